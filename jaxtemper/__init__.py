@@ -1,0 +1,37 @@
+"""A differentiable solver for tempered Caputo equations, and the problems it was built for."""
+
+from .checks import PrecisionWarning
+from .derivative import tempered_derivative
+from .integrate import Solution, SolveError, Status, solve
+from .mesh import graded_mesh
+from .methods import L1, WSGL, FastL1, FastTrapezoid, Method
+from .newton import Newton
+from .problems import Bloch, Diffusion, Layer, Layered
+from .special import mittag_leffler
+from .terms import Diagonal, Linear, Tridiagonal
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "L1",
+    "WSGL",
+    "Bloch",
+    "Diagonal",
+    "Diffusion",
+    "FastL1",
+    "FastTrapezoid",
+    "Layer",
+    "Layered",
+    "Linear",
+    "Method",
+    "Newton",
+    "PrecisionWarning",
+    "Solution",
+    "SolveError",
+    "Status",
+    "Tridiagonal",
+    "graded_mesh",
+    "mittag_leffler",
+    "solve",
+    "tempered_derivative",
+]

@@ -1,0 +1,81 @@
+"""The tempered Caputo operator on a mesh, acting on a state flattened to one vector."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PyTree
+
+from .checks import concrete, inexact, require_nonnegative, require_order
+
+Vector = Inexact[Array, " components"]
+
+
+class Operator(eqx.Module):
+    """e^(−ρt) D^α e^(ρt), with t counted from `ts[0]`. `alpha` and `rho` have one entry, or one per component."""
+
+    ts: Float[Array, " points"]
+    alpha: Float[Array, " #components"]
+    rho: Float[Array, " #components"]
+
+    @classmethod
+    def checked(cls, ts: ArrayLike, alpha: PyTree, rho: PyTree, state: PyTree) -> "Operator":
+        """Raises ValueError for what is already known to be wrong; `is_valid` covers the rest."""
+        jax.tree.map(require_order, alpha)
+        jax.tree.map(lambda leaf: require_nonnegative("rho", leaf), rho)
+        mesh = inexact(ts)
+        if mesh.ndim != 1 or len(mesh) < 2:
+            raise ValueError(f"ts must be one-dimensional with at least two times; got shape {mesh.shape}")
+        dtype = jnp.finfo(jnp.result_type(mesh, *jax.tree.leaves((alpha, rho, state)))).dtype
+        known = concrete(ts)
+        if known is not None and not (np.isfinite(known).all() and (np.diff(known.astype(dtype)) > 0).all()):
+            raise ValueError(f"ts must be finite and strictly increasing, in {dtype}")
+        coefficients = (_per_component(name, c, state).astype(dtype) for name, c in (("alpha", alpha), ("rho", rho)))
+        return cls(mesh.astype(dtype), *coefficients)
+
+    @property
+    def steps(self) -> int:
+        return len(self.ts) - 1
+
+    def step_size(self, n: Array) -> Float[Array, ""]:
+        return self.ts[n] - self.ts[n - 1]
+
+    def next_step_size(self, n: Array) -> Float[Array, ""]:
+        """After the last step, that step's size again."""
+        return self.step_size(jnp.minimum(n + 1, self.steps))
+
+    def is_valid(self) -> Bool[Array, ""]:
+        return ((self.alpha > 0) & (self.alpha <= 1)).all() & (self.rho >= 0).all() & (jnp.diff(self.ts) > 0).all()
+
+
+def _per_component(name: str, coefficient: PyTree, state: PyTree) -> Float[Array, " #components"]:
+    if isinstance(state, jax.Array):
+        coefficient = jnp.asarray(coefficient)
+    if eqx.is_array_like(coefficient) and jnp.ndim(coefficient) == 0:
+        return jnp.reshape(coefficient, 1)
+
+    def spread(value: ArrayLike, branch: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: jnp.broadcast_to(value, leaf.shape), branch)
+
+    try:
+        return flatten(jax.tree.map(spread, coefficient, state))
+    except ValueError as error:
+        raise ValueError(f"{name} must be a scalar, or match the state's structure and shapes: {error}") from None
+
+
+def flatten(tree: PyTree) -> Vector:
+    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+def unflattener(template: PyTree) -> Callable[[Array], PyTree]:
+    """The inverse of `flatten`, along the last axis. Leaves that are real in `template` come back real."""
+    leaves, structure = jax.tree.flatten(template)
+    ends = np.cumsum([leaf.size for leaf in leaves])
+
+    def restore(part: Array, like: Any) -> Array:
+        return (part if jnp.iscomplexobj(like) else part.real).reshape(part.shape[:-1] + like.shape)
+
+    return lambda flat: structure.unflatten(map(restore, jnp.split(flat, ends[:-1], axis=-1), leaves))

@@ -1,0 +1,60 @@
+"""Argument checks that raise when the value is known, and yield a flag when it is being traced.
+
+`eqx.error_if` would raise under `jit` too, but it disables the persistent compilation cache and export to CUDA.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+
+class PrecisionWarning(UserWarning):
+    """The floating-point type in use cannot deliver the accuracy that was asked for."""
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value as a NumPy array, or None if it is not known until run time."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        known = value.to_concrete_value() if isinstance(value, jax.core.Tracer) else None
+        return None if known is None else concrete(known)
+    return np.asarray(value)
+
+
+def require(name: str, value: Any, holds: Callable[[Any], Any], demand: str) -> Bool[Array, "..."] | np.ndarray:
+    """Where `holds(value)`. Raises ValueError if that is already known to fail somewhere."""
+    known = concrete(value)
+    if known is None:
+        return holds(jnp.asarray(value))
+    if np.iscomplexobj(known):
+        raise ValueError(f"{name} must be real and {demand}; got a complex value")
+    valid = np.asarray(holds(known))
+    if not valid.all():
+        raise ValueError(f"{name} must be {demand}; got {known[~valid].flat[0]}")
+    return valid
+
+
+def require_order(alpha: Any) -> Bool[Array, "..."] | np.ndarray:
+    return require("alpha", alpha, lambda a: (a > 0) & (a <= 1), "in (0, 1]")
+
+
+def require_positive(name: str, value: Any) -> Bool[Array, "..."] | np.ndarray:
+    return require(name, value, lambda x: x > 0, "positive")
+
+
+def require_nonnegative(name: str, value: Any) -> Bool[Array, "..."] | np.ndarray:
+    return require(name, value, lambda x: (x >= 0) & (x < np.inf), "finite and not negative")
+
+
+def nan_unless(valid: Any, value: Array) -> Array:
+    """A product and not a `where`, so that derivatives are NaN as well."""
+    return value * jnp.where(valid, 1, jnp.nan).astype(value.dtype)
+
+
+def inexact(value: Any) -> Array:
+    """An array of floating or complex type, in the caller's precision."""
+    array = jnp.asarray(value)
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)

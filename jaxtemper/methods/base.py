@@ -1,0 +1,110 @@
+"""What a method provides, and what several of them share."""
+
+import abc
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Protocol, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
+
+from ..checks import concrete
+from ..caputo import Operator, Vector
+from ..soe import ExponentialSum
+
+Block = Inexact[Array, "count components"]
+
+
+class Beginning(Protocol):
+    """How the function starts: an equation has to work this out, sampled data already know."""
+
+    u0: Vector
+
+    def slope(self) -> Vector:
+        """The tempered derivative at the first time."""
+
+    def first_values(self, count: int, derivative: Callable[[Block], Block]) -> Block:
+        """u₁ … u_count, given a formula for their derivatives that couples them all."""
+
+
+class Method(eqx.Module):
+    """A discretisation that writes step n as  uₙ = base + gain · (Du)ₙ,  with `base` made from the past."""
+
+    @abc.abstractmethod
+    def order(self, alpha: Any) -> Any:
+        """The order of the largest error over the mesh, for solutions like 1 + t^α + t^2α + …"""
+
+    @abc.abstractmethod
+    def grading(self, alpha: Any) -> Any:
+        """The exponent for `graded_mesh` that attains that order."""
+
+    def adapted_to(self, ts: ArrayLike, alpha: Any, dtype: np.dtype) -> Self:
+        """Settle static choices and refuse what cannot work, while the arguments may still be concrete."""
+        return self
+
+    def suits(self, operator: Operator) -> Bool[Array, ""]:
+        """The same test at run time, for a traced mesh."""
+        return jnp.array(True)
+
+    @abc.abstractmethod
+    def init(self, operator: Operator, beginning: Beginning) -> tuple[Any, Any]:
+        """The constants of the scheme, and its memory before the first step."""
+
+    @abc.abstractmethod
+    def split(self, operator: Operator, constants: Any, memory: Any, n: Array, previous: Vector) -> tuple[Array, Array]:
+        """`base` and `gain` for the step to `ts[n]`."""
+
+    @abc.abstractmethod
+    def remember(
+        self, operator: Operator, constants: Any, memory: Any, n: Array, previous: Vector, u: Vector, slope: Vector
+    ) -> Any:
+        """The memory once uₙ = `u` and (Du)ₙ = `slope` are known."""
+
+
+class FastMethod(Method):
+    """A method that keeps its past as a sum of exponentials, so that each step costs the same."""
+
+    tol: float | None = eqx.field(default=None, static=True)
+    decades: float | None = eqx.field(default=None, static=True, kw_only=True)
+    _kernel: Any = eqx.field(default=None, kw_only=True, repr=False)
+
+    def __check_init__(self) -> None:
+        if self.tol is not None and not 0 < self.tol < 1:
+            raise ValueError(f"tol must be between 0 and 1; got {self.tol}")
+
+    def adapted_to(self, ts: ArrayLike, alpha: Any, dtype: np.dtype) -> Self:
+        decades, known = self.decades, concrete(ts)
+        if decades is None and known is not None:
+            decades = float(np.log10(known[-1] - known[0]) - np.log10(np.diff(known).min()))
+        return type(self)(self.tol, _kernel=ExponentialSum.plan(self.tol, decades, dtype))
+
+    def suits(self, operator: Operator) -> Bool[Array, ""]:
+        return self._kernel.covers(jnp.diff(operator.ts).min(), operator.ts[-1] - operator.ts[0])
+
+    def exponentials(self, operator: Operator, beta: Array) -> tuple[Float[Array, "terms 1"], Array]:
+        """Rates and weights for t^−β on this mesh."""
+        return self._kernel(beta, operator.ts[-1] - operator.ts[0])
+
+
+def weighted_sum(weights: Float[Array, "rows #components"], rows: Block) -> Vector:
+    if weights.shape[1] == 1:
+        return jnp.matmul(weights[:, 0], rows, precision="highest")
+    return (weights * rows).sum(0)
+
+
+def history_sum(weights: Callable[[int], Float[Array, "rows #components"]], past: Block, used: Array) -> Vector:
+    """Σₖ weights[k] · past[k], where only the first `used` rows of `past` are not zero.
+
+    Shapes must be static, so the sum runs over the shortest of a few prefixes that holds those rows.
+    """
+
+    def over(rows: int) -> Vector:
+        return weighted_sum(weights(rows), past[:rows])
+
+    prefixes = min(8, 1 + len(past) // 512)
+    stride = -(-len(past) // prefixes)
+    branches = [partial(over, min(len(past), (k + 1) * stride)) for k in range(prefixes)]
+    return lax.switch(jnp.maximum(used - 1, 0) // stride, branches)

@@ -1,0 +1,138 @@
+"""Tempered diffusion through layers (section 5 of Feng, Liu, Anh and Qin, 2021)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from .. import integrate, laplace
+from ..checks import inexact, nan_unless, require, require_nonnegative, require_order, require_positive
+from ..terms import Tridiagonal
+from .layer_transform import LayerTransform
+from .profiles import sample
+
+
+class Layer(eqx.Module):
+    """D X = diffusivity · X_xx + source + reaction · X,  with the layer's own α and ρ in D.
+
+    `initial` is a constant, or a function of x, which counts from the left end of the whole medium.
+    """
+
+    width: Any
+    alpha: Any
+    rho: Any
+    diffusivity: Any
+    source: Any = 0.0
+    reaction: Any = 0.0
+    initial: Any = 0.0
+
+    def __check_init__(self) -> None:
+        self.is_valid()
+
+    def is_valid(self) -> Any:
+        sizes = require_positive("width", self.width) & require_positive("diffusivity", self.diffusivity)
+        return require_order(self.alpha) & require_nonnegative("rho", self.rho) & sizes
+
+
+class Layered(eqx.Module):
+    """Layers from x = 0 onwards, with X and its flux continuous between them.
+
+    `left` and `right` are the values at the two ends: constants, or functions of t.
+    """
+
+    layers: Sequence[Layer]
+    left: Any = 0.0
+    right: Any = 0.0
+
+    def __check_init__(self) -> None:
+        if not self.layers:
+            raise ValueError("a layered medium needs at least one layer")
+
+    def _each(self, name: str) -> Float[Array, " layers"]:
+        return jnp.stack([inexact(getattr(layer, name)) for layer in self.layers])
+
+    def _edges(self) -> Float[Array, " layers+1"]:
+        return jnp.pad(jnp.cumsum(self._each("width")), (1, 0))
+
+    def _is_valid_at(self, xs: ArrayLike) -> Array:
+        with jax.ensure_compile_time_eval():
+            length = self._edges()[-1]
+            inside = require("xs / total width", inexact(xs) / length, lambda y: abs(y - 0.5) < 0.500001, "in [0, 1]")
+        return jnp.all(inside) & jnp.array([layer.is_valid() for layer in self.layers]).all()
+
+    def solve(self, xs: ArrayLike, ts: ArrayLike, cells: int | Sequence[int] = 64, **options: Any) -> integrate.Solution:
+        """Finite differences with `cells` cells in each layer; `.us` has a column for each of `xs`.
+
+        Unknowns sit at cell centres, so each has one α and ρ, and neighbours share one flux: the scheme is
+        conservative, and second order up to the interfaces. `options` go to `jaxtemper.solve`.
+        """
+        valid = self._is_valid_at(xs)
+        counts = np.broadcast_to(cells, len(self.layers))
+        if counts.min() < 1:
+            raise ValueError(f"cells must be at least 1 in each layer; got {cells}")
+        owner = np.repeat(np.arange(len(counts)), counts)
+        size = (self._each("width") / counts)[owner]
+        faces = jnp.pad(jnp.cumsum(size), (1, 0))
+        centres = faces[:-1] + size / 2
+        # The half cells on either side of a face are resistances in series.
+        resistance = jnp.pad(size / (2 * self._each("diffusivity")[owner]), 1)
+        conductance = 1 / (resistance[:-1] + resistance[1:])
+        from_left, from_right = conductance[:-1] / size, conductance[1:] / size
+
+        diagonal = self._each("reaction")[owner] - from_left - from_right
+        term = Tridiagonal(from_left[1:], diagonal, from_right[:-1], forcing=_forcing)
+        args = (self._each("source")[owner], from_left[0], from_right[-1], self.left, self.right)
+        parts = zip(self.layers, jnp.split(centres, np.cumsum(counts)[:-1]), strict=True)
+        u0 = jnp.concatenate([sample(layer.initial, points) for layer, points in parts])
+        alpha, rho = self._each("alpha")[owner], self._each("rho")[owner]
+        solution = integrate.solve(term, u0, ts, alpha=alpha, rho=rho, args=args, **options)
+
+        def profile(t: Array, u: Array) -> Array:
+            padded = jnp.concatenate([sample(self.left, t[None]), u, sample(self.right, t[None])])
+            at_faces = conductance * (padded[:-1] * resistance[1:] + padded[1:] * resistance[:-1])
+            return jnp.interp(jnp.atleast_1d(inexact(xs)), _interleave(faces, centres), _interleave(at_faces, u))
+
+        return eqx.tree_at(lambda s: s.us, solution, nan_unless(valid, jax.vmap(profile)(solution.ts, solution.us)))
+
+    def semi_analytic(
+        self, xs: ArrayLike, ts: ArrayLike, modes: int = 256, nodes: int = 129
+    ) -> Float[Array, "times points"]:
+        """The solution by Laplace inversion, at any times t ≥ 0.
+
+        `modes` sine terms carry the curved part of an initial profile, and `nodes` quadrature points the past of a
+        time-dependent boundary value. With constants, neither is used and nothing is truncated.
+        """
+        valid = self._is_valid_at(xs) & require_nonnegative("ts", ts).all()
+        points, edges = jnp.atleast_1d(inexact(xs)), self._edges()
+        owner = jnp.clip(jnp.searchsorted(edges, points) - 1, 0, len(self.layers) - 1)
+        transform = LayerTransform(self._each, [layer.initial for layer in self.layers], edges, points, owner, modes)
+
+        # A reaction that makes X grow puts poles on the positive axis, and the contour must pass to their right.
+        growth = jnp.maximum(self._each("reaction"), 0) ** (1 / self._each("alpha")) - self._each("rho")
+        shift = lax.stop_gradient(jnp.maximum(growth.max(), 0))
+
+        def at(t: Array) -> Array:
+            left, right = (0.0 if callable(value) else value for value in (self.left, self.right))
+            total = laplace.invert(lambda s: transform(s, left / s, right / s), t, shift)
+            if callable(self.left):
+                total += laplace.respond(lambda s: transform(s, 1, 0, driven=False), self.left, t, nodes, shift)
+            if callable(self.right):
+                total += laplace.respond(lambda s: transform(s, 0, 1, driven=False), self.right, t, nodes, shift)
+            return total
+
+        initial = jnp.stack([sample(layer.initial, points) for layer in self.layers])[owner, jnp.arange(len(points))]
+        return nan_unless(valid, laplace.over_times(at, jnp.atleast_1d(inexact(ts)), initial))
+
+
+def _forcing(t: Array, args: tuple[Array, Array, Array, Any, Any]) -> Array:
+    source, from_left, from_right, left, right = args
+    return source.at[0].add(from_left * sample(left, t[None])[0]).at[-1].add(from_right * sample(right, t[None])[0])
+
+
+def _interleave(outer: Array, inner: Array) -> Array:
+    return jnp.append(jnp.stack([outer[:-1], inner], axis=1).ravel(), outer[-1])

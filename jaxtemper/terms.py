@@ -1,0 +1,91 @@
+"""Linear right-hand sides  f(t, u) = A u + forcing,  whose steps need one direct solve and no iteration.
+
+Every coefficient is an array, or a function `(t, args) -> array`. The state is a single array.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+from .newton import solve_dense
+
+Coefficient = ArrayLike | Callable[[Array, Any], ArrayLike]
+
+
+def _at(coefficient: Coefficient, t: Array, args: Any) -> Array:
+    return jnp.asarray(coefficient(t, args) if callable(coefficient) else coefficient)
+
+
+def _stored(coefficient: Any) -> Coefficient:
+    """Numbers become arrays, so that changing one does not compile the solver again."""
+    return coefficient if callable(coefficient) else jnp.asarray(coefficient)
+
+
+class LinearTerm(eqx.Module):
+    forcing: Coefficient = eqx.field(default=0.0, kw_only=True, converter=_stored)
+
+    def __call__(self, t: Array, u: Array, args: Any) -> Array:
+        return self._multiply(t, u, args) + _at(self.forcing, t, args)
+
+    def step(self, t: Array, base: Array, gain: Array, args: Any) -> Array:
+        """The u with  u = base + gain · f(t, u)."""
+        return self._solve(t, gain, base + gain * _at(self.forcing, t, args), args)
+
+    @abc.abstractmethod
+    def _multiply(self, t: Array, u: Array, args: Any) -> Array:
+        """A u."""
+
+    @abc.abstractmethod
+    def _solve(self, t: Array, gain: Array, rhs: Array, args: Any) -> Array:
+        """(I − diag(gain) A)⁻¹ rhs."""
+
+
+class Diagonal(LinearTerm):
+    """f = rate · u + forcing, element by element."""
+
+    rate: Coefficient = eqx.field(converter=_stored)
+
+    def _multiply(self, t: Array, u: Array, args: Any) -> Array:
+        return _at(self.rate, t, args) * u
+
+    def _solve(self, t: Array, gain: Array, rhs: Array, args: Any) -> Array:
+        return rhs / (1 - gain * _at(self.rate, t, args))
+
+
+class Linear(LinearTerm):
+    """f = matrix @ u + forcing, for a vector u."""
+
+    matrix: Coefficient = eqx.field(converter=_stored)
+
+    def _multiply(self, t: Array, u: Array, args: Any) -> Array:
+        return jnp.matmul(_at(self.matrix, t, args), u, precision="highest")
+
+    def _solve(self, t: Array, gain: Array, rhs: Array, args: Any) -> Array:
+        return solve_dense(jnp.eye(len(rhs), dtype=rhs.dtype) - gain[:, None] * _at(self.matrix, t, args), rhs)
+
+
+class Tridiagonal(LinearTerm):
+    """fᵢ = lowerᵢ₋₁ uᵢ₋₁ + diagonalᵢ uᵢ + upperᵢ uᵢ₊₁ + forcingᵢ. The outer bands are scalars or one shorter than u."""
+
+    lower: Coefficient = eqx.field(converter=_stored)
+    diagonal: Coefficient = eqx.field(converter=_stored)
+    upper: Coefficient = eqx.field(converter=_stored)
+
+    def _multiply(self, t: Array, u: Array, args: Any) -> Array:
+        below = jnp.pad(_at(self.lower, t, args) * u[:-1], (1, 0))
+        above = jnp.pad(_at(self.upper, t, args) * u[1:], (0, 1))
+        return below + _at(self.diagonal, t, args) * u + above
+
+    def _solve(self, t: Array, gain: Array, rhs: Array, args: Any) -> Array:
+        bands = (
+            jnp.pad(-gain[1:] * _at(self.lower, t, args), (1, 0)),
+            1 - gain * _at(self.diagonal, t, args),
+            jnp.pad(-gain[:-1] * _at(self.upper, t, args), (0, 1)),
+        )
+        lower, diagonal, upper = (band.astype(rhs.dtype) for band in bands)
+        return lax.linalg.tridiagonal_solve(lower, diagonal, upper, rhs[:, None])[:, 0]
