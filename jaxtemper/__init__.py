@@ -8,7 +8,7 @@ from .methods import L1, WSGL, FastL1, FastTrapezoid, Method
 from .newton import Newton
 from .problems import Bloch, Diffusion, Layer, Layered
 from .special import mittag_leffler
-from .terms import Diagonal, Linear, Tridiagonal
+from .terms import Diagonal, Linear, LinearTerm, Tridiagonal
 
 __version__ = "0.1.0"
 
@@ -23,6 +23,7 @@ __all__ = [
     "Layer",
     "Layered",
     "Linear",
+    "LinearTerm",
     "Method",
     "Newton",
     "PrecisionWarning",

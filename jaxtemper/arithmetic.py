@@ -36,7 +36,8 @@ def cos_sin(x: Float[Array, "..."]) -> tuple[Float[Array, "..."], Float[Array, "
     terms = range(11 if size == 8 else 6)
     cos = polynomial(rest * rest, [(-1) ** n / math.factorial(2 * n) for n in (*terms, len(terms))])
     sin = polynomial(rest * rest, [(-1) ** n / math.factorial(2 * n + 1) for n in terms]) * rest
-    return sign * cos, sign * sin
+    # XLA recomputes a product in each of its consumers, polynomial and all, but stores a quotient.
+    return cos / sign, sin / sign
 
 
 @cos_sin.defjvp
@@ -116,6 +117,12 @@ class Split:
 
     def exp(self) -> "Split":
         return Split(*cos_sin(self.im)) * jnp.exp(self.re)
+
+    def sqrt(self) -> "Split":
+        """The principal root, of a value that is not 0."""
+        large = jnp.sqrt(0.5 * (jnp.sqrt(self.abs2()) + abs(self.re)))
+        small = 0.5 * self.im / large
+        return select(self.re >= 0, Split(large, small), Split(abs(small), jnp.where(self.im < 0, -large, large)))
 
     def log(self) -> "Split":
         return Split(0.5 * jnp.log(self.abs2()), angle(self.re, self.im))

@@ -27,21 +27,23 @@ def _stored(coefficient: Any) -> Coefficient:
 
 
 class LinearTerm(eqx.Module):
+    """Subclass this for another structure of A."""
+
     forcing: Coefficient = eqx.field(default=0.0, kw_only=True, converter=_stored)
 
     def __call__(self, t: Array, u: Array, args: Any) -> Array:
-        return self._multiply(t, u, args) + _at(self.forcing, t, args)
+        return self.multiply(t, u, args) + _at(self.forcing, t, args)
 
     def step(self, t: Array, base: Array, gain: Array, args: Any) -> Array:
         """The u with  u = base + gain · f(t, u)."""
-        return self._solve(t, gain, base + gain * _at(self.forcing, t, args), args)
+        return self.solve_shifted(t, gain, base + gain * _at(self.forcing, t, args), args)
 
     @abc.abstractmethod
-    def _multiply(self, t: Array, u: Array, args: Any) -> Array:
+    def multiply(self, t: Array, u: Array, args: Any) -> Array:
         """A u."""
 
     @abc.abstractmethod
-    def _solve(self, t: Array, gain: Array, rhs: Array, args: Any) -> Array:
+    def solve_shifted(self, t: Array, gain: Array, rhs: Array, args: Any) -> Array:
         """(I − diag(gain) A)⁻¹ rhs."""
 
 
@@ -50,10 +52,10 @@ class Diagonal(LinearTerm):
 
     rate: Coefficient = eqx.field(converter=_stored)
 
-    def _multiply(self, t: Array, u: Array, args: Any) -> Array:
+    def multiply(self, t: Array, u: Array, args: Any) -> Array:
         return _at(self.rate, t, args) * u
 
-    def _solve(self, t: Array, gain: Array, rhs: Array, args: Any) -> Array:
+    def solve_shifted(self, t: Array, gain: Array, rhs: Array, args: Any) -> Array:
         return rhs / (1 - gain * _at(self.rate, t, args))
 
 
@@ -62,10 +64,10 @@ class Linear(LinearTerm):
 
     matrix: Coefficient = eqx.field(converter=_stored)
 
-    def _multiply(self, t: Array, u: Array, args: Any) -> Array:
+    def multiply(self, t: Array, u: Array, args: Any) -> Array:
         return jnp.matmul(_at(self.matrix, t, args), u, precision="highest")
 
-    def _solve(self, t: Array, gain: Array, rhs: Array, args: Any) -> Array:
+    def solve_shifted(self, t: Array, gain: Array, rhs: Array, args: Any) -> Array:
         return solve_dense(jnp.eye(len(rhs), dtype=rhs.dtype) - gain[:, None] * _at(self.matrix, t, args), rhs)
 
 
@@ -76,12 +78,12 @@ class Tridiagonal(LinearTerm):
     diagonal: Coefficient = eqx.field(converter=_stored)
     upper: Coefficient = eqx.field(converter=_stored)
 
-    def _multiply(self, t: Array, u: Array, args: Any) -> Array:
+    def multiply(self, t: Array, u: Array, args: Any) -> Array:
         below = jnp.pad(_at(self.lower, t, args) * u[:-1], (1, 0))
         above = jnp.pad(_at(self.upper, t, args) * u[1:], (0, 1))
         return below + _at(self.diagonal, t, args) * u + above
 
-    def _solve(self, t: Array, gain: Array, rhs: Array, args: Any) -> Array:
+    def solve_shifted(self, t: Array, gain: Array, rhs: Array, args: Any) -> Array:
         bands = (
             jnp.pad(-gain[1:] * _at(self.lower, t, args), (1, 0)),
             1 - gain * _at(self.diagonal, t, args),

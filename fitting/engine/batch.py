@@ -1,0 +1,45 @@
+"""The few fixed shapes in which work goes to a device, so that any amount of it shares one compiled program."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..kernels import Curves, Lanes
+from .compiled import compiled
+from .objective import Objective
+
+
+class Batch(NamedTuple):
+    """`lanes` problems advance together, and one call holds up to `voxels` voxels."""
+
+    lanes: int
+    voxels: int
+
+    @classmethod
+    def sized_for(cls, platform: str, echoes: int) -> "Batch":
+        # A CPU wants its arrays to stay in cache; an accelerator wants them long enough to hide a kernel's launch.
+        most, values, queue = (256, 2**14, 32) if platform == "cpu" else (2**16, 2**22, 4)
+        lanes = min(most, 2 ** int(np.log2(max(values // echoes, 4))))
+        return cls(lanes, lanes * (queue if lanes >= 64 else 1))
+
+
+def padded(array: np.ndarray, size: int, dtype: Any = None) -> np.ndarray:
+    """Lengthened along the last axis, with copies of the first entry so that the padding is valid input."""
+    result = np.empty((*array.shape[:-1], size), dtype or array.dtype)
+    result[..., : array.shape[-1]] = array
+    result[..., array.shape[-1] :] = array[..., :1]
+    return result
+
+
+def in_blocks(program: Callable[..., Any], size: int, *arrays: np.ndarray) -> Any:
+    """`program` on successive blocks of the last axis, with its results joined along that axis."""
+    count = arrays[0].shape[-1]
+    blocks = [program(*(padded(a[..., i : i + size], size) for a in arrays)) for i in range(0, count, size)]
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :count], *blocks)
+
+
+@compiled
+def decay_and_slopes(objective: Objective, x: Lanes) -> tuple[Curves, list[Curves]]:
+    return objective.decay(tuple(x))

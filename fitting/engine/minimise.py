@@ -1,0 +1,125 @@
+"""The one optimisation loop: any optax transformation, inside bounds, with a stopping rule for each problem.
+
+A fixed number of lanes works through a queue of problems. A lane whose problem has stopped takes the next one, so
+slow voxels never hold up fast ones, and no arithmetic ever mixes two lanes.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..kernels import Lanes
+from .compiled import compiled
+from .objective import Evaluation, Objective, Point, Voxels
+
+
+class StoppingRule(NamedTuple):
+    """Converged once `patience` steps in a row have each changed the loss by less than `tol` of it."""
+
+    max_steps: int
+    tol: float
+    patience: int
+    steps_between_refills: int
+
+
+class Minima(NamedTuple):
+    x: Float[Any, "problems coordinates"]
+    loss: Float[Any, " problems"]
+    converged: Bool[Any, " problems"]
+
+
+class _Run(NamedTuple):
+    x: Point
+    optimizer_state: Any
+    best_x: Point
+    best_loss: Lanes
+    steps: Int[Array, " lanes"]
+    quiet_steps: Int[Array, " lanes"]
+
+
+@compiled
+def minimise(
+    objective: Objective,
+    voxels: Voxels,
+    starts: Float[Any, "coordinates problems"],
+    count: Any,
+    rule: StoppingRule,
+    *,
+    optimizer: optax.GradientTransformationExtraArgs,
+    lanes: int,
+) -> Minima:
+    """Minimise from the first `count` starts; the others are padding. Each voxel owns an equal run of starts."""
+    dtype, size, each = starts.dtype, len(starts), starts.shape[1] // len(voxels.sigma)
+    # Problems are fetched one at a time, so each one's numbers should be adjacent.
+    starts, voxels = jax.tree.map(jnp.transpose, (starts, voxels))
+    # Below this the loss is the kernel's rounding error, and its changes mean nothing.
+    noise = len(objective.kernel.times) * (1e-12 if dtype == jnp.float32 else 1e-22)
+
+    def begin(problems: Array) -> _Run:
+        x, zero = tuple(starts.at[problems].get(mode="clip").T), jnp.zeros(lanes, jnp.int32)
+        return _Run(x, jax.vmap(optimizer.init)(x), x, jnp.full(lanes, jnp.inf, dtype), zero, zero)
+
+    def stopped(run: _Run) -> Array:
+        return (run.quiet_steps >= rule.patience) | (run.steps >= rule.max_steps)
+
+    def propose(x: Point, state: Any, at_x: Evaluation, voxel: Voxels) -> tuple[Point, Any]:
+        lower, upper = tuple(voxel.lower[:size]), tuple(voxel.upper[:size])
+        known = dict(value=at_x.loss, grad=at_x.gradient, curvature=at_x.curvature, lower=lower, upper=upper)
+        updates, state = optimizer.update(at_x.gradient, state, x, value_fn=_loss_of_one(objective, voxel), **known)
+        return jax.tree.map(jnp.clip, optax.apply_updates(x, updates), lower, upper), state
+
+    def step(run: _Run, batch: Voxels) -> _Run:
+        at_x, active = objective(run.x, batch), ~stopped(run)
+        better = active & (at_x.loss < run.best_loss)
+        quiet = abs(at_x.loss - run.best_loss) <= rule.tol * at_x.loss + noise
+        x, state = jax.vmap(propose, in_axes=(0, 0, 0, -1))(run.x, run.optimizer_state, at_x, batch)
+        return _Run(
+            x,
+            jax.tree.map(lambda new, old: new.astype(old.dtype), state, run.optimizer_state),
+            _where(better, run.x, run.best_x),
+            jnp.where(better, at_x.loss, run.best_loss),
+            run.steps + active,
+            jnp.where(active, (run.quiet_steps + 1) * quiet, run.quiet_steps),
+        )
+
+    def work_and_refill(carry: tuple[Array, Array, _Run, Array]) -> tuple[Array, Array, _Run, Array]:
+        problems, queued, run, results = carry
+        batch = jax.tree.map(lambda rows: rows.at[problems // each].get(mode="clip").T, voxels)
+        run = lax.fori_loop(0, rule.steps_between_refills, lambda _, run: step(run, batch), run)
+        row = jnp.stack([*run.best_x, run.best_loss, run.quiet_steps >= rule.patience], axis=1).astype(dtype)
+        results = results.at[problems].set(row, mode="drop", unique_indices=True)
+        free = stopped(run)
+        problems = jnp.where(free, queued + jnp.cumsum(free, dtype=jnp.int32) - 1, problems)
+        return problems, queued + free.sum(dtype=jnp.int32), _where(free, begin(problems), run), results
+
+    first = jnp.arange(lanes, dtype=jnp.int32)
+    carry = (first, jnp.int32(lanes), begin(first), jnp.zeros((len(starts), size + 2), dtype))
+    *_, results = lax.while_loop(lambda carry: (carry[0] < count).any(), work_and_refill, carry)
+    return Minima(results[:, :size], results[:, size], results[:, size + 1] > 0)
+
+
+def _where(lanes: Bool[Array, " lanes"], yes: Any, no: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(lanes.reshape(-1, *[1] * (a.ndim - 1)), a, b), yes, no)
+
+
+def _loss_of_one(objective: Objective, voxel: Voxels) -> Any:
+    """The `value_fn` that optax's line searches call. It costs nothing unless one does."""
+
+    def evaluate(x: Point) -> Evaluation:
+        inside = tuple(jnp.clip(value, voxel.lower[i], voxel.upper[i]) for i, value in enumerate(x))
+        return jax.tree.map(lambda lane: lane[0], objective(*jax.tree.map(lambda a: a[..., None], (inside, voxel))))
+
+    @jax.custom_jvp
+    def loss(x: Point) -> Array:
+        return evaluate(x).loss
+
+    @loss.defjvp
+    def _(primals: tuple[Point], tangents: tuple[Point]) -> tuple[Array, Any]:
+        at_x = evaluate(primals[0])
+        return at_x.loss, sum(g * t for g, t in zip(at_x.gradient, tangents[0], strict=True))
+
+    return loss

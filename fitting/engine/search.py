@@ -1,0 +1,94 @@
+"""From many starts to the best minimum of each voxel."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .. import optimizers
+from ..bounds import Bounds
+from ..coordinates import Coordinates
+from ..kernels import SOLVERS, Contour
+from ..plan import Plan
+from .batch import Batch, decay_and_slopes, in_blocks, padded
+from .grid import Grid
+from .minimise import StoppingRule, minimise
+from .objective import Objective, RicianObjective, Voxels, best_amplitude_and_offset
+
+Starts = Float[np.ndarray, "coordinates voxels starts"]
+
+
+class Optimum(NamedTuple):
+    """`x` holds the coordinates, then A0 and C. The curve and its slopes are exact, whichever solver found `x`."""
+
+    x: Float[np.ndarray, "parameters voxels"]
+    converged: Bool[np.ndarray, " voxels"]
+    curve: Float[np.ndarray, "echoes voxels"]
+    slopes: list[Float[np.ndarray, "echoes voxels"]]
+
+
+class Search:
+    """One model's kernels and grid, on the current device, for increasing times in units of `bounds.t_max`."""
+
+    def __init__(self, plan: Plan, bounds: Bounds, times: np.ndarray, batch: Batch, use_grid: bool) -> None:
+        self.bounds, self.batch = bounds, batch
+        self.rician = plan.sigma is not None
+        self.optimizer = optimizers.resolve(plan.optimizer)
+        self.coordinates = Coordinates(np.float64(bounds.t_max), bounds.primed)
+        self.exact = jax.device_put(Objective(bounds.model, Contour.build(times, np.float64), self.coordinates))
+
+        kernel = SOLVERS[plan.solver] if bounds.model.nested else Contour
+        fastest = np.max(bounds.resolve(1.0).get("omega", (0, 0))[1]) * bounds.t_max
+
+        def objective(kind: type[Objective], dtype: type) -> Objective:
+            coordinates = Coordinates(dtype(bounds.t_max), bounds.primed)
+            return jax.device_put(kind(bounds.model, kernel.build(times, dtype, fastest), coordinates))
+
+        self.rough = objective(Objective, np.float32)
+        self.final = objective(RicianObjective if self.rician else Objective, kernel.final_dtype)
+        self.grid = Grid(bounds, times, batch) if use_grid else None
+
+    def __call__(self, voxels: Voxels, given: Starts) -> Optimum:
+        # Under Rician noise the mean square is S² + 2σ², and one σ² brings the mean itself close to S.
+        linear = voxels._replace(signal=np.sqrt((voxels.signal**2 - voxels.sigma**2).clip(0))) if self.rician else voxels
+        starts = np.concatenate([given, self.grid.starts(linear)], axis=2) if self.grid else given
+        starts = starts.clip(voxels.lower[:-2, :, None], voxels.upper[:-2, :, None])
+        if self.bounds.model.many_minima and starts.shape[2] > 1:
+            starts = self._descend(self.rough, linear, starts, max_steps=30, tol=1e-3)[0][..., None]
+        if self.rician:
+            starts = np.stack([self.complete(x, linear).x for x in np.moveaxis(starts, 2, 0)], axis=2)
+        precise = self.final.kernel.times.dtype == np.float64
+        x, converged = self._descend(self.final, voxels, starts, max_steps=100, tol=1e-7 if precise else 1e-4)
+        return self.complete(x, voxels)._replace(converged=converged)
+
+    def complete(self, x: np.ndarray, voxels: Voxels) -> Optimum:
+        """Evaluate `x` exactly, adding the best A0 and C if it lacks them."""
+        size = self.bounds.model.dimensions()
+        lower, upper = voxels.lower[: len(x)], voxels.upper[: len(x)]
+        # A bound that was reached in float32 is reached exactly.
+        x = np.where(x <= lower.astype(x.dtype), lower, np.where(x >= upper.astype(x.dtype), upper, x))
+        curve, slopes = in_blocks(functools.partial(decay_and_slopes, self.exact), self.batch.lanes, x[:size])
+        if len(x) == size:
+            x = np.concatenate([x, best_amplitude_and_offset(curve, voxels)])
+        return Optimum(x, np.ones(x.shape[1], bool), curve, slopes)
+
+    def _descend(
+        self, objective: Objective, voxels: Voxels, starts: Starts, max_steps: int, tol: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each voxel's best end point, and whether that run converged."""
+        (size, count, each), dtype = starts.shape, objective.kernel.times.dtype
+        transformation, effort, patience = self.optimizer
+        capacity = self.batch.voxels * each
+        minima = minimise(
+            objective,
+            Voxels(*(padded(field, self.batch.voxels, dtype) for field in voxels)),
+            padded(starts.reshape(size, -1), capacity, dtype),
+            count * each,
+            StoppingRule(max_steps * effort, tol / effort, patience, steps_between_refills=2 * effort),
+            optimizer=transformation,
+            lanes=self.batch.lanes,
+        )
+        best = minima.loss[: count * each].reshape(count, each).argmin(1) + each * np.arange(count)
+        return minima.x[best].T, minima.converged[best]

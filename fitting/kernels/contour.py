@@ -1,0 +1,146 @@
+"""E_α(−k t^α) and its derivatives for many voxels at once, by Laplace inversion on a shared contour.
+
+The transform is R/s, with R = s^α / (s^α + k). One hyperbola (Weideman and Trefethen, 2007) serves a whole band of
+echoes, so the factors e^(st) form a constant matrix and a batch of voxels is one matrix product. Both derivatives
+come from T = R(1 − R):  ∂R/∂log k = −T  and  ∂R/∂α = T log s. `jaxtemper.mittag_leffler` is the plain counterpart.
+"""
+
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxtemper.arithmetic import Split, select
+
+from .base import Curves, Kernel, Lanes, Relaxation
+
+_WIDEST_BAND = 64.0
+_SEARCH_TOL, _EXACT_TOL = 1e-3, 1e-9
+
+
+class _Band(eqx.Module):
+    """The midpoint rule on s = μ(1 + sin(iu − tilt)). Only the nodes above the axis are stored."""
+
+    times: Float[Array, "echoes 1"]
+    log_nodes: Split
+    weights: Float[Array, "echoes 2*pairs"]
+    weights_log_s: Float[Array, "echoes 2*pairs"]
+    mu: Float[Array, ""]
+    tilt: Float[Array, ""]
+    spacing: Float[Array, ""]
+
+    def decay(self, k: Lanes, alpha: Lanes) -> Relaxation:
+        ratio, slope = _ratio_and_slope((self.log_nodes * alpha[None]).exp(), k[None])
+        return self._integrate(*(2 * jnp.concatenate([x.re, -x.im]) for x in (ratio, slope)))
+
+    def precession(self, k: Split, alpha: Lanes) -> Relaxation:
+        k, log_k, nudge = self._clear_of_nodes(k[None], alpha[None])
+        power = (self.log_nodes * alpha[None]).exp()
+        ratios, slopes = zip(_ratio_and_slope(power, k), _ratio_and_slope(power.conj(), k), strict=True)
+        ratio, slope = _fold(*ratios), _fold(*slopes)
+        line = map(Split, self._integrate(ratio.re, slope.re), self._integrate(ratio.im, slope.im))
+        value, by_log_k, by_alpha = map(Split.__add__, line, self._pole(log_k, alpha[None]))
+        return Relaxation(value - nudge * by_log_k, by_log_k, by_alpha)
+
+    def _integrate(self, ratio: Array, slope: Array) -> Relaxation:
+        def times(matrix: Array, values: Array) -> Curves:
+            return jnp.matmul(matrix, values, precision="highest")
+
+        return Relaxation(times(self.weights, ratio), -times(self.weights, slope), times(self.weights_log_s, slope))
+
+    def _clear_of_nodes(self, k: Split, alpha: Array) -> tuple[Split, Split, Array]:
+        """A pole on a node would be ∞ − ∞. Such a k is nudged, and the value is corrected to first order."""
+        log_k = k.log()
+        clearance = 4 * float(jnp.finfo(alpha.dtype).eps) ** (1 / 3)
+        distance = (_log_pole(log_k, alpha) - self.log_nodes).abs2().min(0, keepdims=True)
+        nudge = jnp.where(distance < clearance**2, 2 * clearance * alpha, 0)
+        return k * jnp.exp(nudge), log_k + nudge, nudge
+
+    def _pole(self, log_k: Split, alpha: Array) -> Relaxation:
+        """The residue e^(pt)/α, times the share of it that the midpoint rule misses.
+
+        That share is exactly a logistic function of the pole's position across the contour.
+        """
+        log_p = _log_pole(log_k, alpha)
+        exists = log_p.im < math.pi
+        log_p = Split(jnp.clip(log_p.re, -15, 15), jnp.minimum(log_p.im, math.pi))
+        p = log_p.exp()
+        sine = p * (1 / self.mu) - 1
+        cosine = (p * (1 / self.mu) * (1 - sine)).sqrt()
+        across = -(cosine + sine.times_i()).log().times_i() + self.tilt
+        rate = 2 * math.pi / self.spacing
+        share = Split(1, 0) / (1 + (-rate * across).exp())
+        amplitude = select(exists, share * (1 / alpha), Split(0, 0))
+        by_log_p = select(exists, (1 - share) * p / cosine * (rate / self.mu), Split(0, 0))
+
+        value = (p * self.times).exp() * amplitude
+        by_log_k = value * (p * self.times + by_log_p) * (1 / alpha)
+        return Relaxation(value, by_log_k, -(by_log_k * log_p) - value * (1 / alpha))
+
+
+def _log_pole(log_k: Split, alpha: Array) -> Split:
+    """Where s^α = −k: above the axis, because k is below it."""
+    return Split(log_k.re, math.pi + log_k.im) * (1 / alpha)
+
+
+def _ratio_and_slope(power: Split, k: Split | Array) -> tuple[Split, Split]:
+    inverse = Split(1, 0) / (power + k)
+    ratio = power * inverse
+    return ratio, ratio * (1 - ratio)
+
+
+def _fold(upper: Split, lower: Split) -> Split:
+    """Rows such that  w·upper + conj(w)·lower  becomes a product with the real matrix [Re w, Im w]."""
+    return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), upper + lower, (upper - lower).times_i())
+
+
+class Contour(Kernel):
+    """Accurate to about 1e-9 in float64 and 1e-4 in float32, at any frequency."""
+
+    bands: tuple[_Band, ...]
+    starts_at_zero: bool = eqx.field(static=True)
+
+    @classmethod
+    def build(cls, times: np.ndarray, dtype: type, fastest: float = math.inf) -> "Contour":
+        bands = [_band(part, _EXACT_TOL if dtype is np.float64 else _SEARCH_TOL) for part in _split(times[times > 0])]
+        return jax.tree.map(lambda x: np.asarray(x, dtype), cls(times[:, None], tuple(bands), bool(times[0] == 0)))
+
+    def decay(self, k: Lanes, alpha: Lanes) -> Relaxation:
+        return self._join(lambda band: band.decay(k, alpha), jnp.ones_like(k[None]))
+
+    def precession(self, k: Split, alpha: Lanes) -> Relaxation:
+        one = jnp.ones_like(alpha[None])
+        return self._join(lambda band: band.precession(k, alpha), Split(one, 0 * one))
+
+    def _join(self, evaluate: Callable[[_Band], Relaxation], one: Split | Array) -> Relaxation:
+        parts = [Relaxation(one, 0 * one, 0 * one)] * self.starts_at_zero + [evaluate(band) for band in self.bands]
+        return jax.tree.map(lambda *rows: jnp.concatenate(rows), *parts)
+
+
+def _split(times: np.ndarray) -> list[np.ndarray]:
+    count = max(1, math.ceil(math.log(times[-1] / times[0], _WIDEST_BAND)))
+    edges = np.geomspace(times[0], times[-1], count + 1)[1:-1]
+    return [part for part in np.split(times, np.searchsorted(times, edges)) if len(part)]
+
+
+def _band(times: np.ndarray, tol: float) -> _Band:
+    """The hyperbola that balances the rule's three errors over these times."""
+    ratio = max(times[-1] / times[0], 4.0)
+    tilts = np.linspace(np.pi / 4 + 0.01, np.pi / 2 - 0.01, 200)
+    reaches = np.arccosh(((np.pi - 2 * tilts) * ratio + 4 * tilts - np.pi) / ((4 * tilts - np.pi) * np.sin(tilts)))
+    gains = (np.pi**2 - 2 * np.pi * tilts) / reaches
+    tilt, reach = tilts[gains.argmax()], reaches[gains.argmax()]
+    pairs = math.ceil(-math.log(tol) / gains.max())
+    spacing = reach / pairs
+    mu = (4 * np.pi * tilt - np.pi**2) / (spacing * times[-1])
+
+    w = 1j * spacing * (np.arange(pairs) + 0.5) - tilt
+    nodes = mu * (1 + np.sin(w))
+    logs = np.log(nodes)
+    weights = np.exp(times[:, None] * nodes) * (spacing * mu * np.cos(w) / (2 * np.pi * nodes))
+    matrices = (np.hstack([m.real, m.imag]) for m in (weights, weights * logs))
+    return _Band(times[:, None], Split(logs.real[:, None], logs.imag[:, None]), *matrices, mu, tilt, spacing)

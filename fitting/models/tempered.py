@@ -1,0 +1,78 @@
+"""The tempered fractional Bloch model."""
+
+import itertools
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..coordinates import Coordinates
+from ..kernels import Curves, Kernel, Lanes
+from .base import Candidates, SignalModel, relaxation
+
+# Orders, as fractions of the way from α's upper bound to its lower one.
+_RINGING_ORDERS = np.array([0.03, 0.07, 0.12, 0.18, 0.25, 0.33, 0.43])
+_SMOOTH_ORDERS = np.array([[1.0, 0.85], [0.7, 0.56]])
+_MOST_FREQUENCIES = 64
+
+
+class Tempered(SignalModel):
+    """S(t) = A0 e^(−ρt) |E_α(−(1/T2′ + iω) t^α)| + C, with T2′ in s^α, ρ in 1/s and ω in rad/s^α."""
+
+    name: ClassVar[str] = "tempered"
+    nested: ClassVar[str | None] = "fractional"
+    many_minima: ClassVar[bool] = True
+
+    A0: Any
+    T2prime: Any
+    alpha: Any
+    rho: Any
+    omega: Any
+    C: Any = 0.0
+
+    def decay(self, te: Array, solver: str) -> Array:
+        return jnp.exp(-self.rho * te) * jnp.abs(relaxation(1 / self.T2prime + 1j * self.omega, self.alpha, te, solver))
+
+    @staticmethod
+    def tuned_decay(kernel: Kernel, coordinates: Coordinates, x: tuple[Lanes, ...]) -> tuple[Curves, list[Curves]]:
+        k, slopes = coordinates.rate(x)
+        value, by_log_k, by_alpha = kernel.precession(k, x[1])
+        modulus, fading = jnp.sqrt(value.abs2() + 1e-30), jnp.exp(-x[2][None] * kernel.times)
+        curve = fading * modulus
+        # The curve changes by the real part of this, times the change in E.
+        direction = value.conj() * (fading / modulus)
+        along_k = direction * by_log_k
+        by_speed, by_order, by_omega = ((along_k * slope[None]).re for slope in slopes)
+        return curve, [by_speed, by_order + (direction * by_alpha).re, -kernel.times * curve, by_omega]
+
+    @staticmethod
+    def candidates(speeds: np.ndarray, lower: dict[str, float], upper: dict[str, float]) -> Candidates:
+        """At high α the curve rings, and each frequency has a minimum of its own. At low α there is one broad basin."""
+
+        def orders(fractions: np.ndarray) -> np.ndarray:
+            return upper["alpha"] - fractions * (upper["alpha"] - lower["alpha"])
+
+        def decays(alphas: np.ndarray, omegas: Any) -> list[tuple[float, ...]]:
+            choices = itertools.product(omegas, alphas, (0, 0.5, 1), speeds)
+            return [(speed * (1 - share), alpha, speed * share, omega) for omega, alpha, share, speed in choices]
+
+        def ringing(omega: float) -> list[tuple[float, ...]]:
+            # With little other decay, α and ω alone set its speed, so α needs finer steps.
+            alphas = orders(np.geomspace(0.012, 0.6, len(speeds)))
+            slow = [(speed, alpha, rho, omega) for speed, rho in ((0, 0), (0.7, 0), (0, 0.7)) for alpha in alphas]
+            return decays(orders(_RINGING_ORDERS), [omega]) + slow
+
+        omegas = _frequencies(lower["omega"], upper["omega"])
+        smooth = [decays(alphas, lower["omega"] + np.array([0.3, 1, 2.2, 5])) for alphas in orders(_SMOOTH_ORDERS)]
+        groups = np.array(smooth + [ringing(omega) for omega in omegas])
+        return Candidates(groups, always=len(smooth), best=min(len(omegas), 3 + len(omegas) // 10))
+
+
+def _frequencies(low: float, high: float) -> np.ndarray:
+    """About one per radian of phase at the last echo, and closer near 0. None is 0, where ω has no gradient."""
+    levels = [max(low, min(0.5, high / 2))]
+    while levels[-1] < high:
+        levels.append(levels[-1] + min(0.5 + 0.15 * levels[-1], 1.2 + 0.03 * levels[-1]))
+    chosen = np.unique(np.linspace(0, len(levels) - 1, _MOST_FREQUENCIES).round().astype(int))
+    return np.minimum(levels, high)[chosen]

@@ -1,0 +1,34 @@
+"""The optax transformations that a fit can use, and how long each is given."""
+
+from typing import NamedTuple
+
+import optax
+
+from ..errors import InputError
+from .lbfgs import projected_lbfgs
+from .levenberg_marquardt import levenberg_marquardt
+
+
+class Optimizer(NamedTuple):
+    """`effort` multiplies the step limits, and `patience` is the stopping rule's."""
+
+    transformation: optax.GradientTransformationExtraArgs
+    effort: int
+    patience: int
+
+
+OPTIMIZERS = {
+    "lm": Optimizer(levenberg_marquardt(), effort=1, patience=2),
+    "lbfgs": Optimizer(projected_lbfgs(), effort=5, patience=8),
+    "adam": Optimizer(
+        optax.with_extra_args_support(optax.adam(optax.exponential_decay(0.02, 400, 0.5), b2=0.99)), effort=25, patience=50
+    ),
+}
+
+
+def resolve(choice: str | optax.GradientTransformation) -> Optimizer:
+    if isinstance(choice, optax.GradientTransformation):
+        return OPTIMIZERS["adam"]._replace(transformation=optax.with_extra_args_support(choice))
+    if choice not in OPTIMIZERS:
+        raise InputError(f"unknown optimizer {choice!r}; choose {', '.join(OPTIMIZERS)}, or an optax transformation")
+    return OPTIMIZERS[choice]

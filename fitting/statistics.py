@@ -1,0 +1,48 @@
+"""Information criteria and uncertainty, for many voxels at once. Voxels are the last axis."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+# Residuals below this fraction of the peak are rounding, and must not choose between models.
+_RESOLUTION = 1e-7
+# A variance this many times what it would be with the other parameters known means that they are confounded.
+_CONFOUNDED = 1e9
+
+
+def information_criteria(mse: np.ndarray, peak: np.ndarray, echoes: int, free: int) -> tuple[np.ndarray, np.ndarray]:
+    """AICc and BIC. The noise variance counts as a parameter, so AICc is infinite unless echoes > free + 2."""
+    k = free + 1
+    misfit = echoes * np.log(np.maximum(mse, (_RESOLUTION * peak) ** 2))
+    correction = 2 * k * (k + 1) / (echoes - k - 1) if echoes > k + 1 else np.inf
+    return misfit + 2 * k + correction, misfit + k * np.log(echoes)
+
+
+def unit_covariance(
+    columns: Sequence[Float[np.ndarray, "echoes voxels"]], fixed: Bool[np.ndarray, "parameters voxels"], least: float
+) -> tuple[Float[np.ndarray, "parameters parameters voxels"], Bool[np.ndarray, "parameters voxels"]]:
+    """(JᵀJ)⁻¹ over the parameters that are not fixed, and which of those the data do not determine.
+
+    A column shorter than `least` has no effect on the signal. Fixed and ineffective parameters get zeros.
+    """
+    size = len(columns)
+    matrix = np.empty((size, size, columns[0].shape[1]))
+    for i, j in zip(*np.tril_indices(size), strict=True):
+        matrix[i, j] = matrix[j, i] = np.einsum("ev,ev->v", columns[i], columns[j])
+    diagonal = np.arange(size)
+    lengths = np.sqrt(matrix[diagonal, diagonal])
+    idle = fixed | ~(lengths > least)
+    scale = np.where(idle, 0, 1 / np.where(idle, 1, lengths))
+    scale = scale[:, None] * scale[None]
+    matrix *= scale
+    # The ridge keeps a confounded pair from spoiling the variances of the others.
+    matrix[diagonal, diagonal] = 1 + 1e-12
+
+    for k in range(size):  # Gauss–Jordan in place; LAPACK's overhead per matrix would dominate at this size
+        pivot, column = 1 / matrix[k, k], matrix[:, k].copy()
+        column[k], matrix[:, k], matrix[k, k] = 0, 0, 1
+        matrix[k] *= pivot
+        matrix -= column[:, None] * matrix[k][None]
+    inflation = matrix[diagonal, diagonal]
+    return matrix * scale, ~fixed & (idle | ~((inflation > 0) & (inflation < _CONFOUNDED)))

@@ -1,0 +1,25 @@
+"""How a voxel's fit ended."""
+
+import enum
+
+import numpy as np
+from jaxtyping import Float, UInt8
+
+
+class Status(enum.IntEnum):
+    """From NOT_FINITE on, the voxel has no fit and its maps hold NaN."""
+
+    OUTSIDE_MASK = 0
+    CONVERGED = 1
+    STEP_LIMIT = 2
+    NOT_FINITE = 3
+    NO_SIGNAL = 4
+    CONSTANT = 5
+    FAILED = 6
+
+
+def screen(signals: Float[np.ndarray, "echoes voxels"]) -> UInt8[np.ndarray, " voxels"]:
+    """Why each voxel cannot be fitted, or CONVERGED if it can."""
+    peak, least = signals.max(0), signals.min(0)
+    faults = [~(np.isfinite(peak) & np.isfinite(least)), peak <= 0, peak == least]
+    return np.select(faults, [Status.NOT_FINITE, Status.NO_SIGNAL, Status.CONSTANT], Status.CONVERGED).astype(np.uint8)
