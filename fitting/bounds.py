@@ -41,7 +41,7 @@ def checked_ranges(bounds: Mapping[str, Range], fix: Mapping[str, float], models
             raise InputError(f"{name} must be positive")
     if "tau" in ranges and "T2prime" in ranges:
         raise InputError("tau and T2prime describe the same time; bound or fix only one of them")
-    return ranges
+    return dict(sorted(ranges.items()))
 
 
 def free_parameters(model: type[SignalModel], ranges: Mapping[str, Range]) -> int:
@@ -56,6 +56,9 @@ class Bounds:
     model: type[SignalModel]
     ranges: Mapping[str, Range]
     t_max: float
+
+    def __hash__(self) -> int:
+        return hash((self.model, tuple(self.ranges), self.t_max))
 
     @property
     def primed(self) -> bool:
@@ -72,26 +75,31 @@ class Bounds:
         for name in (time, *others, "A0", "C"):
             (low, high), (default_low, default_high) = self.ranges.get(name, (None, None)), defaults[name]
             low = None if name == time and np.all(low == 0) else low
-            high = np.maximum(default_high, default_low if low is None else low) if high is None else high
-            resolved[name] = np.minimum(default_low, high) if low is None else low, high
+            xp = peak.__array_namespace__() if name in ("A0", "C") and np.ndim(peak) else np
+            high = xp.maximum(default_high, default_low if low is None else low) if high is None else high
+            resolved[name] = xp.minimum(default_low, high) if low is None else low, high
         return resolved
 
-    def box(self, coordinates: Coordinates, peak: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper corners for signals scaled by `peak`, with a row for each entry of `resolve`."""
+    def box(self, coordinates: Coordinates, peak: Any) -> tuple[Any, Any]:
+        """The lower and upper corners for signals scaled by `peak`, with a row for each entry of `resolve`. NumPy or JAX."""
         *nonlinear, amplitude, offset = self.resolve(peak).values()
-        corners = []
+        xp, corners = peak.__array_namespace__(), []
         for side in (0, 1):
             # The first coordinate falls as the time grows.
             ends = [nonlinear[0][1 - side], *(pair[side] for pair in nonlinear[1:])]
             x = coordinates.encode(dict(zip(coordinates.names, ends, strict=False)), len(ends))
-            corners.append(np.stack(np.broadcast_arrays(*x, amplitude[side] / peak, offset[side] / peak)))
+            corners.append(xp.stack(xp.broadcast_arrays(*x, amplitude[side] / peak, offset[side] / peak)))
         return corners[0], corners[1]
 
     def as_in_the_paper(self, mono: Parameters, fractional: Parameters) -> tuple["Bounds", dict[str, Any]]:
         """The ranges and the start of section 3.3. A range that the user gave takes the place of the paper's."""
         start = {"A0": mono["A0"], "T2prime": mono["T2"], "alpha": fractional["alpha"], "C": mono["C"]}
         ranges: dict[str, Range] = {name: tuple(np.sort([0.7 * v, 1.3 * v], axis=0)) for name, v in start.items()}
-        ranges |= {"alpha": (0.7 * start["alpha"], np.minimum(1.3 * start["alpha"], 1)), "rho": (0, 1), "omega": (0, 250)}
+        ranges |= {
+            "alpha": (0.7 * start["alpha"], np.minimum(1.3 * start["alpha"], 1)),
+            "rho": (0, 1),
+            "omega": (0, 250),
+        }
         if "tau" in self.ranges:
             del ranges["T2prime"]
         return Bounds(self.model, ranges | dict(self.ranges), self.t_max), start | {"omega": 10.0, "rho": 0.1}

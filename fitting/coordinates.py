@@ -38,10 +38,13 @@ class Coordinates(eqx.Module):
         rows = np.log1p(self.t_max / (_KNEE * time)), alpha, rho * self.t_max, omega * self.t_max
         return np.stack(np.broadcast_arrays(*rows[:count]))
 
-    def decode(self, x: np.ndarray) -> Parameters:
-        """The parameters that `x` stands for, with τ and T2′ both."""
+    def decode(self, x: Any) -> Parameters:
+        """The parameters that `x` stands for, with τ and T2′ both. NumPy or JAX."""
         scaled = zip(NEUTRAL, x[1:], (1, self.t_max, self.t_max), strict=False)
-        return with_both_times({self.names[0]: self.t_max / (_KNEE * np.expm1(x[0]))} | {n: v / s for n, v, s in scaled})
+        return with_both_times(
+            {self.names[0]: self.t_max / (_KNEE * x.__array_namespace__().expm1(x[0]))}
+            | {n: v / s for n, v, s in scaled}
+        )
 
     def gradients(self, x: np.ndarray) -> dict[str, dict[int, Any]]:
         """For each parameter, its derivatives along the coordinates on which it depends."""

@@ -1,5 +1,7 @@
 """What the package raises and warns with."""
 
+import errno
+
 
 class InputError(ValueError):
     """A mistake in the user's files or options. The message names the cause and, where there is one, the cure."""
@@ -7,3 +9,13 @@ class InputError(ValueError):
 
 class FitWarning(UserWarning):
     """The fit went ahead, but not quite as asked."""
+
+
+def describe_os_error(error: OSError) -> str:
+    where = f" ({error.filename})" if error.filename else ""
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return (
+            f"the disk is full, or a quota was reached: {error.strerror}{where}; free some space and run the same "
+            "command again, which keeps what was finished"
+        )
+    return f"{error.strerror or error}{where}"

@@ -93,7 +93,9 @@ class Plan:
 
         tasks = _tasks(names, ranges, float(times.max()), attribute)
         labels = tuple(task.label for task in tasks if task.label in (*names, *ATTRIBUTIONS))
-        return cls(tuple(times.tolist()), tasks, labels, solver, optimizer, procedure, sigma, cross_validate, tuple(notes))
+        return cls(
+            tuple(times.tolist()), tasks, labels, solver, optimizer, procedure, sigma, cross_validate, tuple(notes)
+        )
 
 
 def require_choice(what: str, choice: Any, choices: Any) -> None:
@@ -112,7 +114,9 @@ def checked_times(te: ArrayLike) -> np.ndarray:
     return times
 
 
-def _with_enough_echoes(names: list[str], ranges: Mapping[str, Range], echoes: int, notes: list[str] | None) -> list[str]:
+def _with_enough_echoes(
+    names: list[str], ranges: Mapping[str, Range], echoes: int, notes: list[str] | None
+) -> list[str]:
     """Models that lack echoes are skipped with a note, or refused if there is nowhere to note it."""
     kept = []
     for name in names:

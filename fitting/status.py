@@ -23,3 +23,7 @@ def screen(signals: Float[np.ndarray, "echoes voxels"]) -> UInt8[np.ndarray, " v
     peak, least = signals.max(0), signals.min(0)
     faults = [~(np.isfinite(peak) & np.isfinite(least)), peak <= 0, peak == least]
     return np.select(faults, [Status.NOT_FINITE, Status.NO_SIGNAL, Status.CONSTANT], Status.CONVERGED).astype(np.uint8)
+
+
+def is_fitted(status: np.ndarray) -> np.ndarray:
+    return (status == Status.CONVERGED) | (status == Status.STEP_LIMIT)

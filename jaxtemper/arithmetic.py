@@ -26,12 +26,18 @@ def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
     return total
 
 
+def clamp(x: Array, low: Any, high: Any) -> Array:
+    """`jnp.clip` in one instruction a side: that spends several on passing on a NaN in the limits."""
+    x = jnp.where(x < low, low, x)
+    return jnp.where(x > high, high, x)
+
+
 @jax.custom_jvp
 @jax.jit
 def cos_sin(x: Float[Array, "..."]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     size = x.dtype.itemsize
     half_turns = jnp.floor(x * (1 / math.pi) + 0.5)
-    rest = jnp.clip(x - half_turns * _PI_HEAD[size] - half_turns * _PI_TAIL[size], -2, 2)
+    rest = clamp(x - half_turns * _PI_HEAD[size] - half_turns * _PI_TAIL[size], -2, 2)
     sign = 1 - 2 * half_turns + 4 * jnp.floor(half_turns * 0.5)
     terms = range(11 if size == 8 else 6)
     cos = polynomial(rest * rest, [(-1) ** n / math.factorial(2 * n) for n in (*terms, len(terms))])

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Inexact, PyTree
 
+from .caputo import Operator, Vector
 from .checks import inexact, nan_unless
 from .methods import FastL1, Method
 from .methods.base import Block
-from .caputo import Operator, Vector
 
 
 def tempered_derivative(

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .caputo import Operator, Vector, flatten, unflattener
 from .methods.base import Block
 from .newton import Newton
-from .caputo import Operator, Vector, flatten, unflattener
 from .terms import LinearTerm
 
 RightHandSide = Callable[[Array, Any, Any], Any]
@@ -23,7 +23,9 @@ class Equation:
 
     def __call__(self, t: Array, u: Vector) -> Vector:
         state = self.unflatten(u)
-        slopes = jax.tree.map(lambda leaf, slope: jnp.broadcast_to(slope, leaf.shape), state, self.f(t, state, self.args))
+        slopes = jax.tree.map(
+            lambda leaf, slope: jnp.broadcast_to(slope, leaf.shape), state, self.f(t, state, self.args)
+        )
         return flatten(slopes).astype(u.dtype)
 
     def step(self, t: Array, base: Vector, gain: Array, guess: Vector) -> Vector:

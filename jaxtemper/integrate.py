@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from .caputo import Operator, Vector
 from .checks import concrete, inexact, nan_unless, require
 from .equation import Equation, RightHandSide
 from .methods import FastL1, Method
 from .newton import Newton
-from .caputo import Operator, Vector
 
 
 class Status(enum.IntEnum):

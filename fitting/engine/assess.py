@@ -42,7 +42,11 @@ def uncertainty(
     would make the others look surer than they are.
     """
     x, gain, size = optimum.x, prediction(optimum, voxels)[1], len(optimum.slopes)
-    columns = [*(gain * x[-2] * slope for slope in optimum.slopes), gain * optimum.curve, gain * np.ones_like(optimum.curve)]
+    columns = [
+        *(gain * x[-2] * slope for slope in optimum.slopes),
+        gain * optimum.curve,
+        gain * np.ones_like(optimum.curve),
+    ]
     width = voxels.upper - voxels.lower
     covariance, undetermined = unit_covariance(columns, width == 0, _LEAST_SLOPE)
     covariance *= variance

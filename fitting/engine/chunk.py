@@ -125,7 +125,9 @@ class ChunkFitter:
             changed = search.complete(x[:, ~kept], Voxels(*(field[..., ~kept] for field in voxels)))
             for whole, part in zip([optimum.curve, *optimum.slopes], [changed.curve, *changed.slopes], strict=True):
                 whole[:, ~kept] = part
-        return _Fit(optimum._replace(x=x), assess.parameters(x, bounds, coordinates, peak), error, bounds, voxels, search)
+        return _Fit(
+            optimum._replace(x=x), assess.parameters(x, bounds, coordinates, peak), error, bounds, voxels, search
+        )
 
     def _search(self, label: str, bounds: Bounds, use_grid: bool) -> Search:
         with self._lock:

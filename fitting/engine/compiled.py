@@ -3,30 +3,31 @@
 import functools
 import threading
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
-def compiled(function: Function) -> Function:
-    """Keyword arguments are static, and results come back as NumPy arrays.
+class compiled(Generic[Arguments, Result]):
+    """Keyword arguments are static, and results come back as NumPy arrays. `traceable` is the function itself.
 
     Threads that need the same new program wait for one of them to compile it, where `jax.jit` would compile it in each.
     """
-    programs: dict[Any, Any] = {}
-    locks: dict[Any, threading.Lock] = {}
 
-    @functools.wraps(function)
-    def call(*args: Any, **static: Any) -> Any:
+    def __init__(self, function: Callable[Arguments, Result]) -> None:
+        self.traceable = function
+        self._programs: dict[Any, Any] = {}
+        self._locks: dict[Any, threading.Lock] = {}
+
+    def __call__(self, *args: Arguments.args, **static: Arguments.kwargs) -> Result:
         leaves, structure = jax.tree.flatten(args)
-        shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+        shapes = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
         key = (structure, shapes, tuple(static.items()), jax.config.jax_default_device)
-        with locks.setdefault(key, threading.Lock()):
-            if key not in programs:
-                programs[key] = jax.jit(functools.partial(function, **static)).lower(*args).compile()
-        return jax.tree.map(np.asarray, programs[key](*args))
-
-    return call  # type: ignore[return-value]
+        with self._locks.setdefault(key, threading.Lock()):
+            if key not in self._programs:
+                self._programs[key] = jax.jit(functools.partial(self.traceable, **static)).lower(*args).compile()
+        return jax.tree.map(np.asarray, self._programs[key](*args))

@@ -27,7 +27,9 @@ def decay_time(model: type[SignalModel], values: Parameters, lanes: int) -> np.n
         if not len(pending):
             break
         x = Coordinates(ends[pending]).encode({name: v[pending] for name, v in values.items()}, model.dimensions())
-        curves = in_blocks(lambda x, end: _decay(Objective(model, kernel, Coordinates(end)), x), lanes, x, ends[pending])
+        curves = in_blocks(
+            lambda x, end: _decay(Objective(model, kernel, Coordinates(end)), x), lanes, x, ends[pending]
+        )
         after = (curves <= 1 / np.e).argmax(0)
         found = after > 0
         # These axes make a stretched exponential a straight line.

@@ -5,10 +5,13 @@ A0 and C are linear, so the loss at their best values follows from a curve's ove
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
+
+from jaxtemper.arithmetic import clamp
 
 from ..bounds import Bounds
 from ..coordinates import Coordinates, with_both_times
@@ -24,9 +27,9 @@ _MOST_ECHOES = 96
 class _Atoms(NamedTuple):
     """Each curve as  mean + spread · direction,  with the direction a unit vector of mean 0."""
 
-    directions: Float[Any, "groups members echoes"]
-    means: Float[Any, "groups members 1"]
-    spreads: Float[Any, "groups members 1"]
+    directions: Float[Any, "echoes points"]
+    means: Float[Any, "1 points"]
+    spreads: Float[Any, "1 points"]
 
 
 class Grid:
@@ -49,49 +52,64 @@ class Grid:
         self.echoes = thinned if len(times) > _MOST_ECHOES else np.arange(len(times))
         objective = Objective(model, Contour.build(times[self.echoes], np.float64), coordinates)
         curves = in_blocks(lambda x: decay_and_slopes(objective, x)[0], max(batch.lanes, 256), self.points)
-        curves = curves.T.reshape(*groups.shape[:2], -1)
-        means = curves.mean(-1, keepdims=True)
-        spreads = np.linalg.norm(curves - means, axis=-1, keepdims=True) + 1e-12
-        self.atoms = _Atoms(*(jnp.asarray(a, jnp.float32) for a in ((curves - means) / spreads, means, spreads)))
+        means = curves.mean(0, keepdims=True)
+        spreads = np.linalg.norm(curves - means, axis=0, keepdims=True) + 1e-12
+        self.atoms = jax.device_put(
+            _Atoms(*(a.astype(np.float32) for a in ((curves - means) / spreads, means, spreads)))
+        )
+        self.groups, self.members = groups.shape[:2]
 
     def starts(self, voxels: Voxels) -> Float[np.ndarray, "coordinates voxels starts"]:
-        count, (groups, members, _) = len(voxels.sigma), self.atoms.directions.shape
-        rows = np.concatenate([voxels.signal[self.echoes], voxels.upper[-2:], voxels.lower[-1:]])
-        lanes = min(self.batch.lanes, max(64, self.batch.lanes // 4))
-        keys = _best_members(self.atoms, padded(rows, self.batch.voxels, np.float32), count, lanes=lanes)[:, :count]
-        ranked = self.always + np.argsort(keys[self.always :], axis=0, kind="stable")[: self.best]
-        chosen = np.concatenate([np.broadcast_to(np.arange(self.always)[:, None], (self.always, count)), ranked])
-        member = np.take_along_axis(keys, chosen, axis=0) & _index_mask(members)
-        return self.points[:, (chosen * members + member).clip(0, groups * members - 1).T]
+        count = len(voxels.sigma)
+        # As many voxels at a time as keep the scores in cache.
+        lanes = min(self.batch.lanes, max(4, self.batch.lanes * 1024 // 2 ** self.points.shape[1].bit_length()))
+        rows = padded(self._rows(voxels, np), self.batch.voxels, np.float32)
+        return self._choose(_best_members(self.atoms, rows, count, groups=self.groups, lanes=lanes)[:count], np)
+
+    def traced_starts(self, voxels: Voxels) -> Float[Array, "coordinates voxels starts"]:
+        """The same inside a JAX transformation."""
+        rows = self._rows(voxels, jnp).astype(jnp.float32)
+        return self._choose(_best_members.traceable(self.atoms, rows, rows.shape[1], groups=self.groups, lanes=1), jnp)
+
+    def _rows(self, voxels: Voxels, xp: Any) -> Any:
+        return xp.concatenate([voxels.signal[self.echoes], voxels.upper[-2:], voxels.lower[-1:]])
+
+    def _choose(self, keys: Any, xp: Any) -> Any:
+        ranked = self.always + xp.argsort(keys[:, self.always :], axis=1, stable=True)[:, : self.best]
+        chosen = xp.hstack([xp.broadcast_to(xp.arange(self.always), (len(keys), self.always)), ranked])
+        member = xp.take_along_axis(keys, chosen, axis=1) & _index_mask(self.members)
+        return xp.asarray(self.points)[:, chosen * self.members + xp.minimum(member, self.members - 1)]
 
 
 def _index_mask(members: int) -> int:
-    return 2 ** members.bit_length() - 1
+    return 2 ** (members - 1).bit_length() - 1
 
 
 @compiled
-def _best_members(atoms: _Atoms, rows: Array, count: Array, *, lanes: int) -> Int[Any, "groups voxels"]:
-    """For each group and voxel, the least loss as an integer whose last bits are the member that has it.
+def _best_members(atoms: _Atoms, rows: Any, count: Any, *, groups: int, lanes: int) -> Int[Any, "voxels groups"]:
+    """For each voxel and group, the least loss as an integer whose last bits are the member that has it.
 
     Positive floats sort like their bits, and a plain minimum is many times faster than `argmin`.
     """
-    groups, members, echoes = atoms.directions.shape
-    index, mask = jnp.arange(members, dtype=jnp.int32)[:, None], _index_mask(members)
+    directions, means, spreads = atoms
+    echoes, members = len(directions), means.size // groups
+    index = jnp.arange(means.size, dtype=jnp.int32)[None] % members
+    offset_per_overlap, stiffness = means / spreads, echoes * spreads**2 / (spreads**2 + echoes * means**2)
 
     def score(step: Array, keys: Array) -> Array:
-        group, start = step % groups, step // groups * lanes
-        block = lax.dynamic_slice_in_dim(rows, start, lanes, axis=1)
-        signal, most_amplitude, most_offset, least_offset = block[:-3], block[-3:-2], block[-2:-1], block[-1:]
-        directions, means, spreads = (field[group] for field in atoms)
-        mean = signal.mean(0, keepdims=True)
+        block = lax.dynamic_slice_in_dim(rows, step * lanes, lanes, axis=1).T
+        signal, most_amplitude, most_offset, least_offset = jnp.split(block, [echoes, echoes + 1, echoes + 2], axis=1)
+        mean = signal.mean(1, keepdims=True)
+        variation = ((signal - mean) ** 2).sum(1, keepdims=True) + 1e-5
 
-        overlap = jnp.matmul(directions, signal, precision="highest")
-        used = overlap.clip(0, most_amplitude * spreads)
-        offset = mean - used * (means / spreads)
-        excess = offset - offset.clip(least_offset, most_offset)
-        stiffness = echoes * spreads**2 / (spreads**2 + echoes * means**2)
-        loss = ((signal - mean) ** 2).sum(0, keepdims=True) + 1e-5 - used * (2 * overlap - used) + stiffness * excess**2
-        packed = lax.bitcast_convert_type(loss, jnp.int32) & ~mask | index
-        return lax.dynamic_update_slice(keys, packed.min(0, keepdims=True), (group, start))
+        overlap = jnp.matmul(signal, directions, precision="highest")
+        used = clamp(overlap, 0, most_amplitude * spreads)
+        offset = mean - used * offset_per_overlap
+        excess = offset - clamp(offset, least_offset, most_offset)
+        loss = variation - used * (2 * overlap - used) + stiffness * excess**2
 
-    return lax.fori_loop(0, groups * -(-count // lanes), score, jnp.zeros((groups, rows.shape[1]), jnp.int32))
+        packed = lax.bitcast_convert_type(loss, jnp.int32) & ~_index_mask(members) | index
+        least = lax.bitcast_convert_type(packed, jnp.float32).reshape(lanes, groups, members).min(2)
+        return lax.dynamic_update_slice_in_dim(keys, lax.bitcast_convert_type(least, jnp.int32), step * lanes, 0)
+
+    return lax.fori_loop(0, -(-count // lanes), score, jnp.zeros((rows.shape[1], groups), jnp.int32))

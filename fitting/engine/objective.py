@@ -48,7 +48,9 @@ class Objective(eqx.Module):
         # Whatever a free A0 or C would absorb is taken out of the curvature (Kaufman's approximation).
         echoes = len(curve)
         free_amplitude = (amplitude > voxels.lower[-2]) & (amplitude < voxels.upper[-2])
-        per_offset = jnp.where((offset > voxels.lower[-1]) & (offset < voxels.upper[-1]), 1 / echoes, 0).astype(curve.dtype)
+        per_offset = jnp.where((offset > voxels.lower[-1]) & (offset < voxels.upper[-1]), 1 / echoes, 0).astype(
+            curve.dtype
+        )
         mean = per_offset * total(curve)
         per_amplitude = jnp.where(free_amplitude, 1 / _positive(total(curve * curve) - echoes * mean * mean), 0)
         on_offset = [total(slope) for slope in slopes]

@@ -52,7 +52,9 @@ class Search:
 
     def __call__(self, voxels: Voxels, given: Starts) -> Optimum:
         # Under Rician noise the mean square is S² + 2σ², and one σ² brings the mean itself close to S.
-        linear = voxels._replace(signal=np.sqrt((voxels.signal**2 - voxels.sigma**2).clip(0))) if self.rician else voxels
+        linear = (
+            voxels._replace(signal=np.sqrt((voxels.signal**2 - voxels.sigma**2).clip(0))) if self.rician else voxels
+        )
         starts = np.concatenate([given, self.grid.starts(linear)], axis=2) if self.grid else given
         starts = starts.clip(voxels.lower[:-2, :, None], voxels.upper[:-2, :, None])
         if self.bounds.model.many_minima and starts.shape[2] > 1:

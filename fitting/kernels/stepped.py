@@ -26,6 +26,7 @@ _REFINEMENTS = (3, 4, 5, 6)
 _RADIANS_PER_STEP = 0.5
 # The kernel's error alternates in sign, so the solution is some fifty times more accurate than this.
 _HISTORY_TOL = 1e-2
+_PLAIN_STEPS = 192
 
 
 class Stepped(Kernel):
@@ -38,7 +39,10 @@ class Stepped(Kernel):
 
     @classmethod
     def build(cls, times: np.ndarray, dtype: type, fastest: float) -> "Stepped":
-        meshes = tuple(_mesh(times[times > 0], fastest, factor).astype(dtype) for factor in _REFINEMENTS)
+        ends = np.unique(times[times > 0].astype(dtype)).astype(float)
+        gaps = np.diff(ends, prepend=0)
+        counts = np.ceil(np.maximum(gaps * fastest / _RADIANS_PER_STEP, 2 * gaps / ends)).astype(int)
+        meshes = tuple(np.unique(_mesh(ends, counts, factor).astype(dtype)) for factor in _REFINEMENTS)
         decades = math.ceil(-2 * math.log10(np.diff(meshes[-1]).min())) / 2
         return cls(times[:, None].astype(dtype), meshes, jt.FastL1(_HISTORY_TOL, decades=decades))
 
@@ -52,9 +56,7 @@ class Stepped(Kernel):
 
     def _relax(self, term: Callable[[Lanes], jt.LinearTerm], start: Array, alpha: Lanes) -> Relaxation:
         def solve(scale: Lanes, alpha: Lanes) -> Array:
-            options: dict[str, Any] = dict(alpha=alpha, method=self.method, save_at=self.times[:, 0], throw=False)
-            solutions = [jt.solve(term(scale), start, mesh, **options).us for mesh in self.meshes]
-            return _extrapolate(solutions, lax.broadcast_to_rank(alpha, start.ndim + 1))
+            return _solve(term(scale), start, alpha, self.meshes, self.times[:, 0], self.method)
 
         # Lanes are independent, so a tangent of ones gives every lane's own derivative.
         ones = jnp.ones_like(alpha)
@@ -77,14 +79,34 @@ class _Precession(jt.LinearTerm):
         return jnp.stack([u.re, u.im])
 
 
-def _mesh(times: np.ndarray, fastest: float, factor: int) -> np.ndarray:
-    """Every echo is a mesh point. The start is graded, because the solution goes like t^α there."""
-    gaps = np.diff(times, prepend=0)
-    counts = np.ceil(np.maximum(gaps * fastest / _RADIANS_PER_STEP, 2 * gaps / times)).astype(int)
-    counts[0] = 2 * counts[0]
-    pieces = [np.linspace(0, 1, factor * count + 1)[1:] for count in counts]
-    pieces[0] = pieces[0] ** 2
-    return np.concatenate([[0], *(end - gap * (1 - piece) for end, gap, piece in zip(times, gaps, pieces, strict=True))])
+def stepped_relaxation(k: Array, alpha: Array, times: Float[Array, " echoes"]) -> Array:
+    """The plain form, with echoes on a new last axis: differentiable in the times too, and good to about 1e-5 while
+    the precession turns by less than 30 radians."""
+    order, counts = jnp.argsort(times), np.full(len(times), -(-_PLAIN_STEPS // len(times)))
+    # Repeated times, and time 0, would make empty steps.
+    ends = times[order] + 1e3 * jnp.finfo(times.dtype).eps * times.max() * counts[0] * jnp.arange(1, len(times) + 1)
+    meshes = tuple(_mesh(ends, counts, factor) for factor in _REFINEMENTS)
+    method = jt.FastL1(1e-5, decades=min(22, -2.5 * math.log10(jnp.finfo(times.dtype).eps)))
+    values = _solve(jt.Diagonal(-k), jnp.ones(k.shape), alpha, meshes, ends, method)
+    return jnp.moveaxis(values[jnp.argsort(order)], 0, -1)
+
+
+def _mesh(times: Any, counts: np.ndarray, factor: int) -> Any:
+    """`factor · counts[i]` steps lead to each time, and twice as many to the first: the solution goes like t^α
+    there, so those are graded. NumPy or JAX."""
+    xp, counts = times.__array_namespace__(), factor * np.append(2 * counts[0], counts[1:])
+    pieces = [np.linspace(0, 1, count + 1)[1:] ** (1 if i else 2) for i, count in enumerate(counts)]
+    gap, remaining = np.repeat(np.arange(len(counts)), counts), (1 - np.concatenate(pieces)).astype(times.dtype)
+    return xp.pad(times[gap] - xp.diff(times, prepend=0)[gap] * remaining, (1, 0))
+
+
+def _solve(
+    term: jt.LinearTerm, start: Array, alpha: Array, meshes: tuple[Array, ...], times: Array, method: jt.Method
+) -> Array:
+    solutions = [
+        jt.solve(term, start, mesh, alpha=alpha, method=method, save_at=times, throw=False).us for mesh in meshes
+    ]
+    return _extrapolate(solutions, lax.broadcast_to_rank(alpha, start.ndim + 1))
 
 
 def _extrapolate(solutions: list[Array], alpha: Array) -> Array:

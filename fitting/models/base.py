@@ -14,6 +14,7 @@ import jaxtemper as jt
 from ..coordinates import Coordinates
 from ..errors import InputError
 from ..kernels import Curves, Kernel, Lanes
+from ..kernels.stepped import stepped_relaxation
 
 
 class Candidates(NamedTuple):
@@ -41,7 +42,9 @@ class SignalModel(eqx.Module):
         """The signal at the echo times, by the closed form ("contour") or by stepping the equation ("soe")."""
         if solver not in ("contour", "soe"):
             raise InputError(f"unknown solver {solver!r}; choose contour or soe")
-        values = jnp.broadcast_arrays(*(jnp.asarray(getattr(self, name))[..., None] * 1.0 for name in self.parameters()))
+        values = jnp.broadcast_arrays(
+            *(jnp.asarray(getattr(self, name))[..., None] * 1.0 for name in self.parameters())
+        )
         model, times = type(self)(*values), jnp.asarray(te).reshape((1,) * (values[0].ndim - 1) + (-1,)) * 1.0
         return model.A0 * model.decay(times, solver) + model.C
 
@@ -78,12 +81,4 @@ def relaxation(k: Array, alpha: Array, te: Array, solver: str) -> Array:
     """E_α(−k t^α), the solution of D^α u = −ku from u = 1."""
     if solver == "contour":
         return jt.mittag_leffler(-k * jnp.where(te == 0, 0, jnp.where(te == 0, 1, te) ** alpha), alpha)
-
-    def stepped(steps: int) -> Array:
-        ts = te.max() * jt.graded_mesh(1.0, steps, 2.0)
-        method, term = jt.FastL1(1e-6, decades=8), jt.Diagonal(-k[..., 0])
-        us = jt.solve(term, jnp.ones(k.shape[:-1]), ts, alpha=alpha[..., 0], method=method, save_at=te.ravel()).us
-        return jnp.moveaxis(us, 0, -1)
-
-    coarse, fine = stepped(4096), stepped(8192)
-    return fine + (fine - coarse) / (2 ** (2 - alpha) - 1)
+    return stepped_relaxation(k[..., 0], alpha[..., 0], te.ravel())

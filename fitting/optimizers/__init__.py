@@ -21,7 +21,9 @@ OPTIMIZERS = {
     "lm": Optimizer(levenberg_marquardt(), effort=1, patience=2),
     "lbfgs": Optimizer(projected_lbfgs(), effort=5, patience=8),
     "adam": Optimizer(
-        optax.with_extra_args_support(optax.adam(optax.exponential_decay(0.02, 400, 0.5), b2=0.99)), effort=25, patience=50
+        optax.with_extra_args_support(optax.adam(optax.exponential_decay(0.02, 400, 0.5), b2=0.99)),
+        effort=25,
+        patience=50,
     ),
 }
 

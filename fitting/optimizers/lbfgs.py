@@ -27,7 +27,9 @@ def projected_lbfgs(memory_size: int = 6) -> optax.GradientTransformationExtraAr
 
     def init(params: Any) -> Any:
         x = jnp.stack(params)
-        return _State(x, jnp.full((), jnp.inf, x.dtype), jnp.zeros_like(x), jnp.zeros(x.shape, bool), quasi_newton.init(x))
+        return _State(
+            x, jnp.full((), jnp.inf, x.dtype), jnp.zeros_like(x), jnp.zeros(x.shape, bool), quasi_newton.init(x)
+        )
 
     def update(updates: Any, state: Any, params: Any = None, **known: Any) -> tuple[Any, Any]:
         x, gradient, lower, upper = (jnp.stack(v) for v in (params, updates, known["lower"], known["upper"]))

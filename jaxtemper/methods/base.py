@@ -2,17 +2,15 @@
 
 import abc
 from collections.abc import Callable
-from functools import partial
 from typing import Any, Protocol, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
-from ..checks import concrete
 from ..caputo import Operator, Vector
+from ..checks import concrete
 from ..soe import ExponentialSum
 
 Block = Inexact[Array, "count components"]
@@ -93,18 +91,3 @@ def weighted_sum(weights: Float[Array, "rows #components"], rows: Block) -> Vect
     if weights.shape[1] == 1:
         return jnp.matmul(weights[:, 0], rows, precision="highest")
     return (weights * rows).sum(0)
-
-
-def history_sum(weights: Callable[[int], Float[Array, "rows #components"]], past: Block, used: Array) -> Vector:
-    """Σₖ weights[k] · past[k], where only the first `used` rows of `past` are not zero.
-
-    Shapes must be static, so the sum runs over the shortest of a few prefixes that holds those rows.
-    """
-
-    def over(rows: int) -> Vector:
-        return weighted_sum(weights(rows), past[:rows])
-
-    prefixes = min(8, 1 + len(past) // 512)
-    stride = -(-len(past) // prefixes)
-    branches = [partial(over, min(len(past), (k + 1) * stride)) for k in range(prefixes)]
-    return lax.switch(jnp.maximum(used - 1, 0) // stride, branches)

@@ -50,7 +50,14 @@ class FastL1(FastMethod):
         return jnp.exp(-operator.rho * tau) * previous - scale * history, scale * constants.gamma
 
     def remember(
-        self, operator: Operator, constants: _Constants, memory: Block, n: Array, previous: Vector, u: Vector, slope: Vector
+        self,
+        operator: Operator,
+        constants: _Constants,
+        memory: Block,
+        n: Array,
+        previous: Vector,
+        u: Vector,
+        slope: Vector,
     ) -> Block:
         tau = operator.step_size(n)
         whole, older = hat_integrals(constants.rates * tau)

@@ -52,7 +52,14 @@ class FastTrapezoid(FastMethod):
         return jnp.exp(-rho * (operator.ts[n] - operator.ts[0])) * constants.u0 + past, gain
 
     def remember(
-        self, operator: Operator, constants: _Constants, memory: _Memory, n: Array, previous: Vector, u: Vector, slope: Vector
+        self,
+        operator: Operator,
+        constants: _Constants,
+        memory: _Memory,
+        n: Array,
+        previous: Vector,
+        u: Vector,
+        slope: Vector,
     ) -> _Memory:
         tau, ahead = operator.step_size(n), operator.next_step_size(n)
         whole, older = hat_integrals(constants.rates * tau)

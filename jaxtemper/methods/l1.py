@@ -4,10 +4,11 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..caputo import Operator, Vector
-from .base import Beginning, Block, Method, history_sum
+from .base import Beginning, Method
+from .history import History, Weights
 
 
 class L1(Method):
@@ -19,26 +20,37 @@ class L1(Method):
     def grading(self, alpha: Any) -> Any:
         return 2 * (2 - alpha) / alpha
 
-    def init(self, operator: Operator, beginning: Beginning) -> tuple[Array, Block]:
-        slopes = jnp.zeros((operator.steps, len(beginning.u0)), beginning.u0.dtype)
-        return jnp.exp(gammaln(2 - operator.alpha)), slopes
+    def init(self, operator: Operator, beginning: Beginning) -> tuple[Array, History]:
+        return jnp.exp(gammaln(2 - operator.alpha)), History.empty(operator.steps, beginning.u0)
 
-    def split(self, operator: Operator, constants: Array, memory: Block, n: Array, previous: Vector) -> tuple[Array, Array]:
-        ts, tau = operator.ts, operator.step_size(n)
-        power, rho = 1 - operator.alpha[None], operator.rho[None]
-
-        def weights(rows: int) -> Float[Array, "rows #components"]:
-            starts, ends = ts[:rows, None], ts[1 : rows + 1, None]
-            lag = jnp.where(jnp.arange(rows)[:, None] < n - 1, ts[n] - ends, 1)
-            # (lag + step)^power − lag^power, without the cancellation that a graded mesh would cause
-            return jnp.exp(power * jnp.log(lag) - rho * lag) * jnp.expm1(power * jnp.log1p((ends - starts) / lag))
-
+    def split(
+        self, operator: Operator, constants: Array, memory: History, n: Array, previous: Vector
+    ) -> tuple[Array, Array]:
+        tau = operator.step_size(n)
         scale = tau**operator.alpha
-        base = jnp.exp(-operator.rho * tau) * previous - scale * history_sum(weights, memory, n - 1)
-        return base, scale * constants
+        return jnp.exp(-operator.rho * tau) * previous - scale * memory.total(_weights(operator), n), scale * constants
 
     def remember(
-        self, operator: Operator, constants: Array, memory: Block, n: Array, previous: Vector, u: Vector, slope: Vector
-    ) -> Block:
+        self,
+        operator: Operator,
+        constants: Array,
+        memory: History,
+        n: Array,
+        previous: Vector,
+        u: Vector,
+        slope: Vector,
+    ) -> History:
         tau = operator.step_size(n)
-        return memory.at[n - 1].set((u - jnp.exp(-operator.rho * tau) * previous) / tau)
+        return memory.append(_weights(operator), n, (u - jnp.exp(-operator.rho * tau) * previous) / tau)
+
+
+def _weights(operator: Operator) -> Weights:
+    ts, power, rho = operator.ts, 1 - operator.alpha[None, None], operator.rho[None, None]
+
+    def weights(n: Array, k: Array) -> Array:
+        n, k = jnp.minimum(n, operator.steps), jnp.minimum(k, operator.steps)
+        lag = jnp.where(k < n, ts[n] - ts[k], 1)
+        # (lag + step)^power − lag^power, without the cancellation that a graded mesh would cause
+        return jnp.exp(power * jnp.log(lag) - rho * lag) * jnp.expm1(power * jnp.log1p((ts[k] - ts[k - 1]) / lag))
+
+    return weights

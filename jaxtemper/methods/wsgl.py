@@ -12,20 +12,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..checks import PrecisionWarning, concrete
 from ..caputo import Operator, Vector
-from .base import Beginning, Block, Method, history_sum
+from ..checks import PrecisionWarning, concrete
+from .base import Beginning, Block, Method
+from .history import History
 
 
 class _Constants(NamedTuple):
-    reversed_weights: Float[Array, "2*steps #components"]
+    by_lag: Float[Array, "steps #components"]
     lead: Float[Array, " #components"]
     u0: Vector
     coefficients: Block
+
+    def weights(self, n: Array, k: Array) -> Array:
+        return self.by_lag[(n - k - 1)[..., 0].clip(0, len(self.by_lag) - 1)]
 
 
 class WSGL(Method):
@@ -67,15 +70,14 @@ class WSGL(Method):
     def suits(self, operator: Operator) -> Bool[Array, ""]:
         return _is_uniform(operator.ts, operator.ts.dtype)
 
-    def init(self, operator: Operator, beginning: Beginning) -> tuple[_Constants, Block]:
+    def init(self, operator: Operator, beginning: Beginning) -> tuple[_Constants, History]:
         alpha, u0 = operator.alpha[None], beginning.u0
         k = jnp.arange(1, operator.steps + 1, dtype=alpha.dtype)[:, None]
         binomials = jnp.concatenate([jnp.ones_like(alpha), jnp.cumprod((k - 1 - alpha) / k, axis=0)])
         weights = (1 + alpha / 2) * binomials[1:] - alpha / 2 * binomials[:-1]
         weights = weights * jnp.exp(-operator.rho[None] * k * _step(operator))
-        padded = jnp.concatenate([weights[::-1], jnp.zeros_like(weights)])
-        constants = _Constants(padded, 1 + operator.alpha / 2, u0, self._fit_powers(operator, beginning))
-        return constants, jnp.zeros((operator.steps, len(u0)), u0.dtype)
+        constants = _Constants(weights, 1 + operator.alpha / 2, u0, self._fit_powers(operator, beginning))
+        return constants, History.empty(operator.steps, u0)
 
     def _fit_powers(self, operator: Operator, beginning: Beginning) -> Block:
         """The coefficients of k^α … k^mα in e^(ρt) u − u₀, at the steps k = 1 … m."""
@@ -96,19 +98,25 @@ class WSGL(Method):
         return coefficients(beginning.first_values(count, derivatives))
 
     def split(
-        self, operator: Operator, constants: _Constants, memory: Block, n: Array, previous: Vector
+        self, operator: Operator, constants: _Constants, memory: History, n: Array, previous: Vector
     ) -> tuple[Array, Array]:
-        def weights(rows: int) -> Array:
-            return lax.dynamic_slice_in_dim(constants.reversed_weights, operator.steps + 1 - n, rows)
-
         value, derivative = _power_part(operator, constants.u0, constants.coefficients, n)
         gain = _step(operator) ** operator.alpha / constants.lead
-        return value - gain * derivative - history_sum(weights, memory, n - 1) / constants.lead, gain
+        return value - gain * derivative - memory.total(constants.weights, n) / constants.lead, gain
 
     def remember(
-        self, operator: Operator, constants: _Constants, memory: Block, n: Array, previous: Vector, u: Vector, slope: Vector
-    ) -> Block:
-        return memory.at[n - 1].set(u - _power_part(operator, constants.u0, constants.coefficients, n)[0])
+        self,
+        operator: Operator,
+        constants: _Constants,
+        memory: History,
+        n: Array,
+        previous: Vector,
+        u: Vector,
+        slope: Vector,
+    ) -> History:
+        return memory.append(
+            constants.weights, n, u - _power_part(operator, constants.u0, constants.coefficients, n)[0]
+        )
 
 
 def _step(operator: Operator) -> Float[Array, ""]:

@@ -57,10 +57,14 @@ class LayerTransform:
         load_out = same * ends[:, 1] - across * ends[:, 0] - flux_out
         load = (load_out + jnp.zeros_like(load_out).at[0].set(across[0] * left))[:-1]
         load += (load_in + jnp.zeros_like(load_in).at[-1].set(across[-1] * right))[1:]
-        values = jnp.concatenate([jnp.full(1, left, s.dtype), _interfaces(same, across, load), jnp.full(1, right, s.dtype)])
+        values = jnp.concatenate(
+            [jnp.full(1, left, s.dtype), _interfaces(same, across, load), jnp.full(1, right, s.dtype)]
+        )
 
         i, y = self.owner, self.depth
-        particular = (1 - y) * ends[i, 0] + y * ends[i, 1] + (sines[i] * jnp.sin(jnp.pi * y[:, None] * self.n[None])).sum(1)
+        particular = (
+            (1 - y) * ends[i, 0] + y * ends[i, 1] + (sines[i] * jnp.sin(jnp.pi * y[:, None] * self.n[None])).sum(1)
+        )
         from_left = (values[i] - ends[i, 0]) * _sinh_ratio(thickness[i], 1 - y)
         return particular + from_left + (values[i + 1] - ends[i, 1]) * _sinh_ratio(thickness[i], y)
 

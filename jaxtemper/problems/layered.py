@@ -65,7 +65,9 @@ class Layered(eqx.Module):
             inside = require("xs / total width", inexact(xs) / length, lambda y: abs(y - 0.5) < 0.500001, "in [0, 1]")
         return jnp.all(inside) & jnp.array([layer.is_valid() for layer in self.layers]).all()
 
-    def solve(self, xs: ArrayLike, ts: ArrayLike, cells: int | Sequence[int] = 64, **options: Any) -> integrate.Solution:
+    def solve(
+        self, xs: ArrayLike, ts: ArrayLike, cells: int | Sequence[int] = 64, **options: Any
+    ) -> integrate.Solution:
         """Finite differences with `cells` cells in each layer; `.us` has a column for each of `xs`.
 
         Unknowns sit at cell centres, so each has one α and ρ, and neighbours share one flux: the scheme is

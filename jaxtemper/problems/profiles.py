@@ -1,5 +1,6 @@
 """Functions of position, as the diffusion problems take them."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.special import roots_legendre
 
 from ..checks import inexact
+
+_gauss_legendre = functools.cache(np.polynomial.legendre.leggauss)
 
 
 def sample(profile: Any, xs: Float[Array, " points"], *args: Array) -> Float[Array, " points"]:
@@ -21,7 +23,7 @@ def sample(profile: Any, xs: Float[Array, " points"], *args: Array) -> Float[Arr
 
 def sine_coefficients(profile: Callable[[Array], Array], modes: int) -> Float[Array, " modes"]:
     """The bₙ in  profile(y) = Σ bₙ sin(nπy)  on [0, 1]. `profile` takes a vector of y."""
-    nodes, weights = roots_legendre(2 * modes + 32)
+    nodes, weights = _gauss_legendre(2 * modes + 32)
     ys = (nodes + 1) / 2
     values = profile(jnp.asarray(ys))
     basis = np.sin(np.pi * np.arange(1, modes + 1)[:, None] * ys) * weights

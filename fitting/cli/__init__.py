@@ -1,0 +1,55 @@
+"""The `jaxtemper` command."""
+
+import io
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import jax
+import typer
+
+from jaxtemper import __version__
+
+from ..errors import InputError, describe_os_error
+from ..execution.cache import use_compilation_cache
+from . import fits, studies
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
+app.command()(fits.fit)
+app.command(context_settings={"allow_extra_args": True})(fits.bids)
+for command in (fits.plot, studies.simulate, studies.sensitivity, studies.design, studies.reproduce):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"jaxtemper {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Show the version.")] = False,
+) -> None:
+    """Fit multi-echo MRI with the monoexponential, fractional and tempered Bloch models."""
+    use_compilation_cache()
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """The exit status: 0, 2 for a mistake in the input or a failing disk, and 130 for an interrupt."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(line_buffering=True, errors="backslashreplace")
+    try:
+        with jax.enable_x64(True):
+            app(arguments, prog_name="jaxtemper")
+    except SystemExit as ending:
+        if ending.code == 130:
+            print("Interrupted. A fit resumes when the same command is run again.", file=sys.stderr)
+        return int(ending.code or 0)
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+    except OSError as error:
+        print(f"error: {describe_os_error(error)}", file=sys.stderr)
+    except MemoryError:
+        print("error: out of memory; use a smaller mask, or fewer --workers", file=sys.stderr)
+    return 2

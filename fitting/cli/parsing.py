@@ -1,0 +1,56 @@
+"""Option types and value syntax that several commands share."""
+
+import math
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from typer import Option
+
+from ..errors import InputError
+from ..io.echo_times import in_seconds, read_times
+
+Out = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace finished results.")]
+EchoTimes = Annotated[
+    str | None, Option(metavar="LIST|FILE", help="Echo times, such as 2.7,6.1,9.5, or a file of them.")
+]
+TimeUnit = Annotated[Literal["s", "ms"] | None, Option(help="The unit of the echo times, where it is not evident.")]
+Solver = Annotated[Literal["contour", "soe"], Option(help="Laplace inversion, or the fast L1 scan.")]
+
+
+def seconds(te: str, unit: str | None) -> np.ndarray:
+    values, how = in_seconds(read_times(te), unit, imaging=False)
+    print(f"Echo times are {how}")
+    return values
+
+
+def assignments(
+    texts: Iterable[str] | None, flag: str, form: str, counts: tuple[int, ...], blanks: bool = False
+) -> dict[str, Any]:
+    """`NAME=A:B` as {NAME: (A, B)}. The flag may be repeated, or hold several with commas between them."""
+    table = {}
+    for text in (part for text in texts or () for part in text.split(",")):
+        name, equals, value = (part.strip() for part in text.partition("="))
+        try:
+            numbers = tuple(None if blanks and not part.strip() else float(part) for part in value.split(":"))
+        except ValueError:
+            numbers = ()
+        if not equals or len(numbers) not in counts or any(n is not None and math.isnan(n) for n in numbers):
+            raise InputError(f"{flag} takes {form}, with decimal points; got {text!r}")
+        if name in table:
+            raise InputError(f"{flag} gives {name} twice")
+        table[name] = numbers
+    return table
+
+
+def names(texts: Iterable[str] | None) -> list[str]:
+    return [name for text in texts or () for name in text.replace(",", " ").split()]
+
+
+def three_integers(text: str, flag: str) -> tuple[int, ...]:
+    parts = text.replace("x", ",").split(",")
+    if len(parts) != 3 or not all(part.strip().isdecimal() for part in parts):
+        raise InputError(f"{flag} takes three whole numbers, such as 20,30,1; got {text!r}")
+    return tuple(map(int, parts))

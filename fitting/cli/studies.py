@@ -1,0 +1,149 @@
+"""`simulate`, `sensitivity`, `design` and `reproduce`."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from typer import Option
+
+from ..errors import InputError
+from ..io.echo_times import Times, in_seconds
+from ..io.folder import OutputFolder
+from ..models import MODELS, SignalModel
+from ..plan import checked_times, require_choice
+from ..workflows import design as designing
+from ..workflows import sensitivity as studying
+from ..workflows.simulate import write_phantom
+from .parsing import EchoTimes, Out, Overwrite, Solver, TimeUnit, assignments, names, seconds, three_integers
+
+Fixed = Annotated[list[str] | None, Option("--known", metavar="NAMES", help="Parameters that need not be estimated.")]
+Repeats = Annotated[int, Option("--monte-carlo", min=0, metavar="N", help="Check the bounds with N simulated fits.")]
+
+_DEFAULTS = {"A0": (1.0,), "C": (0.0,)}
+
+
+def simulate(
+    out: Out,
+    shape: Annotated[str, Option(metavar="X,Y,Z", help="The size of the volume.")] = "48,48,1",
+    te: EchoTimes = None,
+    te_unit: TimeUnit = None,
+    snr: Annotated[float, Option(help="The amplitude 1000 over the noise level; inf for no noise.")] = 200.0,
+    seed: Annotated[int, Option(min=0, help="For the noise.")] = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a simulated phantom with its true parameters. By default it has 30 echoes, 2 ms apart."""
+    size = three_integers(shape, "--shape")
+    if min(size[:2]) < 5 or size[2] < 1:
+        raise InputError("--shape must be at least 5,5,1 to hold the nine regions")
+    if not snr > 0:
+        raise InputError("--snr must be positive; use inf for no noise")
+    times = checked_times(seconds(te, te_unit)) if te else np.arange(1, 31) / 500
+    write_phantom(out, size, times, snr, seed, overwrite, print)
+
+
+def sensitivity(
+    out: Out,
+    model: Annotated[str | None, Option(metavar="NAME", help="mono, fractional or tempered.")] = None,
+    param: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="Times in seconds. A0 is 1 and C is 0 unless given.")
+    ] = None,
+    te: EchoTimes = None,
+    te_unit: TimeUnit = None,
+    sweep: Annotated[str | None, Option(metavar="NAME=LO:HI:N", help="Vary one parameter.")] = None,
+    fit: Annotated[Path | None, Option(metavar="DIR", help="Study every voxel of this fit instead.")] = None,
+    sigma: Annotated[float | None, Option(help="The noise level.  [default: A0/100, or each voxel's residual]")] = None,
+    known: Fixed = None,
+    repeats: Repeats = 0,
+    solver: Solver = "contour",
+    overwrite: Overwrite = False,
+) -> None:
+    """Derivatives of the signal, Fisher information and Cramer-Rao bounds."""
+    folder = OutputFolder(out, studying.MANIFEST, overwrite)
+    _require_positive(sigma)
+    if fit is not None:
+        if param or te or sweep or repeats:
+            raise InputError(
+                "--fit supplies the parameters and times, so --param, --te, --sweep and --monte-carlo do not apply"
+            )
+        studying.study_fit(fit, model, sigma, names(known), solver, folder, print)
+        return
+    if model is None or te is None:
+        raise InputError("give --model, --param and --te, or a finished fit with --fit")
+    values: dict[str, Any] = assignments(param, "--param", "NAME=VALUE", (1,))
+    swept = assignments([sweep] if sweep else [], "--sweep", "NAME=LO:HI:N", (3,))
+    if len(swept) > 1 or any(not 2 <= count <= 10_000 for *_, count in swept.values()):
+        raise InputError("--sweep varies one parameter, over 2 to 10,000 points")
+    values |= {name: (np.linspace(low, high, int(count)),) for name, (low, high, count) in swept.items()}
+    kind, values = _complete(model, values)
+    tissue = kind(*(values[name][0] for name in kind.parameters()))
+    noise = sigma or float(np.mean(tissue.A0)) / 100
+    times = seconds(te, te_unit)
+    studying.study_parameters(
+        tissue, times, noise, next(iter(swept), None), repeats, folder, print, fixed=names(known), solver=solver
+    )
+
+
+def design(
+    model: Annotated[Literal["mono", "fractional", "tempered"], Option(help="The model that will be fitted.")],
+    param: Annotated[
+        list[str], Option(metavar="NAME=LO:HI", help="A range of tissues, or one value; times in seconds.")
+    ],
+    count: Annotated[int, Option(max=256, metavar="N", help="The number of echoes.")],
+    earliest: Annotated[float, Option(help="The earliest possible echo.")],
+    latest: Annotated[float, Option(help="The latest possible echo.")],
+    spacing: Annotated[float, Option(help="The least time between echoes.")],
+    te_unit: TimeUnit = None,
+    target: Annotated[
+        list[str] | None, Option(metavar="NAMES", help="What to measure well.  [default: all but A0 and C]")
+    ] = None,
+    known: Fixed = None,
+    sigma: Annotated[float | None, Option(help="The noise level.  [default: A0/1000]")] = None,
+    repeats: Repeats = 1000,
+    solver: Solver = "contour",
+    out: Annotated[Path | None, Option(metavar="DIR", help="A folder for the times and a plot.")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Choose echo times that minimise the Cramer-Rao bound."""
+    folder = OutputFolder(out, designing.MANIFEST, overwrite) if out else None
+    _require_positive(sigma)
+    kind, values = _complete(model, assignments(param, "--param", "NAME=LO:HI or NAME=VALUE", (1, 2)))
+    tissues = designing.spread_over(kind, {name: (ends[0], ends[-1]) for name, ends in values.items()})
+    times, how = in_seconds(
+        Times(np.array([earliest, latest]), None, "--earliest and --latest"), te_unit, imaging=False
+    )
+    print(f"Echo times are {how}")
+    limits = {
+        "count": count,
+        "earliest": times[0],
+        "latest": times[1],
+        "spacing": spacing * times.max() / max(earliest, latest),
+    }
+    noise = sigma or float(np.mean(tissues.A0)) / 1000
+    designing.design(tissues, limits, names(target), noise, repeats, folder, print, fixed=names(known), solver=solver)
+
+
+def reproduce(
+    out: Out,
+    full: Annotated[bool, Option("--full", help="Include the longest rows of Table 6.")] = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Regenerate the tables and figures of Feng, Liu, Anh and Qin (2021)."""
+    from ..workflows.reproduce import reproduce_paper
+
+    reproduce_paper(out, full, overwrite, print)
+
+
+def _complete(model: str, values: dict[str, Any]) -> tuple[type[SignalModel], dict[str, Any]]:
+    require_choice("model", model, MODELS)
+    kind, values = MODELS[model], _DEFAULTS | values
+    for name in values:
+        require_choice("parameter", name, kind.parameters())
+    if missing := [name for name in kind.parameters() if name not in values]:
+        raise InputError(f"--param must give {', '.join(missing)} for the {model} model")
+    return kind, values
+
+
+def _require_positive(sigma: float | None) -> None:
+    if sigma is not None and not 0 < sigma < math.inf:
+        raise InputError(f"--sigma must be positive; got {sigma}")

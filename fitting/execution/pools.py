@@ -1,0 +1,85 @@
+"""Local threads and Dask workers, behind one interface."""
+
+import concurrent.futures
+import contextlib
+import functools
+import itertools
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxtemper import __version__
+
+from ..engine.chunk import ChunkFitter
+from ..errors import InputError
+from ..plan import Plan
+from .cache import use_compilation_cache
+from .resources import Resources
+
+_CONNECT_SECONDS = 15
+_fitters_lock = threading.Lock()
+
+
+class Pool(NamedTuple):
+    submit: Callable[[np.ndarray], Any]
+    wait_for_one: Callable[[list[Any]], Iterable[Any]]
+    width: Callable[[], int]
+
+
+@functools.lru_cache(maxsize=16)
+def _cached_fitter(plan: Plan, device: Any) -> ChunkFitter:
+    return ChunkFitter(plan, device)
+
+
+def _fitter(plan: Plan, device: Any) -> ChunkFitter:
+    with _fitters_lock:
+        return _cached_fitter(plan, device)
+
+
+@contextlib.contextmanager
+def thread_pool(plan: Plan, resources: Resources) -> Iterator[Pool]:
+    """XLA and NumPy release the interpreter's lock, so threads run side by side and share compiled programs."""
+    fitters = itertools.cycle([_fitter(plan, device) for device in resources.devices()])
+    executor = concurrent.futures.ThreadPoolExecutor(resources.threads())
+    try:
+        yield Pool(
+            lambda signals: executor.submit(next(fitters), signals),
+            lambda futures: concurrent.futures.wait(futures, return_when="FIRST_COMPLETED").done,
+            resources.threads,
+        )
+    finally:
+        executor.shutdown(wait=False, cancel_futures=True)
+
+
+@contextlib.contextmanager
+def dask_pool(plan: Plan, resources: Resources) -> Iterator[Pool]:
+    """The scheduler sends the chunks of a worker that dies to another."""
+    try:
+        import distributed
+    except ImportError:
+        raise InputError("a scheduler needs Dask; install jaxtemper with its dask extra") from None
+    try:
+        client = distributed.Client(resources.scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"no Dask scheduler answers at {resources.scheduler}: {error}") from None
+
+    job = functools.partial(_fit_on_worker, plan, resources.device, __version__)
+    with client:
+        try:
+            yield Pool(
+                lambda signals: client.submit(job, signals, pure=False),
+                lambda futures: distributed.wait(futures, return_when="FIRST_COMPLETED").done,
+                # Asked anew each time, because a queue's workers arrive one by one.
+                lambda: max(1, sum(client.nthreads().values())),
+            )
+        except (distributed.KilledWorker, concurrent.futures.CancelledError) as error:
+            raise InputError(f"the cluster could not finish a chunk: {error}") from None
+
+
+def _fit_on_worker(plan: Plan, device: Any, version: str, signals: np.ndarray) -> np.ndarray:
+    if version != __version__:
+        raise InputError(f"a worker has jaxtemper {__version__}, but the client has {version}")
+    use_compilation_cache()
+    return _fitter(plan, Resources(device).devices()[0])(signals)

@@ -1,0 +1,1 @@
+"""Reading scans and tables, and writing results. Units are converted here, once."""

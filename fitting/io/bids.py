@@ -1,0 +1,115 @@
+"""BIDS: finding MEGRE and MESE collections, and naming what is derived from them.
+
+The few rules needed are written out here, because pybids would bring in pandas and a database.
+"""
+
+import itertools
+import os
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxtemper import __version__
+
+from ..errors import InputError
+from ..models import MODELS
+from ..units import unit_of
+from . import nifti
+from .series import Entry
+from .text import read_json, read_text, write_json
+
+_MAP_SUFFIX = {"MEGRE": "T2starmap", "MESE": "T2map"}
+_IGNORED = ["*_alpha.*", "*_rho.*", "*_omega.*", "*_from-MEGRE_*", "*_from-MESE_*"]
+
+
+def _parse(stem: str) -> tuple[dict[str, str], str]:
+    *pairs, suffix = stem.split("_")
+    return {key: value for key, _, value in (pair.partition("-") for pair in pairs)}, suffix
+
+
+class Collection(NamedTuple):
+    """The magnitude echoes of one acquisition. `prefix` is their name without the echo, the part and the suffix."""
+
+    root: Path
+    folder: Path
+    prefix: str
+    suffix: str
+    files: list[Path]
+
+    def entries(self) -> list[Entry]:
+        return [Entry(path, self._inherited(path)) for path in self.files]
+
+    def _inherited(self, path: Path) -> dict[str, Any]:
+        """Sidecars apply from the top down, and at one level from the general to the specific."""
+        entities, metadata = _parse(nifti.stem(path) or "")[0], {}
+        for level in [*reversed(self.folder.parents), self.folder]:
+            sidecars = [(_parse(file.stem), file) for file in sorted((self.root / level).glob(f"*{self.suffix}.json"))]
+            for (own, suffix), file in sorted(sidecars, key=lambda item: len(item[0][0])):
+                if suffix == self.suffix and own.items() <= entities.items():
+                    metadata |= read_json(file)
+        return metadata
+
+    def file_name(self, name: str, extension: str) -> str:
+        """The 1/e time is the standard map: it is in seconds for every model, and is T2 itself for `mono`."""
+        label = next((m for m in ("tempered_rho0", "tempered_omega0", *MODELS) if name.startswith(f"{m}_")), None)
+        if label in MODELS and name == f"{label}_decay_time":
+            return f"{self.prefix}_desc-{label}_{_MAP_SUFFIX[self.suffix]}{extension}"
+        description, measure = (f"_desc-{label.replace('_', '')}", name[len(label) + 1 :]) if label else ("", name)
+        return f"{self.prefix}_from-{self.suffix}{description}_{measure.replace('_', '')}{extension}"
+
+    def sidecar(self, name: str, algorithm: str) -> dict[str, Any]:
+        return {
+            "Description": name.replace("decay_time", "time at which the fitted decay falls to 1/e").replace("_", " "),
+            "Units": unit_of(name),
+            "Sources": [f"bids:raw:{path.relative_to(self.root).as_posix()}" for path in self.files],
+            "EstimationAlgorithm": algorithm,
+            "EstimationReference": "Feng, Liu, Anh and Qin (2021), Analytical and numerical investigation on the "
+            "tempered time-fractional operator with application to the Bloch equation and the two-layered problem",
+            "SkullStripped": False,
+        }
+
+
+def find_subjects(root: Path, labels: Sequence[str]) -> list[Path]:
+    if not (root / "dataset_description.json").is_file():
+        raise InputError(f"{root} is not a BIDS dataset: it has no dataset_description.json")
+    subjects = {path.name: path for path in sorted(root.glob("sub-*")) if path.is_dir()}
+    wanted = dict.fromkeys(f"sub-{label.removeprefix('sub-')}" for label in labels)
+    if missing := [name for name in wanted if name not in subjects]:
+        raise InputError(f"{root} has no {', '.join(missing)}; it has {', '.join(subjects) or 'no subjects'}")
+    return [subjects[name] for name in wanted or subjects]
+
+
+def find_collections(root: Path, subject: Path) -> list[Collection]:
+    groups = defaultdict(list)
+    for path in sorted(itertools.chain(subject.glob("anat/sub-*"), subject.glob("ses-*/anat/sub-*"))):
+        entities, suffix = _parse(nifti.stem(path) or "")
+        if suffix in _MAP_SUFFIX and entities.get("part", "mag") == "mag":
+            prefix = "_".join(f"{key}-{value}" for key, value in entities.items() if key not in ("echo", "part"))
+            groups[path.parent.relative_to(root), prefix, suffix].append(path)
+    return [Collection(root, *key, files) for key, files in groups.items()]
+
+
+def describe_dataset(out: Path, root: Path) -> None:
+    """Create or complete the derivative's top-level files. Runs on different subjects may share `out`."""
+    description, ignore = out / "dataset_description.json", out / ".bidsignore"
+    if description.exists():
+        if "jaxtemper" not in str(read_json(description).get("GeneratedBy")):
+            raise InputError(
+                f"{out} is a dataset that jaxtemper did not make; choose a folder such as derivatives/jaxtemper"
+            )
+    else:
+        out.mkdir(parents=True, exist_ok=True)
+        content = {
+            "Name": "jaxtemper relaxation maps",
+            "BIDSVersion": "1.10.0",
+            "DatasetType": "derivative",
+            "GeneratedBy": [{"Name": "jaxtemper", "Version": __version__}],
+            "DatasetLinks": {"raw": root.resolve().as_uri()},
+        }
+        scratch = out / f".description-{os.getpid()}"
+        write_json(scratch, content)
+        scratch.replace(description)
+    lines = read_text(ignore).splitlines() if ignore.exists() else []
+    if missing := [pattern for pattern in _IGNORED if pattern not in lines]:
+        ignore.write_text("\n".join([*lines, *missing, ""]), encoding="utf-8")

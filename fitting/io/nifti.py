@@ -1,0 +1,129 @@
+"""NIfTI files: checked before anything is allocated, and read one volume at a time."""
+
+import contextlib
+import math
+import zlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import nibabel
+import numpy as np
+from nibabel.filebasedimages import ImageFileError
+from nibabel.openers import ImageOpener
+from nibabel.spatialimages import HeaderDataError
+
+from ..errors import InputError
+
+SUFFIXES = (".nii.gz", ".nii", ".hdr.gz", ".hdr", ".img.gz", ".img")
+MAX_VOXELS = 2**30
+MAX_VOLUMES = 100_000
+
+_BLOCK = 2**22
+
+
+def stem(path: Path) -> str | None:
+    """The name without its NIfTI suffix, or None if it has none."""
+    return next((path.name[: -len(suffix)] for suffix in SUFFIXES if path.name.lower().endswith(suffix)), None)
+
+
+@contextlib.contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, EOFError, zlib.error, ValueError, OverflowError, ImageFileError, HeaderDataError) as error:
+        cause = str(error).splitlines()[0] if str(error) else type(error).__name__
+        raise InputError(f"cannot read {path} as NIfTI; it is damaged or of another format ({cause})") from None
+
+
+class Image:
+    """A stack of 3-D volumes. Axes of length 1 beyond the third are ignored."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        if not path.is_file():
+            raise InputError(f"{path} does not exist" if not path.exists() else f"{path} is not a file")
+        with _reading(path), nibabel.imageglobals.LoggingOutputSuppressor():
+            image: Any = nibabel.load(path)
+            if not isinstance(image, nibabel.AnalyzeImage):
+                raise InputError(f"{path} is not a NIfTI file")
+            self.header, self.affine, self._proxy = image.header, image.affine, image.dataobj
+            self._data_path = Path(image.file_map["image"].filename)
+            sizes = tuple(map(int, image.shape))
+            self.shape: tuple[int, ...] = (*sizes, 1, 1, 1)[:3]
+            self.volumes = math.prod(sizes[3:])
+            self._check(sizes)
+
+    def _check(self, sizes: tuple[int, ...]) -> None:
+        described = "×".join(map(str, sizes))
+        if min(sizes, default=0) < 1 or math.prod(self.shape) > MAX_VOXELS or self.volumes > MAX_VOLUMES:
+            raise InputError(
+                f"the header of {self.path} declares {described}, outside the limits of {MAX_VOXELS:,} voxels and "
+                f"{MAX_VOLUMES:,} volumes; it is probably damaged"
+            )
+        if sum(size > 1 for size in sizes[3:]) > 1:
+            raise InputError(f"{self.path} is {described}; only one axis beyond the third may be longer than 1")
+        if self._proxy.dtype.kind not in "iufc":
+            raise InputError(f"{self.path} holds colours or records, not intensities")
+        if not (np.isfinite(self.affine).all() and np.linalg.matrix_rank(self.affine) >= 3):
+            raise InputError(f"the header of {self.path} has no usable affine")
+        if not self._holds(self._proxy.offset + math.prod(sizes) * self._proxy.dtype.itemsize):
+            raise InputError(
+                f"{self._data_path} is truncated: it holds less than the {described} that its header declares"
+            )
+
+    def _holds(self, needed: int) -> bool:
+        size = self._data_path.stat().st_size
+        if self._data_path.suffix.lower() != ".gz":
+            return size >= needed
+        if size * 1032 < needed:  # deflate's greatest ratio
+            return False
+        with self._data_path.open("rb") as file:
+            file.seek(-4, 2)
+            if int.from_bytes(file.read(), "little") == needed % 2**32:
+                return True
+        # The trailer covers only the last member of the archive, so count.
+        with ImageOpener(self._data_path) as stream, contextlib.suppress(EOFError):
+            while needed > 0 and (block := stream.read(_BLOCK)):
+                needed -= len(block)
+        return needed <= 0
+
+    @property
+    def is_placed(self) -> bool:
+        """Whether the header says where the voxels are."""
+        return "sform_code" in self.header and bool(self.header["sform_code"] or self.header["qform_code"])
+
+    def read(self, indices: Sequence[int], verify: bool = True) -> Iterator[np.ndarray]:
+        """Scaled float32 magnitudes. `verify` reads on to the end, where gzip keeps its checksum."""
+        proxy = self._proxy
+        size = math.prod(self.shape) * proxy.dtype.itemsize
+        with _reading(self.path), ImageOpener(self._data_path) as stream:
+            for index in indices:
+                stream.seek(proxy.offset + index * size)
+                volume = np.frombuffer(stream.read(size), proxy.dtype).reshape(self.shape, order="F")
+                with np.errstate(over="ignore", invalid="ignore"):
+                    if (proxy.slope, proxy.inter) != (1, 0):
+                        volume = volume * np.float64(proxy.slope) + np.float64(proxy.inter)
+                    volume = (abs(volume) if np.iscomplexobj(volume) else volume).astype(np.float32)
+                yield volume
+            while verify and self._data_path.suffix.lower() == ".gz" and stream.read(_BLOCK):
+                pass
+
+
+def write_map(path: Path, values: np.ndarray, like: Image) -> None:
+    """With a fresh header, which takes nothing from `like` but its geometry."""
+    image: Any = (nibabel.Nifti1Image if max(values.shape) < 2**15 else nibabel.Nifti2Image)(
+        values, None, dtype=values.dtype
+    )
+    source, header = like.header, image.header
+    header.set_zooms((*(*source.get_zooms(), 1, 1)[:3], 1)[: values.ndim])
+    if like.is_placed:
+        if source["qform_code"]:
+            header.set_qform(*source.get_qform(coded=True))
+        header.set_sform(*source.get_sform(coded=True))
+    else:
+        header.set_sform(like.affine)
+    header["xyzt_units"] = int(source["xyzt_units"]) % 8 if "xyzt_units" in source else 0
+    nibabel.save(image, path)

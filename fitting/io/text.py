@@ -1,0 +1,130 @@
+"""Text files as people and spreadsheets save them."""
+
+import codecs
+import csv
+import json
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..errors import InputError
+
+MAX_BYTES = 256 * 2**20
+
+_MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
+_PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
+_GROUPED = re.compile(r"[+-]?\d{1,3}(?P<group>[ ',.])\d{3}((?P=group)\d{3})*((?!(?P=group))[.,]\d+)?", re.ASCII)
+_LOOKALIKES = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\ufeff": None, "\u200b": None, "\x1a": None})
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def read_text(path: Path) -> str:
+    """With plain newlines and no byte-order mark."""
+    try:
+        if path.stat().st_size > MAX_BYTES:
+            raise InputError(f"{path} is larger than the limit for text files, {MAX_BYTES // 2**20} MiB")
+        content = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    encodings = [name for name, marks in _MARKS.items() if content.startswith(marks)][:1]
+    if not encodings and b"\0" in content[:64]:
+        encodings = ["utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"]
+    # A wrong guess of code page could only misspell a name: digits are the same in all of them.
+    for encoding in encodings or ["utf-8", "cp1252", "latin-1"]:
+        try:
+            text = content.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff"))
+    raise InputError(f"{path} is not a text file")
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(read_text(path), strict=False)
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON: {error}") from None
+    if not isinstance(content, dict):
+        raise InputError(f"{path} must hold a JSON object, in braces")
+    return content
+
+
+def clean(cell: str) -> str:
+    return (
+        cell.strip()
+        if cell.isascii() and cell.isprintable()
+        else unicodedata.normalize("NFKC", cell).translate(_LOOKALIKES).strip()
+    )
+
+
+def split_rows(text: str, delimiter: str | None, source: object) -> list[Row]:
+    """The rows that hold something. With no `delimiter`, white space separates the cells."""
+    if delimiter is None:
+        rows = [Row(number, clean(line).split()) for number, line in enumerate(text.split("\n"), 1)]
+    else:
+        reader = csv.reader(text.splitlines(keepends=True), delimiter=delimiter, skipinitialspace=True)
+        try:
+            rows = [Row(reader.line_num, [clean(cell) for cell in cells]) for cells in reader]
+        except csv.Error as error:
+            raise InputError(f"{source}, line {reader.line_num}: {error}") from None
+    return [row for row in rows if any(row.cells)]
+
+
+def is_number(cell: str) -> bool:
+    return bool(_PLAIN.fullmatch(cell) or _GROUPED.fullmatch(cell))
+
+
+class Numbers:
+    """Reads the numbers of one file, which must agree on a decimal mark."""
+
+    def __init__(self, cells: Iterable[str], source: object) -> None:
+        self.source = source
+        marks: dict[str, str] = {}
+        doubtful: dict[str, str] = {}
+        for cell in filter(is_number, cells):
+            mark = cell[max(cell.rfind("."), cell.rfind(","))]
+            if mark in ".," and cell.count(mark) == 1:
+                grouped = _GROUPED.fullmatch(cell)
+                could_group = grouped and grouped["group"] == mark and not cell.lstrip("+-").startswith("0")
+                (doubtful if could_group else marks).setdefault(mark, cell)
+        marks = marks or doubtful
+        if len(marks) > 1:
+            raise InputError(f"{source} mixes decimal points and commas, as in {' and '.join(marks.values())}; use one")
+        self.decimal = next(iter(marks), ".")
+
+    def __call__(self, cell: str, line: int) -> float:
+        if not is_number(cell):
+            raise InputError(f"{self.source}, line {line}: {cell[:40]!r} is not a number")
+        return float(re.sub("[ ',]" if self.decimal == "." else "[ '.]", "", cell).replace(",", "."))
+
+
+def write_table(path: Path, rows: Sequence[dict[str, Any]]) -> None:
+    """A CSV file in which text stays text: a spreadsheet would run a cell that starts like a formula."""
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, str):
+            return (
+                f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) or value[:1] in ("\t", "\r") else value
+            )
+        return "" if value is None or math.isnan(value) else f"{value:.10g}"
+
+    columns = list(dict.fromkeys(name for row in rows for name in row))
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([map(cell, columns), *([cell(row.get(name)) for name in columns] for row in rows)])
+
+
+def write_json(path: Path, content: Any) -> None:
+    """Strict JSON: what is not finite becomes null."""
+    plain = json.loads(
+        json.dumps(content, default=lambda x: x.tolist() if hasattr(x, "tolist") else str(x)),
+        parse_constant=lambda _: None,
+    )
+    path.write_text(json.dumps(plain, indent=2) + "\n", encoding="utf-8")

@@ -1,0 +1,1 @@
+"""The numerical experiments of Feng, Liu, Anh and Qin (2021)."""

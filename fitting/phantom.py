@@ -1,0 +1,50 @@
+"""A simulated phantom: square regions of known parameters, in air."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .models import Tempered
+from .rician import add_noise
+
+# A0, τ (s), α, ρ (1/s), ω (rad/s^α), C: a row of monoexponential regions, a fractional one and a tempered one.
+_REGIONS = np.array(
+    [
+        (1000, 0.015, 1.00, 0, 0, 0),
+        (900, 0.030, 1.00, 0, 0, 20),
+        (800, 0.050, 1.00, 0, 0, 0),
+        (1000, 0.012, 0.60, 0, 0, 0),
+        (900, 0.015, 0.75, 0, 0, 20),
+        (1100, 0.010, 0.85, 0, 0, 0),
+        (1000, 0.050, 0.90, 10, 100, 20),
+        (1100, 0.080, 0.93, 15, 180, 10),
+        (900, 0.040, 0.82, 8, 50, 30),
+    ]
+)
+AMPLITUDE = 1000.0
+
+
+class Phantom(NamedTuple):
+    """`truth` holds the tempered model's parameters, and τ; they are 0 in air, where `labels` is 0."""
+
+    signals: np.ndarray
+    labels: np.ndarray
+    truth: dict[str, np.ndarray]
+
+
+def simulate(shape: tuple[int, ...], te: np.ndarray, sigma: float, seed: int) -> Phantom:
+    """Air fills more than half of each slice, so that the noise can be estimated from it."""
+    position = [(np.arange(size) + 0.5) / size for size in shape[:2]]
+    column, row = (np.where(abs(p - 0.5) < 0.33, (p - 0.17) // 0.22, -9).astype(int) for p in position)
+    labels = np.repeat((1 + column[:, None] + 3 * row[None]).clip(0).astype(np.uint8)[..., None], shape[2], axis=2)
+
+    table = dict(zip(("A0", "tau", "alpha", "rho", "omega", "C"), _REGIONS.T, strict=True))
+    table["T2prime"] = table["tau"] ** table["alpha"]
+    with jax.enable_x64(True):
+        curves = np.asarray(Tempered(*(table[name] for name in Tempered.parameters()))(te))
+    curves = np.vstack([np.zeros(len(te)), curves])
+    signals, rng = np.empty((*shape, len(te)), np.float32, order="F"), np.random.default_rng(seed)
+    for echo in range(len(te)):
+        signals[..., echo] = add_noise(curves[labels, echo], sigma, rng)
+    return Phantom(signals, labels, {name: np.append(0, table[name]).astype(np.float32)[labels] for name in table})

@@ -1,0 +1,23 @@
+"""Plots and the HTML report. Matplotlib is slow to import, so that waits until something is drawn."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..results import FitResult
+from .methods import methods_paragraph
+from .page import write_report
+
+__all__ = ["methods_paragraph", "plot_voxel", "write_report"]
+
+
+def plot_voxel(result: FitResult, signals: ArrayLike, index: Any = ()) -> Any:
+    """A Matplotlib figure of the voxel at `index`: its data, each model's curve, and their residuals.
+
+    `signals` is the array that was fitted.
+    """
+    from .curves import curves_figure
+
+    signal = np.asarray(signals)[index]
+    return curves_figure(result, [(index, f"voxel {index}", abs(signal) if np.iscomplexobj(signal) else signal)])

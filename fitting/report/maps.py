@@ -1,0 +1,88 @@
+"""One slice of each map, as a picture with a colour bar that the page lays out."""
+
+import importlib.util
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import matplotlib
+import numpy as np
+from matplotlib.colors import ListedColormap, to_hex
+from nibabel import affines, orientations
+from PIL import Image
+
+from ..io.scan import scatter
+from ..models import MODELS
+from ..units import unit_of
+from .style import COLOURS, SYMBOLS, data_url
+
+_ENDS = ("LR", "PA", "IS")
+_PLANES = ("sagittal", "coronal", "axial")
+_RELAXATION_TIMES = ("T2", "tau", "decay_time")
+
+
+class Panel(NamedTuple):
+    """`colours` and `ticks` make a colour bar; without ticks they are a legend of (colour, name)."""
+
+    title: str
+    picture: str
+    colours: list[Any]
+    ticks: list[str]
+
+
+class Slice:
+    """The slice with the most voxels, across the axis with the fewest: superior (or anterior) up, and the subject's
+    right on the right."""
+
+    def __init__(self, mask: np.ndarray, affine: np.ndarray) -> None:
+        turn = orientations.io_orientation(affine)
+        if np.isnan(turn).any():
+            turn = orientations.io_orientation(np.eye(4))
+        numbers = scatter(np.arange(1, np.count_nonzero(mask) + 1, dtype=np.int32), mask)
+        numbers, stored = orientations.apply_orientation(numbers, turn), np.argsort(turn[:, 0])
+        across = 2 - int(np.argmin(numbers.shape[::-1]))
+        wide, tall = (axis for axis in range(3) if axis != across)
+        index = int(np.count_nonzero(numbers, axis=(wide, tall)).argmax())
+
+        plane = numbers.take(index, across).T[::-1]
+        rows, columns = np.nonzero(plane)
+        self.voxels = plane[rows.min() : rows.max() + 1, columns.min() : columns.max() + 1] - 1
+        sizes = affines.voxel_sizes(affine)[stored]
+        self.aspect = float((self.voxels.shape[1] * sizes[wide]) / (self.voxels.shape[0] * sizes[tall] or 1)) or 1.0
+        self.left, self.right, self.up = *_ENDS[wide], _ENDS[tall][1]
+        position = index if turn[stored[across], 1] > 0 else numbers.shape[across] - 1 - index
+        self.caption = f"{_PLANES[across]}, {'ijk'[stored[across]]} = {position}"
+
+    def continuous(self, name: str, values: np.ndarray, title: str | None = None, limits: Any = None) -> Panel:
+        is_time = name in _RELAXATION_TIMES
+        shown = np.where(self.voxels >= 0, values[self.voxels], np.nan) * (1e3 if is_time else 1)
+        low, high = limits or self.limits(name, values)
+        colours = _navia() if is_time else matplotlib.colormaps["viridis"]
+        unit = "ms" if is_time else unit_of(name).replace("arbitrary", "a.u.").replace("^2", "²").replace("alpha", "α")
+        title = (title or SYMBOLS.get(name, name)) + f" ({unit})" * (unit != "1")
+        picture = data_url(Image.fromarray(colours((shown - low) / ((high - low) or 1), bytes=True)))
+        bar = [to_hex(colour) for colour in colours(np.linspace(0, 1, 17))]
+        return Panel(
+            title,
+            picture,
+            bar,
+            [f"{tick:.4g}" if tick >= 1000 else f"{tick:.3g}" for tick in np.linspace(low, high, 3)],
+        )
+
+    def limits(self, name: str, values: np.ndarray) -> tuple[float, float]:
+        """Wide enough for nearly all of the slice, unless a long tail would then squeeze the rest into one colour."""
+        shown = values[self.voxels[self.voxels >= 0]] * (1e3 if name in _RELAXATION_TIMES else 1)
+        if not np.isfinite(shown).any():
+            return 0.0, 1.0
+        low, q25, q75, high = np.percentile(shown[np.isfinite(shown)], [1, 25, 75, 99])
+        return float(low), float(min(high, q75 + 3 * (q75 - q25)) if q75 > q25 and name != "alpha" else high)
+
+    def best_model(self, codes: np.ndarray) -> Panel:
+        colours = ListedColormap(["none", *(COLOURS[name] for name in MODELS)])
+        picture = data_url(Image.fromarray(colours(np.where(self.voxels >= 0, codes[self.voxels], 0), bytes=True)))
+        return Panel("best model by AICc", picture, [(COLOURS[name], name) for name in MODELS], [])
+
+
+def _navia() -> ListedColormap:
+    """Crameri's Navia, read from cmcrameri's data: importing that package loads pyplot and a hundred other maps."""
+    spec: Any = importlib.util.find_spec("cmcrameri")
+    return ListedColormap(np.loadtxt(Path(spec.origin).parent / "cmaps" / "navia.txt"))

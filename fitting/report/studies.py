@@ -1,0 +1,69 @@
+"""Figures for sensitivity studies and echo designs."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..models import SignalModel
+from ..studies import Design, Sensitivity
+from ..units import unit_of
+from .style import SYMBOLS, new_figure
+
+
+def _labels(study: Sensitivity) -> list[str]:
+    return [SYMBOLS.get(name, name) for name in study.names]
+
+
+def sensitivity_figure(study: Sensitivity, te: np.ndarray, title: str) -> Any:
+    figure, labels = new_figure(10, 7.5), _labels(study)
+    (raw, normalised), (correlation, weakest) = figure.subplots(2, 2)
+    figure.suptitle(title)
+    for j, label in enumerate(labels):
+        largest = abs(study.jacobian[:, j]).max()
+        raw.plot(1e3 * te, study.jacobian[:, j] / (largest or 1), ".-", label=f"{label} (× {largest:.2g})")
+        normalised.plot(1e3 * te, study.normalised[:, j], ".-", label=label)
+    for axes, name in ((raw, "∂S/∂θ, over its largest size"), (normalised, "(θ/S) ∂S/∂θ")):
+        axes.set(xlabel="echo time (ms)", ylabel=name)
+        axes.legend(fontsize=8, ncols=2)
+
+    figure.colorbar(correlation.imshow(study.correlation, vmin=-1, vmax=1, cmap="RdBu_r"), shrink=0.8)
+    correlation.set_xticks(range(len(labels)), labels)
+    correlation.set_yticks(range(len(labels)), labels)
+    correlation.set_title("correlation of the estimates")
+    for (i, j), value in np.ndenumerate(study.correlation):
+        text = f"{value:.2f}" if np.isfinite(value) else "–"
+        correlation.text(j, i, text, ha="center", va="center", fontsize=8, color="w" if abs(value) > 0.6 else "k")
+    weakest.bar(labels, study.weakest)
+    weakest.axhline(0, color="k", lw=0.7)
+    weakest.set(title="least identifiable direction", ylim=(-1, 1))
+    return figure
+
+
+def sweep_figure(study: Sensitivity, values: np.ndarray, swept: str, points: np.ndarray) -> Any:
+    figure = new_figure(6.5, 4.2)
+    axes = figure.subplots()
+    for j, label in enumerate(_labels(study)):
+        if values[:, j].any():
+            with np.errstate(divide="ignore", invalid="ignore"):
+                axes.semilogy(points, 100 * study.crb[:, j] / abs(values[:, j]), ".-", label=label)
+    unit = f" ({unit_of(swept)})" * (unit_of(swept) != "1")
+    axes.set(xlabel=SYMBOLS.get(swept, swept) + unit, ylabel="Cramér–Rao bound (% of the value)")
+    axes.legend()
+    return figure
+
+
+def design_figure(design: Design, tissues: SignalModel) -> Any:
+    figure = new_figure(7, 4.2)
+    curves, marks = figure.subplots(2, 1, sharex=True, height_ratios=(4, 1))
+    times = np.linspace(0, design.even_te[-1], 200)
+    with jax.enable_x64(True):
+        curves.plot(1e3 * times, np.asarray(tissues(times)).T, color="0.55", lw=0.8)
+    curves.set(
+        ylabel="signal of each tissue",
+        title=f"Standard deviations {design.gain:.2f} times smaller than with even spacing",
+    )
+    marks.eventplot([1e3 * design.even_te, 1e3 * design.te], colors=["0.4", "#009e73"], linelengths=0.7)
+    marks.set_yticks([0, 1], ["even", "designed"])
+    marks.set_xlabel("echo time (ms)")
+    return figure

@@ -1,0 +1,137 @@
+"""Echo times that minimise the Cramér–Rao bound."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..errors import InputError
+from ..kernels import SOLVERS
+from ..models import SignalModel
+from ..plan import require_choice
+from .fisher import free_names, parameter_table, sensitivity, signal_and_jacobian
+
+# Gradient steps, and starts besides even spacing. A gradient through the stepper costs a thousand times more.
+_EFFORT = {"contour": (400, 7), "soe": (60, 0)}
+
+
+@dataclass(frozen=True)
+class Design:
+    """`error` is the Cramér–Rao bound over the parameter's value, for σ = 1, as a root mean square over the tissues
+    and the `targets`. `even_error` is the same for the evenly spaced times `even_te`."""
+
+    te: Float[np.ndarray, " echoes"]
+    even_te: Float[np.ndarray, " echoes"]
+    targets: tuple[str, ...]
+    error: float
+    even_error: float
+
+    @property
+    def gain(self) -> float:
+        """How many times smaller the standard deviations are than with even spacing."""
+        return self.even_error / self.error
+
+
+def design_echoes(
+    tissues: SignalModel,
+    count: int,
+    earliest: float,
+    latest: float,
+    spacing: float,
+    *,
+    targets: Sequence[str] | None = None,
+    fixed: Sequence[str] = (),
+    solver: str = "contour",
+) -> Design:
+    """`count` times in [earliest, latest] seconds, at least `spacing` apart, found by gradient descent.
+
+    `tissues` is a model whose parameters are arrays. `targets` are the parameters to measure well: by default the
+    nonlinear ones that are not `fixed`.
+    """
+    require_choice("solver", solver, SOLVERS)
+    names, table = free_names(tissues, fixed), parameter_table(tissues)
+    table = table.reshape(-1, table.shape[-1])
+    targets = tuple(targets or (name for name in names if name not in ("A0", "C"))) or names
+    if count < max(2, len(names)):
+        raise InputError(f"{count} echoes cannot determine {len(names)} parameters")
+    if not (0 <= earliest < latest < np.inf and spacing >= 0):
+        raise InputError(
+            "the earliest echo must come before the latest, and neither it nor the spacing may be negative"
+        )
+    if (count - 1) * spacing > (latest - earliest) * (1 + 1e-9):
+        raise InputError(f"{count} echoes {spacing:g} s apart do not fit between {earliest:g} s and {latest:g} s")
+
+    even = np.linspace(earliest, latest, count)
+    for name in targets:
+        require_choice("target", name, names)
+    values = table[:, [tissues.parameters().index(name) for name in targets]]
+    if not (abs(values) > 0).all():
+        raise InputError(
+            f"a relative error needs {', '.join(targets)} to be nonzero; fix that parameter, or choose other targets"
+        )
+
+    def error(te: np.ndarray) -> float:
+        bounds = sensitivity(type(tissues)(*table.T), te, fixed=fixed, solver=solver).crb
+        return float(np.sqrt(np.mean((bounds[:, [names.index(name) for name in targets]] / values) ** 2)))
+
+    if not np.isfinite(even_error := error(even)):
+        raise InputError(
+            "these tissues' parameters cannot be told apart, as at alpha = 1 or omega = 0; fix some of them"
+        )
+    with jax.enable_x64(True):
+        te = np.asarray(_descend(table, earliest, latest, spacing, type(tissues), names, targets, count, solver))
+    te = te.clip(earliest, latest) if error(te) < even_error else even
+    return Design(te, even, targets, error(te), even_error)
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7, 8))
+def _descend(
+    table: Array,
+    earliest: float,
+    latest: float,
+    spacing: float,
+    kind: type[SignalModel],
+    names: tuple[str, ...],
+    targets: tuple[str, ...],
+    count: int,
+    solver: str,
+) -> Array:
+    columns = np.array([kind.parameters().index(name) for name in names])
+    wanted = np.array([names.index(name) for name in targets])
+    steps, restarts = _EFFORT[solver]
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.15, steps))
+
+    def times(z: Array) -> Array:
+        """Squares share the spare time among the gaps, so that every z is feasible and a gap can close smoothly."""
+        spare = jnp.maximum(latest - earliest - (count - 1) * spacing, 0)
+        return earliest + spacing * jnp.arange(count) + spare * jnp.cumsum(z**2)[:-1] / jnp.sum(z**2)
+
+    def log_variance(z: Array) -> Array:
+        jacobian = signal_and_jacobian(table, times(z), kind, solver)[1][..., columns]
+        lengths = jnp.linalg.norm(jacobian, axis=1)
+        unit = jacobian / lengths[:, None]
+        inverse = jnp.linalg.inv(jnp.einsum("sei,sej->sij", unit, unit) + 1e-13 * jnp.eye(len(names))[None])
+        return jnp.log(
+            jnp.mean(jnp.einsum("sii->si", inverse)[:, wanted] / (lengths * table[:, columns])[:, wanted] ** 2)
+        )
+
+    def run(z: Array) -> tuple[Array, Array]:
+        def step(carry: tuple, _: None) -> tuple[tuple, tuple[Array, Array]]:
+            z, state = carry
+            value, gradient = jax.value_and_grad(log_variance)(z)
+            updates, state = optimizer.update(gradient, state)
+            return (optax.apply_updates(z, updates), state), (value, z)
+
+        return lax.scan(step, (z, optimizer.init(z)), length=steps)[1]
+
+    starts = np.exp(np.random.default_rng(0).normal(0, 0.7, (1 + restarts, count + 1)))
+    starts[0] = 1
+    starts[:, [0, -1]] = 0.1
+    values, points = lax.map(run, starts)
+    return times(points.reshape(-1, count + 1)[jnp.nanargmin(values)])

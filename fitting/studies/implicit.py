@@ -1,0 +1,102 @@
+"""A fit that is itself a JAX function of the data."""
+
+import functools
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
+
+from ..bounds import Range
+from ..engine.batch import Batch
+from ..engine.minimise import StoppingRule, minimise
+from ..engine.objective import Voxels, best_amplitude_and_offset
+from ..engine.search import Search
+from ..errors import InputError
+from ..models import SignalModel
+from ..plan import Plan
+
+_LANES = 64
+
+
+def differentiable_fit(
+    signals: Float[Array, "... echoes"],
+    te: ArrayLike,
+    model: str = "mono",
+    *,
+    bounds: Mapping[str, Range] | None = None,
+    fix: Mapping[str, float] | None = None,
+    solver: str = "contour",
+) -> SignalModel:
+    """The least-squares fit, usable under `jit`, `vmap`, `grad` and `jacfwd` in `signals`. It needs float64.
+
+    Derivatives come from the optimality condition with the exact Hessian, not from the iterations. A parameter on a
+    bound stays on it, and one that has no effect on the signal gets the derivative 0. `te` must be concrete.
+    """
+    if not jax.config.jax_enable_x64:
+        raise InputError('differentiable_fit needs float64: call jax.config.update("jax_enable_x64", True) first')
+    plan = Plan.checked(te, [model], bounds=bounds, fix=fix, solver=solver)
+    data = jnp.asarray(signals, jnp.float64)
+    if data.shape[-1:] != (len(plan.te),):
+        raise InputError(
+            f"there are {len(plan.te)} echo times, so signals needs that last axis; got shape {data.shape}"
+        )
+    found = _program(plan)(data.reshape(-1, len(plan.te))[:, np.argsort(plan.te, kind="stable")].T)
+    return jax.tree.map(lambda values: values.reshape(data.shape[:-1]), found)
+
+
+@functools.lru_cache(maxsize=16)
+def _program(plan: Plan) -> Callable[[Array], SignalModel]:
+    bounds, te = plan.tasks[-1].bounds, np.sort(plan.te)
+
+    def prepare() -> Search:
+        with jax.enable_x64(True):
+            return Search(plan, bounds, te / bounds.t_max, Batch.sized_for("cpu", len(te)), use_grid=True)
+
+    # The grid is computed, not traced, and a new thread is outside whatever trace the caller is in.
+    with ThreadPoolExecutor(1) as outside:
+        search = outside.submit(prepare).result()
+
+    def model_at(x: Array, peak: Any = 1.0) -> SignalModel:
+        values = search.coordinates.decode(x[:-2]) | {"A0": x[-2] * peak, "C": x[-1] * peak}
+        return bounds.model(*(values["tau" if name == "T2" else name] for name in bounds.model.parameters()))
+
+    def attach_derivative(x: Array, voxel: Voxels) -> Array:
+        at_lower, at_upper = (abs(x - lax.stop_gradient(bound)) < 1e-6 for bound in (voxel.lower, voxel.upper))
+        held, bound = at_lower | at_upper, jnp.where(at_lower, voxel.lower, voxel.upper)
+
+        def optimality(x: Array) -> Array:
+            gradient = jax.jacfwd(lambda x: jnp.sum((model_at(x)(te, plan.solver) - voxel.signal) ** 2))
+            return jnp.where(held, x - bound, gradient(jnp.where(held, bound, x)))
+
+        def tangent_solve(linear: Callable[[Array], Array], rhs: Array) -> Array:
+            return jnp.linalg.pinv(jax.jacfwd(linear)(rhs), rtol=1e-12) @ rhs
+
+        return lax.custom_root(optimality, jnp.where(held, lax.stop_gradient(bound), x), lambda _, x: x, tangent_solve)
+
+    @jax.jit
+    def program(signals: Float[Array, "echoes voxels"]) -> SignalModel:
+        peak = jnp.where(signals.max(0) > 0, signals.max(0), jnp.nan)
+        voxels = Voxels(signals / peak[None], *bounds.box(search.coordinates, peak), jnp.zeros_like(peak))
+        x = jax.vmap(attach_derivative, in_axes=-1, out_axes=-1)(_optimum(search, lax.stop_gradient(voxels)), voxels)
+        return model_at(x + 0 * peak[None], peak)
+
+    return program
+
+
+def _optimum(search: Search, voxels: Voxels) -> Float[Array, "parameters voxels"]:
+    """Every start is taken all the way, because a derivative needs a far tighter optimum than a map does."""
+    assert search.grid is not None
+    starts = search.grid.traced_starts(voxels)
+    (size, count, each), dtype = starts.shape, search.final.kernel.times.dtype
+    rule = StoppingRule(max_steps=300, tol=100 * float(np.finfo(dtype).eps), patience=3, steps_between_refills=4)
+    problems = jax.tree.map(lambda a: a.astype(dtype), (voxels, starts.reshape(size, -1)))
+    options = dict(optimizer=search.optimizer.transformation, lanes=min(_LANES, count * each))
+    minima = minimise.traceable(search.final, *problems, count * each, rule, **options)
+    x = minima.x[minima.loss.reshape(count, each).argmin(1) + each * jnp.arange(count)].T.astype(jnp.float64)
+    return jnp.concatenate([x, jnp.stack(best_amplitude_and_offset(search.exact.decay(tuple(x))[0], voxels))])

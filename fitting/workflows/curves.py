@@ -1,0 +1,79 @@
+"""Fit a table of decay curves."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..comparison import comparison_rows
+from ..errors import InputError
+from ..execution import fit_in_chunks
+from ..io.curves import read_curves
+from ..io.echo_times import in_seconds
+from ..io.folder import OutputFolder
+from ..io.results import SUMMARY
+from ..io.scan import chosen_echoes
+from ..io.text import write_table
+from ..models import MODELS
+from ..report import write_report
+from ..results import FitResult
+from ..status import Status, is_fitted
+from .options import FitOptions, Say
+from .summary import describe_times, format_table, summarise, warnings_about
+
+_MOST_PLOTTED = 6
+
+
+def fit_curves(path: Path, out: Path, options: FitOptions, say: Say) -> None:
+    from ..report.curves import curves_figure
+
+    folder = OutputFolder(out, SUMMARY, options.overwrite)
+    if options.noise == "rician" and options.sigma is None:
+        raise InputError("a table has no background from which to estimate the noise; give it with --sigma")
+    curves = read_curves(path)
+    te, how = in_seconds(curves.times, options.te_unit, imaging=False)
+    kept = np.argsort(te, kind="stable")[chosen_echoes(len(te), options.skip_echoes, options.echoes)]
+    plan, signals = options.plan(te[kept].tolist(), options.sigma), curves.signals[:, kept]
+
+    say(f"Input:  {path.name}, with {len(signals):,} curve{'s' * (len(signals) > 1)}")
+    say(f"Echoes: {len(kept):,}, at {describe_times(plan.te)} ({how})")
+    for note in plan.notes:
+        say(f"Note:   {note}")
+    with folder.open():
+        maps = fit_in_chunks(
+            plan, signals, options.resources, np.float64, progress=True, resume_folder=folder.resume, say=say
+        )
+        result = FitResult(maps, plan.te, plan.sigma)
+        source = {"table": str(path.absolute()), "curves": curves.names, "timing": how, "voxels": len(signals)}
+        summary = summarise(result, plan, options, source)
+        summary |= {"notes": plan.notes, "warnings": warnings_about(result, signals, "curves")}
+        write_table(folder.staging / "parameters.csv", _rows(result, curves.names))
+        shown = np.flatnonzero(is_fitted(result[plan.labels[0]].status))[:_MOST_PLOTTED]
+        if len(shown):
+            curves_figure(result, [(i, curves.names[i], signals[i]) for i in shown]).savefig(
+                folder.staging / "curves.png"
+            )
+        if options.report:
+            write_report(folder.staging / "report.html", summary, result, signals, names=curves.names)
+        folder.publish(summary)
+
+    say(f"\n{format_table(comparison_rows(summary['models']))}\n")
+    for warning in summary["warnings"]:
+        say(f"Warning: {warning}")
+    say(f"The parameters are in {out / 'parameters.csv'}")
+
+
+def _rows(result: FitResult, names: list[str]) -> list[dict[str, Any]]:
+    rows = []
+    for i, name in enumerate(names):
+        for label, fit in result.items():
+            row = {"curve": name, "model": label, "status": Status(fit.status[i]).name.lower()}
+            row["best_by_aicc"] = "yes" if label == ["", *MODELS][result.best_model[i]] else "no"
+            measures = ("mse", "aicc", "bic", "decay_time", *["loo_mse"] * (fit.loo_mse is not None))
+            row |= {measure: getattr(fit, measure)[i] for measure in measures}
+            for column, flags in (("at_bound", fit.at_bound), ("unidentified", fit.unidentified)):
+                row[column] = " ".join(parameter for parameter in flags if flags[parameter][i])
+            for parameter, values in fit.params.items():
+                row |= {parameter: values[i], f"{parameter}_sd": fit.sd[parameter][i]}
+            rows.append(row)
+    return rows

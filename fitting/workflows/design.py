@@ -1,0 +1,66 @@
+"""Design echo times, confirm them by simulation, and write both down."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..io.folder import OutputFolder
+from ..io.text import write_table
+from ..models import SignalModel
+from ..report.studies import design_figure
+from ..studies.design import design_echoes
+from ..studies.fisher import free_names, monte_carlo
+from .options import Say
+from .summary import describe_times, format_table
+
+MANIFEST = "design.json"
+_TISSUES = 16
+
+
+def spread_over(kind: type[SignalModel], ranges: Mapping[str, tuple[float, float]]) -> SignalModel:
+    """A Latin hypercube, which covers each range evenly from end to end."""
+    count, rng = _TISSUES if any(low != high for low, high in ranges.values()) else 1, np.random.default_rng(0)
+    return kind(*(rng.permutation(np.linspace(*ranges[name], count)) for name in kind.parameters()))
+
+
+def design(
+    tissues: SignalModel,
+    limits: Mapping[str, Any],
+    targets: Sequence[str],
+    sigma: float,
+    repeats: int,
+    folder: OutputFolder | None,
+    say: Say,
+    **choices: Any,
+) -> None:
+    found = design_echoes(tissues, **limits, targets=targets, **choices)
+    rows: list[dict[str, Any]] = [
+        {"spacing": "even", "relative_crb": sigma * found.even_error},
+        {"spacing": "designed", "relative_crb": sigma * found.error},
+    ]
+    if repeats:
+        columns = [free_names(tissues, choices["fixed"]).index(name) for name in found.targets]
+        truth = np.stack([getattr(tissues, name) for name in found.targets], axis=-1)
+        for row, te in zip(rows, (found.even_te, found.te), strict=True):
+            errors = monte_carlo(tissues, te, sigma, repeats, **choices)[:, columns] / truth
+            row["monte_carlo"] = float(np.sqrt(np.mean(errors**2)))
+    measures = list(rows[0])[1:]
+    gains = {name: rows[0][name] / rows[1][name] for name in measures}
+
+    say(f"Echo times: {describe_times(found.te.tolist(), most=len(found.te))}")
+    say(f"Relative error of {', '.join(found.targets)} at sigma = {sigma:g} (root mean square over the tissues):\n")
+    lines = [[row["spacing"], *(f"{row[name]:.3%}" for name in measures)] for row in rows]
+    headings = ["spacing", "Cramer-Rao bound", "Monte Carlo"][: 1 + len(measures)]
+    say(format_table([headings, *lines, ["gain", *(f"{gain:.2f}x" for gain in gains.values())]]))
+    if repeats and any(abs(row["monte_carlo"] / row["relative_crb"] - 1) > 0.25 for row in rows):
+        say("\nWarning: at this noise level the fits are too far from linear for the bound to describe them")
+    if folder:
+        with folder.open():
+            write_table(folder.staging / "echo_times.csv", [{"te_s": time} for time in found.te])
+            design_figure(found, tissues).savefig(folder.staging / "design.png")
+            parameters = {name: getattr(tissues, name) for name in tissues.parameters()}
+            result = {"te": found.te, "even_te": found.even_te, "targets": found.targets, "errors": rows, "gain": gains}
+            folder.publish(
+                {"model": tissues.name, "tissues": parameters, **limits, "sigma": sigma, **choices, **result}
+            )

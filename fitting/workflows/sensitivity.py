@@ -1,0 +1,150 @@
+"""Sensitivity studies as tables, plots and maps."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from ..errors import InputError
+from ..io import nifti
+from ..io.folder import OutputFolder
+from ..io.results import load, read_summary
+from ..io.scan import gather, scatter
+from ..io.text import write_table
+from ..models import SignalModel
+from ..report import studies as plots
+from ..status import is_fitted
+from ..studies.fisher import Sensitivity, monte_carlo, parameter_table, sensitivity
+from ..units import unit_of
+from .options import Say
+from .summary import format_table
+
+MANIFEST = "sensitivity.json"
+_VOXELS_AT_ONCE = 1024
+
+
+def study_parameters(
+    model: SignalModel,
+    te: np.ndarray,
+    sigma: float,
+    swept: str | None,
+    repeats: int,
+    folder: OutputFolder,
+    say: Say,
+    **choices: Any,
+) -> None:
+    """`swept` names the one parameter of `model` that is an array, if any."""
+    table = np.atleast_2d(parameter_table(model))
+    model = type(model)(*table.T)
+    study = sensitivity(model, te, sigma, **choices)
+    simulated = monte_carlo(model, te, sigma, repeats, **choices) if repeats else None
+    values = table[:, [model.parameters().index(name) for name in study.names]]
+    tags = [{f"swept_{swept}": value} for value in getattr(model, swept)] if swept else [{}]
+
+    tables: dict[str, list[dict[str, Any]]] = {name: [] for name in ("derivatives", "bounds", "fisher", "correlation")}
+    for i, tag in enumerate(tags):
+        for echo, time in enumerate(te):
+            raw = {f"dS/d{name}": x for name, x in zip(study.names, study.jacobian[i, echo], strict=True)}
+            relative = {f"normalised_{name}": x for name, x in zip(study.names, study.normalised[i, echo], strict=True)}
+            tables["derivatives"].append(tag | {"te_s": time, "signal": study.signal[i, echo]} | raw | relative)
+        for j, name in enumerate(study.names):
+            row = {"parameter": name, "unit": unit_of(name), "value": values[i, j], "crb": study.crb[i, j]}
+            row |= {"weakest_direction": study.weakest[i, j]} | (
+                {} if simulated is None else {"monte_carlo": simulated[i, j]}
+            )
+            tables["bounds"].append(tag | row)
+            for matrix in ("fisher", "correlation"):
+                tables[matrix].append(
+                    tag | {"parameter": name} | dict(zip(study.names, getattr(study, matrix)[i, j], strict=True))
+                )
+
+    with folder.open():
+        for name, rows in tables.items():
+            write_table(folder.staging / f"{name}.csv", rows)
+        middle = Sensitivity(study.names, *(field[len(tags) // 2] for field in dataclasses.astuple(study)[1:]))
+        where = f", at {swept} = {getattr(model, swept)[len(tags) // 2]:.4g}" if swept else ""
+        plots.sensitivity_figure(middle, te, model.name + where).savefig(folder.staging / "sensitivity.png")
+        if swept:
+            plots.sweep_figure(study, values, swept, getattr(model, swept)).savefig(folder.staging / "sweep.png")
+        parameters = {name: getattr(model, name) for name in model.parameters()}
+        folder.publish({"model": model.name, "parameters": parameters, "te": te, "sigma": sigma, **choices})
+
+    shown = tables["bounds"][len(tags) // 2 * len(study.names) :][: len(study.names)]
+    say(
+        format_table(
+            [list(shown[0]), *([x if isinstance(x, str) else f"{x:.4g}" for x in row.values()] for row in shown)]
+        )
+    )
+    say(f"\nThe tables and plots are in {folder.path}")
+
+
+def study_fit(
+    fit_folder: Path,
+    label: str | None,
+    sigma: float | None,
+    fixed: Sequence[str],
+    solver: str,
+    folder: OutputFolder,
+    say: Say,
+) -> None:
+    """Without `sigma`, each voxel's noise is estimated from its residuals."""
+    summary, result = read_summary(fit_folder), load(fit_folder)
+    label = label or list(result)[-1]
+    if label not in result:
+        raise InputError(f"{fit_folder} holds no fit of {label}; it has {', '.join(result)}")
+    fit, te, limits = result[label], result.te, summary["options"]["limits"][label]
+    held = [
+        "T2prime" if name == "tau" else name for name, (low, high) in limits.items() if low is not None and low == high
+    ]
+    fixed, mask = sorted({*fixed, *held}), is_fitted(fit.status)
+    if not mask.any():
+        raise InputError(f"{fit_folder} holds no fitted voxel")
+    table = np.array([gather(fit.params[name], mask) for name in fit.kind.parameters()], float)
+    spare = len(te) - len(table) + len(held)
+    if sigma is None and spare < 1:
+        raise InputError("the fit has no residuals from which to estimate the noise; give it with --sigma")
+    noise = np.full(mask.sum(), sigma) if sigma else np.sqrt(gather(fit.mse, mask) * len(te) / spare)
+
+    parts: dict[str, list[np.ndarray]] = {
+        field: [] for field in ("crb", "weakest", "jacobian", "normalised", "correlation", "fisher")
+    }
+    for start in tqdm(range(0, len(noise), _VOXELS_AT_ONCE), disable=None, unit=" chunks"):
+        rows = slice(start, start + _VOXELS_AT_ONCE)
+        study = sensitivity(fit.kind(*table[:, rows]), te, noise[rows], fixed=fixed, solver=solver)
+        with np.errstate(over="ignore"):
+            for field, pieces in parts.items():
+                pieces.append(getattr(study, field).astype(np.float32))
+
+    grid, medians = nifti.Image(summary["maps"]["mask"]), {}
+    with folder.open():
+        for field in list(parts):
+            values = np.concatenate(parts.pop(field))
+            medians[field] = np.ma.median(np.ma.masked_where(np.isnan(values), values), axis=0).filled(np.nan)
+            for j, name in enumerate(study.names):
+                nifti.write_map(folder.staging / f"{label}_{name}_{field}.nii.gz", scatter(values[..., j], mask), grid)
+        rows_out = [
+            {
+                "parameter": name,
+                "unit": unit_of(name),
+                "median_crb": medians["crb"][j],
+                "median_weakest_direction": medians["weakest"][j],
+            }
+            for j, name in enumerate(study.names)
+        ]
+        write_table(folder.staging / "bounds.csv", rows_out)
+        typical = dataclasses.replace(study, **medians)
+        plots.sensitivity_figure(typical, te, f"{label}, medians over voxels").savefig(
+            folder.staging / "sensitivity.png"
+        )
+        folder.publish(
+            {"fit": str(fit_folder.absolute()), "model": label, "names": study.names, "sigma": sigma, "solver": solver}
+        )
+    say(
+        format_table(
+            [["parameter", "median bound"], *([row["parameter"], f"{row['median_crb']:.4g}"] for row in rows_out)]
+        )
+    )
+    say(f"\nThe maps for {len(noise):,} voxels are in {folder.path}")

@@ -1,0 +1,60 @@
+"""What every fit prints and records, whether of a volume or of curves."""
+
+import platform
+from collections.abc import Sequence
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from ..comparison import compare
+from ..plan import Plan
+from ..results import FitResult
+from ..status import Status
+from .options import FitOptions
+
+_FAULTS = {
+    Status.NOT_FINITE: "hold NaN or infinity",
+    Status.NO_SIGNAL: "have no positive value",
+    Status.CONSTANT: "are constant",
+    Status.FAILED: "gave no finite fit",
+}
+
+
+def summarise(result: FitResult, plan: Plan, options: FitOptions, source: dict[str, Any]) -> dict[str, Any]:
+    versions = {name: metadata.version(name) for name in ("jax", "optax", "equinox", "numpy")}
+    return {
+        "versions": versions | {"python": platform.python_version()},
+        "input": source | {"te": plan.te},
+        "options": options.record(plan),
+        "models": compare(result),
+    }
+
+
+def warnings_about(result: FitResult, signals: np.ndarray, things: str) -> list[str]:
+    counts = np.bincount([*result.values()][-1].status, minlength=len(Status))
+    found = [
+        f"{counts[code]:,} {things} {fault} and were not fitted" for code, fault in _FAULTS.items() if counts[code]
+    ]
+    sample = signals[:: 1 + len(signals) // 10_000, np.argsort(result.te)]
+    typical = np.median(sample[np.isfinite(sample).all(1)], axis=0) if np.isfinite(sample).all(1).any() else np.ones(2)
+    if typical[-1] > typical[0]:
+        found.append("the signal is higher at the last echo than at the first; check the order of the echo times")
+    elif typical[1] > 1.01 * typical[0] and len(typical) < 1000:
+        found.append("the first echo is lower than the second, as is common in spin echo; consider --skip-echoes 1")
+    if len(result) > 1 and any(np.isinf(fit.aicc).any() for fit in result.values()):
+        found.append(
+            "AICc needs three more echoes than free parameters; a model with fewer is never chosen as the best"
+        )
+    return found
+
+
+def describe_times(te: Sequence[float], most: int = 16) -> str:
+    shown = [f"{1e3 * t:.6g}" for t in te]
+    return ", ".join(shown if len(shown) <= most else [*shown[:6], "...", *shown[-2:]]) + " ms"
+
+
+def format_table(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    aligned = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows)
+    return "\n".join("  ".join(row) for row in aligned)

@@ -1,0 +1,46 @@
+"""Plot chosen voxels of a finished fit."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from ..io.nifti import Image
+from ..io.results import load, read_summary
+from ..io.scan import Echo, Scan
+from ..report.curves import curves_figure
+from ..status import Status, is_fitted
+from .options import Say
+
+
+def plot_voxels(fit: Path, voxels: Sequence[tuple[int, ...]], out: Path, data: Path | None, say: Say) -> None:
+    """The signals are read again from the files that the summary names, or from files of those names in `data`."""
+    source, result = read_summary(fit)["input"], load(fit)
+    for voxel in voxels:
+        if not all(0 <= i < size for i, size in zip(voxel, source["shape"], strict=True)):
+            raise InputError(f"voxel {voxel} is outside the volume, whose shape is {tuple(source['shape'])}")
+        if not is_fitted(status := next(iter(result.values())).status[voxel]):
+            raise InputError(f"voxel {voxel} was not fitted: {Status(status).name.lower().replace('_', ' ')}")
+
+    images = {}
+    for name in dict.fromkeys(echo["file"] for echo in source["echoes"]):
+        path = data / Path(name).name if data else Path(name)
+        if not path.exists():
+            raise InputError(f"the scan is not at {path}; give the folder that now holds it with --data")
+        images[name] = Image(path)
+        if list(images[name].shape) != source["shape"]:
+            raise InputError(f"{path} is not the scan that was fitted: its shape differs")
+    scan = Scan(
+        [Echo(images[e["file"]], tuple(e["volumes"]), t) for e, t in zip(source["echoes"], source["te"], strict=True)],
+        "",
+    )
+    signals = np.array([[volume[voxel] for voxel in voxels] for volume in scan.volumes(range(len(scan.echoes)))]).T
+
+    figure = curves_figure(
+        result, [(voxel, f"voxel {voxel}", signal) for voxel, signal in zip(voxels, signals, strict=True)]
+    )
+    if out.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
+        raise InputError(f"--out must name a picture, such as voxel.png or voxel.pdf; got {out}")
+    figure.savefig(out)
+    say(f"Wrote {out}")
