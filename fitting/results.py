@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .engine.compiled import compiled
 from .models import MODELS, SignalModel
 from .rician import expected_magnitude
 
@@ -39,12 +40,12 @@ class ModelFit:
 
     def predict(self, te: ArrayLike, index: Any = ...) -> np.ndarray:
         """The data that the fit expects at times `te`, with the noise floor if the fit was Rician."""
-        with jax.enable_x64(True), np.errstate(invalid="ignore"):
-            signal = np.asarray(_evaluate(self.model(index), np.asarray(te, float)))
+        with jax.enable_x64(True):
+            signal = _evaluate(self.model(index), np.asarray(te, float))
         return signal if self.sigma is None else expected_magnitude(signal, self.sigma)[0]
 
 
-@jax.jit
+@compiled
 def _evaluate(model: SignalModel, te: Any) -> Any:
     return model(te)
 

@@ -12,6 +12,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .. import optimizers
 from ..kernels import Lanes
 from .compiled import compiled
 from .objective import Evaluation, Objective, Point, Voxels
@@ -24,12 +25,6 @@ class StoppingRule(NamedTuple):
     tol: float
     patience: int
     steps_between_refills: int
-
-
-class Minima(NamedTuple):
-    x: Float[Any, "problems coordinates"]
-    loss: Float[Any, " problems"]
-    converged: Bool[Any, " problems"]
 
 
 class _Run(NamedTuple):
@@ -49,10 +44,14 @@ def minimise(
     count: Any,
     rule: StoppingRule,
     *,
-    optimizer: optax.GradientTransformationExtraArgs,
+    optimizer: str | optax.GradientTransformation,
     lanes: int,
-) -> Minima:
-    """Minimise from the first `count` starts; the others are padding. Each voxel owns an equal run of starts."""
+) -> tuple[Float[Any, "problems coordinates"], Float[Any, " problems"], Bool[Any, " problems"]]:
+    """Minimise from the first `count` starts; the others are padding. Each voxel owns an equal run of starts.
+
+    Returns each problem's best point, its loss there, and whether it converged.
+    """
+    transformation = optimizers.resolve(optimizer).transformation
     dtype, size, each = starts.dtype, len(starts), starts.shape[1] // len(voxels.sigma)
     # Problems are fetched one at a time, so each one's numbers should be adjacent.
     starts, voxels = jax.tree.map(jnp.transpose, (starts, voxels))
@@ -61,7 +60,7 @@ def minimise(
 
     def begin(problems: Array) -> _Run:
         x, zero = tuple(starts.at[problems].get(mode="clip").T), jnp.zeros(lanes, jnp.int32)
-        return _Run(x, jax.vmap(optimizer.init)(x), x, jnp.full(lanes, jnp.inf, dtype), zero, zero)
+        return _Run(x, jax.vmap(transformation.init)(x), x, jnp.full(lanes, jnp.inf, dtype), zero, zero)
 
     def stopped(run: _Run) -> Array:
         return (run.quiet_steps >= rule.patience) | (run.steps >= rule.max_steps)
@@ -69,7 +68,7 @@ def minimise(
     def propose(x: Point, state: Any, at_x: Evaluation, voxel: Voxels) -> tuple[Point, Any]:
         lower, upper = tuple(voxel.lower[:size]), tuple(voxel.upper[:size])
         known = dict(value=at_x.loss, grad=at_x.gradient, curvature=at_x.curvature, lower=lower, upper=upper)
-        updates, state = optimizer.update(at_x.gradient, state, x, value_fn=_loss_of_one(objective, voxel), **known)
+        updates, state = transformation.update(at_x.gradient, state, x, value_fn=_loss_of_one(objective, voxel), **known)
         return jax.tree.map(jnp.clip, optax.apply_updates(x, updates), lower, upper), state
 
     def step(run: _Run, batch: Voxels) -> _Run:
@@ -99,7 +98,7 @@ def minimise(
     first = jnp.arange(lanes, dtype=jnp.int32)
     carry = (first, jnp.int32(lanes), begin(first), jnp.zeros((len(starts), size + 2), dtype))
     *_, results = lax.while_loop(lambda carry: (carry[0] < count).any(), work_and_refill, carry)
-    return Minima(results[:, :size], results[:, size], results[:, size + 1] > 0)
+    return results[:, :size], results[:, size], results[:, size + 1] > 0
 
 
 def _where(lanes: Bool[Array, " lanes"], yes: Any, no: Any) -> Any:

@@ -35,7 +35,7 @@ class Search:
     def __init__(self, plan: Plan, bounds: Bounds, times: np.ndarray, batch: Batch, use_grid: bool) -> None:
         self.bounds, self.batch = bounds, batch
         self.rician = plan.sigma is not None
-        self.optimizer = optimizers.resolve(plan.optimizer)
+        self.optimizer = plan.optimizer
         self.coordinates = Coordinates(np.float64(bounds.t_max), bounds.primed)
         self.exact = jax.device_put(Objective(bounds.model, Contour.build(times, np.float64), self.coordinates))
 
@@ -61,8 +61,9 @@ class Search:
             starts = self._descend(self.rough, linear, starts, max_steps=30, tol=1e-3)[0][..., None]
         if self.rician:
             starts = np.stack([self.complete(x, linear).x for x in np.moveaxis(starts, 2, 0)], axis=2)
-        precise = self.final.kernel.times.dtype == np.float64
-        x, converged = self._descend(self.final, voxels, starts, max_steps=100, tol=1e-7 if precise else 1e-4)
+        # Along the tempered model's flat valleys, a tighter tolerance costs many steps and changes nothing that matters.
+        tol = 1e-4 if self.final.kernel.times.dtype == np.float32 else 1e-6 if self.bounds.model.many_minima else 1e-7
+        x, converged = self._descend(self.final, voxels, starts, max_steps=100, tol=tol)
         return self.complete(x, voxels)._replace(converged=converged)
 
     def complete(self, x: np.ndarray, voxels: Voxels) -> Optimum:
@@ -81,16 +82,16 @@ class Search:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each voxel's best end point, and whether that run converged."""
         (size, count, each), dtype = starts.shape, objective.kernel.times.dtype
-        transformation, effort, patience = self.optimizer
+        _, effort, patience = optimizers.resolve(self.optimizer)
         capacity = self.batch.voxels * each
-        minima = minimise(
+        x, loss, converged = minimise(
             objective,
             Voxels(*(padded(field, self.batch.voxels, dtype) for field in voxels)),
             padded(starts.reshape(size, -1), capacity, dtype),
             count * each,
             StoppingRule(max_steps * effort, tol / effort, patience, steps_between_refills=2 * effort),
-            optimizer=transformation,
+            optimizer=self.optimizer,
             lanes=self.batch.lanes,
         )
-        best = minima.loss[: count * each].reshape(count, each).argmin(1) + each * np.arange(count)
-        return minima.x[best].T, minima.converged[best]
+        best = loss[: count * each].reshape(count, each).argmin(1) + each * np.arange(count)
+        return x[best].T, converged[best]

@@ -7,14 +7,19 @@ from pathlib import Path
 import jax
 import platformdirs
 
+from ..engine.compiled import compiled
+
 
 @functools.cache
 def use_compilation_cache() -> None:
     """Turn on JAX's persistent cache. Without a safe folder for it, runs simply compile afresh."""
     folder = Path(os.environ.get("JAXTEMPER_CACHE_DIR") or platformdirs.user_cache_path("jaxtemper"))
-    if jax.config.jax_compilation_cache_dir is None and _make_private(folder):
+    if not (_make_private(folder) and _make_private(folder / "traces")):
+        return
+    compiled.folder = folder / "traces"
+    if jax.config.jax_compilation_cache_dir is None:
         jax.config.update("jax_compilation_cache_dir", str(folder / "xla"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def _make_private(folder: Path) -> bool:

@@ -13,9 +13,11 @@ import numpy as np
 from jaxtemper import __version__
 
 from ..engine.chunk import ChunkFitter
+from ..engine.compiled import compiled
 from ..errors import InputError
 from ..plan import Plan
 from .cache import use_compilation_cache
+from .cores import separate_devices
 from .resources import Resources
 
 _CONNECT_SECONDS = 15
@@ -28,7 +30,7 @@ class Pool(NamedTuple):
     width: Callable[[], int]
 
 
-@functools.lru_cache(maxsize=16)
+@functools.lru_cache(maxsize=32)
 def _cached_fitter(plan: Plan, device: Any) -> ChunkFitter:
     return ChunkFitter(plan, device)
 
@@ -40,14 +42,22 @@ def _fitter(plan: Plan, device: Any) -> ChunkFitter:
 
 @contextlib.contextmanager
 def thread_pool(plan: Plan, resources: Resources) -> Iterator[Pool]:
-    """XLA and NumPy release the interpreter's lock, so threads run side by side and share compiled programs."""
-    fitters = itertools.cycle([_fitter(plan, device) for device in resources.devices()])
-    executor = concurrent.futures.ThreadPoolExecutor(resources.threads())
+    """XLA and NumPy release the interpreter's lock, so threads run side by side."""
+    devices, threads = resources.devices(), resources.threads()
+    # Without the persistent cache, each runtime would compile everything for itself.
+    if compiled.folder and isinstance(resources.device, str) and resources.platform() == "cpu":
+        devices = separate_devices(threads) or devices
+    turns, own = itertools.cycle(devices), threading.local()
+
+    def take_a_device() -> None:
+        own.fitter = _fitter(plan, next(turns))
+
+    executor = concurrent.futures.ThreadPoolExecutor(threads, initializer=take_a_device)
     try:
         yield Pool(
-            lambda signals: executor.submit(next(fitters), signals),
+            lambda signals: executor.submit(lambda: own.fitter(signals)),
             lambda futures: concurrent.futures.wait(futures, return_when="FIRST_COMPLETED").done,
-            resources.threads,
+            lambda: threads,
         )
     finally:
         executor.shutdown(wait=False, cancel_futures=True)

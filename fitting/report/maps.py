@@ -1,5 +1,6 @@
 """One slice of each map, as a picture with a colour bar that the page lays out."""
 
+import functools
 import importlib.util
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -53,28 +54,23 @@ class Slice:
         self.caption = f"{_PLANES[across]}, {'ijk'[stored[across]]} = {position}"
 
     def continuous(self, name: str, values: np.ndarray, title: str | None = None, limits: Any = None) -> Panel:
-        is_time = name in _RELAXATION_TIMES
-        shown = np.where(self.voxels >= 0, values[self.voxels], np.nan) * (1e3 if is_time else 1)
-        low, high = limits or self.limits(name, values)
+        """τ and T2′ span decades wherever the other parameters carry the decay, so their scale is logarithmic."""
+        is_time, is_log = name in _RELAXATION_TIMES, name in ("tau", "T2prime")
+        scaled = np.where(self.voxels >= 0, values[self.voxels], np.nan)
+        scaled = np.log10(scaled) if is_log else scaled
+        low, high = limits or _limits(scaled, trim=not is_log and name != "alpha")
         colours = _navia() if is_time else matplotlib.colormaps["viridis"]
-        unit = "ms" if is_time else unit_of(name).replace("arbitrary", "a.u.").replace("^2", "²").replace("alpha", "α")
-        title = (title or SYMBOLS.get(name, name)) + f" ({unit})" * (unit != "1")
-        picture = data_url(Image.fromarray(colours((shown - low) / ((high - low) or 1), bytes=True)))
-        bar = [to_hex(colour) for colour in colours(np.linspace(0, 1, 17))]
-        return Panel(
-            title,
-            picture,
-            bar,
-            [f"{tick:.4g}" if tick >= 1000 else f"{tick:.3g}" for tick in np.linspace(low, high, 3)],
-        )
+        picture = data_url(Image.fromarray(colours((scaled - low) / ((high - low) or 1), bytes=True)))
 
-    def limits(self, name: str, values: np.ndarray) -> tuple[float, float]:
-        """Wide enough for nearly all of the slice, unless a long tail would then squeeze the rest into one colour."""
-        shown = values[self.voxels[self.voxels >= 0]] * (1e3 if name in _RELAXATION_TIMES else 1)
-        if not np.isfinite(shown).any():
-            return 0.0, 1.0
-        low, q25, q75, high = np.percentile(shown[np.isfinite(shown)], [1, 25, 75, 99])
-        return float(low), float(min(high, q75 + 3 * (q75 - q25)) if q75 > q25 and name != "alpha" else high)
+        unit = "ms" if is_time else unit_of(name).replace("arbitrary", "a.u.").replace("^2", "²").replace("alpha", "α")
+        title = (title or SYMBOLS.get(name, name)) + f" ({unit})" * (unit != "1") + ", log scale" * is_log
+        ticks = np.linspace(low, high, 3)
+        ticks = (10**ticks if is_log else ticks) * (1e3 if is_time else 1)
+        bar = [to_hex(colour) for colour in colours(np.linspace(0, 1, 17))]
+        return Panel(title, picture, bar, [f"{float(f'{tick:.3g}'):g}" for tick in ticks])
+
+    def limits(self, values: np.ndarray) -> tuple[float, float]:
+        return _limits(values[self.voxels[self.voxels >= 0]], trim=True)
 
     def best_model(self, codes: np.ndarray) -> Panel:
         colours = ListedColormap(["none", *(COLOURS[name] for name in MODELS)])
@@ -82,6 +78,15 @@ class Slice:
         return Panel("best model by AICc", picture, [(COLOURS[name], name) for name in MODELS], [])
 
 
+def _limits(values: np.ndarray, trim: bool) -> tuple[float, float]:
+    """Wide enough for nearly all values. `trim` cuts a long upper tail, which would leave the rest one colour."""
+    if not np.isfinite(values).any():
+        return 0.0, 1.0
+    low, q25, q75, high = np.percentile(values[np.isfinite(values)], [1, 25, 75, 99])
+    return float(low), float(min(high, q75 + 3 * (q75 - q25)) if trim and q75 > q25 else high)
+
+
+@functools.cache
 def _navia() -> ListedColormap:
     """Crameri's Navia, read from cmcrameri's data: importing that package loads pyplot and a hundred other maps."""
     spec: Any = importlib.util.find_spec("cmcrameri")

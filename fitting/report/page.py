@@ -74,7 +74,7 @@ def _panels(result: FitResult, mask: np.ndarray, affine: np.ndarray) -> dict[str
     from .maps import Slice
 
     view, first = Slice(mask, affine), next(iter(result.values()))
-    times, errors = view.limits("decay_time", first.decay_time), (0, view.limits("mse", first.mse)[1])
+    times, errors = view.limits(first.decay_time), (0, view.limits(first.mse)[1])
     return {
         "view": view,
         "best": view.best_model(result.best_model),

@@ -96,7 +96,7 @@ def _optimum(search: Search, voxels: Voxels) -> Float[Array, "parameters voxels"
     (size, count, each), dtype = starts.shape, search.final.kernel.times.dtype
     rule = StoppingRule(max_steps=300, tol=100 * float(np.finfo(dtype).eps), patience=3, steps_between_refills=4)
     problems = jax.tree.map(lambda a: a.astype(dtype), (voxels, starts.reshape(size, -1)))
-    options = dict(optimizer=search.optimizer.transformation, lanes=min(_LANES, count * each))
-    minima = minimise.traceable(search.final, *problems, count * each, rule, **options)
-    x = minima.x[minima.loss.reshape(count, each).argmin(1) + each * jnp.arange(count)].T.astype(jnp.float64)
+    options = dict(optimizer=search.optimizer, lanes=min(_LANES, count * each))
+    x, loss, _ = minimise.traceable(search.final, *problems, count * each, rule, **options)
+    x = x[loss.reshape(count, each).argmin(1) + each * jnp.arange(count)].T.astype(jnp.float64)
     return jnp.concatenate([x, jnp.stack(best_amplitude_and_offset(search.exact.decay(tuple(x))[0], voxels))])

@@ -38,21 +38,20 @@ class History(NamedTuple):
 
     def append(self, weights: Weights, n: Array, row: Vector) -> "History":
         rows = lax.dynamic_update_index_in_dim(self.rows, row, n - 1, 0)
-        tiles = rows.reshape(-1, min(_TILE, len(rows)), len(row))
+        tile = min(_TILE, len(rows))
 
-        def tile_sum(index: Array) -> Block:
-            w = weights(_steps(n, _BLOCK)[:, None, None], _steps(index * tiles.shape[1], tiles.shape[1])[None, :, None])
-            if w.shape[2] == 1:
-                return jnp.matmul(w[..., 0], tiles[index], precision="highest")
-            return (w * tiles[index][None]).sum(1)
+        def tile_sum(start: Array) -> Block:
+            w = weights(_steps(n, _BLOCK)[:, None, None], _steps(start, tile)[None, :, None])
+            past = lax.dynamic_slice_in_dim(rows, start, tile)
+            return jnp.matmul(w[..., 0], past, precision="highest") if w.shape[2] == 1 else (w * past[None]).sum(1)
 
-        def add_tile(total: Block, index: Array) -> tuple[Block, None]:
-            return lax.cond(index * tiles.shape[1] < n, lambda: total + tile_sum(index), lambda: total), None
+        def add_tile(total: Block, start: Array) -> tuple[Block, None]:
+            return lax.cond(start < n, lambda: total + tile_sum(start), lambda: total), None
 
         # Without the checkpoint, reverse mode would keep room for all these weights at every step.
         @jax.checkpoint
         def look_ahead() -> Block:
-            return lax.scan(add_tile, jnp.zeros_like(self.ahead), jnp.arange(len(tiles), dtype=n.dtype))[0]
+            return lax.scan(add_tile, jnp.zeros_like(self.ahead), jnp.arange(0, len(rows), tile, dtype=n.dtype))[0]
 
         return History(rows, lax.cond(n % _BLOCK == 0, look_ahead, lambda: self.ahead))
 

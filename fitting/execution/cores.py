@@ -1,0 +1,31 @@
+"""A CPU device for each worker.
+
+JAX's one CPU device spreads a program's small operations over all cores, and when several workers share it they lose
+a fifth of their time to handing work between threads. A runtime of its own keeps each worker on one core.
+"""
+
+import functools
+import os
+from typing import Any
+
+from jaxlib import xla_client
+
+# Each runtime loads its own copy of the programs, which at some point costs more than it gains.
+_MOST_RUNTIMES = 8
+_THREADS = "PJRT_NPROC"
+
+
+@functools.cache
+def separate_devices(workers: int) -> list[Any]:
+    """Empty if this jaxlib no longer offers the means, which are not part of JAX's stable interface."""
+    count, before = min(workers, _MOST_RUNTIMES), os.environ.get(_THREADS)
+    os.environ[_THREADS] = str(-(-workers // count))
+    try:
+        return [xla_client.make_cpu_client(asynchronous=False).local_devices()[0] for _ in range(count)]
+    except (AttributeError, TypeError):
+        return []
+    finally:
+        if before is None:
+            del os.environ[_THREADS]
+        else:
+            os.environ[_THREADS] = before
