@@ -14,6 +14,7 @@ from .models import MODELS, SignalModel
 Range = tuple[Any, Any]  # None leaves that side at its default
 
 _DOMAINS = {"alpha": (0.05, 1.0), "C": (-math.inf, math.inf)}
+_UNIT_PEAK = np.float64(1)
 _TIMES = ("T2", "T2prime", "tau")
 
 
@@ -28,7 +29,8 @@ def checked_ranges(bounds: Mapping[str, Range], fix: Mapping[str, float], models
             raise InputError(f"{name} is both bounded and fixed; choose one")
         if np.shape(ends) != (2,):
             raise InputError(f"the bounds of {name} must be a pair (low, high); got {ends!r}")
-        low, high = ranges[name] = tuple(None if end is None else float(end) for end in ends)
+        low, high = (None if end is None else float(end) for end in ends)
+        ranges[name] = low, high
         least, most = _DOMAINS.get(name, (0.0, math.inf))
         for end in (low, high):
             if end is not None and not least <= end <= most:
@@ -64,24 +66,25 @@ class Bounds:
     def primed(self) -> bool:
         return "T2prime" in self.ranges and "T2prime" in self.model.parameters()
 
-    def resolve(self, peak: Any) -> dict[str, Range]:
+    def resolve(self, peak: Any = _UNIT_PEAK) -> dict[str, Range]:
         """Both ends for the nonlinear parameters in the order of their coordinates, then for A0 and C."""
         time, *others = self.model.parameters()[1:-1]
         time = "tau" if time == "T2prime" and not self.primed else time
         times = (self.t_max / 1000, 250 * self.t_max)
-        defaults = {time: times, "alpha": (0.3, 1.0), "rho": (0.0, 10 / self.t_max), "omega": (0.0, 250.0)}
-        defaults |= {"A0": (0.0, 10 * peak), "C": (0.0, peak)}
+        limits = {time: times, "alpha": (0.3, 1.0), "rho": (0.0, 10 / self.t_max), "omega": (0.0, 250.0)}
+        defaults: dict[str, Any] = {name: np.array(limits[name]) for name in (time, *others)}
+        defaults |= {"A0": (0 * peak, 10 * peak), "C": (0 * peak, peak)}
         resolved = {}
-        for name in (time, *others, "A0", "C"):
-            (low, high), (default_low, default_high) = self.ranges.get(name, (None, None)), defaults[name]
+        for name, (default_low, default_high) in defaults.items():
+            low, high = self.ranges.get(name, (None, None))
             low = None if name == time and np.all(low == 0) else low
-            xp = peak.__array_namespace__() if name in ("A0", "C") and np.ndim(peak) else np
-            high = xp.maximum(default_high, default_low if low is None else low) if high is None else high
-            resolved[name] = xp.minimum(default_low, high) if low is None else low, high
+            # A default gives way to the user's other end.
+            high = default_high.clip(default_low if low is None else low) if high is None else high
+            resolved[name] = default_low.clip(None, high) if low is None else low, high
         return resolved
 
     def box(self, coordinates: Coordinates, peak: Any) -> tuple[Any, Any]:
-        """The lower and upper corners for signals scaled by `peak`, with a row for each entry of `resolve`. NumPy or JAX."""
+        """Its two corners for signals scaled by `peak`, with a row for each entry of `resolve`. NumPy or JAX."""
         *nonlinear, amplitude, offset = self.resolve(peak).values()
         xp, corners = peak.__array_namespace__(), []
         for side in (0, 1):

@@ -11,7 +11,15 @@ class FitWarning(UserWarning):
     """The fit went ahead, but not quite as asked."""
 
 
-def describe_os_error(error: OSError) -> str:
+# Failures that are the input's or the machine's, and get a message instead of a traceback.
+REPORTED = (InputError, OSError, MemoryError)
+
+
+def describe(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "out of memory; use a smaller mask, or fewer --workers"
+    if not isinstance(error, OSError):
+        return str(error)
     where = f" ({error.filename})" if error.filename else ""
     if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return (

@@ -136,7 +136,7 @@ def _with_enough_echoes(
 def _tasks(names: list[str], ranges: Mapping[str, Range], t_max: float, attribute: bool) -> tuple[Task, ...]:
     tasks = []
     for name, model in list(MODELS.items())[: 1 + max(map(list(MODELS).index, names))]:
-        nested = (model.nested,) if model.nested else ()
+        nested: tuple[str, ...] = (model.nested,) if model.nested else ()
         if attribute and name == "tempered":
             for label, parameter in ATTRIBUTIONS.items():
                 tasks.append(Task(label, Bounds(model, {**ranges, parameter: (0.0, 0.0)}, t_max), nested))

@@ -1,9 +1,9 @@
 """Rician noise: what taking the modulus does to Gaussian noise in two channels."""
 
+import importlib
 import math
 from typing import Any
 
-import jax.scipy.special
 import numpy as np
 
 from .errors import InputError
@@ -11,9 +11,8 @@ from .errors import InputError
 
 def expected_magnitude(signal: Any, sigma: Any) -> tuple[Any, Any]:
     """The mean of |signal + noise|, and its derivative by the signal. NumPy or JAX."""
-    special: Any = jax.scipy.special
-    if isinstance(signal, np.ndarray):
-        from scipy import special  # slow to import, and rarely needed
+    # SciPy's are slow to import, and rarely needed.
+    special = importlib.import_module("scipy.special" if isinstance(signal, np.ndarray) else "jax.scipy.special")
     q = (signal / (2 * sigma)) ** 2
     even, odd = special.i0e(q), special.i1e(q)
     floor = math.sqrt(math.pi / 2)

@@ -1,5 +1,6 @@
 """Information criteria and uncertainty, for many voxels at once. Voxels are the last axis."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -28,7 +29,7 @@ def unit_covariance(
     """
     size = len(columns)
     matrix = np.empty((size, size, columns[0].shape[1]))
-    for i, j in zip(*np.tril_indices(size), strict=True):
+    for i, j in itertools.combinations_with_replacement(range(size), 2):
         matrix[i, j] = matrix[j, i] = np.einsum("ev,ev->v", columns[i], columns[j])
     diagonal = np.arange(size)
     lengths = np.sqrt(matrix[diagonal, diagonal])

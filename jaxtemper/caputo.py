@@ -78,4 +78,4 @@ def unflattener(template: PyTree) -> Callable[[Array], PyTree]:
     def restore(part: Array, like: Any) -> Array:
         return (part if jnp.iscomplexobj(like) else part.real).reshape(part.shape[:-1] + like.shape)
 
-    return lambda flat: structure.unflatten(map(restore, jnp.split(flat, ends[:-1], axis=-1), leaves))
+    return lambda flat: jax.tree.unflatten(structure, map(restore, jnp.split(flat, ends[:-1], axis=-1), leaves))

@@ -6,6 +6,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -52,6 +53,11 @@ def require_nonnegative(name: str, value: Any) -> Bool[Array, "..."] | np.ndarra
 def nan_unless(valid: Any, value: Array) -> Array:
     """A product and not a `where`, so that derivatives are NaN as well."""
     return value * jnp.where(valid, 1, jnp.nan).astype(value.dtype)
+
+
+def with_arrays(tree: Any) -> Any:
+    """Its numbers as arrays, so that one compiled program serves all their values."""
+    return jax.tree.map(lambda leaf: inexact(leaf) if eqx.is_array_like(leaf) else leaf, tree)
 
 
 def inexact(value: Any) -> Array:

@@ -129,7 +129,7 @@ def _solve(
     constants, memory = method.init(operator, equation)
     snapshots = None if save_at is None else _Snapshots(ts, save_at)
 
-    def step(carry: _Carry, _: None) -> tuple[_Carry, Vector | None]:
+    def step(carry: _Carry, _: None) -> tuple[_Carry, Any]:
         n = carry.n + 1
         base, gain = method.split(operator, constants, carry.memory, n, carry.u)
         u = equation.step(ts[n], base, gain, carry.u)
@@ -139,7 +139,8 @@ def _solve(
             return _Carry(n, u, memory, completed, None), u
         return _Carry(n, u, memory, completed, snapshots.record(carry.saved, n, u)), None
 
-    start = _Carry(jnp.int32(0), equation.u0, memory, jnp.int32(0), snapshots and snapshots.start(equation.u0))
+    saved = None if snapshots is None else snapshots.start(equation.u0)
+    start = _Carry(jnp.int32(0), equation.u0, memory, jnp.int32(0), saved)
     end, us = (_checkpointed_scan if checkpoint else lax.scan)(step, start, length=operator.steps)
     us = jnp.concatenate([equation.u0[None], us]) if snapshots is None else snapshots.interpolate(end.saved)
 

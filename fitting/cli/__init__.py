@@ -10,7 +10,7 @@ import typer
 
 from jaxtemper import __version__
 
-from ..errors import InputError, describe_os_error
+from ..errors import REPORTED, describe
 from ..execution.cache import use_compilation_cache
 from . import fits, studies
 
@@ -46,10 +46,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if ending.code == 130:
             print("Interrupted. A fit resumes when the same command is run again.", file=sys.stderr)
         return int(ending.code or 0)
-    except InputError as error:
-        print(f"error: {error}", file=sys.stderr)
-    except OSError as error:
-        print(f"error: {describe_os_error(error)}", file=sys.stderr)
-    except MemoryError:
-        print("error: out of memory; use a smaller mask, or fewer --workers", file=sys.stderr)
+    except REPORTED as error:
+        print(f"error: {describe(error)}", file=sys.stderr)
     return 2

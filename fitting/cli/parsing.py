@@ -31,7 +31,7 @@ def assignments(
 ) -> dict[str, Any]:
     """`NAME=A:B` as {NAME: (A, B)}. The flag may be repeated, or hold several with commas between them."""
     table = {}
-    for text in (part for text in texts or () for part in text.split(",")):
+    for text in (part for given in texts or () for part in given.split(",")):
         name, equals, value = (part.strip() for part in text.partition("="))
         try:
             numbers = tuple(None if blanks and not part.strip() else float(part) for part in value.split(":"))

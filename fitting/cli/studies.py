@@ -77,7 +77,7 @@ def sensitivity(
     values |= {name: (np.linspace(low, high, int(count)),) for name, (low, high, count) in swept.items()}
     kind, values = _complete(model, values)
     tissue = kind(*(values[name][0] for name in kind.parameters()))
-    noise = sigma or float(np.mean(tissue.A0)) / 100
+    noise = sigma or float(np.mean(values["A0"])) / 100
     times = seconds(te, te_unit)
     studying.study_parameters(
         tissue, times, noise, next(iter(swept), None), repeats, folder, print, fixed=names(known), solver=solver
@@ -119,7 +119,7 @@ def design(
         "latest": times[1],
         "spacing": spacing * times.max() / max(earliest, latest),
     }
-    noise = sigma or float(np.mean(tissues.A0)) / 1000
+    noise = sigma or float(np.mean(values["A0"])) / 1000
     designing.design(tissues, limits, names(target), noise, repeats, folder, print, fixed=names(known), solver=solver)
 
 

@@ -72,7 +72,8 @@ class ChunkFitter:
 
     def _maps(self, signals: np.ndarray) -> Parameters:
         peak, echoes = signals.max(0), len(signals)
-        fits, maps = self._fit(signals), {}
+        fits = self._fit(signals)
+        maps: Parameters = {}
         for label, task in self.plan.reported.items():
             fit = fits[label]
             mse = fit.squared_error * peak**2 / echoes

@@ -38,13 +38,13 @@ class compiled(Generic[Arguments, Result]):
     def __call__(self, *args: Arguments.args, **static: Arguments.kwargs) -> Result:
         leaves, structure = jax.tree.flatten(args)
         shapes = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
-        device = jax.config.jax_default_device or jax.devices()[0]
+        device = jax.default_device.value or jax.devices()[0]
         key = (structure, shapes, tuple(static.items()), getattr(device, "device_kind", device))
 
         # One thread traces and compiles. Those on other devices then find its work in the persistent cache.
         with self._locks.setdefault(key, threading.Lock()):
             if key not in self._functions:
-                function = jax.jit(lambda *flat: self.traceable(*structure.unflatten(flat), **static))
+                function = jax.jit(lambda *flat: self.traceable(*jax.tree.unflatten(structure, flat), **static))
                 # An argument such as the user's own optimiser has no name by which to know it next time.
                 if self.folder and all(isinstance(value, int | str) for value in static.values()):
                     function = _stored_trace(function, leaves, self.folder, f"{self.traceable.__name__}{key}")
@@ -58,7 +58,7 @@ class compiled(Generic[Arguments, Result]):
 def _stored_trace(function: Any, arguments: list[Any], folder: Path, description: str) -> Any:
     path = folder / hashlib.sha256(f"{_code_digest()}{description}".encode()).hexdigest()
     try:
-        trace = zlib.decompress(path.read_bytes())
+        trace = bytearray(zlib.decompress(path.read_bytes()))
     except (OSError, zlib.error):
         trace = jax.export.export(function)(*arguments).serialize()
         scratch = path.with_suffix(f".{os.getpid()}")
@@ -67,7 +67,7 @@ def _stored_trace(function: Any, arguments: list[Any], folder: Path, description
             scratch.replace(path)
         except OSError:
             pass  # the cache is only a convenience
-    return jax.jit(jax.export.deserialize(bytearray(trace)).call)
+    return jax.jit(jax.export.deserialize(trace).call)
 
 
 @functools.cache

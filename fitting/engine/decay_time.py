@@ -13,13 +13,14 @@ from .objective import Objective
 
 _WINDOW = np.geomspace(0.25, 1, 32)
 _MOST_SHIFTS = 100
+_LEVEL = np.exp(-1)
 
 
 def decay_time(model: type[SignalModel], values: Parameters, lanes: int) -> np.ndarray:
     """Samples the curve in a window round an estimate, and shifts the window until it holds the crossing."""
     if model.dimensions() == 1:
         return values["tau"]
-    kernel = Contour.build(_WINDOW, np.float64)
+    kernel = Contour.final(_WINDOW)
     result, ends = np.full(len(values["tau"]), np.nan), 2.2 * _estimate({**NEUTRAL, **values})
     pending = np.flatnonzero(np.isfinite(ends))
 
@@ -30,14 +31,14 @@ def decay_time(model: type[SignalModel], values: Parameters, lanes: int) -> np.n
         curves = in_blocks(
             lambda x, end: _decay(Objective(model, kernel, Coordinates(end)), x), lanes, x, ends[pending]
         )
-        after = (curves <= 1 / np.e).argmax(0)
+        after = (curves <= _LEVEL).argmax(0)
         found = after > 0
         # These axes make a stretched exponential a straight line.
         around = curves[np.stack([after - 1, after])[:, found], np.flatnonzero(found)]
         early, late = np.log(-np.log(around))
         position = after[found] - late / (late - early)
         result[pending[found]] = ends[pending[found]] * _WINDOW[0] * (_WINDOW[1] / _WINDOW[0]) ** position
-        ends[pending] *= np.where(curves[0] <= 1 / np.e, 0.3, 1 / 0.3)
+        ends[pending] *= np.where(curves[0] <= _LEVEL, 0.3, 1 / 0.3)
         pending = pending[~found]
     return result
 

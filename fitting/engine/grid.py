@@ -50,7 +50,7 @@ class Grid:
         # A long train is thinned, more towards its end, where the curves change slowly.
         thinned = np.unique((np.linspace(0, 1, _MOST_ECHOES) ** 2 * (len(times) - 1)).round().astype(int))
         self.echoes = thinned if len(times) > _MOST_ECHOES else np.arange(len(times))
-        objective = Objective(model, Contour.build(times[self.echoes], np.float64), coordinates)
+        objective = Objective(model, Contour.final(times[self.echoes]), coordinates)
         curves = in_blocks(lambda x: decay_and_slopes(objective, x)[0], max(batch.lanes, 256), self.points)
         means = curves.mean(0, keepdims=True)
         spreads = np.linalg.norm(curves - means, axis=0, keepdims=True) + 1e-12

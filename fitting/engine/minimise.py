@@ -68,7 +68,9 @@ def minimise(
     def propose(x: Point, state: Any, at_x: Evaluation, voxel: Voxels) -> tuple[Point, Any]:
         lower, upper = tuple(voxel.lower[:size]), tuple(voxel.upper[:size])
         known = dict(value=at_x.loss, grad=at_x.gradient, curvature=at_x.curvature, lower=lower, upper=upper)
-        updates, state = transformation.update(at_x.gradient, state, x, value_fn=_loss_of_one(objective, voxel), **known)
+        updates, state = transformation.update(
+            at_x.gradient, state, x, value_fn=_loss_of_one(objective, voxel), **known
+        )
         return jax.tree.map(jnp.clip, optax.apply_updates(x, updates), lower, upper), state
 
     def step(run: _Run, batch: Voxels) -> _Run:
@@ -121,4 +123,5 @@ def _loss_of_one(objective: Objective, voxel: Voxels) -> Any:
         at_x = evaluate(primals[0])
         return at_x.loss, sum(g * t for g, t in zip(at_x.gradient, tangents[0], strict=True))
 
-    return loss
+    # optax insists that `value_fn` accept every extra keyword.
+    return lambda x, curvature=None, lower=None, upper=None: loss(x)

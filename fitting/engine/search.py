@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from .. import optimizers
 from ..bounds import Bounds
 from ..coordinates import Coordinates
-from ..kernels import SOLVERS, Contour
+from ..kernels import SOLVERS, Contour, Kernel
 from ..plan import Plan
 from .batch import Batch, decay_and_slopes, in_blocks, padded
 from .grid import Grid
@@ -37,17 +37,17 @@ class Search:
         self.rician = plan.sigma is not None
         self.optimizer = plan.optimizer
         self.coordinates = Coordinates(np.float64(bounds.t_max), bounds.primed)
-        self.exact = jax.device_put(Objective(bounds.model, Contour.build(times, np.float64), self.coordinates))
 
-        kernel = SOLVERS[plan.solver] if bounds.model.nested else Contour
-        fastest = np.max(bounds.resolve(1.0).get("omega", (0, 0))[1]) * bounds.t_max
+        solver = SOLVERS[plan.solver] if bounds.model.nested else Contour  # an exponential needs no solver
+        fastest = np.max(bounds.resolve().get("omega", (0, 0))[1]) * bounds.t_max
 
-        def objective(kind: type[Objective], dtype: type) -> Objective:
-            coordinates = Coordinates(dtype(bounds.t_max), bounds.primed)
-            return jax.device_put(kind(bounds.model, kernel.build(times, dtype, fastest), coordinates))
+        def objective(kind: type[Objective], kernel: Kernel) -> Objective:
+            coordinates = Coordinates(kernel.times.dtype.type(bounds.t_max), bounds.primed)
+            return jax.device_put(kind(bounds.model, kernel, coordinates))
 
-        self.rough = objective(Objective, np.float32)
-        self.final = objective(RicianObjective if self.rician else Objective, kernel.final_dtype)
+        self.exact = objective(Objective, Contour.final(times))
+        self.rough = objective(Objective, solver.rough(times, fastest))
+        self.final = objective(RicianObjective if self.rician else Objective, solver.final(times, fastest))
         self.grid = Grid(bounds, times, batch) if use_grid else None
 
     def __call__(self, voxels: Voxels, given: Starts) -> Optimum:
@@ -61,7 +61,7 @@ class Search:
             starts = self._descend(self.rough, linear, starts, max_steps=30, tol=1e-3)[0][..., None]
         if self.rician:
             starts = np.stack([self.complete(x, linear).x for x in np.moveaxis(starts, 2, 0)], axis=2)
-        # Along the tempered model's flat valleys, a tighter tolerance costs many steps and changes nothing that matters.
+        # Along the tempered model's flat valleys, a tighter tolerance costs many steps and gains nothing.
         tol = 1e-4 if self.final.kernel.times.dtype == np.float32 else 1e-6 if self.bounds.model.many_minima else 1e-7
         x, converged = self._descend(self.final, voxels, starts, max_steps=100, tol=tol)
         return self.complete(x, voxels)._replace(converged=converged)

@@ -17,7 +17,7 @@ def use_compilation_cache() -> None:
     if not (_make_private(folder) and _make_private(folder / "traces")):
         return
     compiled.folder = folder / "traces"
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         jax.config.update("jax_compilation_cache_dir", str(folder / "xla"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 

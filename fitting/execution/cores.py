@@ -21,7 +21,8 @@ def separate_devices(workers: int) -> list[Any]:
     count, before = min(workers, _MOST_RUNTIMES), os.environ.get(_THREADS)
     os.environ[_THREADS] = str(-(-workers // count))
     try:
-        return [xla_client.make_cpu_client(asynchronous=False).local_devices()[0] for _ in range(count)]
+        runtimes: list[Any] = [xla_client.make_cpu_client(asynchronous=False) for _ in range(count)]
+        return [runtime.local_devices()[0] for runtime in runtimes]
     except (AttributeError, TypeError):
         return []
     finally:

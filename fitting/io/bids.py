@@ -42,7 +42,8 @@ class Collection(NamedTuple):
 
     def _inherited(self, path: Path) -> dict[str, Any]:
         """Sidecars apply from the top down, and at one level from the general to the specific."""
-        entities, metadata = _parse(nifti.stem(path) or "")[0], {}
+        entities = _parse(nifti.stem(path) or "")[0]
+        metadata: dict[str, Any] = {}
         for level in [*reversed(self.folder.parents), self.folder]:
             sidecars = [(_parse(file.stem), file) for file in sorted((self.root / level).glob(f"*{self.suffix}.json"))]
             for (own, suffix), file in sorted(sidecars, key=lambda item: len(item[0][0])):

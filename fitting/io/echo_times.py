@@ -48,14 +48,14 @@ def read_times(given: str) -> Times:
 
 
 def _parse(text: str, source: str) -> Times:
-    lines = [clean(line.replace("\t", " \t ")) for line in text.split("\n")]
-    words, data = [], []
-    for line in lines:
-        line, _, comment = line.partition("#")
-        label, numbers = re.fullmatch(r"(?:([^\d]*[^\W\d][^:=]*)[:=])?(.*)", line, re.DOTALL).groups("")  # type: ignore[union-attr]
-        bare = re.sub(rf"(?<=[\d.])\s*(?:{_ANY_UNIT})\b|[\[\]()\"]", "", numbers, flags=re.IGNORECASE)
+    words: list[str] = []
+    data: list[str] = []
+    for raw in text.split("\n"):
+        line, _, comment = clean(raw).partition("#")
+        numbers = re.sub(r"^[^\W\d][^:=]*[:=]", "", line)  # a label such as "TE (ms):"
+        bare = re.sub(rf"(?<=[\d.])\s?(?:{_ANY_UNIT})\b|[\[\]()\"]", "", numbers, flags=re.IGNORECASE)
         # Titles and headings come first; later, a word is a typing error and must be reported.
-        is_data = any(data) or bool(re.fullmatch(r"[-+\d.,;|eE\s]*\d[-+\d.,;|eE\s]*", bare))
+        is_data = any(data) or (re.fullmatch(r"[-+\d.,;|eE\s]+", bare) and re.search(r"\d", bare))
         data.append(bare.strip(" \t,;") if is_data else "")
         words.append(line if line.strip(" \t,;") else "" if any(data) else comment)
     if not any(data):

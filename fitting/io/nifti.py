@@ -47,7 +47,7 @@ class Image:
             raise InputError(f"{path} does not exist" if not path.exists() else f"{path} is not a file")
         with _reading(path), nibabel.imageglobals.LoggingOutputSuppressor():
             image: Any = nibabel.load(path)
-            if not isinstance(image, nibabel.AnalyzeImage):
+            if not issubclass(type(image), nibabel.AnalyzeImage):
                 raise InputError(f"{path} is not a NIfTI file")
             self.header, self.affine, self._proxy = image.header, image.affine, image.dataobj
             self._data_path = Path(image.file_map["image"].filename)
@@ -85,7 +85,7 @@ class Image:
             if int.from_bytes(file.read(), "little") == needed % 2**32:
                 return True
         # The trailer covers only the last member of the archive, so count.
-        with ImageOpener(self._data_path) as stream, contextlib.suppress(EOFError):
+        with ImageOpener(str(self._data_path)) as stream, contextlib.suppress(EOFError):
             while needed > 0 and (block := stream.read(_BLOCK)):
                 needed -= len(block)
         return needed <= 0
@@ -99,10 +99,10 @@ class Image:
         """Scaled float32 magnitudes. `verify` reads on to the end, where gzip keeps its checksum."""
         proxy = self._proxy
         size = math.prod(self.shape) * proxy.dtype.itemsize
-        with _reading(self.path), ImageOpener(self._data_path) as stream:
+        with _reading(self.path), ImageOpener(str(self._data_path)) as stream:
             for index in indices:
                 stream.seek(proxy.offset + index * size)
-                volume = np.frombuffer(stream.read(size), proxy.dtype).reshape(self.shape, order="F")
+                volume: Any = np.frombuffer(stream.read(size), proxy.dtype).reshape(self.shape, order="F")
                 with np.errstate(over="ignore", invalid="ignore"):
                     if (proxy.slope, proxy.inter) != (1, 0):
                         volume = volume * np.float64(proxy.slope) + np.float64(proxy.inter)

@@ -49,7 +49,7 @@ class Scan:
             stream = image.read([index for echo in echoes for index in echo.volumes], verify)
             for echo in echoes:
                 count = len(echo.volumes)
-                yield next(stream) if count == 1 else sum(itertools.islice(stream, count), np.float64(0)) / count
+                yield next(stream) if count == 1 else sum(itertools.islice(stream, count), np.zeros(1)) / count
             next(stream, None)
 
     def signals(self, mask: np.ndarray) -> np.ndarray:

@@ -118,30 +118,25 @@ def _image_files(inputs: Sequence[Path], ignore: Sequence[Path]) -> list[Path]:
 
 
 def _group(entries: list[Entry], skipped: dict[str, list[Entry]]) -> dict[str, list[Entry]]:
+    """By series number, and by name where that is missing or does not tell two sets of echoes apart."""
+    # An echo that lost its sidecar or its number stays with its namesakes, so that it is never silently dropped.
+    numbers = {_pattern(entry): str(entry.field("SeriesNumber")) for entry in entries if entry.field("SeriesNumber")}
+    by_number = _by(entries, lambda entry: str(entry.field("SeriesNumber") or numbers.get(_pattern(entry), "")))
+
     groups: dict[str, list[Entry]] = {}
-    for number, members in _by(entries, lambda entry: str(entry.field("SeriesNumber") or "")).items():
+    for number, members in by_number.items():
         timed = [entry for entry in members if entry.echo_times]
         if len(timed) > 1:
-            # An echo that merely lost its sidecar must stay, so that the loss is reported.
-            untimed = [e for e in members if not e.echo_times and (e.sidecar or _pattern(e) != _pattern(timed[0]))]
-            for entry in untimed:
-                skipped["no EchoTime, so not an echo (such as the scanner's own map)"].append(entry)
-            members = [entry for entry in members if entry not in untimed]
+            for entry in members.copy():
+                if not entry.echo_times and (entry.sidecar or _pattern(entry) != _pattern(timed[0])):
+                    skipped["no EchoTime, so not an echo (such as the scanner's own map)"].append(entry)
+                    members.remove(entry)
         by_name = _by(members, _pattern)
-        distinct = (
-            len({tuple(entry.echo_times) for entry in members}) == len(members) > 1 and len(members[0].echo_times) == 1
-        )
-        if distinct or len(by_name) == 1 or (number and len(by_name) == len(members)):
+        one_time_each = len({entry.echo_times[0] for entry in timed if len(entry.echo_times) == 1}) == len(members)
+        if one_time_each or len(by_name) == 1 or (number and len(by_name) == len(members)):
             groups[number or _pattern(members[0])] = members
         else:
-            groups |= by_name
-    for name, group in list(groups.items()):
-        if not group[0].sidecar and (
-            numbered := [
-                n for n, g in groups.items() if g is not group and g[0].sidecar and _pattern(g[0]) == _pattern(group[0])
-            ]
-        ):
-            groups[numbered[0]] += groups.pop(name)
+            groups |= {f"{number}:{name}" if number else name: group for name, group in by_name.items()}
     return groups
 
 
@@ -166,10 +161,10 @@ def _choose(series: dict[str, list[Entry]], wanted: str | None, inputs: Sequence
     matches = [name for name in series if wanted is None or name.lstrip("0") == wanted.lstrip("0")]
     if len(matches) == 1:
         return matches[0]
-    listing = "".join(
-        f"\n  --series {name}   {_list(group)}   {' '.join(re.findall(r'[A-Z]+', str(group[0].field('ImageType') or '')))}"
-        for name, group in series.items()
-    )
+    listing = ""
+    for name, group in series.items():
+        image_type = " ".join(re.findall("[A-Z]+", str(group[0].field("ImageType") or "")))
+        listing += f"\n  --series {name}   {_list(group)}   {image_type}"
     problem = (
         f"there are {len(series)} magnitude series" if wanted is None else f"there is no magnitude series {wanted}"
     )

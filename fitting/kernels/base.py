@@ -1,7 +1,7 @@
 """What the signal models need from a solver."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -24,17 +24,18 @@ class Relaxation(NamedTuple):
 class Kernel(eqx.Module):
     """Evaluates many voxels ("lanes", the last axis) at fixed times, given as fractions of the last echo time."""
 
-    final_dtype: ClassVar[type] = np.float64
-
-    times: Float[Array, "echoes 1"]
+    times: Float[Any, "echoes 1"]
 
     @classmethod
     @abc.abstractmethod
-    def build(cls, times: np.ndarray, dtype: type, fastest: float) -> "Kernel":
-        """For increasing `times`, of which the first may be 0, and precession up to `fastest` radians in all.
+    def rough(cls, times: np.ndarray, fastest: float) -> "Kernel":
+        """Fast, in float32, for ranking starts. `times` increase from 0 or more; precession turns by at most `fastest`
+        radians over them."""
 
-        The search asks for float32, and the last stage of a fit for `final_dtype`.
-        """
+    @classmethod
+    @abc.abstractmethod
+    def final(cls, times: np.ndarray, fastest: float) -> "Kernel":
+        """Accurate, for the last stage of a fit."""
 
     @abc.abstractmethod
     def decay(self, k: Lanes, alpha: Lanes) -> Relaxation:

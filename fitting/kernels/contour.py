@@ -7,6 +7,7 @@ come from T = R(1 − R):  ∂R/∂log k = −T  and  ∂R/∂α = T log s. `jax
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -19,19 +20,18 @@ from jaxtemper.arithmetic import Split, select
 from .base import Curves, Kernel, Lanes, Relaxation
 
 _WIDEST_BAND = 64.0
-_SEARCH_TOL, _EXACT_TOL = 1e-3, 1e-9
 
 
 class _Band(eqx.Module):
     """The midpoint rule on s = μ(1 + sin(iu − tilt)). Only the nodes above the axis are stored."""
 
-    times: Float[Array, "echoes 1"]
+    times: Float[Any, "echoes 1"]
     log_nodes: Split
-    weights: Float[Array, "echoes 2*pairs"]
-    weights_log_s: Float[Array, "echoes 2*pairs"]
-    mu: Float[Array, ""]
-    tilt: Float[Array, ""]
-    spacing: Float[Array, ""]
+    weights: Float[Any, "echoes 2*pairs"]
+    weights_log_s: Float[Any, "echoes 2*pairs"]
+    mu: Float[Any, ""]
+    tilt: Float[Any, ""]
+    spacing: Float[Any, ""]
 
     def decay(self, k: Lanes, alpha: Lanes) -> Relaxation:
         ratio, slope = _ratio_and_slope((self.log_nodes * alpha[None]).exp(), k[None])
@@ -99,14 +99,22 @@ def _fold(upper: Split, lower: Split) -> Split:
 
 
 class Contour(Kernel):
-    """Accurate to about 1e-9 in float64 and 1e-4 in float32, at any frequency."""
+    """Accurate to about 1e-9, or 1e-4 in its rough form, at any frequency."""
 
     bands: tuple[_Band, ...]
     starts_at_zero: bool = eqx.field(static=True)
 
     @classmethod
-    def build(cls, times: np.ndarray, dtype: type, fastest: float = math.inf) -> "Contour":
-        bands = [_band(part, _EXACT_TOL if dtype is np.float64 else _SEARCH_TOL) for part in _split(times[times > 0])]
+    def rough(cls, times: np.ndarray, fastest: float = math.inf) -> "Contour":
+        return cls._build(times, 1e-3, np.float32)
+
+    @classmethod
+    def final(cls, times: np.ndarray, fastest: float = math.inf) -> "Contour":
+        return cls._build(times, 1e-9, np.float64)
+
+    @classmethod
+    def _build(cls, times: np.ndarray, tol: float, dtype: type) -> "Contour":
+        bands = [_band(part, tol) for part in _split(times[times > 0])]
         return jax.tree.map(lambda x: np.asarray(x, dtype), cls(times[:, None], tuple(bands), bool(times[0] == 0)))
 
     def decay(self, k: Lanes, alpha: Lanes) -> Relaxation:
@@ -142,5 +150,5 @@ def _band(times: np.ndarray, tol: float) -> _Band:
     nodes = mu * (1 + np.sin(w))
     logs = np.log(nodes)
     weights = np.exp(times[:, None] * nodes) * (spacing * mu * np.cos(w) / (2 * np.pi * nodes))
-    matrices = (np.hstack([m.real, m.imag]) for m in (weights, weights * logs))
-    return _Band(times[:, None], Split(logs.real[:, None], logs.imag[:, None]), *matrices, mu, tilt, spacing)
+    plain, with_log = (np.hstack([m.real, m.imag]) for m in (weights, weights * logs))
+    return _Band(times[:, None], Split(logs.real[:, None], logs.imag[:, None]), plain, with_log, mu, tilt, spacing)

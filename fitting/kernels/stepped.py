@@ -1,13 +1,14 @@
-"""E_α(−k t^α) by stepping D^α u = −ku with `jaxtemper.FastL1`, and differentiating through the scan.
+"""E_α(−k t^α) by stepping D^α u = −ku with a sum-of-exponentials scan, and differentiating through it.
 
-Tempering needs no stepping: it multiplies the solution by e^(−ρt) exactly. L1 is nearly first order as α → 1 and
-damps precession, so the solutions on a few meshes are extrapolated to step size 0.
+Tempering needs no stepping: it multiplies the solution by e^(−ρt) exactly. The fit itself uses `FastL1`. That is
+nearly first order as α → 1 and damps precession, so the solutions on four meshes are extrapolated to step size 0.
+Ranking the starts uses `FastTrapezoid`, which has no such damping and needs a seventh of the steps.
 """
 
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -21,30 +22,36 @@ from jaxtemper.arithmetic import Split
 
 from .base import Kernel, Lanes, Relaxation
 
-# The meshes, as multiples of one on which the fastest precession turns by `_RADIANS_PER_STEP`.
 _REFINEMENTS = (3, 4, 5, 6)
-_RADIANS_PER_STEP = 0.5
 # The kernel's error alternates in sign, so the solution is some fifty times more accurate than this.
 _HISTORY_TOL = 1e-2
 _PLAIN_STEPS = 192
 
 
 class Stepped(Kernel):
-    """Accurate to about 1e-4, and to a few parts in 1,000 at the highest frequency: float32 loses nothing."""
+    """Accurate to about 1e-4, and to a few parts in 1,000 at the highest frequency, so float32 loses nothing."""
 
-    final_dtype: ClassVar[type] = np.float32
-
-    meshes: tuple[Float[Array, " points"], ...]
-    method: jt.FastL1 = eqx.field(static=True)
+    meshes: tuple[Float[Any, " points"], ...]
+    method: jt.Method = eqx.field(static=True)
 
     @classmethod
-    def build(cls, times: np.ndarray, dtype: type, fastest: float) -> "Stepped":
-        ends = np.unique(times[times > 0].astype(dtype)).astype(float)
+    def rough(cls, times: np.ndarray, fastest: float) -> "Stepped":
+        return cls._build(times, fastest / 0.5, jt.FastTrapezoid, (3,))
+
+    @classmethod
+    def final(cls, times: np.ndarray, fastest: float) -> "Stepped":
+        # L1's damping over the whole train grows as fastest² · step.
+        return cls._build(times, fastest * np.clip(fastest / 7, 2, 8), jt.FastL1, _REFINEMENTS)
+
+    @classmethod
+    def _build(cls, times: np.ndarray, density: float, method: Any, refinements: tuple[int, ...]) -> "Stepped":
+        """Each mesh has about `density` times its refinement steps, and more where the times are far apart in ratio."""
+        ends = np.unique(times[times > 0].astype(np.float32)).astype(float)
         gaps = np.diff(ends, prepend=0)
-        counts = np.ceil(np.maximum(gaps * fastest / _RADIANS_PER_STEP, 2 * gaps / ends)).astype(int)
-        meshes = tuple(np.unique(_mesh(ends, counts, factor).astype(dtype)) for factor in _REFINEMENTS)
+        counts = np.ceil(np.maximum(gaps * density, 2 * gaps / ends)).astype(int)
+        meshes = tuple(np.unique(_mesh(ends, counts, factor).astype(np.float32)) for factor in refinements)
         decades = math.ceil(-2 * math.log10(np.diff(meshes[-1]).min())) / 2
-        return cls(times[:, None].astype(dtype), meshes, jt.FastL1(_HISTORY_TOL, decades=decades))
+        return cls(times[:, None].astype(np.float32), meshes, method(_HISTORY_TOL, decades=decades))
 
     def decay(self, k: Lanes, alpha: Lanes) -> Relaxation:
         return self._relax(lambda scale: jt.Diagonal(-scale * k), jnp.ones_like(k), alpha)
@@ -86,7 +93,7 @@ def stepped_relaxation(k: Array, alpha: Array, times: Float[Array, " echoes"]) -
     # Repeated times, and time 0, would make empty steps.
     ends = times[order] + 1e3 * jnp.finfo(times.dtype).eps * times.max() * counts[0] * jnp.arange(1, len(times) + 1)
     meshes = tuple(_mesh(ends, counts, factor) for factor in _REFINEMENTS)
-    method = jt.FastL1(1e-5, decades=min(22, -2.5 * math.log10(jnp.finfo(times.dtype).eps)))
+    method = jt.FastL1(1e-6, decades=min(22, -2.5 * math.log10(jnp.finfo(times.dtype).eps)))
     values = _solve(jt.Diagonal(-k), jnp.ones(k.shape), alpha, meshes, ends, method)
     return jnp.moveaxis(values[jnp.argsort(order)], 0, -1)
 
@@ -110,8 +117,8 @@ def _solve(
 
 
 def _extrapolate(solutions: list[Array], alpha: Array) -> Array:
-    """Neville's scheme in h^(2−α), the leading power of L1's error."""
-    sizes = [jnp.exp((alpha - 2) * math.log(factor)) for factor in _REFINEMENTS]
+    """Neville's scheme in h^(2−α), the leading power of L1's error. A lone solution is returned as it is."""
+    sizes = [jnp.exp((alpha - 2) * math.log(factor)) for factor in _REFINEMENTS[: len(solutions)]]
     for span in range(1, len(sizes)):
         solutions = [
             fine + (fine - coarse) * (sizes[i + span] / (sizes[i] - sizes[i + span]))

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -35,9 +35,6 @@ class SignalModel(eqx.Module):
     nested: ClassVar[str | None] = None
     many_minima: ClassVar[bool] = False
 
-    A0: eqx.AbstractVar[Any]
-    C: eqx.AbstractVar[Any]
-
     def __call__(self, te: ArrayLike, solver: str = "contour") -> Float[Array, "... echoes"]:
         """The signal at the echo times, by the closed form ("contour") or by stepping the equation ("soe")."""
         if solver not in ("contour", "soe"):
@@ -46,7 +43,7 @@ class SignalModel(eqx.Module):
             *(jnp.asarray(getattr(self, name))[..., None] * 1.0 for name in self.parameters())
         )
         model, times = type(self)(*values), jnp.asarray(te).reshape((1,) * (values[0].ndim - 1) + (-1,)) * 1.0
-        return model.A0 * model.decay(times, solver) + model.C
+        return values[0] * model.decay(times, solver) + values[-1]
 
     @classmethod
     def parameters(cls) -> tuple[str, ...]:

@@ -38,7 +38,8 @@ def levenberg_marquardt(damping: float = 0.03) -> optax.GradientTransformationEx
     tried from there: in a curved valley that lands on the floor, far beyond where a shorter step would have.
 
     >>> lm, x = levenberg_marquardt(), (jnp.array(0.0),)  # minimise (x − 3)²/2 on [0, 2]
-    >>> step, _ = lm.update((x[0] - 3,), lm.init(x), x, value=jnp.array(4.5), curvature=((1.0,),), lower=(0,), upper=(2,))
+    >>> known = dict(value=jnp.array(4.5), curvature=((1.0,),), lower=(0,), upper=(2,))
+    >>> step, _ = lm.update((x[0] - 3,), lm.init(x), x, **known)
     >>> float(optax.apply_updates(x, step)[0])
     2.0
     """

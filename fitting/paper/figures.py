@@ -33,7 +33,7 @@ def _two_panels(draw: Callable[[Any, float, float], None], alphas: tuple, rhos: 
 def _magnetisation(alpha: float, rho: float, t_end: float) -> tuple[np.ndarray, np.ndarray]:
     """Stepped with the trapezoid rule, because L1 would damp the classical case's precession."""
     bloch = jt.Bloch(alpha=alpha, rho=rho, t1=1.0, t2=20.0, omega=_OMEGA, m0=100.0)
-    solution = bloch.solve(jt.graded_mesh(t_end, 4000, 2.0), [0.0, 100.0, 0.0], method=jt.FastTrapezoid())
+    solution = bloch.solve(jt.graded_mesh(t_end, 4000, 2.0), np.array([0.0, 100.0, 0.0]), method=jt.FastTrapezoid())
     return np.asarray(solution.ts), np.asarray(solution.us)
 
 

@@ -51,7 +51,10 @@ def error(entry: Entry) -> float:
     if entry.table <= 2:
         term, undamped = jt.Diagonal(-2.0), jt.mittag_leffler(-2 * times**alpha, alpha)
     else:
-        term, undamped = jt.Diagonal(0.0, forcing=_derivative_of_powers), sum(times ** (k * alpha) for k in range(9))
+        term, undamped = (
+            jt.Diagonal(0.0, forcing=_derivative_of_powers),
+            jnp.asarray(times[:, None] ** (np.arange(9) * alpha)).sum(1),
+        )
     solution = jt.solve(term, 1.0, ts, alpha=alpha, rho=_RHO, args=jnp.asarray(alpha), method=method)
     return float(abs(np.asarray(solution.us) - np.exp(-_RHO * times) * np.asarray(undamped)).max())
 

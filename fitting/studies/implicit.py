@@ -38,7 +38,7 @@ def differentiable_fit(
     Derivatives come from the optimality condition with the exact Hessian, not from the iterations. A parameter on a
     bound stays on it, and one that has no effect on the signal gets the derivative 0. `te` must be concrete.
     """
-    if not jax.config.jax_enable_x64:
+    if not jax.enable_x64.value:
         raise InputError('differentiable_fit needs float64: call jax.config.update("jax_enable_x64", True) first')
     plan = Plan.checked(te, [model], bounds=bounds, fix=fix, solver=solver)
     data = jnp.asarray(signals, jnp.float64)
@@ -95,8 +95,10 @@ def _optimum(search: Search, voxels: Voxels) -> Float[Array, "parameters voxels"
     starts = search.grid.traced_starts(voxels)
     (size, count, each), dtype = starts.shape, search.final.kernel.times.dtype
     rule = StoppingRule(max_steps=300, tol=100 * float(np.finfo(dtype).eps), patience=3, steps_between_refills=4)
-    problems = jax.tree.map(lambda a: a.astype(dtype), (voxels, starts.reshape(size, -1)))
-    options = dict(optimizer=search.optimizer, lanes=min(_LANES, count * each))
-    x, loss, _ = minimise.traceable(search.final, *problems, count * each, rule, **options)
+    cast, starts = jax.tree.map(lambda a: a.astype(dtype), (voxels, starts.reshape(size, -1)))
+    lanes = min(_LANES, count * each)
+    x, loss, _ = minimise.traceable(
+        search.final, cast, starts, count * each, rule, optimizer=search.optimizer, lanes=lanes
+    )
     x = x[loss.reshape(count, each).argmin(1) + each * jnp.arange(count)].T.astype(jnp.float64)
     return jnp.concatenate([x, jnp.stack(best_amplitude_and_offset(search.exact.decay(tuple(x))[0], voxels))])

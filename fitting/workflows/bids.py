@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..errors import InputError, describe_os_error
+from ..errors import REPORTED, InputError, describe
 from ..io.bids import Collection, describe_dataset, find_collections, find_subjects
 from ..io.folder import OutputFolder
 from ..io.scan import assemble
@@ -30,10 +30,8 @@ def fit_dataset(root: Path, out: Path, labels: Sequence[str], options: FitOption
             say(f"== {name}")
             try:
                 _fit_collection(collection, out, options, say)
-            except (InputError, OSError, MemoryError) as error:
-                failures.append(
-                    f"{name}: {describe_os_error(error) if isinstance(error, OSError) else str(error) or 'out of memory'}"
-                )
+            except REPORTED as error:
+                failures.append(f"{name}: {describe(error)}")
                 say("Failed; going on with the rest")
     if failures:
         raise InputError("\n  ".join([f"{len(failures)} could not be fitted:", *failures]))

@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..comparison import comparison_rows
 from ..errors import InputError
-from ..execution import fit_in_chunks
 from ..io.curves import read_curves
 from ..io.echo_times import in_seconds
 from ..io.folder import OutputFolder
@@ -16,17 +14,16 @@ from ..io.scan import chosen_echoes
 from ..io.text import write_table
 from ..models import MODELS
 from ..report import write_report
+from ..report.curves import curves_figure
 from ..results import FitResult
 from ..status import Status, is_fitted
 from .options import FitOptions, Say
-from .summary import describe_times, format_table, summarise, warnings_about
+from .summary import conclude, describe_times, run, summarise, warnings_about
 
 _MOST_PLOTTED = 6
 
 
 def fit_curves(path: Path, out: Path, options: FitOptions, say: Say) -> None:
-    from ..report.curves import curves_figure
-
     folder = OutputFolder(out, SUMMARY, options.overwrite)
     if options.noise == "rician" and options.sigma is None:
         raise InputError("a table has no background from which to estimate the noise; give it with --sigma")
@@ -40,13 +37,12 @@ def fit_curves(path: Path, out: Path, options: FitOptions, say: Say) -> None:
     for note in plan.notes:
         say(f"Note:   {note}")
     with folder.open():
-        maps = fit_in_chunks(
-            plan, signals, options.resources, np.float64, progress=True, resume_folder=folder.resume, say=say
-        )
+        maps, seconds = run(plan, signals, options, folder, np.float64, say)
         result = FitResult(maps, plan.te, plan.sigma)
         source = {"table": str(path.absolute()), "curves": curves.names, "timing": how, "voxels": len(signals)}
-        summary = summarise(result, plan, options, source)
-        summary |= {"notes": plan.notes, "warnings": warnings_about(result, signals, "curves")}
+        summary = summarise(
+            result, plan, options, source, plan.notes, warnings_about(result, signals, "curves"), seconds
+        )
         write_table(folder.staging / "parameters.csv", _rows(result, curves.names))
         shown = np.flatnonzero(is_fitted(result[plan.labels[0]].status))[:_MOST_PLOTTED]
         if len(shown):
@@ -56,11 +52,7 @@ def fit_curves(path: Path, out: Path, options: FitOptions, say: Say) -> None:
         if options.report:
             write_report(folder.staging / "report.html", summary, result, signals, names=curves.names)
         folder.publish(summary)
-
-    say(f"\n{format_table(comparison_rows(summary['models']))}\n")
-    for warning in summary["warnings"]:
-        say(f"Warning: {warning}")
-    say(f"The parameters are in {out / 'parameters.csv'}")
+    conclude(summary, "curves", folder, say)
 
 
 def _rows(result: FitResult, names: list[str]) -> list[dict[str, Any]]:

@@ -40,9 +40,9 @@ class FitOptions:
         return Plan.checked(te, self.models, **self._method(), sigma=sigma)
 
     def record(self, plan: Plan) -> dict[str, Any]:
-        """For the summary: what was asked for, and the bounds that follow. A0 and C default to multiples of the peak."""
+        """What was asked for, and the limits that follow. For A0 and C, None is the default multiple of the peak."""
         bounds = {
-            label: {name: ends for name, ends in task.bounds.resolve(1.0).items() if name not in ("A0", "C")}
+            label: {name: ends for name, ends in task.bounds.resolve().items() if name not in ("A0", "C")}
             | {name: task.bounds.ranges.get(name, (None, None)) for name in ("A0", "C")}
             for label, task in plan.reported.items()
         }

@@ -1,17 +1,20 @@
-"""What every fit prints and records, whether of a volume or of curves."""
+"""What every fit runs, prints and records, whether of a volume or of curves."""
 
 import platform
+import time
 from collections.abc import Sequence
 from importlib import metadata
 from typing import Any
 
 import numpy as np
 
-from ..comparison import compare
+from ..comparison import compare, comparison_rows
+from ..execution import fit_in_chunks
+from ..io.folder import OutputFolder
 from ..plan import Plan
 from ..results import FitResult
 from ..status import Status
-from .options import FitOptions
+from .options import FitOptions, Say
 
 _FAULTS = {
     Status.NOT_FINITE: "hold NaN or infinity",
@@ -21,14 +24,43 @@ _FAULTS = {
 }
 
 
-def summarise(result: FitResult, plan: Plan, options: FitOptions, source: dict[str, Any]) -> dict[str, Any]:
+def run(
+    plan: Plan, signals: np.ndarray, options: FitOptions, folder: OutputFolder, floats: type, say: Say
+) -> tuple[dict[str, np.ndarray], float]:
+    """The maps, and the seconds that they took."""
+    resources, started = options.resources, time.perf_counter()
+    say(f"Fitting {', '.join(plan.labels)} on {resources.scheduler or resources.platform()}")
+    maps = fit_in_chunks(plan, signals, resources, floats, progress=True, resume_folder=folder.resume, say=say)
+    return maps, time.perf_counter() - started
+
+
+def summarise(
+    result: FitResult,
+    plan: Plan,
+    options: FitOptions,
+    source: dict[str, Any],
+    notes: Sequence[str],
+    warnings: Sequence[str],
+    seconds: float,
+) -> dict[str, Any]:
     versions = {name: metadata.version(name) for name in ("jax", "optax", "equinox", "numpy")}
     return {
         "versions": versions | {"python": platform.python_version()},
         "input": source | {"te": plan.te},
         "options": options.record(plan),
         "models": compare(result),
+        "notes": notes,
+        "warnings": warnings,
+        "fit_seconds": seconds,
     }
+
+
+def conclude(summary: dict[str, Any], things: str, folder: OutputFolder, say: Say) -> None:
+    say(f"\n{format_table(comparison_rows(summary['models']))}\n")
+    for warning in summary["warnings"]:
+        say(f"Warning: {warning}")
+    count, seconds = summary["input"]["voxels"], summary["fit_seconds"]
+    say(f"Fitted {count:,} {things[: -1 if count == 1 else None]} in {seconds:.1f} s; the results are in {folder.path}")
 
 
 def warnings_about(result: FitResult, signals: np.ndarray, things: str) -> list[str]:

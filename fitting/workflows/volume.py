@@ -1,7 +1,6 @@
 """Fit a scan, and write its maps."""
 
 import dataclasses
-import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -9,20 +8,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..comparison import comparison_rows, region_rows
+from ..comparison import region_rows
 from ..engine.chunk import record_type
-from ..execution import fit_in_chunks
 from ..io import masks, nifti
 from ..io.folder import OutputFolder
 from ..io.results import SUMMARY
 from ..io.scan import Scan, assemble, chosen_echoes, gather, scatter
 from ..io.series import find_series
 from ..io.text import write_json, write_table
+from ..plan import Plan
 from ..report import methods_paragraph, write_report
 from ..results import FitResult
 from ..rician import estimate_sigma
 from .options import FitOptions, Say
-from .summary import describe_times, format_table, summarise, warnings_about
+from .summary import conclude, describe_times, run, summarise, warnings_about
 
 
 class Layout(NamedTuple):
@@ -51,6 +50,16 @@ def fit_files(
     fit_scan(scan, folder, options, Layout(), say, mask, labels)
 
 
+class _Voxels(NamedTuple):
+    """What is to be fitted, as read and checked."""
+
+    scan: Scan
+    plan: Plan
+    mask: np.ndarray
+    signals: np.ndarray
+    labels: np.ndarray | None
+
+
 def fit_scan(
     scan: Scan,
     folder: OutputFolder,
@@ -60,83 +69,91 @@ def fit_scan(
     mask_path: Path | None = None,
     labels_path: Path | None = None,
 ) -> None:
-    kept = chosen_echoes(len(scan.echoes), options.skip_echoes, options.echoes)
-    left_out = f", of {len(scan.echoes)} acquired" * (len(kept) < len(scan.echoes))
-    scan = dataclasses.replace(scan, echoes=[scan.echoes[i] for i in kept])
-    sigma = options.sigma
-    if options.noise == "rician" and sigma is None:
-        sigma = estimate_sigma(*scan.volumes([0, -1]))
-        scan.notes.append(f"the noise level was estimated from the background: sigma = {sigma:.4g}")
-    plan = options.plan(scan.te, sigma)
-    notes = [*scan.notes, *plan.notes]
-    mask = (
-        masks.read_mask(mask_path, scan.grid, notes)
-        if mask_path
-        else masks.automatic_mask(np.fmax(*scan.volumes([0, 1])))
-    )
-    labels = gather(masks.read_labels(labels_path, scan.grid, notes), mask) if labels_path else None
+    voxels = _read(scan, options, mask_path, labels_path)
+    plan, signals = voxels.plan, voxels.signals
     folder.require_free([layout.file_name(name, ".nii.gz") for name in ("mask", *(record_type(plan).names or ()))])
-    signals = scan.signals(mask)
-
-    files = list(dict.fromkeys(echo.image.path.name for echo in scan.echoes))
-    say(
-        f"Input:  {files[0]}"
-        + f" to {files[-1]} ({len(files)} files, series {scan.series or 'unnamed'})" * (len(files) > 1)
-    )
-    say(f"Echoes: {len(scan.te)}{left_out}, at {describe_times(scan.te)} ({scan.timing})")
-    origin = f"from {mask_path.name}" if mask_path else "made automatically"
-    say(f"Shape:  {' x '.join(map(str, mask.shape))}, with {len(signals):,} voxels in the mask ({origin})")
-    for note in notes:
-        say(f"Note:   {note}")
+    _announce(voxels, len(scan.echoes), mask_path, say)
 
     with folder.open():
-        say(f"Fitting {', '.join(plan.labels)} on {options.resources.scheduler or options.resources.platform()}")
-        started = time.perf_counter()
-        maps = fit_in_chunks(
-            plan, signals, options.resources, np.float32, progress=True, resume_folder=folder.resume, say=say
-        )
-        seconds = time.perf_counter() - started
-
-        result = FitResult(maps, plan.te, sigma)
+        maps, seconds = run(plan, signals, options, folder, np.float32, say)
+        result = FitResult(maps, plan.te, plan.sigma)
         warnings = warnings_about(result, signals, "voxels")
-        extras = {"mask": np.ones(len(signals), np.uint8)}
+        maps["mask"] = np.ones(len(signals), np.uint8)
         if (clipped := _clipped(signals)).any():
-            extras["clipped"] = clipped.view(np.uint8)
+            maps["clipped"] = clipped.view(np.uint8)
             warnings.append(
-                f"{clipped.sum():,} voxels are clipped at {signals[clipped].max():g}, which biases their fits; "
+                f"{clipped.sum():,} voxels are clipped at {np.nanmax(signals[clipped]):g}, which biases their fits; "
                 f"{layout.file_name('clipped', '.nii.gz')} marks them"
             )
-        source = _describe_input(scan, mask_path) | {"voxels": len(signals), "clipped_voxels": int(clipped.sum())}
-        summary = summarise(result, plan, options, source) | {
-            "notes": notes,
-            "warnings": warnings,
-            "fit_seconds": seconds,
+        source = _describe_input(voxels.scan, mask_path) | {
+            "voxels": len(signals),
+            "clipped_voxels": int(clipped.sum()),
         }
-        summary["maps"] = {name: layout.file_name(name, ".nii.gz") for name in maps | extras}
-        regions = [] if labels is None else region_rows(result, labels)
-
-        def save(name: str, values: np.ndarray) -> None:
-            nifti.write_map(folder.staging / summary["maps"][name], scatter(values, mask), scan.grid)
-            if layout.sidecar:
-                write_json(
-                    folder.staging / layout.file_name(name, ".json"), layout.sidecar(name, methods_paragraph(summary))
-                )
-
-        # Compression releases the interpreter's lock, so the report is drawn meanwhile.
-        with ThreadPoolExecutor(2) as writers:
-            written = writers.map(save, *zip(*(maps | extras).items(), strict=True))
-            if labels is not None:
-                write_table(folder.staging / layout.file_name("regions", ".csv"), regions)
-            if options.report:
-                path = folder.staging / layout.file_name("report", ".html")
-                write_report(path, summary, result, signals, geometry=(mask, scan.grid.affine), regions=regions)
-            list(written)
+        summary = summarise(result, plan, options, source, voxels.scan.notes, warnings, seconds)
+        summary["maps"] = {name: layout.file_name(name, ".nii.gz") for name in maps}
+        _write(folder.staging, layout, voxels, maps, result, summary, options.report)
         folder.publish(summary)
+    conclude(summary, "voxels", folder, say)
 
-    say(f"\n{format_table(comparison_rows(summary['models']))}\n")
-    for warning in warnings:
-        say(f"Warning: {warning}")
-    say(f"Fitted {len(signals):,} voxels in {seconds:.1f} s; the results are in {folder.path}")
+
+def _read(scan: Scan, options: FitOptions, mask_path: Path | None, labels_path: Path | None) -> _Voxels:
+    kept = chosen_echoes(len(scan.echoes), options.skip_echoes, options.echoes)
+    scan = dataclasses.replace(scan, echoes=[scan.echoes[i] for i in kept])
+    sigma, notes = options.sigma, scan.notes
+    if options.noise == "rician" and sigma is None:
+        sigma = estimate_sigma(*scan.volumes([0, -1]))
+        notes.append(f"the noise level was estimated from the background: sigma = {sigma:.4g}")
+    plan = options.plan(scan.te, sigma)
+    notes += plan.notes
+    if mask_path:
+        mask = masks.read_mask(mask_path, scan.grid, notes)
+    else:
+        # Two echoes, because the first of a spin-echo train may be low.
+        mask = masks.automatic_mask(np.fmax(*scan.volumes([0, 1])))
+    labels = gather(masks.read_labels(labels_path, scan.grid, notes), mask) if labels_path else None
+    return _Voxels(scan, plan, mask, scan.signals(mask), labels)
+
+
+def _announce(voxels: _Voxels, acquired: int, mask_path: Path | None, say: Say) -> None:
+    scan = voxels.scan
+    files = [image.path.name for image in dict.fromkeys(echo.image for echo in scan.echoes)]
+    series = f", series {scan.series}" if scan.series else ""
+    say(f"Input:  {files[0]}" + f" to {files[-1]} ({len(files)} files{series})" * (len(files) > 1))
+    count = f"{len(scan.te)}" + f" of {acquired}" * (len(scan.te) < acquired)
+    say(f"Echoes: {count}, at {describe_times(scan.te)} ({scan.timing})")
+    origin = f"from {mask_path.name}" if mask_path else "made automatically"
+    say(f"Shape:  {' x '.join(map(str, scan.grid.shape))}, with {len(voxels.signals):,} voxels in the mask ({origin})")
+    for note in scan.notes:
+        say(f"Note:   {note}")
+
+
+def _write(
+    staging: Path,
+    layout: Layout,
+    voxels: _Voxels,
+    maps: dict[str, np.ndarray],
+    result: FitResult,
+    summary: dict[str, Any],
+    report: bool,
+) -> None:
+    def path(name: str, extension: str) -> Path:
+        return staging / layout.file_name(name, extension)
+
+    def save(name: str) -> None:
+        nifti.write_map(path(name, ".nii.gz"), scatter(maps[name], voxels.mask), voxels.scan.grid)
+        if layout.sidecar:
+            write_json(path(name, ".json"), layout.sidecar(name, methods_paragraph(summary)))
+
+    # Compression releases the interpreter's lock, so the report is drawn meanwhile.
+    with ThreadPoolExecutor(2) as writers:
+        written, regions = writers.map(save, maps), []
+        if voxels.labels is not None:
+            regions = region_rows(result, voxels.labels)
+            write_table(path("regions", ".csv"), regions)
+        if report:
+            geometry = voxels.mask, voxels.scan.grid.affine
+            write_report(path("report", ".html"), summary, result, voxels.signals, geometry=geometry, regions=regions)
+        list(written)
 
 
 def _clipped(signals: np.ndarray) -> np.ndarray:

@@ -4,12 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import integrate, laplace
-from ..checks import inexact, nan_unless, require_nonnegative, require_order, require_positive
+from ..checks import inexact, nan_unless, require_nonnegative, require_order, require_positive, with_arrays
 from ..special import mittag_leffler
 from ..terms import Linear
 
@@ -43,16 +42,20 @@ class Bloch(eqx.Module):
     def solve(self, ts: ArrayLike, initial: ArrayLike, **options: Any) -> integrate.Solution:
         """Step from M(ts[0]) = `initial`; `.us` has the columns Mx, My, Mz. `options` go to `jaxtemper.solve`."""
         term = Linear(_matrix, forcing=_recovery)
-        traced = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array_like(x) else x, self)
-        return integrate.solve(term, _vector(initial), ts, alpha=self.alpha, rho=self.rho, args=traced, **options)
+        return integrate.solve(
+            term, _vector(initial), ts, alpha=self.alpha, rho=self.rho, args=with_arrays(self), **options
+        )
 
     def exact(self, ts: ArrayLike, initial: ArrayLike) -> Float[Array, "times 3"]:
         """Mx, My and Mz at any times t ≥ 0, from M(0) = `initial`."""
         if self.field is not None:
             raise ValueError("a time-varying field has no closed-form solution; use solve")
         valid = require_nonnegative("ts", ts).all() & self._is_valid()
-        times = jnp.atleast_1d(inexact(ts))
-        mx, my, mz = _vector(initial)
+        return nan_unless(valid, with_arrays(self)._exact(jnp.atleast_1d(inexact(ts)), _vector(initial)))
+
+    @eqx.filter_jit
+    def _exact(self, times: Array, initial: Array) -> Array:
+        mx, my, mz = initial
         power = jnp.where(times == 0, 0, jnp.where(times == 0, 1, times) ** self.alpha)
         fading = jnp.exp(-self.rho * times)
         transverse = (mx + 1j * my) * fading * mittag_leffler(-(1 / self.t2 + 1j * self.omega) * power, self.alpha)
@@ -62,7 +65,7 @@ class Bloch(eqx.Module):
 
         longitudinal = mz * fading * mittag_leffler(-power / self.t1, self.alpha)
         longitudinal += laplace.over_times(recovery, times, jnp.zeros((), times.dtype))
-        return nan_unless(valid, jnp.stack([transverse.real, transverse.imag, longitudinal], axis=-1))
+        return jnp.stack([transverse.real, transverse.imag, longitudinal], axis=-1)
 
 
 def _vector(initial: ArrayLike) -> Float[Array, "3"]:

@@ -8,7 +8,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import integrate, laplace
-from ..checks import inexact, nan_unless, require_nonnegative, require_order, require_positive
+from ..checks import inexact, nan_unless, require_nonnegative, require_order, require_positive, with_arrays
 from ..special import mittag_leffler
 from ..terms import Tridiagonal
 from .profiles import sample, sine_coefficients
@@ -38,7 +38,7 @@ class Diffusion(eqx.Module):
         return jnp.linspace(0, self.length, cells + 1)
 
     def solve(self, ts: ArrayLike, cells: int, **options: Any) -> integrate.Solution:
-        """Central differences; `.us` has a column for each point of `grid(cells)`. `options` go to `jaxtemper.solve`."""
+        """Central differences; `.us` has a column for each of `grid(cells)`. `options` go to `jaxtemper.solve`."""
         if cells < 2:
             raise ValueError(f"cells must be at least 2; got {cells}")
         inner = self.grid(cells)[1:-1]
@@ -51,7 +51,11 @@ class Diffusion(eqx.Module):
     def series(self, xs: ArrayLike, ts: ArrayLike, modes: int = 64, nodes: int = 129) -> Float[Array, "times points"]:
         """The sine series (4.10), cut at `modes` terms. The source's time integral uses `nodes` points."""
         valid = require_nonnegative("ts", ts).all() & self._is_valid()
-        points = jnp.atleast_1d(inexact(xs))
+        points, times = jnp.atleast_1d(inexact(xs), inexact(ts))
+        return nan_unless(valid, with_arrays(self)._series(points, times, modes, nodes))
+
+    @eqx.filter_jit
+    def _series(self, points: Array, times: Array, modes: int, nodes: int) -> Array:
         wavenumbers = jnp.pi * jnp.arange(1, modes + 1) / self.length
         rates = self.diffusivity * wavenumbers**2
         basis = jnp.sin(points[:, None] * wavenumbers[None])
@@ -69,7 +73,7 @@ class Diffusion(eqx.Module):
                 amplitudes += laplace.respond(transfer, lambda time: coefficients(self.source, time), t, nodes)
             return jnp.matmul(basis, amplitudes, precision="highest")
 
-        return nan_unless(valid, laplace.over_times(at, jnp.atleast_1d(inexact(ts)), sample(self.initial, points)))
+        return laplace.over_times(at, times, sample(self.initial, points))
 
     def mean_squared_displacement(self, ts: ArrayLike) -> Float[Array, "..."]:
         """2 D t^α e^(−ρt) / Γ(1 + α): the second moment of a point release in an unbounded medium."""

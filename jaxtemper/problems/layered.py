@@ -1,7 +1,7 @@
 """Tempered diffusion through layers (section 5 of Feng, Liu, Anh and Qin, 2021)."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import integrate, laplace
-from ..checks import inexact, nan_unless, require, require_nonnegative, require_order, require_positive
+from ..checks import inexact, nan_unless, require, require_nonnegative, require_order, require_positive, with_arrays
 from ..terms import Tridiagonal
 from .layer_transform import LayerTransform
 from .profiles import sample
@@ -37,6 +37,18 @@ class Layer(eqx.Module):
     def is_valid(self) -> Any:
         sizes = require_positive("width", self.width) & require_positive("diffusivity", self.diffusivity)
         return require_order(self.alpha) & require_nonnegative("rho", self.rho) & sizes
+
+
+class _Grid(NamedTuple):
+    faces: Float[Array, " cells+1"]
+    resistance: Float[Array, " cells+2"]
+    from_left: Float[Array, " cells"]
+    diagonal: Float[Array, " cells"]
+    from_right: Float[Array, " cells"]
+    source: Float[Array, " cells"]
+    alpha: Float[Array, " cells"]
+    rho: Float[Array, " cells"]
+    u0: Float[Array, " cells"]
 
 
 class Layered(eqx.Module):
@@ -77,29 +89,40 @@ class Layered(eqx.Module):
         counts = np.broadcast_to(cells, len(self.layers))
         if counts.min() < 1:
             raise ValueError(f"cells must be at least 1 in each layer; got {cells}")
+        slab = with_arrays(self)
+        grid = slab._grid(tuple(counts.tolist()))
+        term = Tridiagonal(grid.from_left[1:], grid.diagonal, grid.from_right[:-1], forcing=_forcing)
+        solution = integrate.solve(term, grid.u0, ts, alpha=grid.alpha, rho=grid.rho, args=(slab, grid), **options)
+        profiles = slab._profiles(grid, jnp.atleast_1d(inexact(xs)), solution.ts, solution.us)
+        return eqx.tree_at(lambda s: s.us, solution, nan_unless(valid, profiles))
+
+    @eqx.filter_jit
+    def _grid(self, counts: tuple[int, ...]) -> _Grid:
         owner = np.repeat(np.arange(len(counts)), counts)
-        size = (self._each("width") / counts)[owner]
+        size = (self._each("width") / np.array(counts))[owner]
         faces = jnp.pad(jnp.cumsum(size), (1, 0))
-        centres = faces[:-1] + size / 2
+        parts = zip(self.layers, jnp.split(faces[:-1] + size / 2, np.cumsum(counts)[:-1]), strict=True)
+        u0 = jnp.concatenate([sample(layer.initial, centres) for layer, centres in parts])
         # The half cells on either side of a face are resistances in series.
         resistance = jnp.pad(size / (2 * self._each("diffusivity")[owner]), 1)
         conductance = 1 / (resistance[:-1] + resistance[1:])
         from_left, from_right = conductance[:-1] / size, conductance[1:] / size
+        alpha, rho, source, reaction = (self._each(name)[owner] for name in ("alpha", "rho", "source", "reaction"))
+        return _Grid(
+            faces, resistance, from_left, reaction - from_left - from_right, from_right, source, alpha, rho, u0
+        )
 
-        diagonal = self._each("reaction")[owner] - from_left - from_right
-        term = Tridiagonal(from_left[1:], diagonal, from_right[:-1], forcing=_forcing)
-        args = (self._each("source")[owner], from_left[0], from_right[-1], self.left, self.right)
-        parts = zip(self.layers, jnp.split(centres, np.cumsum(counts)[:-1]), strict=True)
-        u0 = jnp.concatenate([sample(layer.initial, points) for layer, points in parts])
-        alpha, rho = self._each("alpha")[owner], self._each("rho")[owner]
-        solution = integrate.solve(term, u0, ts, alpha=alpha, rho=rho, args=args, **options)
+    @eqx.filter_jit
+    def _profiles(self, grid: _Grid, points: Array, times: Array, us: Array) -> Array:
+        """Linear between the centres and the faces, whose values follow from the continuity of the flux."""
+        positions = _interleave(grid.faces, (grid.faces[:-1] + grid.faces[1:]) / 2)
+        share = grid.resistance[:-1] / (grid.resistance[:-1] + grid.resistance[1:])
 
         def profile(t: Array, u: Array) -> Array:
             padded = jnp.concatenate([sample(self.left, t[None]), u, sample(self.right, t[None])])
-            at_faces = conductance * (padded[:-1] * resistance[1:] + padded[1:] * resistance[:-1])
-            return jnp.interp(jnp.atleast_1d(inexact(xs)), _interleave(faces, centres), _interleave(at_faces, u))
+            return jnp.interp(points, positions, _interleave(padded[:-1] + share * jnp.diff(padded), u))
 
-        return eqx.tree_at(lambda s: s.us, solution, nan_unless(valid, jax.vmap(profile)(solution.ts, solution.us)))
+        return jax.vmap(profile)(times, us)
 
     def semi_analytic(
         self, xs: ArrayLike, ts: ArrayLike, modes: int = 256, nodes: int = 129
@@ -110,7 +133,12 @@ class Layered(eqx.Module):
         time-dependent boundary value. With constants, neither is used and nothing is truncated.
         """
         valid = self._is_valid_at(xs) & require_nonnegative("ts", ts).all()
-        points, edges = jnp.atleast_1d(inexact(xs)), self._edges()
+        points, times = jnp.atleast_1d(inexact(xs), inexact(ts))
+        return nan_unless(valid, with_arrays(self)._semi_analytic(points, times, modes, nodes))
+
+    @eqx.filter_jit
+    def _semi_analytic(self, points: Array, times: Array, modes: int, nodes: int) -> Array:
+        edges = self._edges()
         owner = jnp.clip(jnp.searchsorted(edges, points) - 1, 0, len(self.layers) - 1)
         transform = LayerTransform(self._each, [layer.initial for layer in self.layers], edges, points, owner, modes)
 
@@ -128,12 +156,13 @@ class Layered(eqx.Module):
             return total
 
         initial = jnp.stack([sample(layer.initial, points) for layer in self.layers])[owner, jnp.arange(len(points))]
-        return nan_unless(valid, laplace.over_times(at, jnp.atleast_1d(inexact(ts)), initial))
+        return laplace.over_times(at, times, initial)
 
 
-def _forcing(t: Array, args: tuple[Array, Array, Array, Any, Any]) -> Array:
-    source, from_left, from_right, left, right = args
-    return source.at[0].add(from_left * sample(left, t[None])[0]).at[-1].add(from_right * sample(right, t[None])[0])
+def _forcing(t: Array, args: tuple[Layered, _Grid]) -> Array:
+    slab, grid = args
+    left, right = (sample(end, t[None])[0] for end in (slab.left, slab.right))
+    return grid.source.at[0].add(grid.from_left[0] * left).at[-1].add(grid.from_right[-1] * right)
 
 
 def _interleave(outer: Array, inner: Array) -> Array:

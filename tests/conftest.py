@@ -1,0 +1,38 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+# Compiling dominates the suite's time, so its processes and the commands that it starts share one cache.
+os.environ["JAXTEMPER_CACHE_DIR"] = str(Path(__file__).parents[1] / ".jaxtemper_cache")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compilation_cache():
+    from fitting.execution.cache import use_compilation_cache
+
+    use_compilation_cache()
+
+
+@pytest.fixture
+def command(capsys):
+    """Runs `jaxtemper` in this process. Returns what it printed, or its error message if `status` is not 0."""
+    from fitting.cli import main
+
+    def run(*arguments, status=0):
+        ending = main([str(argument) for argument in arguments])
+        output, errors = capsys.readouterr()
+        assert ending == status, output + errors
+        return errors if status else output
+
+    return run

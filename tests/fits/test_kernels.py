@@ -1,0 +1,95 @@
+import jax
+import numpy as np
+import pytest
+from support import TE, series
+
+from fitting import Fractional, Mono, Tempered
+from fitting.coordinates import Coordinates
+from fitting.engine.batch import decay_and_slopes
+from fitting.engine.decay_time import decay_time
+from fitting.engine.objective import Objective
+from fitting.kernels import Contour, Stepped
+from jaxtemper.arithmetic import Split
+
+
+def random_points(count=256):
+    rng = np.random.default_rng(0)
+    tau, alpha = np.exp(rng.uniform(-7, 2, count)), rng.uniform(0.3, 1.1, count).clip(max=1)
+    return {
+        "tau": tau,
+        "T2prime": tau**alpha,
+        "alpha": alpha,
+        "rho": rng.uniform(0, 30, count),
+        "omega": rng.uniform(0, 250, count),
+    }
+
+
+def plain(model, coordinates, x, te):
+    def decay(x):
+        values = coordinates.decode(x) | {"A0": 1.0, "C": 0.0}
+        return model(*(values["tau" if name == "T2" else name] for name in model.parameters()))(te)
+
+    return jax.jit(jax.vmap(lambda x: (decay(x), jax.jacfwd(decay)(x).T), in_axes=-1, out_axes=-1))(x)
+
+
+def test_the_tempered_model_is_its_formula_by_either_solver():
+    model, te = Tempered(A0=2.0, T2prime=0.06, alpha=0.9, rho=7.0, omega=120.0, C=0.1), np.array([0.03, 0, 0.004, 0.05])
+    truth = [2 * np.exp(-7 * t) * float(abs(series(-(1 / 0.06 + 120j) * t**0.9, 0.9))) + 0.1 for t in te]
+    np.testing.assert_allclose(model(te), truth, atol=1e-12)
+    np.testing.assert_allclose(model(te, solver="soe"), truth, atol=2e-5)
+
+
+@pytest.mark.parametrize(
+    ("model", "primed", "te"),
+    [
+        (Mono, False, TE),
+        (Fractional, False, TE),
+        (Tempered, False, TE),
+        (Tempered, True, np.append(0, np.geomspace(1e-5, 0.3, 14))),
+    ],
+)
+def test_the_tuned_kernel_matches_the_plain_one(model, primed, te):
+    coordinates = Coordinates(te[-1], primed)
+    x = coordinates.encode(random_points(), model.dimensions())
+    curve, slopes = decay_and_slopes(Objective(model, Contour.final(te / te[-1]), coordinates), x)
+    true_curve, true_slopes = plain(model, coordinates, x, te)
+    np.testing.assert_allclose(curve, true_curve, atol=1e-8)
+    # A modulus has no derivative at 0, which is where e^(−t/T2) ends up at α = 1.
+    smooth = np.broadcast_to(true_curve > 1e-7, true_slopes.shape)
+    np.testing.assert_allclose(np.array(slopes)[smooth], true_slopes[smooth], atol=1e-5, rtol=1e-5)
+
+
+def test_a_pole_on_a_node_is_harmless():
+    kernel = Contour.final(TE / TE[-1])
+    nodes = kernel.bands[0].log_nodes
+    k = -np.exp(0.95 * (nodes.re + 1j * nodes.im))[:, 0]
+    k = k[k.real > 0]
+    value = jax.jit(lambda: kernel.precession(Split(k.real, k.imag), np.full(len(k), 0.95)).value)()
+    truth = Tempered(1.0, 1 / k.real, 0.95, 0.0, -k.imag)(TE / TE[-1])
+    assert len(k) > 10
+    np.testing.assert_allclose(np.sqrt(value.abs2()).T, truth, atol=1e-7)
+
+
+@pytest.mark.parametrize("build", [Stepped.rough, Stepped.final], ids=["rough", "final"])
+def test_the_stepped_kernel_matches_the_plain_one(build):
+    coordinates = Coordinates(np.float32(TE[-1]))
+    x = coordinates.encode(random_points(), 4)
+    kernel = build(TE / TE[-1], 250 * TE[-1])
+    curve, slopes = decay_and_slopes(Objective(Tempered, kernel, coordinates), x.astype(np.float32))
+    true_curve, true_slopes = plain(Tempered, coordinates, x, TE)
+    error = abs(curve - true_curve).max(0)
+    assert np.median(error) < 1e-4
+    assert error.max() < 1e-2
+    assert np.quantile(abs(np.array(slopes) - true_slopes).max((0, 1)) / (1 + abs(true_slopes).max((0, 1))), 0.9) < 1e-2
+
+
+def test_the_decay_time_is_the_first_crossing():
+    values = random_points()
+    values["rho"][::2] = 0
+    found = decay_time(Tempered, values, 256)
+    model = Tempered(1.0, *(values[name] for name in ("T2prime", "alpha", "rho", "omega")), np.zeros(256))
+    curves = jax.jit(jax.vmap(lambda model, end: model(end * np.linspace(0, 1, 200))))(
+        jax.tree.map(lambda x: x * np.ones(256), model), found
+    )
+    np.testing.assert_allclose(curves[:, -1], 1 / np.e, atol=3e-4)
+    assert (curves[:, :-1] > 1 / np.e).all()

@@ -1,0 +1,110 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import jaxtemper as jt
+
+
+def test_a_stiff_nonlinear_system_against_a_classical_integrator():
+    def robertson(t, u, args):
+        a, b, c = 0.04 * u[0], 1e4 * u[1] * u[2], 3e7 * u[1] ** 2
+        return jnp.array([b - a, a - b - c, c])
+
+    truth = solve_ivp(jax.jit(lambda t, u: robertson(t, u, None)), (0, 40), [1.0, 0, 0], "Radau", rtol=1e-9, atol=1e-13)
+    us = jt.solve(robertson, [1.0, 0.0, 0.0], jt.graded_mesh(40.0, 2000, 3.0), alpha=1.0).us
+    np.testing.assert_allclose(us[-1], truth.y[:, -1], rtol=2e-3)
+
+
+def test_a_complex_right_hand_side_need_not_be_holomorphic():
+    ts = jt.graded_mesh(1.0, 500)
+    us = jt.solve(lambda t, u, args: 1j * abs(u) ** 2 * u, 2.0 + 0j, ts, alpha=1.0, method=jt.FastTrapezoid()).us
+    np.testing.assert_allclose(us, 2 * np.exp(4j * ts), atol=1e-4)
+
+
+def test_direct_solves_agree_with_newton():
+    rng = np.random.default_rng(0)
+    lower, diagonal, upper = rng.normal(size=4), rng.normal(size=5) - 3, rng.normal(size=4)
+    matrix = np.diag(lower, -1) + np.diag(diagonal) + np.diag(upper, 1)
+
+    def forcing(t, args):
+        return jnp.sin(t) * jnp.arange(5.0)
+
+    terms = (
+        lambda t, u, args: matrix @ u + forcing(t, args),
+        jt.Linear(matrix, forcing=forcing),
+        jt.Tridiagonal(lower, diagonal, upper, forcing=forcing),
+    )
+    options = dict(alpha=np.linspace(0.5, 1, 5), rho=0.3, method=jt.FastTrapezoid())
+    newton, *direct = (jt.solve(term, np.ones(5), jt.graded_mesh(1.0, 50, 2.0), **options).us for term in terms)
+    np.testing.assert_allclose(direct, [newton, newton], atol=1e-10)
+
+
+def test_a_step_that_fails_is_reported():
+    def blow_up(u0):
+        return jt.solve(lambda t, u, args: u**2, u0, jt.graded_mesh(2.0, 100), alpha=1.0)
+
+    with pytest.raises(jt.SolveError, match=r"step 4\d of 100 .*did not converge"):
+        blow_up(1.0)
+    solutions = jax.vmap(blow_up)(jnp.array([1.0, 0.1]))
+    assert solutions.status.tolist() == [jt.Status.STEP_FAILED, jt.Status.OK]
+    assert np.isfinite(solutions.us).sum(1).tolist() == (solutions.completed_steps + 1).tolist()
+
+
+def diffuse(alpha, steps, **options):
+    term, ts = jt.Tridiagonal(1.0, -2.0, 1.0), jt.graded_mesh(1.0, steps, 2.0)
+    return jt.solve(term, jnp.ones(200), ts, alpha=alpha, method=jt.FastL1(1e-6, decades=10), **options)
+
+
+def scratch_bytes(function):
+    return jax.jit(function).lower(0.7).compile().memory_analysis().temp_size_in_bytes
+
+
+def test_chosen_times_interpolate_the_whole_solution():
+    whole, times = diffuse(0.7, 50), np.array([1.0, 0.0, 0.3, 0.3, 0.31, 0.0004])
+    expected = np.interp(times, whole.ts, whole.us[:, 0])
+    np.testing.assert_allclose(diffuse(0.7, 50, save_at=times).us[:, 0], expected, atol=1e-14)
+
+
+def test_saving_chosen_times_takes_no_memory_for_the_states():
+    few, many = (scratch_bytes(lambda a, n=n: diffuse(a, n, save_at=[0.5, 1.0]).us) for n in (100, 20_000))
+    assert many - few < 20_000 * 8 * 3  # a few copies of the mesh, against 200 for the states
+
+
+def test_checkpointing_saves_memory_and_keeps_the_gradient():
+    plain, saving = (jax.grad(lambda a, c=c: diffuse(a, 1000, checkpoint=c).us[:, 0].sum()) for c in (False, True))
+    assert scratch_bytes(saving) < scratch_bytes(plain) / 8
+    np.testing.assert_allclose(jax.jit(saving)(0.7), jax.jit(plain)(0.7), rtol=1e-10)
+
+
+def test_second_derivatives_pass_through_newton():
+    @jax.jit
+    def final(k):
+        return jt.solve(lambda t, u, k: -k * u**3, 1.0, jt.graded_mesh(1.0, 30, 2.0), alpha=0.6, args=k).us[-1]
+
+    differences = (final(2.001) - 2 * final(2.0) + final(1.999)) / 1e-6
+    np.testing.assert_allclose(jax.jit(jax.hessian(final))(2.0), differences, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (dict(alpha=1.2), "alpha must be"),
+        (dict(alpha=[0.5, 0.6, 0.7]), "alpha must be a scalar, or match"),
+        (dict(rho=-1.0), "rho must be"),
+        (dict(ts=[0.0, 0.5, 0.5]), "strictly increasing"),
+        (dict(ts=[0.0]), "at least two"),
+        (dict(save_at=[2.0]), "within the mesh"),
+        (dict(f=lambda t, u, args: jnp.ones(3)), "shapes of u0"),
+    ],
+)
+def test_bad_arguments_are_named(change, message):
+    with pytest.raises(ValueError, match=message):
+        jt.solve(**dict(f=jt.Diagonal(-1.0), u0=jnp.ones(2), ts=[0.0, 1.0], alpha=0.5) | change)
+
+
+def test_a_bad_traced_argument_gives_a_status_and_nan():
+    solution = jax.jit(lambda alpha: diffuse(alpha, 5))(1.5)
+    assert solution.status == jt.Status.INVALID_ARGUMENT
+    assert np.isnan(solution.us).all()

@@ -1,0 +1,73 @@
+"""Data and independent truths that several test files use."""
+
+import json
+import os
+from pathlib import Path
+
+import mpmath
+import nibabel
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parents[1]
+SHARED = Path(os.environ.get("JAXTEMPER_SHARED", ROOT.parent / "shared"))
+SCANS = SHARED / "data"
+needs_scans = pytest.mark.skipif(not SCANS.is_dir(), reason="the real scans are absent; set JAXTEMPER_SHARED")
+
+# Most tests use these times, the rat scan's, so that they share compiled programs.
+TE = (2.7 + 3.4 * np.arange(15)) / 1000
+TE_LIST = ",".join(f"{t:.4f}" for t in TE)
+AFFINE = np.array([[0, -2.0, 0, 30], [1.5, 0, 0, -12], [0, 0, 3.0, 7], [0, 0, 0, 1]])
+
+
+def reference(name, folder=ROOT / "tests" / "reference"):
+    return np.genfromtxt(folder / f"{name}.csv", delimiter=",", names=True, dtype=None, encoding="utf-8")
+
+
+def series(z, alpha, beta=1.0):
+    """The Mittag-Leffler function from its definition, with enough digits to survive the cancellation."""
+    reach = abs(complex(z)) ** (1 / float(alpha))
+    with mpmath.workdps(mpmath.mp.dps + 15 + int(reach)):
+        z, alpha, beta = map(mpmath.mpmathify, (z, alpha, beta))
+        return mpmath.fsum(z**n * mpmath.rgamma(alpha * n + beta) for n in range(int((4 * reach + 50) / alpha)))
+
+
+def decays(count, noise=0.02, seed=0):
+    """Simulated monoexponential signals of amplitude 1, and their T2."""
+    rng = np.random.default_rng(seed)
+    t2 = rng.uniform(0.01, 0.04, count)
+    return np.exp(-TE / t2[:, None]) + 0.05 + noise * rng.standard_normal((count, len(TE))), t2
+
+
+def real_voxels(scan):
+    """The reference voxels of a real scan, its echo times, and the lowest MSEs known for them."""
+    if scan == "kidney_gre_siemens":
+        files = [SCANS / scan / f"00024__bh3x_r2star_inphase_volume_e{n}" for n in range(1, 13)]
+        data = np.stack([volume(f"{file}.nii.gz") for file in files], axis=-1)
+        te = np.array([read_json(f"{file}.json")["EchoTime"] for file in files])
+    else:
+        data, te = volume(SCANS / scan / "mag.nii.gz"), np.loadtxt(SCANS / scan / "te_ms.txt") / 1000
+    best = reference(f"best_mse_{scan}", SHARED / "reference")
+    return data[best["i"], best["j"], best["k"]], te, best
+
+
+def volume(path):
+    return nibabel.load(path).get_fdata()
+
+
+def read_json(path):
+    return json.loads(Path(path).read_text())
+
+
+def save(path, data, sidecar=None, affine=AFFINE, kind=nibabel.Nifti1Image):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    nibabel.save(kind(data, affine, dtype=data.dtype), path)
+    if sidecar is not None:
+        path.with_name(path.name.split(".")[0] + ".json").write_text(json.dumps(sidecar))
+    return path
+
+
+def small_scan(shape=(4, 3, 2)):
+    """A noise-free simulated volume, and its T2, which differs in every voxel."""
+    t2 = np.linspace(0.015, 0.04, np.prod(shape)).reshape(shape)
+    return (1000 * np.exp(-TE / t2[..., None])).astype(np.float32), t2
