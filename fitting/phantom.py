@@ -34,7 +34,7 @@ class Phantom(NamedTuple):
 
 
 def simulate(shape: tuple[int, ...], te: np.ndarray, sigma: float, seed: int) -> Phantom:
-    """Air fills more than half of each slice, so that the noise can be estimated from it."""
+    """Air surrounds the regions, so that the noise can be estimated from it."""
     position = [(np.arange(size) + 0.5) / size for size in shape[:2]]
     column, row = (np.where(abs(p - 0.5) < 0.33, (p - 0.17) // 0.22, -9).astype(int) for p in position)
     labels = np.repeat((1 + column[:, None] + 3 * row[None]).clip(0).astype(np.uint8)[..., None], shape[2], axis=2)

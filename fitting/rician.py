@@ -28,14 +28,16 @@ def estimate_sigma(first_echo: np.ndarray, last_echo: np.ndarray) -> float:
 
     The first echo picks out the air, and the last one, whose noise is independent of that choice, measures it.
     """
-    finite = np.isfinite(first_echo) & np.isfinite(last_echo)
-    first, last = first_echo[finite], last_echo[finite]
-    air = last[first <= np.median(first)] if len(first) else last
-    if len(air) >= 50 and np.mean(air > 0) > 0.8:
-        sigma = float(np.sqrt(np.mean(np.square(air, dtype=float)) / 2))
-        # Rayleigh's law has a mean of 1.91 standard deviations, and air looks the same in every echo.
-        if 1.4 < air.mean() / air.std() < 2.5 and np.median(first) < 2.5 * sigma:
-            return sigma
+    # Scanners pad the field of view with exact zeros, which are not noise.
+    measured = np.isfinite(first_echo) & np.isfinite(last_echo) & ((first_echo != 0) | (last_echo != 0))
+    first, last = first_echo[measured].astype(float), last_echo[measured].astype(float)
+    if len(first) >= 200:
+        darkest = np.quantile(first, 0.15)
+        guess = np.sqrt(np.mean(last[first <= darkest] ** 2) / 2)
+        air = last[first <= max(darkest, 2 * guess)]
+        # Air looks the same in every echo, and Rayleigh's law has a mean of 1.91 standard deviations.
+        if darkest < 2.5 * guess and 1.4 * air.std() < air.mean() < 2.5 * air.std():
+            return float(np.sqrt(np.mean(air**2) / 2))
     raise InputError(
         "the noise level cannot be estimated, because the background is missing, zeroed or not plain noise; "
         "give it with --sigma"

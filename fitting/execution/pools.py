@@ -5,7 +5,7 @@ import contextlib
 import functools
 import itertools
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,8 +25,7 @@ _fitters_lock = threading.Lock()
 
 
 class Pool(NamedTuple):
-    submit: Callable[[np.ndarray], Any]
-    wait_for_one: Callable[[list[Any]], Iterable[Any]]
+    submit: Callable[[np.ndarray], concurrent.futures.Future]
     width: Callable[[], int]
 
 
@@ -54,11 +53,7 @@ def thread_pool(plan: Plan, resources: Resources) -> Iterator[Pool]:
 
     executor = concurrent.futures.ThreadPoolExecutor(threads, initializer=take_a_device)
     try:
-        yield Pool(
-            lambda signals: executor.submit(lambda: own.fitter(signals)),
-            lambda futures: concurrent.futures.wait(futures, return_when="FIRST_COMPLETED").done,
-            lambda: threads,
-        )
+        yield Pool(lambda signals: executor.submit(lambda: own.fitter(signals)), lambda: threads)
     finally:
         executor.shutdown(wait=False, cancel_futures=True)
 
@@ -78,12 +73,9 @@ def dask_pool(plan: Plan, resources: Resources) -> Iterator[Pool]:
     job = functools.partial(_fit_on_worker, plan, resources.device, __version__)
     with client:
         try:
-            yield Pool(
-                lambda signals: client.submit(job, signals, pure=False),
-                lambda futures: distributed.wait(futures, return_when="FIRST_COMPLETED").done,
-                # Asked anew each time, because a queue's workers arrive one by one.
-                lambda: max(1, sum(client.nthreads().values())),
-            )
+            # The width is asked anew each time, because a queue's workers arrive one by one.
+            submit = functools.partial(client.get_executor(pure=False).submit, job)
+            yield Pool(submit, lambda: max(1, sum(client.nthreads().values())))
         except (distributed.KilledWorker, concurrent.futures.CancelledError) as error:
             raise InputError(f"the cluster could not finish a chunk: {error}") from None
 

@@ -2,8 +2,8 @@
 
 import itertools
 from collections.abc import Callable, Iterator
+from concurrent import futures
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -69,11 +69,11 @@ def _chunk_size(plan: Plan, voxels: int, platform: str) -> int:
 
 def _as_finished(pool: Pool, chunks: Iterator[tuple[int, np.ndarray]]) -> Iterator[tuple[int, np.ndarray]]:
     """Only a few chunks are out at a time, which bounds the memory and the wait after an interrupt."""
-    running: dict[Any, int] = {}
+    running: dict[futures.Future, int] = {}
     while True:
         for start, signals in itertools.islice(chunks, max(0, 2 * pool.width() - len(running))):
             running[pool.submit(signals)] = start
         if not running:
             return
-        for future in pool.wait_for_one(list(running)):
+        for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
             yield running.pop(future), future.result()

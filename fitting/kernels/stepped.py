@@ -25,11 +25,11 @@ from .base import Kernel, Lanes, Relaxation
 _REFINEMENTS = (3, 4, 5, 6)
 # The kernel's error alternates in sign, so the solution is some fifty times more accurate than this.
 _HISTORY_TOL = 1e-2
-_PLAIN_STEPS = 192
+_PLAIN_STEPS = 256
 
 
 class Stepped(Kernel):
-    """Accurate to about 1e-4, and to a few parts in 1,000 at the highest frequency, so float32 loses nothing."""
+    """Typically good to 1e-4 and at worst to 1e-2, so float32 is enough. The rough form's error is larger."""
 
     meshes: tuple[Float[Any, " points"], ...]
     method: jt.Method = eqx.field(static=True)

@@ -225,5 +225,5 @@ def test_a_long_signed_curve(command, tmp_path):
     mono, fractional = table(tmp_path / "out/parameters.csv")
     t, signal = np.loadtxt(path, delimiter=",", skiprows=1).T
     model = fitting.Fractional(*(float(fractional[name]) for name in fitting.Fractional.parameters()))
-    assert float(fractional["mse"]) == pytest.approx(np.mean((model(t / 1000) - signal) ** 2), rel=1e-6)
+    assert float(fractional["mse"]) == pytest.approx(float(np.mean((model(t / 1000) - signal) ** 2)), rel=1e-6)
     assert float(fractional["mse"]) < 0.5 * float(mono["mse"])

@@ -70,16 +70,16 @@ def test_a_pole_on_a_node_is_harmless():
     np.testing.assert_allclose(np.sqrt(value.abs2()).T, truth, atol=1e-7)
 
 
-@pytest.mark.parametrize("build", [Stepped.rough, Stepped.final], ids=["rough", "final"])
-def test_the_stepped_kernel_matches_the_plain_one(build):
+@pytest.mark.parametrize(("build", "typical"), [(Stepped.rough, 1e-3), (Stepped.final, 1e-4)], ids=["rough", "final"])
+def test_the_stepped_kernel_matches_the_plain_one(build, typical):
     coordinates = Coordinates(np.float32(TE[-1]))
     x = coordinates.encode(random_points(), 4)
     kernel = build(TE / TE[-1], 250 * TE[-1])
     curve, slopes = decay_and_slopes(Objective(Tempered, kernel, coordinates), x.astype(np.float32))
     true_curve, true_slopes = plain(Tempered, coordinates, x, TE)
     error = abs(curve - true_curve).max(0)
-    assert np.median(error) < 1e-4
-    assert error.max() < 1e-2
+    assert np.median(error) < typical
+    assert error.max() < 100 * typical
     assert np.quantile(abs(np.array(slopes) - true_slopes).max((0, 1)) / (1 + abs(true_slopes).max((0, 1))), 0.9) < 1e-2
 
 

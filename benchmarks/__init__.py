@@ -1,0 +1,1 @@
+"""Speed, memory and fit quality, each beside its peer in one run. See docs/performance.md."""

@@ -1,0 +1,33 @@
+"""python -m benchmarks [NAME ...]"""
+
+import platform
+import sys
+
+import jax
+
+from fitting.execution.resources import allowed_cores
+
+from . import fits, profile, scale, scans, solver
+
+BENCHMARKS = {
+    "contour": fits.contour,
+    "soe": fits.soe,
+    "mono": fits.mono,
+    "mittag-leffler": solver.mittag_leffler,
+    "work-precision": solver.work_precision,
+    "fast-l1": solver.fast_l1,
+    "scale": scale.scale,
+    "profile": profile.profile,
+    "scans": scans.scans,
+    "simulations": scans.simulations,
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
+        sys.exit(f"unknown benchmark {unknown.pop()}; choose from {', '.join(BENCHMARKS)}")
+    jax.config.update("jax_enable_x64", True)
+    sys.stdout.reconfigure(line_buffering=True)
+    print(f"{allowed_cores()} cores, {platform.machine()}, Python {platform.python_version()}, JAX {jax.__version__}")
+    for name in sys.argv[1:] or BENCHMARKS:
+        print(f"\n== {name}")
+        BENCHMARKS[name]()

@@ -1,0 +1,92 @@
+"""Timing, and the real scans."""
+
+import os
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import nibabel
+import numpy as np
+
+from fitting.io import masks
+from fitting.io.scan import assemble, scatter
+from fitting.io.series import find_series
+from fitting.io.text import write_json
+
+ROOT = Path(__file__).parents[1]
+SHARED = Path(os.environ.get("JAXTEMPER_SHARED", ROOT.parent / "shared"))
+OUT = ROOT / "out" / "benchmarks"
+
+
+def seconds(function):
+    start = time.perf_counter()
+    jax.block_until_ready(function())
+    return time.perf_counter() - start
+
+
+def first_and_median(function, repeats=5):
+    """The first call, which compiles, and the median of the next ones."""
+    return seconds(function), statistics.median(seconds(function) for _ in range(repeats))
+
+
+class Run(NamedTuple):
+    seconds: float
+    gibibytes: float
+
+
+# The peak that the kernel reports for a child includes what its parent held, so a small process stands between.
+_MEASURE = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
+def command(*arguments, cache):
+    """The wall time and peak memory of one whole `jaxtemper` command."""
+    line = [sys.executable, "-c", _MEASURE, sys.executable, "-m", "fitting.cli", *map(str, arguments)]
+    output = subprocess.check_output(line, env=os.environ | {"JAXTEMPER_CACHE_DIR": str(cache)})
+    wall, peak = map(float, output.split())
+    return Run(wall, peak / (2**30 if sys.platform == "darwin" else 2**20))
+
+
+class RealScan(NamedTuple):
+    """The first rows of `signals` are the reference voxels, whose lowest known MSEs are `best`."""
+
+    signals: np.ndarray
+    te: np.ndarray
+    best: np.ndarray
+
+    def share_at_best(self, mse):
+        return np.mean(mse[: len(self.best)] <= 1.01 * self.best)
+
+
+def real_scan(name):
+    folder = SHARED / "data" / name
+    if not folder.is_dir():
+        sys.exit(f"this benchmark needs the real scans in {folder.parent}; set JAXTEMPER_SHARED")
+    times, mask = folder / "te_ms.txt", folder / "mask.nii.gz"
+    entries = find_series([folder], "24" if "siemens" in name else None, [])[1]
+    scan = assemble(entries, str(times) if times.exists() else None, None, None)
+    everywhere = np.ones(scan.grid.shape, bool)
+    data = scatter(scan.signals(everywhere), everywhere)
+    inside = masks.read_mask(mask, scan.grid, []) if mask.exists() else masks.automatic_mask(data[..., :2].max(-1))
+    reference = SHARED / "reference" / f"best_mse_{name}.csv"
+    table = np.loadtxt(reference, delimiter=",", skiprows=1) if reference.exists() else np.zeros((0, 6))
+    signals = np.vstack([data[tuple(table[:, :3].astype(int).T)], np.random.default_rng(0).permutation(data[inside])])
+    return RealScan(signals, np.array(scan.te), table[:, 5])
+
+
+def write_volume(folder, signals, te, voxels):
+    """The first `voxels` signals, repeated if there are too few. Returns the arguments that fit them all."""
+    shape = (100, 20, voxels // 2000)
+    data = np.resize(signals.astype(np.float32), (voxels, len(te))).reshape(*shape, len(te))
+    nibabel.save(nibabel.Nifti1Image(data, np.eye(4)), folder / "scan.nii.gz")
+    nibabel.save(nibabel.Nifti1Image(np.ones(shape, np.uint8), np.eye(4)), folder / "mask.nii.gz")
+    write_json(folder / "scan.json", {"EchoTime": te})
+    return "fit", folder / "scan.nii.gz", "--mask", folder / "mask.nii.gz", "--out", folder / "out", "--overwrite"

@@ -1,0 +1,70 @@
+"""Voxel rates against the per-voxel SciPy loop and against tedana."""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import fitting
+from fitting.execution.resources import allowed_cores
+
+from .common import SHARED, command, first_and_median, real_scan, write_volume
+
+
+def peer(name, signals, te):
+    """Its voxels a second, and its MSEs."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(job := Path(folder) / "job.npz", signals=signals.astype(float), te=te)
+        line = [sys.executable, "-Bm", "benchmarks.baseline", name, job, str(allowed_cores()), SHARED / "tools"]
+        subprocess.run(line, check=True, env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"})
+        with np.load(job) as result:
+            return len(signals) / result["seconds"], result["mse"]
+
+
+def whole_command(name, voxels, repeats, *options):
+    """The command and the baseline take turns, so that both meet the same load on the machine."""
+    scan = real_scan(name)
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary)
+        arguments = (*write_volume(folder, scan.signals, scan.te, voxels), *options)
+        cold = command(*arguments, cache=folder / "cache")
+        rounds = [
+            (command(*arguments, cache=folder / "cache"), *peer("scipy", scan.signals[:300], scan.te))
+            for _ in range(repeats)
+        ]
+        mse = fitting.load(folder / "out")["tempered"].mse.ravel()
+    warm = statistics.median(run.seconds for run, _, _ in rounds)
+    ratios = [voxels / run.seconds / rate for run, rate, _ in rounds]
+    print(
+        f"{name}, {voxels:,} voxels: {warm:.1f} s, {voxels / warm:,.0f} voxels/s against "
+        f"{statistics.median(rate for _, rate, _ in rounds):.1f}: {statistics.median(ratios):.0f}x "
+        f"({min(ratios):.0f} to {max(ratios):.0f})\n"
+        f"  compiling {cold.seconds - warm:.0f} s; peak memory {rounds[0][0].gibibytes:.2f} GiB ({cold.gibibytes:.2f} cold); "
+        f"within 1% of the best MSE: {scan.share_at_best(mse):.1%} (baseline {scan.share_at_best(rounds[0][2]):.1%})"
+    )
+
+
+def contour():
+    for name in ("rat_brain_gre", "kidney_gre_siemens"):
+        whole_command(name, 80_000, 3)
+
+
+def soe():
+    whole_command("rat_brain_gre", 12_000, 1, "--solver", "soe")
+
+
+def mono():
+    """Function against function, on arrays in memory."""
+    scan = real_scan("kidney_gre_siemens")
+    signals = np.resize(scan.signals, (1_000_000, len(scan.te)))
+    first, warm = first_and_median(lambda: fitting.fit(signals, scan.te, ["mono"], fix={"C": 0}), 3)
+    rate, theirs = peer("tedana", signals[:6000], scan.te)
+    ours = fitting.fit(signals[:6000], scan.te, ["mono"], fix={"C": 0})["mono"].mse
+    print(f"{len(signals) / warm:,.0f} voxels/s against {rate:,.0f}: {len(signals) / warm / rate:.0f}x")
+    print(
+        f"  compiling {first - warm:.1f} s; MSE at most 0.01% above tedana's in {np.mean(ours <= 1.0001 * theirs):.1%}"
+    )

@@ -1,0 +1,52 @@
+"""Where one core's time goes, and how far the busiest stage is from the arithmetic peak."""
+
+import collections
+import time
+from unittest import mock
+
+import jax
+import numpy as np
+
+from fitting.engine.chunk import ChunkFitter
+from fitting.engine.compiled import compiled
+from fitting.engine.minimise import StoppingRule, minimise
+from fitting.execution.cores import separate_devices
+from fitting.plan import Plan
+
+from .common import first_and_median, real_scan, seconds
+
+
+def profile():
+    scan, (device,) = real_scan("rat_brain_gre"), separate_devices(1)
+    fitter = ChunkFitter(Plan.checked(scan.te), device)
+    signals = scan.signals[: fitter.batch.voxels]
+    fitter(signals)
+    spent, calls, original = collections.Counter(), {}, compiled.__call__
+
+    def timed(self, *args, **static):
+        stage = self.traceable.__name__.strip("_")
+        if self is minimise:
+            stage += f" {args[0].model.name} {args[2].dtype}"
+        calls[stage], start = (args, static), time.perf_counter()
+        result = original(self, *args, **static)
+        spent[stage] += time.perf_counter() - start
+        return result
+
+    with mock.patch.object(compiled, "__call__", timed):
+        total = seconds(lambda: fitter(signals))
+    spent["NumPy and Python"] = total - spent.total()
+    for stage, duration in spent.most_common():
+        print(f"{stage:30}{1e6 * duration / len(signals):6.1f} µs a voxel {duration / total:5.0%}")
+
+    (objective, voxels, starts, count, _), static = calls["minimise tempered float32"]
+    with jax.default_device(device):
+        fixed = StoppingRule(max_steps=8, tol=0.0, patience=99, steps_between_refills=8)
+        step = first_and_median(lambda: minimise(objective, voxels, starts, count, fixed, **static))[1] / (8 * count)
+        one = jax.tree.map(lambda a: a[..., :1], (tuple(starts), voxels))
+        cost = jax.jit(lambda objective, x, voxels: objective(x, voxels)).lower(objective, *one).cost_analysis()
+        matrix = jax.device_put(np.ones((1024, 1024), np.float32))
+        peak = 2 * 1024**3 / first_and_median(lambda: matrix @ matrix)[1]
+    print(
+        f"one search step: {1e9 * step:.0f} ns for {cost['flops']:,.0f} operations, {cost['flops'] / step / 1e9:.0f} "
+        f"GFLOP/s: {cost['flops'] / step / peak:.0%} of a float32 matrix product's {peak / 1e9:.0f}"
+    )
