@@ -43,8 +43,9 @@ def whole_command(name, voxels, repeats, *options):
         f"{name}, {voxels:,} voxels: {warm:.1f} s, {voxels / warm:,.0f} voxels/s against "
         f"{statistics.median(rate for _, rate, _ in rounds):.1f}: {statistics.median(ratios):.0f}x "
         f"({min(ratios):.0f} to {max(ratios):.0f})\n"
-        f"  compiling {cold.seconds - warm:.0f} s; peak memory {rounds[0][0].gibibytes:.2f} GiB ({cold.gibibytes:.2f} cold); "
-        f"within 1% of the best MSE: {scan.share_at_best(mse):.1%} (baseline {scan.share_at_best(rounds[0][2]):.1%})"
+        f"  compiling {cold.seconds - warm:.0f} s; peak memory {rounds[0][0].gibibytes:.2f} GiB "
+        f"({cold.gibibytes:.2f} cold); within 1% of the best MSE: "
+        f"{scan.share_at_best(mse):.1%} (baseline {scan.share_at_best(rounds[0][2]):.1%})"
     )
 
 

@@ -22,8 +22,9 @@ def scale():
                 cold = not (folder / "cache").exists()
                 arguments = write_volume(folder, phantom.signals[phantom.labels > 0], te, voxels)
                 run = command(*arguments, *options, cache=folder / "cache")
+                fitting = read_json(folder / "out/summary.json")["fit_seconds"]
                 print(
                     f"{' '.join(options) or 'three models'}, {echoes} echoes, {voxels:>9,} simulated voxels"
-                    f"{', cold' * cold}: {run.seconds:.1f} s, of which fitting "
-                    f"{read_json(folder / 'out/summary.json')['fit_seconds']:.1f} s; peak memory {run.gibibytes:.2f} GiB"
+                    f"{', cold' * cold}: {run.seconds:.1f} s, of which fitting {fitting:.1f} s; "
+                    f"peak memory {run.gibibytes:.2f} GiB"
                 )

@@ -123,7 +123,8 @@ def fast_l1():
     for alpha in (0.4, 0.8):
         (first, fast), (_, plain) = (first_and_median(solver(alpha, m, 160**2), 3) for m in (jt.FastL1(1e-9), jt.L1()))
         print(
-            f"alpha {alpha}, M = 160: FastL1 {fast:.2f} s (compiling {first - fast:.1f} s), L1 {plain:.1f} s: {plain / fast:.0f}x"
+            f"alpha {alpha}, M = 160: FastL1 {fast:.2f} s (compiling {first - fast:.1f} s), "
+            f"L1 {plain:.1f} s: {plain / fast:.0f}x"
         )
         counts = (6400, 25_600, 102_400)
         times = [first_and_median(solver(alpha, jt.FastL1(1e-9), steps), 3)[1] for steps in counts]

@@ -1,9 +1,11 @@
 """The `jaxtemper` command."""
 
+import contextlib
 import io
+import os
 import sys
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, NoReturn
 
 import jax
 import typer
@@ -49,3 +51,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except REPORTED as error:
         print(f"error: {describe(error)}", file=sys.stderr)
     return 2
+
+
+def run() -> NoReturn:
+    """Ends the process at once. Every file is closed by now, and tearing JAX down, or waiting for the chunks that an
+    interrupt abandoned, would take a second or more."""
+    status = main()
+    with contextlib.suppress(OSError):
+        sys.stdout.flush()
+    os._exit(status)

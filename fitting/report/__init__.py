@@ -1,4 +1,4 @@
-"""Plots and the HTML report. Matplotlib is slow to import, so that waits until something is drawn."""
+"""Plots and the HTML report."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..results import FitResult
+from .curves import curves_figure
 from .methods import methods_paragraph
 from .page import write_report
 
@@ -17,7 +18,5 @@ def plot_voxel(result: FitResult, signals: ArrayLike, index: Any = ()) -> Any:
 
     `signals` is the array that was fitted.
     """
-    from .curves import curves_figure
-
     signal = np.asarray(signals)[index]
     return curves_figure(result, [(index, f"voxel {index}", abs(signal) if np.iscomplexobj(signal) else signal)])

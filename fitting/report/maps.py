@@ -1,20 +1,20 @@
 """One slice of each map, as a picture with a colour bar that the page lays out."""
 
+import base64
 import functools
 import importlib.util
+import io
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import matplotlib
 import numpy as np
-from matplotlib.colors import ListedColormap, to_hex
 from nibabel import affines, orientations
-from PIL import Image
+from PIL import Image, ImageColor
 
 from ..io.scan import scatter
 from ..models import MODELS
 from ..units import unit_of
-from .style import COLOURS, SYMBOLS, data_url
+from .style import COLOURS, SYMBOLS
 
 _ENDS = ("LR", "PA", "IS")
 _PLANES = ("sagittal", "coronal", "axial")
@@ -59,22 +59,24 @@ class Slice:
         scaled = np.where(self.voxels >= 0, values[self.voxels], np.nan)
         scaled = np.log10(scaled) if is_log else scaled
         low, high = limits or _limits(scaled, trim=not is_log and name != "alpha")
-        colours = _navia() if is_time else matplotlib.colormaps["viridis"]
-        picture = data_url(Image.fromarray(colours((scaled - low) / ((high - low) or 1), bytes=True)))
+        colours = _colour_map("navia" if is_time else "batlow")
+        levels = np.nan_to_num((scaled - low) / ((high - low) or 1)).clip(0, 1) * (len(colours) - 1)
+        picture = _picture(colours[levels.round().astype(int)], np.isfinite(scaled))
 
         unit = "ms" if is_time else unit_of(name).replace("arbitrary", "a.u.").replace("^2", "²").replace("alpha", "α")
         title = (title or SYMBOLS.get(name, name)) + f" ({unit})" * (unit != "1") + ", log scale" * is_log
         ticks = np.linspace(low, high, 3)
         ticks = (10**ticks if is_log else ticks) * (1e3 if is_time else 1)
-        bar = [to_hex(colour) for colour in colours(np.linspace(0, 1, 17))]
+        bar = [f"#{colour.tobytes().hex()}" for colour in colours[::15]]
         return Panel(title, picture, bar, [f"{float(f'{tick:.3g}'):g}" for tick in ticks])
 
     def limits(self, values: np.ndarray) -> tuple[float, float]:
         return _limits(values[self.voxels[self.voxels >= 0]], trim=True)
 
     def best_model(self, codes: np.ndarray) -> Panel:
-        colours = ListedColormap(["none", *(COLOURS[name] for name in MODELS)])
-        picture = data_url(Image.fromarray(colours(np.where(self.voxels >= 0, codes[self.voxels], 0), bytes=True)))
+        colours = np.array([ImageColor.getrgb(COLOURS[name]) for name in MODELS], np.uint8)
+        shown = np.where(self.voxels >= 0, codes[self.voxels], 0).astype(int)
+        picture = _picture(colours[shown - 1], shown > 0)
         return Panel("best model by AICc", picture, [(COLOURS[name], name) for name in MODELS], [])
 
 
@@ -87,7 +89,13 @@ def _limits(values: np.ndarray, trim: bool) -> tuple[float, float]:
 
 
 @functools.cache
-def _navia() -> ListedColormap:
-    """Crameri's Navia, read from cmcrameri's data: importing that package loads pyplot and a hundred other maps."""
+def _colour_map(name: str) -> np.ndarray:
+    """One of Crameri's, read from cmcrameri's data: importing that package loads pyplot and a hundred other maps."""
     spec: Any = importlib.util.find_spec("cmcrameri")
-    return ListedColormap(np.loadtxt(Path(spec.origin).parent / "cmaps" / "navia.txt"))
+    return (255 * np.loadtxt(Path(spec.origin).parent / "cmaps" / f"{name}.txt")).round().astype(np.uint8)
+
+
+def _picture(colours: np.ndarray, visible: np.ndarray) -> str:
+    buffer = io.BytesIO()
+    Image.fromarray(np.dstack([colours, 255 * visible.astype(np.uint8)])).save(buffer, format="png")
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -10,9 +10,9 @@ import numpy as np
 from ..comparison import comparison_rows
 from ..results import FitResult
 from ..status import is_fitted
-from .curves import curves_figure, error_ratio_figure
+from .curves import curves_chart, error_ratio_chart
 from .methods import methods_paragraph
-from .style import SYMBOLS, data_url
+from .style import SYMBOLS
 
 _EXAMPLES = {"little gain": 0.1, "typical gain": 0.5, "large gain": 0.95}
 
@@ -47,8 +47,8 @@ def write_report(
         things="curves" if geometry is None else "voxels",
         symbols=SYMBOLS,
         comparison=comparison_rows(summary["models"]),
-        ratios=data_url(error_ratio_figure(result)) if len(result) > 1 and len(signals) > 3 else None,
-        examples=data_url(curves_figure(result, examples)) if examples else None,
+        ratios=error_ratio_chart(result) if len(result) > 1 and len(signals) > 3 else None,
+        examples=[curves_chart(result, *example) for example in examples],
         regions=regions,
         methods=methods_paragraph(summary),
         **(_panels(result, *geometry) if geometry else {"view": None}),

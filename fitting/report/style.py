@@ -1,7 +1,5 @@
 """What all figures share."""
 
-import base64
-import io
 from typing import Any
 
 # From Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
@@ -15,15 +13,8 @@ COLOURS = {
 SYMBOLS = {"T2prime": "T2′", "tau": "τ", "alpha": "α", "rho": "ρ", "omega": "ω"}
 
 
-def new_figure(width: float, height: float, layout: Any = "constrained") -> Any:
-    """Without pyplot, so that it needs no display and leaves no global state."""
+def new_figure(width: float, height: float) -> Any:
+    """Without pyplot, so it needs no display and leaves no global state. The slow import waits until now."""
     from matplotlib.figure import Figure
 
-    return Figure((width, height), dpi=110, layout=layout)
-
-
-def data_url(picture: Any) -> str:
-    """Of a Matplotlib figure or a Pillow image."""
-    buffer = io.BytesIO()
-    (picture.savefig if hasattr(picture, "savefig") else picture.save)(buffer, format="png")
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+    return Figure((width, height), dpi=110, layout="constrained")

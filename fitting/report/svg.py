@@ -1,0 +1,86 @@
+"""Line charts as SVG, for the report.
+
+Matplotlib draws every other figure, but loading it and drawing these would take a fifth of a typical run.
+"""
+
+import html
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+WIDTH = 370
+_LEFT, _RIGHT, _TOP, _BOTTOM, _GAP = 62, 10, 24, 40, 8
+_MOST_POINTS = 1500
+
+
+class Series(NamedTuple):
+    x: np.ndarray
+    y: np.ndarray
+    colour: str
+    label: str = ""
+    dashes: tuple[int, ...] = ()
+    dots: bool = False
+
+
+class Pane(NamedTuple):
+    label: str
+    height: int
+    series: Sequence[Series]
+
+
+def chart(title: str, x_label: str, panes: Sequence[Pane], legend_at_left: bool = False) -> str:
+    """Panes stacked over one x axis. All text is escaped."""
+    x_range, top, parts = _span([s.x for pane in panes for s in pane.series]), _TOP, []
+    middle, right = (_LEFT + WIDTH - _RIGHT) / 2, WIDTH - _RIGHT
+    for pane in panes:
+        y_range, bottom = _span([s.y for s in pane.series]), top + pane.height
+        for tick in _ticks(*y_range, most=2 + pane.height // 50):
+            y = np.interp(tick, y_range, (bottom, top))
+            parts += [
+                f'<path d="M{_LEFT} {y:.1f}H{right}" stroke="#e6e6e6"/>',
+                _text(_LEFT - 5, y + 4, f"{tick:g}", "end"),
+            ]
+        for s in pane.series:
+            parts.append(_line(np.interp(s.x, x_range, (_LEFT, right)), np.interp(s.y, y_range, (bottom, top)), s))
+        for row, s in enumerate(s for s in pane.series if s.label):
+            x, anchor = (_LEFT + 8, "start") if legend_at_left else (right - 8, "end")
+            parts.append(_text(x, top + 16 + 14 * row, s.label, anchor, f'fill="{s.colour}" font-weight="bold"'))
+        parts.append(
+            f'<rect x="{_LEFT}" y="{top}" width="{right - _LEFT}" height="{pane.height}" fill="none" stroke="#555"/>'
+        )
+        parts.append(_text(-(top + bottom) / 2, 11, pane.label, "middle", 'transform="rotate(-90)"'))
+        top = bottom + _GAP
+    parts += [
+        _text(np.interp(tick, x_range, (_LEFT, right)), top + 8, f"{tick:g}") for tick in _ticks(*x_range, most=7)
+    ]
+    parts += [_text(middle, top + 26, x_label), _text(middle, 15, title, "middle", 'font-size="12.5"')]
+    return f'<svg role="img" width="{WIDTH}" height="{top - _GAP + _BOTTOM}" font-size="11">{"".join(parts)}</svg>'
+
+
+def _span(arrays: Sequence[np.ndarray]) -> tuple[float, float]:
+    values = np.concatenate([array[np.isfinite(array)] for array in arrays])
+    low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 1.0)
+    margin = 0.04 * (high - low) or 0.5
+    return low - margin, high + margin
+
+
+def _ticks(low: float, high: float, most: int) -> np.ndarray:
+    power = 10 ** math.floor(math.log10((high - low) / most))
+    step = next(power * factor for factor in (1, 2, 5, 10, 20) if (high - low) / (power * factor) <= most)
+    return step * np.arange(math.ceil(low / step), math.floor(high / step) + 1)
+
+
+def _line(x: np.ndarray, y: np.ndarray, series: Series) -> str:
+    shown = np.flatnonzero(np.isfinite(y))[:: 1 + len(y) // _MOST_POINTS]
+    points = [f"{a:.1f} {b:.1f}" for a, b in zip(x[shown], y[shown], strict=True)]
+    # A dot is a line of no length with round ends.
+    path = "".join(f"M{point}h0" for point in points) if series.dots else "M" + "L".join(points)
+    width = (5 if series.dots else 1.6) / (2 if len(points) > 300 else 1)
+    style = f'stroke="{series.colour}" stroke-width="{width}" stroke-dasharray="{" ".join(map(str, series.dashes))}"'
+    return f'<path d="{path}" fill="none" stroke-linecap="round" {style}/>'
+
+
+def _text(x: float, y: float, text: str, anchor: str = "middle", attributes: str = "") -> str:
+    return f'<text x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}" {attributes}>{html.escape(text)}</text>'
