@@ -53,7 +53,7 @@ def _pycaputo(name, alpha, steps, grading):
         **options,
     )
     events = [event for event in evolve(method, dtinit=steps**-grading) if isinstance(event, StepCompleted)]
-    return np.array([event.t for event in events]), np.array([event.y[0] for event in events])
+    return np.array([event.t for event in events]), np.array([event.y.item() for event in events])
 
 
 def _jaxtemper(method, alpha, steps, grading):
@@ -64,7 +64,7 @@ def _jaxtemper(method, alpha, steps, grading):
 
 
 def _curve(prepare, alpha):
-    """(seconds, error, first call) at growing step counts, until the target is passed or a solve takes 2 s."""
+    """(seconds, error, first call) at growing step counts, until the target is passed or a solve takes 0.5 s."""
     points = []
     for steps in 50 * 2 ** np.arange(11):
         solve = prepare(int(steps))
@@ -72,7 +72,7 @@ def _curve(prepare, alpha):
         ts, us = map(np.asarray, solve())
         truth = jt.mittag_leffler(np.resize(-2 * ts**alpha, 60_000), alpha)[: len(ts)]
         points.append((warm, float(abs(us - np.asarray(truth)).max()), first))
-        if points[-1][1] < TARGET or warm > 2:
+        if points[-1][1] < TARGET or warm > 0.5:
             break
     return np.array(points)
 
