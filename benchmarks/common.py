@@ -13,6 +13,7 @@ import nibabel
 import numpy as np
 
 from fitting.io import masks
+from fitting.io.echo_times import read_times
 from fitting.io.scan import assemble, scatter
 from fitting.io.series import find_series
 from fitting.io.text import write_json
@@ -72,7 +73,7 @@ def real_scan(name):
         sys.exit(f"this benchmark needs the real scans in {folder.parent}; set JAXTEMPER_SHARED")
     times, mask = folder / "te_ms.txt", folder / "mask.nii.gz"
     entries = find_series([folder], "24" if "siemens" in name else None, [])[1]
-    scan = assemble(entries, str(times) if times.exists() else None, None, None)
+    scan = assemble(entries, read_times(str(times)) if times.exists() else None, None, None)
     everywhere = np.ones(scan.grid.shape, bool)
     data = scatter(scan.signals(everywhere), everywhere)
     inside = masks.read_mask(mask, scan.grid, []) if mask.exists() else masks.automatic_mask(data[..., :2].max(-1))

@@ -19,7 +19,7 @@ def describe(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return "out of memory; use a smaller mask, or fewer --workers"
     if not isinstance(error, OSError):
-        return str(error)
+        return str(error) if isinstance(error, InputError) else repr(error)
     where = f" ({error.filename})" if error.filename else ""
     if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return (

@@ -4,6 +4,7 @@ import concurrent.futures
 import contextlib
 import functools
 import itertools
+import logging
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -65,6 +66,7 @@ def dask_pool(plan: Plan, resources: Resources) -> Iterator[Pool]:
         import distributed
     except ImportError:
         raise InputError("a scheduler needs Dask; install jaxtemper with its dask extra") from None
+    logging.getLogger("distributed.client").addFilter(_without_traceback)
     try:
         client = distributed.Client(resources.scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -77,7 +79,15 @@ def dask_pool(plan: Plan, resources: Resources) -> Iterator[Pool]:
             submit = functools.partial(client.get_executor(pure=False).submit, job)
             yield Pool(submit, lambda: max(1, sum(client.nthreads().values())))
         except (distributed.KilledWorker, concurrent.futures.CancelledError) as error:
-            raise InputError(f"the cluster could not finish a chunk: {error}") from None
+            raise InputError(
+                f"the cluster could not finish a chunk ({str(error) or 'the scheduler was lost'}); "
+                "the same command resumes the run"
+            ) from None
+
+
+def _without_traceback(record: logging.LogRecord) -> bool:
+    """What Dask logs as it fails is raised as well, and reported once."""
+    return record.exc_info is None
 
 
 def _fit_on_worker(plan: Plan, device: Any, version: str, signals: np.ndarray) -> np.ndarray:

@@ -8,51 +8,54 @@ import numpy as np
 from jaxtyping import Float
 
 from ..errors import InputError
-from .echo_times import Times, stated_unit, time_column
-from .text import Numbers, Row, is_number, read_text, split_rows
+from .echo_times import Times, nearest_unit, time_column
+from .text import MISSING, Numbers, Row, is_number, read_text, split_rows
 
 SUFFIXES = (".csv", ".tsv", ".txt")
 
-_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "-", "inf", "-inf"}
 _COUNTERS = {"", "#", "n", "no", "no.", "index", "echo", "point", "row", "unnamed: 0"}
 
 
 class Curves(NamedTuple):
     times: Times
+    time_heading: str
     names: list[str]
     signals: Float[np.ndarray, "curves echoes"]
 
 
 def read_curves(path: Path) -> Curves:
-    """A missing value becomes NaN, which flags that curve alone."""
+    """A missing value becomes NaN, which flags that curve alone. Columns without any number are ignored."""
     text = read_text(path)
-    rows = split_rows(text, _delimiter(text), path)
-    first = next((i for i, row in enumerate(rows) if _is_data(row)), None)
-    if first is None:
-        raise InputError(f"{path} has no rows of numbers; it needs a time column and at least one signal column")
-    data = [row for row in rows[first:] if not row.cells[0].startswith("#")]
-    width = max(len(row.cells) for row in data)
-    used = [i for i in range(width) if any(row.cells[i : i + 1] > [""] for row in data)]
-    headings, units = _headings(rows[:first], used, path)
+    delimiter = _delimiter(text)
+    above, data = _divide(split_rows(text, delimiter, path), delimiter)
+    width = max((len(row.cells) for row in data), default=0)
+    table = [row.cells + [""] * (width - len(row.cells)) for row in data]
+    used = [i for i in range(width) if any(is_number(cells[i]) for cells in table)]
+    if len(used) < 2:
+        raise InputError(f"{path} has no rows of numbers with a time and at least one signal")
+
+    headings, units, titles = _headings(above, width)
     if headings and used[-1] >= len(headings):
         line = next(row.line for row in data if any(row.cells[len(headings) :]))
         raise InputError(f"{path}, line {line}: more cells than headings; with decimal commas, separate cells by ;")
     names = {i: headings[i] if headings else "" for i in used}
-
     time = used[time_column(list(names.values())) or 0]
     columns = [i for i in used if i > time or (i < time and names[i].lower() not in _COUNTERS)]
     if not columns:
-        raise InputError(f"{path} needs a time column and at least one signal column")
-    number = Numbers((cell for row in data for cell in row.cells), path)
+        raise InputError(f"{path} has no signal column beside its times")
+    number = Numbers((cells[i] for cells in table for i in used), path, continental=delimiter == ";")
 
-    def value(row: Row, column: int) -> float:
-        cell = row.cells[column] if column < len(row.cells) else ""
-        return np.nan if column != time and cell.lower() in _MISSING else number(cell, row.line)
+    def column(index: int) -> list[float]:
+        gaps = {"", *MISSING} if index != time else set()
+        return [
+            np.nan if c[index].lower() in gaps else number(c[index], row.line)
+            for c, row in zip(table, data, strict=True)
+        ]
 
-    unit = stated_unit(f"{names[time]} {''.join(units[time : time + 1])}", path)
-    times = Times(np.array([value(row, time) for row in data]), unit, str(path))
-    signals = np.array([[value(row, i) for row in data] for i in columns])
-    return Curves(times, [names[i] or f"column {i + 1}" for i in columns], signals)
+    unit = nearest_unit([names[time], *units[time : time + 1], *titles], path)
+    labels = {i: name or f"column {i + 1}" for i, name in names.items()}
+    times = Times(np.array(column(time)), unit, str(path))
+    return Curves(times, labels[time], [labels[i] for i in columns], np.array([column(i) for i in columns]))
 
 
 def _delimiter(text: str) -> str | None:
@@ -60,30 +63,44 @@ def _delimiter(text: str) -> str | None:
     loses a tie."""
     lines = "\n".join([line for line in text[-(2**20) :].split("\n") if re.search(r"\d", line)][-20:])
 
-    def rows_of_numbers(delimiter: str | None) -> int:
-        rows = split_rows(lines, delimiter, "the table")
-        return sum(_is_data(row) and all(is_number(c) or c.lower() in _MISSING for c in row.cells) for row in rows)
+    def score(delimiter: str | None) -> int:
+        rows = [row.cells for row in split_rows(lines, delimiter, "the table")]
+        broken = sum(bool(re.search(r"\d[,;\s]", cell)) and not is_number(cell) for cells in rows for cell in cells)
+        return 2 * sum(sum(map(is_number, cells)) > 1 for cells in rows) - min(broken, len(rows))
 
-    return max(["\t", ";", "|", None, ","], key=rows_of_numbers)
-
-
-def _is_data(row: Row) -> bool:
-    filled = [cell for cell in row.cells if cell]
-    return len(filled) > 1 and is_number(filled[0]) and (is_number(filled[1]) or filled[1].lower() in _MISSING)
+    return max(["\t", ";", "|", None, ","], key=score)
 
 
-def _headings(above: list[Row], used: list[int], path: Path) -> tuple[list[str], list[str]]:
-    """The row of names above the data, and the row of units under it, if there is one."""
-    wide = [row for row in above if sum(map(bool, row.cells)) > 1]
-    if not wide:
-        return [], []
-    if is_number(wide[-1].cells[used[0]] if used[0] < len(wide[-1].cells) else ""):
-        raise InputError(f"{path}, line {wide[-1].line}: this is neither a row of headings nor a row of numbers")
-    last = wide[-1].cells
-    if len(wide) > 1 and re.fullmatch(r"[\[(]?[muµμ]?s(ec)?[\])]?", last[0], re.IGNORECASE):
-        return wide[-2].cells, last
+def _divide(rows: list[Row], delimiter: str | None) -> tuple[list[Row], list[Row]]:
+    """The rows above the data, and the data. A row with some number in it is data, so that a fault in the first row is
+    reported like any other, unless it is a title or heads its columns with numbers."""
+
+    def is_text(row: Row) -> bool:
+        filled = [cell for cell in row.cells if cell]
+        titled = len(filled) == 1 or (delimiter is None and not is_number(filled[0]))
+        return titled or _is_comment(row) or not any(map(is_number, filled)) or time_column(filled) is not None
+
+    clean = next((i for i, row in enumerate(rows) if sum(map(is_number, row.cells)) > 1 and not is_text(row)), 0)
+    first = 1 + max((i for i in range(clean) if is_text(rows[i]) and not is_number(rows[i].cells[0])), default=-1)
+    return rows[:first], [row for row in rows[first:] if not _is_comment(row)]
+
+
+def _is_comment(row: Row) -> bool:
+    """A spreadsheet's error, such as #N/A or #REF!, is not one."""
+    return row.cells[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]?", row.cells[0])
+
+
+def _headings(above: list[Row], width: int) -> tuple[list[str], list[str], list[str]]:
+    """The names of the columns, the row of units under them if there is one, and the other rows, nearest first."""
     # Where white space separates the cells, "time (ms)" has come apart.
-    joined = re.sub(r"\0(?=[(\[])", " ", "\0".join(last).removeprefix("#\0" if len(last) > used[-1] + 1 else "")).split(
-        "\0"
-    )
-    return (joined if len(last) > used[-1] + 1 else last), []
+    rows = [
+        re.sub(r"^#\0|\0(?=[(\[])", " ", "\0".join(row.cells)).strip().split("\0")
+        if len(row.cells) > width
+        else row.cells
+        for row in reversed(above)
+    ]
+    wide = [cells for cells in rows if sum(map(bool, cells)) > 1 and not any(cells[width:])]
+    wide.sort(key=lambda cells: cells[0].startswith("#"))
+    units = wide.pop(0) if len(wide) > 1 and re.fullmatch(r"\W?[muµμ]?s(ec)?\W?", wide[0][0], re.IGNORECASE) else []
+    headings = wide[0] if wide else []
+    return headings, units, [" ".join(cells) for cells in rows if cells is not headings and cells is not units]

@@ -2,20 +2,23 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
-from .text import Numbers, Row, clean, is_number, read_text, split_rows
+from .text import MISSING, Numbers, Row, clean, is_number, read_text, split_rows
 
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6}
 
 _SPELLINGS = {"ms": r"ms|msecs?|milli-?seconds?", "us": r"[uµμ]s(?:ec)?|micro-?seconds?", "s": r"s|secs?|seconds?"}
 _ANY_UNIT = "|".join(_SPELLINGS.values())
-_TIME_HEADING = re.compile(r"(?<![a-z])(tes?|t|times?|echo.?times?)(?![a-z0-9])", re.IGNORECASE)
+_OTHER_UNIT = r"ns|min|minutes?|h|hours?"
+_TIME_HEADING = re.compile(r"(?:^\W*(?:tes?|t|tau|delay)|(?<![a-z])(?:echo.?)?times?)(?![a-z0-9])", re.IGNORECASE)
+# A unit counts in brackets, alone, or after a word that introduces it: "T2s" and "MS study" state none.
+_BEFORE_UNIT = r"(?:[(\[]\s*|^\W*(?=\w+\W*$)|(?<![a-z])(?:in|unit|tes?|t|tau|delay|(?:echo.?)?times?)[\s_,/:=]+)"
 
 
 class Times(NamedTuple):
@@ -26,12 +29,22 @@ class Times(NamedTuple):
     source: str
 
 
-def stated_unit(text: str, source: object) -> str | None:
-    """The unit that a heading names, as in "TE (ms)", "time_s" or "2.7 ms"."""
-    found = [u for u, spelt in _SPELLINGS.items() if re.search(rf"(?<![^\W\d_]|['’])(?:{spelt})(?![^\W_])", text, re.I)]
+def stated_unit(heading: str, source: object) -> str | None:
+    """The unit that a heading names, as in "TE (ms)", "time_s" or "times in seconds"."""
+    if other := re.search(rf"{_BEFORE_UNIT}({_OTHER_UNIT})(?![^\W_])", heading, re.IGNORECASE):
+        raise InputError(f"{source} gives times in {other[1]}; convert them to s, ms or us")
+    return _only_unit(rf"{_BEFORE_UNIT}(?:%s)(?![^\W_])", heading, source)
+
+
+def _only_unit(pattern: str, text: str, source: object) -> str | None:
+    found = [unit for unit, spelt in _SPELLINGS.items() if re.search(pattern % spelt, text, re.IGNORECASE)]
     if len(found) > 1:
         raise InputError(f"{source} names more than one unit: {' and '.join(found)}")
     return found[0] if found else None
+
+
+def nearest_unit(headings: Iterable[str], source: object) -> str | None:
+    return next(filter(None, (stated_unit(heading, source) for heading in headings)), None)
 
 
 def time_column(headings: Sequence[str]) -> int | None:
@@ -48,61 +61,72 @@ def read_times(given: str) -> Times:
 
 
 def _parse(text: str, source: str) -> Times:
-    words: list[str] = []
-    data: list[str] = []
-    for raw in text.split("\n"):
+    if found := _from_table(text, source):
+        return found
+    titles: list[str] = []
+    rows: list[Row] = []
+    attached = ""
+    for number, raw in enumerate(text.split("\n"), 1):
         line, _, comment = clean(raw).partition("#")
-        numbers = re.sub(r"^[^\W\d][^:=]*[:=]", "", line)  # a label such as "TE (ms):"
-        bare = re.sub(rf"(?<=[\d.])\s?(?:{_ANY_UNIT})\b|[\[\]()\"]", "", numbers, flags=re.IGNORECASE)
-        # Titles and headings come first; later, a word is a typing error and must be reported.
-        is_data = any(data) or (re.fullmatch(r"[-+\d.,;|eE\s]+", bare) and re.search(r"\d", bare))
-        data.append(bare.strip(" \t,;") if is_data else "")
-        words.append(line if line.strip(" \t,;") else "" if any(data) else comment)
-    if not any(data):
+        label, colon, rest = line.replace("=", ":").partition(":")
+        label, values = (label, rest) if colon and _TIME_HEADING.search(label) else ("", line)
+        bare = re.sub(rf"(?<=[\d.])\s?(?:{_ANY_UNIT})\b|[\[\]()\"]", "", values, flags=re.IGNORECASE).strip(" \t,;")
+        cells = re.split(r"[\s,;|]+", bare)
+        # Titles come first; later, a word is a typing error and must be reported.
+        if bare and (rows or (is_number(cells[0]) and not re.search(r"[^\W\deE]", bare)) or bare.lower() in MISSING):
+            rows.append(Row(number, [bare]))
+            titles, attached = titles + [label] * bool(label), f"{attached} {values}"
+        elif not rows:
+            titles.append(line or comment)
+    if not rows:
         raise InputError(f"{source} holds no echo times")
 
-    first = next(i for i, line in enumerate(data) if line)
-    heading = next((line for line in reversed(words[:first]) if line.strip()), "")
-    cells = _time_cells(_split(data, heading, source), heading, source)
-    number = Numbers((cell for _, cell in cells), source)
-    # The nearest statement of a unit counts: a title may use "MS" or "s" for something else.
-    unit = next(
-        filter(None, (stated_unit(part, source) for part in (" ".join(words[first:]), *words[:first][::-1]))), None
-    )
-    return Times(np.array([number(cell, line) for line, cell in cells]), unit, source)
+    rows = _split(rows, source)
+    if len(rows) > 1 and all(len(row.cells) == 2 for row in rows) and _counts_up([row.cells[0] for row in rows]):
+        rows = [Row(row.line, row.cells[1:]) for row in rows]
+    unit = _only_unit(r"[\d.]\s?(?:%s)\b", attached, source) or nearest_unit(reversed(titles), source)
+    return Times(_numbers(rows, source), unit, source)
 
 
-def _split(data: list[str], heading: str, source: str) -> list[Row]:
+def _from_table(text: str, source: str) -> Times | None:
+    """The time column, if the text is a table with headings and other columns."""
+    for delimiter in ";\t,":
+        rows = split_rows(text, delimiter, source)
+        for position, (_, headings) in enumerate(rows[:20]):
+            body, column = rows[position + 1 :], time_column(headings)
+            if column is None or sum(map(bool, headings)) < 2 or len(body) < 2 or any(map(is_number, headings)):
+                continue
+            if any(len(row.cells) != len(headings) for row in body):
+                continue
+            # "TE, ms" over "2,7" is a title over a decimal comma.
+            others = [cell for row in body for i, cell in enumerate(row.cells) if i != column]
+            whole = delimiter == "," and len(headings) == 2 and all(c.isdecimal() for row in body for c in row.cells)
+            if not whole or _counts_up(others) or (len(set(others)) == 1 and len(others[0]) > 1):
+                unit = nearest_unit([headings[column], *(" ".join(row.cells) for row in rows[:position])], source)
+                return Times(_numbers([Row(row.line, [row.cells[column]]) for row in body], source), unit, source)
+    return None
+
+
+def _split(lines: list[Row], source: str) -> list[Row]:
     """A comma is a decimal mark where something else separates the numbers, and there are no points."""
-    text = "\n".join(data)
-    tokens = re.split(r"[\s;|]+", text.strip())
-    decimal_commas = (
-        len(tokens) > 1 and "." not in text and all(map(is_number, tokens)) and text.count(",") <= len(tokens)
-    )
-    if decimal_commas and not re.search(r"[ \t;|]", text) and all("," in token for token in tokens):
-        if len([cell for cell in heading.split(",") if cell.strip()]) == 2:
-            decimal_commas = False
-        elif _counts_up([token.split(",")[0] for token in tokens]):
-            raise InputError(
-                f"{source}: {tokens[0]} may be one time, or an echo's number and its time; use a decimal point"
-            )
-    return split_rows(re.sub("[;|]" if decimal_commas else "[;|,]", " ", text), None, source)
+    text = "\n".join(row.cells[0] for row in lines)
+    tokens = re.split(r"[\s;|]+", text)
+    decimal_commas = len(tokens) > 1 and "." not in text and all(is_number(t) and t.count(",") < 2 for t in tokens)
+    pairs = decimal_commas and len(tokens) == len(lines) and all("," in token for token in tokens)
+    if pairs and _counts_up([token.split(",")[0] for token in tokens]):
+        raise InputError(
+            f"{source}: {tokens[0]} may be one time, or an echo's number and its time; use a decimal point"
+        )
+    return [Row(row.line, re.split(r"[\s;|]+" if decimal_commas else r"[\s;|,]+", row.cells[0])) for row in lines]
 
 
 def _counts_up(cells: list[str]) -> bool:
     return any(cells == [str(start + i) for i in range(len(cells))] for start in (0, 1))
 
 
-def _time_cells(rows: list[Row], heading: str, source: str) -> list[tuple[int, str]]:
-    """Every cell in reading order, unless the rows are a table with other columns."""
-    headings = [cell for cell in re.split(r"[,;|\t]", heading) if cell.strip()]
-    widths = {len(row.cells) for row in rows}
-    column = None
-    if len(rows) > 1 and len(headings) > 1 and widths == {len(headings)}:
-        column = time_column(headings)
-    if column is None and len(rows) > 1 and widths == {2} and _counts_up([row.cells[0] for row in rows]):
-        column = 1
-    return [(row.line, cell) for row in rows for cell in (row.cells if column is None else [row.cells[column]])]
+def _numbers(rows: list[Row], source: str) -> np.ndarray:
+    number = Numbers((cell for row in rows for cell in row.cells), source)
+    return np.array([number(cell, row.line) for row in rows for cell in row.cells])
 
 
 def in_seconds(

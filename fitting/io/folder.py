@@ -3,7 +3,7 @@
 import contextlib
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -56,11 +56,13 @@ class OutputFolder:
             if not self.resume.exists() and not self._journal.exists():
                 shutil.rmtree(self.work, ignore_errors=True)
 
-    def require_free(self, names: list[str]) -> None:
+    def require_free(self, names: list[str], inputs: Sequence[Path] = ()) -> None:
         ours = self._listed()
-        for name in names:
-            if (self.path / name).exists() and name not in ours and not self.overwrite:
-                raise InputError(f"{self.path / name} already exists; use --overwrite, or another folder")
+        for path in (self.path / name for name in names if name not in ours and (self.path / name).exists()):
+            if any(map(path.samefile, inputs)):
+                raise InputError(f"the results would replace the input {path}; choose another folder")
+            if not self.overwrite:
+                raise InputError(f"{path} already exists; use --overwrite, or another folder")
 
     def publish(self, summary: dict[str, Any]) -> None:
         names = sorted(file.name for file in self.staging.iterdir())
@@ -69,7 +71,7 @@ class OutputFolder:
         write_json(self.staging / self.manifest.name, stamp | summary | {"files": names})
         earlier = self._listed()
         # If the moves are cut short, this tells the next run which files are its own.
-        write_json(self.staging / ".journal", {"files": [*earlier, *names]})
+        write_json(self.staging / ".journal", stamp | {"files": [*earlier, *names]})
         for file in self.staging.iterdir():
             with file.open("rb+") as handle:  # a full disk or quota may show only now
                 os.fsync(handle.fileno())
@@ -86,5 +88,6 @@ class OutputFolder:
         names: set[str] = set()
         for record in (self.manifest, self._journal):
             with contextlib.suppress(InputError, TypeError):
-                names |= {name for name in read_json(record).get("files", []) if (self.path / name).is_file()}
+                if "jaxtemper" in (content := read_json(record)):
+                    names |= {name for name in content.get("files", []) if (self.path / name).is_file()}
         return {name for name in names if Path(name).name == name}

@@ -38,10 +38,10 @@ def read_on_grid(path: Path, reference: Image, notes: list[str]) -> np.ndarray:
     image = Image(path)
     if image.volumes != 1:
         raise InputError(f"{path} holds {image.volumes} volumes; a mask or label image must hold one")
-    (values,) = image.read([0])
+    (values,) = image.read([0], dtype=np.float64)
     affine = image.affine
-    if not image.is_placed:
-        notes.append(f"{path.name} does not say where its voxels are, so it was taken to lie on the scan's grid")
+    if not (image.is_placed and reference.is_placed):
+        notes.append(f"{path.name} or the scan does not say where its voxels are, so they were taken to share a grid")
         affine = reference.affine
         if values.squeeze().shape == tuple(n for n in reference.shape if n > 1):
             values = values.reshape(reference.shape)
@@ -67,7 +67,7 @@ def read_labels(path: Path, reference: Image, notes: list[str]) -> np.ndarray:
     values = read_on_grid(path, reference, notes)
     if (abs(values - values.round()) > 1e-3).any():
         raise InputError(f"the labels in {path} must be whole numbers; resample them by nearest neighbour")
-    return values.round().astype(np.int32)
+    return values.round().astype(np.int64)
 
 
 def automatic_mask(early: np.ndarray) -> np.ndarray:

@@ -95,8 +95,8 @@ class Image:
         """Whether the header says where the voxels are."""
         return "sform_code" in self.header and bool(self.header["sform_code"] or self.header["qform_code"])
 
-    def read(self, indices: Sequence[int], verify: bool = True) -> Iterator[np.ndarray]:
-        """Scaled float32 magnitudes. `verify` reads on to the end, where gzip keeps its checksum."""
+    def read(self, indices: Sequence[int], verify: bool = True, dtype: type = np.float32) -> Iterator[np.ndarray]:
+        """Scaled magnitudes. `verify` reads on to the end, where gzip keeps its checksum."""
         proxy = self._proxy
         size = math.prod(self.shape) * proxy.dtype.itemsize
         with _reading(self.path), ImageOpener(str(self._data_path)) as stream:
@@ -106,7 +106,7 @@ class Image:
                 with np.errstate(over="ignore", invalid="ignore"):
                     if (proxy.slope, proxy.inter) != (1, 0):
                         volume = volume * np.float64(proxy.slope) + np.float64(proxy.inter)
-                    volume = (abs(volume) if np.iscomplexobj(volume) else volume).astype(np.float32)
+                    volume = (abs(volume) if np.iscomplexobj(volume) else volume).astype(dtype)
                 yield volume
             while verify and self._data_path.suffix.lower() == ".gz" and stream.read(_BLOCK):
                 pass
@@ -120,8 +120,9 @@ def write_map(path: Path, values: np.ndarray, like: Image) -> None:
     source, header = like.header, image.header
     header.set_zooms((*(*source.get_zooms(), 1, 1)[:3], 1)[: values.ndim])
     if like.is_placed:
-        if source["qform_code"]:
-            header.set_qform(*source.get_qform(coded=True))
+        with contextlib.suppress(ValueError, HeaderDataError):  # a broken qform beside the sform in use
+            if source["qform_code"]:
+                header.set_qform(*source.get_qform(coded=True))
         header.set_sform(*source.get_sform(coded=True))
     else:
         header.set_sform(like.affine)

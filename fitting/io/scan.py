@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from .echo_times import Times, in_seconds, read_times
+from .echo_times import Times, in_seconds
 from .masks import require_same_grid
 from .nifti import Image
 from .series import Entry, natural_key
@@ -71,26 +71,30 @@ def scatter(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
     return volume
 
 
-def assemble(entries: list[Entry], te: str | None, te_unit: str | None, volume: str | None) -> Scan:
+def assemble(entries: list[Entry], given: Times | None, te_unit: str | None, volume: str | None) -> Scan:
     """Every header is checked here, before any large read."""
     images = {entry.path: Image(entry.path) for entry in entries}
     first = images[entries[0].path]
     for image in images.values():
         require_same_grid(first, image)
-    given = read_times(te) if te else None
     notes: list[str] = []
 
     sources: list[tuple[Image, tuple[int, ...]]]
     if len(entries) == 1:
         if first.volumes == 1:
             raise InputError(
-                f"{first.path} holds one 3-D volume; give a 4-D file, or every echo's file, or their folder"
+                f"{first.path} holds one 3-D volume; give a 4-D file, or every echo's file, or their folder. "
+                "A single slice needs the shape (x, y, 1, echoes)"
             )
         if volume is not None:
             raise InputError("--volume chooses from a time series in each echo's file, but here axis 4 is the echoes")
         sources = [(first, (index,)) for index in range(first.volumes)]
     else:
-        entries = _in_echo_order(entries, given)
+        listed, entries = entries, _in_echo_order(entries, given)
+        if entries != listed:
+            notes.append(
+                f"the times were paired with the files in this order: {', '.join(e.path.name for e in entries)}"
+            )
         chosen = _choose_volumes([images[entry.path] for entry in entries], volume, notes)
         sources = [(images[entry.path], chosen) for entry in entries]
     if len(sources) > MAX_ECHOES:
@@ -139,8 +143,11 @@ def _in_echo_order(entries: list[Entry], given: Times | None) -> list[Entry]:
     numbers = [str(entry.field("EchoNumber") or 1) for entry in entries]
     if len(set(numbers)) == len(numbers):
         return sorted(entries, key=lambda entry: natural_key(str(entry.field("EchoNumber") or 1)))
-    # Names that differ only in their numbers were probably listed by a wildcard, with 10 before 2.
-    if len({re.sub(r"[_.-]?(echo|e)?[_-]?\d+", "", str(e.path.with_name(e.stem))) for e in entries}) == 1:
+    # A wildcard lists 10 before 2, with or without regard to punctuation. Any other order is the user's own.
+    names = [str(entry.path) for entry in entries]
+    letters = [re.sub(r"[\W_]", "", name).lower() for name in names]
+    alike = len({re.sub(r"[_.-]?(echo|e)?[_-]?\d+", "", str(e.path.with_name(e.stem))) for e in entries}) == 1
+    if alike and (names == sorted(names) or letters == sorted(letters)):
         return sorted(entries, key=lambda entry: natural_key(str(entry.path.with_name(entry.stem))))
     return entries
 

@@ -13,10 +13,11 @@ from typing import Any, NamedTuple
 from ..errors import InputError
 
 MAX_BYTES = 256 * 2**20
+MISSING = {"nan", "na", "n/a", "#n/a", "null", "-", "inf", "-inf", "infinity"}
 
 _MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
-_PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
-_GROUPED = re.compile(r"[+-]?\d{1,3}(?P<group>[ ',.])\d{3}((?P=group)\d{3})*((?!(?P=group))[.,]\d+)?", re.ASCII)
+_PLAIN = re.compile(r"[+-]?(\d+\.?|\d*[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<group>[ ',.])\d{3}((?P=group)\d{3})*((?!(?P=group))[.,]\d+)?", re.ASCII)
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\ufeff": None, "\u200b": None, "\x1a": None})
 
 
@@ -83,22 +84,31 @@ def is_number(cell: str) -> bool:
 
 
 class Numbers:
-    """Reads the numbers of one file, which must agree on a decimal mark."""
+    """Reads the numbers of one file, which must agree on a decimal mark.
 
-    def __init__(self, cells: Iterable[str], source: object) -> None:
+    1,500 may be one and a half or fifteen hundred, and so may 1.500 in a file of the `continental` kind, with
+    semicolons. The other cells must then settle it.
+    """
+
+    def __init__(self, cells: Iterable[str], source: object, continental: bool = False) -> None:
         self.source = source
-        marks: dict[str, str] = {}
+        certain: dict[str, str] = {}
         doubtful: dict[str, str] = {}
+        hundreds = False
         for cell in filter(is_number, cells):
-            mark = cell[max(cell.rfind("."), cell.rfind(","))]
-            if mark in ".," and cell.count(mark) == 1:
-                grouped = _GROUPED.fullmatch(cell)
-                could_group = grouped and grouped["group"] == mark and not cell.lstrip("+-").startswith("0")
-                (doubtful if could_group else marks).setdefault(mark, cell)
-        marks = marks or doubtful
+            mark, grouped = cell[max(cell.rfind("."), cell.rfind(","))], _GROUPED.fullmatch(cell)
+            if mark not in ".,":
+                hundreds |= len(cell) == 3
+            elif cell.count(mark) > 1:
+                certain.setdefault("." if mark == "," else ",", cell)
+            else:
+                (doubtful if grouped and grouped["group"] == mark else certain).setdefault(mark, cell)
+        marks = certain or doubtful
         if len(marks) > 1:
             raise InputError(f"{source} mixes decimal points and commas, as in {' and '.join(marks.values())}; use one")
         self.decimal = next(iter(marks), ".")
+        if doubtful and not certain and hundreds and (continental or self.decimal == ","):
+            raise InputError(f"{source}: {marks[self.decimal]} may have a thousands separator; save it without any")
 
     def __call__(self, cell: str, line: int) -> float:
         if not is_number(cell):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..errors import REPORTED, InputError, describe
+from ..errors import InputError, describe
 from ..io.bids import Collection, describe_dataset, find_collections, find_subjects
 from ..io.folder import OutputFolder
 from ..io.scan import assemble
@@ -30,7 +30,7 @@ def fit_dataset(root: Path, out: Path, labels: Sequence[str], options: FitOption
             say(f"== {name}")
             try:
                 _fit_collection(collection, out, options, say)
-            except REPORTED as error:
+            except Exception as error:  # whatever went wrong, it must not cost the other subjects
                 failures.append(f"{name}: {describe(error)}")
                 say("Failed; going on with the rest")
     if failures:
@@ -42,6 +42,6 @@ def _fit_collection(collection: Collection, out: Path, options: FitOptions, say:
     if (out / collection.folder / manifest).exists() and not options.overwrite:
         say("Already fitted, and left as it is; use --overwrite to fit it again")
         return
-    scan = assemble(collection.entries(), options.te, options.te_unit, volume=None)
+    scan = assemble(collection.entries(), options.times, options.te_unit, volume=None)
     folder = OutputFolder(out / collection.folder, manifest, options.overwrite)
     fit_scan(scan, folder, options, Layout(collection.file_name, collection.sidecar), say)

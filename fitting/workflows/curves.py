@@ -32,7 +32,8 @@ def fit_curves(path: Path, out: Path, options: FitOptions, say: Say) -> None:
     kept = np.argsort(te, kind="stable")[chosen_echoes(len(te), options.skip_echoes, options.echoes)]
     plan, signals = options.plan(te[kept].tolist(), options.sigma), curves.signals[:, kept]
 
-    say(f"Input:  {path.name}, with {len(signals):,} curve{'s' * (len(signals) > 1)}")
+    count = f"{len(signals):,} curve{'s' * (len(signals) > 1)}"
+    say(f"Input:  {path.name}, with {count} and the times in {curves.time_heading!r}")
     say(f"Echoes: {len(kept):,}, at {describe_times(plan.te)} ({how})")
     for note in plan.notes:
         say(f"Note:   {note}")

@@ -7,6 +7,7 @@ from typing import Any
 from ..bounds import Range
 from ..errors import InputError
 from ..execution import Resources
+from ..io.echo_times import Times, read_times
 from ..plan import Plan
 
 Say = Callable[[str], None]
@@ -35,6 +36,10 @@ class FitOptions:
     def __post_init__(self) -> None:
         if self.sigma is not None and self.noise != "rician":
             raise InputError("--sigma is the noise level of a Rician fit; add --noise rician")
+
+    @property
+    def times(self) -> Times | None:
+        return read_times(self.te) if self.te else None
 
     def plan(self, te: Sequence[float], sigma: float | None) -> Plan:
         return Plan.checked(te, self.models, **self._method(), sigma=sigma)

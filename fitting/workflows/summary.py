@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..comparison import compare, comparison_rows
+from ..errors import InputError
 from ..execution import fit_in_chunks
 from ..io.folder import OutputFolder
 from ..plan import Plan
 from ..results import FitResult
-from ..status import Status
+from ..status import Status, is_fitted, screen
 from .options import FitOptions, Say
 
 _FAULTS = {
@@ -28,6 +29,9 @@ def run(
     plan: Plan, signals: np.ndarray, options: FitOptions, folder: OutputFolder, floats: type, say: Say
 ) -> tuple[dict[str, np.ndarray], float]:
     """The maps, and the seconds that they took."""
+    blocks = (signals[start : start + 4096].T for start in range(0, len(signals), 4096))
+    if not any(is_fitted(screen(block)).any() for block in blocks):
+        raise InputError("there is nothing to fit: every signal is constant, not finite, or never positive")
     resources, started = options.resources, time.perf_counter()
     say(f"Fitting {', '.join(plan.labels)} on {resources.scheduler or resources.platform()}")
     maps = fit_in_chunks(plan, signals, resources, floats, progress=True, resume_folder=folder.resume, say=say)
@@ -59,7 +63,8 @@ def conclude(summary: dict[str, Any], things: str, folder: OutputFolder, say: Sa
     say(f"\n{format_table(comparison_rows(summary['models']))}\n")
     for warning in summary["warnings"]:
         say(f"Warning: {warning}")
-    count, seconds = summary["input"]["voxels"], summary["fit_seconds"]
+    status, seconds = [*summary["models"].values()][-1]["status"], summary["fit_seconds"]
+    count = status.get("converged", 0) + status.get("step_limit", 0)
     say(f"Fitted {count:,} {things[: -1 if count == 1 else None]} in {seconds:.1f} s; the results are in {folder.path}")
 
 

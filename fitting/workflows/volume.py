@@ -43,8 +43,12 @@ def fit_files(
     labels: Path | None = None,
 ) -> None:
     folder = OutputFolder(out, SUMMARY, options.overwrite)
-    name, entries, skipped = find_series(inputs, series, ignore=[path for path in (mask, labels) if path])
-    scan = assemble(entries, options.te, options.te_unit, volume)
+    times, beside = options.times, [path for path in (mask, labels) if path]
+    name, entries, skipped = find_series(inputs, series, beside, times and len(times.values))
+    try:
+        scan = assemble(entries, times, options.te_unit, volume)
+    except InputError as error:
+        raise InputError(f"{error}" + f" (skipped {'; '.join(skipped)})" * bool(skipped)) from None
     scan.series = name
     scan.notes += [f"skipped {line}" for line in skipped]
     fit_scan(scan, folder, options, Layout(), say, mask, labels)
@@ -71,7 +75,8 @@ def fit_scan(
 ) -> None:
     voxels = _read(scan, options, mask_path, labels_path)
     plan, signals = voxels.plan, voxels.signals
-    folder.require_free([layout.file_name(name, ".nii.gz") for name in ("mask", *(record_type(plan).names or ()))])
+    names = [layout.file_name(name, ".nii.gz") for name in ("mask", "clipped", *(record_type(plan).names or ()))]
+    folder.require_free(names, [*(echo.image.path for echo in scan.echoes), *filter(None, (mask_path, labels_path))])
     _announce(voxels, len(scan.echoes), mask_path, say)
 
     with folder.open():

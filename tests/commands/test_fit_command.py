@@ -163,6 +163,7 @@ def test_a_table_of_curves(command, tmp_path):
         ("absent.nii --te TE", "does not exist"),
         ("junk.nii.gz --te TE", "cannot read"),
         ("scan.nii --te TE --mask small.nii", "small.nii has shape"),
+        ("flat.nii --te TE", "nothing to fit"),
         ("scan.nii --te TE --fix alpha", "NAME=VALUE"),
         ("scan.nii --te TE --bounds alpha=0:2", "alpha must lie between"),
         ("scan.nii --te TE --models triexponential", "unknown model"),
@@ -174,11 +175,12 @@ def test_a_mistake_gets_one_message_and_leaves_nothing(arguments, message, comma
     monkeypatch.chdir(tmp_path)
     save(tmp_path / "scan.nii", small_scan()[0])
     save(tmp_path / "small.nii", np.ones((2, 2, 2), np.uint8))
+    save(tmp_path / "flat.nii", np.ones((2, 2, 2, 15), np.uint8))
     (tmp_path / "junk.nii.gz").write_text("not an image")
     errors = command("fit", *arguments.replace("TE", TE_LIST).split(), "--out", "out", status=2)
     assert message in errors
     assert errors.count("\n") == 1
-    assert not (tmp_path / "out").exists()
+    assert not list(tmp_path.glob("out/*"))
 
 
 @needs_scans

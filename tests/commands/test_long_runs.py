@@ -116,6 +116,17 @@ def test_a_users_own_file_is_not_replaced(command, arguments, tmp_path):
     assert (tmp_path / "out/mask.nii.gz").read_text() == "mine"
 
 
+def test_overwrite_spares_inputs_and_ignores_a_strangers_summary(command, arguments, tmp_path):
+    (tmp_path / "summary.json").write_text('{"files": ["scan.nii"]}')
+    mask, here = (
+        save(tmp_path / "mask.nii.gz", np.full((10, 10, 6), 7, np.uint8)),
+        (*arguments[:-1], tmp_path, "--overwrite"),
+    )
+    assert "would replace the input" in command(*here, "--mask", mask, status=2)
+    command(*here)
+    assert (tmp_path / "scan.nii").exists()
+
+
 def test_a_full_disk_is_a_clear_error_and_loses_nothing(command, arguments, monkeypatch, tmp_path):
     command(*arguments)
     before = volume(tmp_path / "out/mono_C.nii.gz")

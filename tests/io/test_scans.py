@@ -12,6 +12,7 @@ from support import AFFINE, TE, TE_LIST, save, small_scan
 
 from fitting import InputError
 from fitting.io import masks
+from fitting.io.echo_times import read_times
 from fitting.io.nifti import Image, write_map
 from fitting.io.scan import assemble, chosen_echoes, scatter
 from fitting.io.series import find_series
@@ -20,7 +21,8 @@ DATA, _ = small_scan()
 
 
 def read(*inputs, te=None, volume=None, series=None):
-    scan = assemble(find_series(inputs, series, [])[1], te, None, volume)
+    times = te and read_times(te)
+    scan = assemble(find_series(inputs, series, [], times and len(times.values))[1], times, None, volume)
     mask = np.ones(scan.grid.shape, bool)
     return scatter(scan.signals(mask), mask), scan.te
 
@@ -87,8 +89,45 @@ def test_without_sidecars_echo_10_comes_after_echo_2(tmp_path):
     assert_reads(*files[::-1], te=",".join(TE_LIST.split(",")[::-1]))
 
 
-def test_unrelated_names_keep_the_order_given(tmp_path):
-    assert_reads(*echo_files(tmp_path, lambda n: "zyxwvutsrqponml"[n], lambda n: None), te=TE_LIST)
+@pytest.mark.parametrize(
+    "name",
+    [
+        lambda n: "zyxwvutsrqponml"[n],
+        lambda n: f"scan{7 * n % 15}",
+        lambda n: f"te{(n + 1) / 200}",
+        lambda n: "gre_5" + f"_e{n + 1}" * (n > 0),
+    ],
+)
+def test_files_listed_in_the_right_order_keep_it(tmp_path, name):
+    assert_reads(*echo_files(tmp_path, name, lambda n: None), te=TE_LIST)
+
+
+def test_listed_files_may_come_from_separate_series(tmp_path):
+    assert_reads(*echo_files(tmp_path, sidecar=lambda n: {"EchoTime": TE[n], "SeriesNumber": max(n, 1)}))
+
+
+def test_acquisitions_without_series_numbers_are_not_merged(tmp_path):
+    echo_files(tmp_path, lambda n: f"sub-01_echo-{n}_MEGRE")
+    echo_files(tmp_path, lambda n: f"sub-01_echo-{n}_MESE", lambda n: {"EchoTime": 7 * TE[n]})
+    for run in (1, 2):
+        save(tmp_path / f"run{run}.nii", run * DATA, {"EchoTime": TE.tolist()})
+    (tmp_path / "screenshot.nii").write_text("not an image")
+    with pytest.raises(InputError, match="there are 4 magnitude series"):
+        read(tmp_path)
+    assert_reads(tmp_path, series="sub-01_MEGRE")
+    assert_reads(tmp_path, series="run2", expected=2 * DATA)
+
+
+def test_large_labels_stay_distinct(tmp_path):
+    labels = 312782546 + np.arange(24, dtype=np.uint32).reshape(4, 3, 2)
+    found = masks.read_labels(save(tmp_path / "labels.nii", labels), Image(save(tmp_path / "scan.nii", DATA)), [])
+    np.testing.assert_array_equal(found, labels)
+
+
+def test_a_broken_qform_beside_a_good_sform_is_dropped(tmp_path):
+    patch(path := save(tmp_path / "scan.nii", DATA), 252, "<2h3f", 1, 2, 0.7072, 0.7072, 0)
+    write_map(tmp_path / "map.nii", DATA[..., 0], Image(path))
+    np.testing.assert_allclose(nibabel.load(tmp_path / "map.nii").affine, AFFINE)
 
 
 @pytest.mark.parametrize("sidecar", [lambda t: {"EchoTime": t}, lambda t: {"acqpar": [{"EchoTime": t}]}])

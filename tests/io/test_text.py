@@ -54,6 +54,10 @@ def test_echo_times_survive_any_way_of_saving(folder, times, style, title, encod
         ("echo,te_ms\n1,10\n2,20", [10, 20], "ms"),
         ("1\t10\n2\t20\n3\t30", [10, 20, 30], None),
         ("Bob's scan\n1e-2 2E-2 # the last", [0.01, 0.02], None),
+        ("TE, ms\n2,7\n6,1\n9,5", [2.7, 6.1, 9.5], "ms"),
+        ("Rat brain, echo times (ms)\n2,7\n6,1", [2.7, 6.1], "ms"),
+        ("T2s protocol, MS study\n2024-03-01\nSeries: 24\n10\n20", [10, 20], None),
+        ("TE (ms),TR (s),remark\n10,2,ok\n20,2,ok", [10, 20], "ms"),
         ("TE (µs)\n900\n1800", [900, 1800], "us"),
     ],
 )
@@ -141,6 +145,11 @@ def test_curves_survive_any_way_of_saving(folder, times, columns, style, title, 
     ("text", "signal"),
     [
         ("0,5\n1,−3", [5, -3]),
+        ("tau (ms),S(t)\n0,5\n1,3", [5, 3]),
+        ("Decay time (ms)  Signal\n0 5\n1 3", [5, 3]),
+        ("Sample;7\nremark;time;1\nok;0;5\nok;1;3", [5, 3]),
+        ("0, 900.5\n1, 3.5", [900.5, 3.5]),
+        ('t,a\n0,"1,400,000"\n1,"950,000"', [1.4e6, 9.5e5]),
         (",t,a\n0,0,5\n1,1,\n", [5, np.nan]),
         ("a,time_s\n5,0\n3,1", [5, 3]),
         ('t,a\n0,"1,234.5"\n1,3.5', [1234.5, 3.5]),
@@ -159,6 +168,9 @@ def test_ways_of_typing_curves(folder, text, signal):
     [
         ("t,a\n", "no rows of numbers"),
         ("t,a\n0,5\n1,x\n2,3", "line 3: 'x'"),
+        ("t,a,b\nNaN,5,6\n1,4,5\n2,3,4", "line 2"),
+        ("t;a\n0;2.400\n1;950", "thousands separator"),
+        ("Time (min),a\n0,5\n1,3", "in min"),
         ("t,a\n0,x\n1,4\n2,3", "line 2"),
         ("t,a\n0,5,4,5\n1,5,3,5", "more cells than headings"),
         ("t;a\n0,5;4.5\n1,5;3.5", "mixes decimal"),
@@ -183,6 +195,11 @@ def test_sidecars_survive_any_encoding(folder, encoding, newline):
         "EchoTime": 0.01,
         "Site": "é",
     }
+
+
+@pytest.mark.parametrize("top", ["Times in us\n", "time (us),signal\n# scan 3, repeated\n", "t,a\nµs,V\n"])
+def test_a_curves_unit_is_found_above_its_data(folder, top):
+    assert read_curves(saved(folder, top + "10,5\n20,3")).times.unit == "us"
 
 
 def test_text_stays_text_in_tables(tmp_path):
