@@ -91,7 +91,11 @@ class Bounds:
             # The first coordinate falls as the time grows.
             ends = [nonlinear[0][1 - side], *(pair[side] for pair in nonlinear[1:])]
             x = coordinates.encode(dict(zip(coordinates.names, ends, strict=False)), len(ends))
-            corners.append(xp.stack(xp.broadcast_arrays(*x, amplitude[side] / peak, offset[side] / peak)))
+            # An infinite end is kept out of the division, whose derivative would be NaN.
+            linear = (
+                e if isinstance(e, float) and math.isinf(e) else e / peak for e in (amplitude[side], offset[side])
+            )
+            corners.append(xp.stack(xp.broadcast_arrays(*x, *linear, peak)[:-1]))
         return corners[0], corners[1]
 
     def as_in_the_paper(self, mono: Parameters, fractional: Parameters) -> tuple["Bounds", dict[str, Any]]:

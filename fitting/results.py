@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from .engine.compiled import compiled
 from .models import MODELS, SignalModel
 from .rician import expected_magnitude
+from .status import is_fitted
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,10 @@ class ModelFit:
 
     def model(self, index: Any = ...) -> SignalModel:
         """The fitted model of the voxels at `index`."""
-        return self.kind(*(np.asarray(self.params[name][index], float) for name in self.kind.parameters()))
+        fitted = is_fitted(self.status[index])
+        return self.kind(
+            *(np.where(fitted, self.params[n][index].astype(float), np.nan) for n in self.kind.parameters())
+        )
 
     def predict(self, te: ArrayLike, index: Any = ...) -> np.ndarray:
         """The data that the fit expects at times `te`, with the noise floor if the fit was Rician."""

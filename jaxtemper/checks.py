@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool
 
 
 class PrecisionWarning(UserWarning):
-    """The floating-point type in use cannot deliver the accuracy that was asked for."""
+    """The floating-point type or the method in use may not deliver the accuracy that was asked for."""
 
 
 def concrete(value: Any) -> np.ndarray | None:

@@ -18,13 +18,18 @@ RightHandSide = Callable[[Array, Any, Any], Any]
 class Equation:
     def __init__(self, f: RightHandSide, u0: PyTree, args: Any, operator: Operator, newton: Newton) -> None:
         self.f, self.args, self.ts, self.newton = f, args, operator.ts, newton
-        state = _promote(f, u0, args, operator.ts[0])
+        state = _promote(self._evaluate, u0, args, operator.ts[0])
         self.u0, self.unflatten = flatten(state), unflattener(state)
+
+    def _evaluate(self, t: Array, state: PyTree, args: Any) -> PyTree:
+        """The slope of one array may come as a list, as SciPy's users write it."""
+        slope = self.f(t, state, args)
+        return jnp.asarray(slope) if isinstance(state, jax.Array) else slope
 
     def __call__(self, t: Array, u: Vector) -> Vector:
         state = self.unflatten(u)
         slopes = jax.tree.map(
-            lambda leaf, slope: jnp.broadcast_to(slope, leaf.shape), state, self.f(t, state, self.args)
+            lambda leaf, slope: jnp.broadcast_to(slope, leaf.shape), state, self._evaluate(t, state, self.args)
         )
         return flatten(slopes).astype(u.dtype)
 

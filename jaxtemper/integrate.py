@@ -96,7 +96,7 @@ def solve(
 
 def _numbers_as_array(u0: PyTree) -> PyTree:
     """`[0.0, 1.0]` means a vector, not a pytree of two scalars."""
-    is_numbers = isinstance(u0, list) and all(isinstance(x, int | float | complex) for x in u0)
+    is_numbers = isinstance(u0, list) and all(eqx.is_array_like(x) and jnp.ndim(x) == 0 for x in u0)
     return jnp.asarray(u0) if is_numbers else u0
 
 
@@ -133,7 +133,7 @@ def _solve(
         n = carry.n + 1
         base, gain = method.split(operator, constants, carry.memory, n, carry.u)
         u = equation.step(ts[n], base, gain, carry.u)
-        memory = method.remember(operator, constants, carry.memory, n, carry.u, u, (u - base) / gain)
+        memory = method.remember(operator, constants, carry.memory, n, carry.u, u, equation(ts[n], u))
         completed = carry.completed + jnp.isfinite(u).all()
         if snapshots is None:
             return _Carry(n, u, memory, completed, None), u

@@ -46,7 +46,9 @@ class Newton(eqx.Module):
         def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             x, _, count = state
             value = residual(x)
-            step = solve_dense(jax.jacfwd(residual)(x), -value)
+            jacobian = jax.jacfwd(residual)(x)
+            # An infinite slope, as of √u at 0, would give a step of 0 that passes for convergence.
+            step = jnp.where(jnp.isfinite(jacobian).all(), solve_dense(jacobian, -value), -value)
             size = jnp.maximum(abs(x), abs(guess))
             converged = (abs(step) <= rtol * (size + 1e-2 * size.max())).all()
 

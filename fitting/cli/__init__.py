@@ -4,6 +4,7 @@ import contextlib
 import io
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import Annotated, NoReturn
 
@@ -56,6 +57,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def run() -> NoReturn:
     """Ends the process at once. Every file is closed by now, and tearing JAX down, or waiting for the chunks that an
     interrupt abandoned, would take a second or more."""
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     status = main()
     with contextlib.suppress(OSError):
         sys.stdout.flush()

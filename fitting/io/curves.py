@@ -13,6 +13,8 @@ from .text import MISSING, Numbers, Row, is_number, read_text, split_rows
 
 SUFFIXES = (".csv", ".tsv", ".txt")
 
+# A number with a unit in its cell makes the column one of data, and so is reported instead of ignored.
+_NUMERIC = re.compile(r"[-+]?\d[\d.,]* ?[^\W\d]+")
 _COUNTERS = {"", "#", "n", "no", "no.", "index", "echo", "point", "row", "unnamed: 0"}
 
 
@@ -30,7 +32,7 @@ def read_curves(path: Path) -> Curves:
     above, data = _divide(split_rows(text, delimiter, path), delimiter)
     width = max((len(row.cells) for row in data), default=0)
     table = [row.cells + [""] * (width - len(row.cells)) for row in data]
-    used = [i for i in range(width) if any(is_number(cells[i]) for cells in table)]
+    used = [i for i in range(width) if any(_NUMERIC.fullmatch(cells[i]) or is_number(cells[i]) for cells in table)]
     if len(used) < 2:
         raise InputError(f"{path} has no rows of numbers with a time and at least one signal")
 

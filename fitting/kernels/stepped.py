@@ -26,6 +26,7 @@ _REFINEMENTS = (3, 4, 5, 6)
 # The kernel's error alternates in sign, so the solution is some fifty times more accurate than this.
 _HISTORY_TOL = 1e-2
 _PLAIN_STEPS = 256
+PLAIN_RADIANS = 30
 
 
 class Stepped(Kernel):
@@ -88,14 +89,15 @@ class _Precession(jt.LinearTerm):
 
 def stepped_relaxation(k: Array, alpha: Array, times: Float[Array, " echoes"]) -> Array:
     """The plain form, with echoes on a new last axis: differentiable in the times too, and good to about 1e-5 while
-    the precession turns by less than 30 radians."""
+    the precession turns by less than `PLAIN_RADIANS`."""
     order, counts = jnp.argsort(times), np.full(len(times), -(-_PLAIN_STEPS // len(times)))
-    # Repeated times, and time 0, would make empty steps.
-    ends = times[order] + 1e3 * jnp.finfo(times.dtype).eps * times.max() * counts[0] * jnp.arange(1, len(times) + 1)
+    # Repeated times, and time 0, would make empty steps, so only those are moved on by a few roundings.
+    least = 100 * jnp.finfo(times.dtype).eps * times.max() * counts[0] * jnp.arange(1, len(times) + 1)
+    ends = lax.cummax(jnp.maximum(times[order] - least, 0)) + least
     meshes = tuple(_mesh(ends, counts, factor) for factor in _REFINEMENTS)
     method = jt.FastL1(1e-6, decades=min(22, -2.5 * math.log10(jnp.finfo(times.dtype).eps)))
     values = _solve(jt.Diagonal(-k), jnp.ones(k.shape), alpha, meshes, ends, method)
-    return jnp.moveaxis(values[jnp.argsort(order)], 0, -1)
+    return jnp.where(lax.broadcast_to_rank(times, values.ndim) == 0, 1, jnp.moveaxis(values[jnp.argsort(order)], 0, -1))
 
 
 def _mesh(times: Any, counts: np.ndarray, factor: int) -> Any:

@@ -76,6 +76,7 @@ class SignalModel(eqx.Module):
 
 def relaxation(k: Array, alpha: Array, te: Array, solver: str) -> Array:
     """E_α(−k t^α), the solution of D^α u = −ku from u = 1."""
+    alpha = jnp.where(jnp.isnan(k), 1, alpha)  # a voxel without a fit gives NaN, not an error
     if solver == "contour":
         return jt.mittag_leffler(-k * jnp.where(te == 0, 0, jnp.where(te == 0, 1, te) ** alpha), alpha)
     return stepped_relaxation(k[..., 0], alpha[..., 0], te.ravel())

@@ -1,6 +1,7 @@
 """Sensitivities, Fisher information and Cramér–Rao bounds, under Gaussian noise."""
 
 import functools
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,8 +13,9 @@ from numpy.typing import ArrayLike
 
 from ..api import fit
 from ..engine.batch import in_blocks
-from ..errors import InputError
+from ..errors import FitWarning, InputError
 from ..kernels import SOLVERS
+from ..kernels.stepped import PLAIN_RADIANS
 from ..models import SignalModel
 from ..plan import checked_times, require_choice
 from ..statistics import unit_covariance
@@ -96,6 +98,9 @@ def sensitivity(
     noise = np.broadcast_to(np.asarray(sigma, float), shape).reshape(-1, 1)
     if (noise < 0).any():
         raise InputError("sigma must not be negative")
+    if solver == "soe" and np.nanmax(getattr(model, "omega", 0)) * times.max() > PLAIN_RADIANS:
+        message = f"the soe solver loses accuracy where omega times the last echo exceeds {PLAIN_RADIANS}; use contour"
+        warnings.warn(message, FitWarning, stacklevel=2)
 
     def evaluate(block: np.ndarray) -> tuple[np.ndarray, ...]:
         return tuple(

@@ -1,6 +1,7 @@
 """A fit that is itself a JAX function of the data."""
 
 import functools
+import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -17,7 +18,7 @@ from ..engine.batch import Batch
 from ..engine.minimise import StoppingRule, minimise
 from ..engine.objective import Voxels, best_amplitude_and_offset
 from ..engine.search import Search
-from ..errors import InputError
+from ..errors import FitWarning, InputError
 from ..models import SignalModel
 from ..plan import Plan
 
@@ -41,6 +42,8 @@ def differentiable_fit(
     if not jax.enable_x64.value:
         raise InputError('differentiable_fit needs float64: call jax.config.update("jax_enable_x64", True) first')
     plan = Plan.checked(te, [model], bounds=bounds, fix=fix, solver=solver)
+    for note in plan.notes:
+        warnings.warn(note, FitWarning, stacklevel=2)
     data = jnp.asarray(signals, jnp.float64)
     if data.shape[-1:] != (len(plan.te),):
         raise InputError(

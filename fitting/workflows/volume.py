@@ -10,6 +10,7 @@ import numpy as np
 
 from ..comparison import region_rows
 from ..engine.chunk import record_type
+from ..errors import InputError
 from ..io import masks, nifti
 from ..io.folder import OutputFolder
 from ..io.results import SUMMARY

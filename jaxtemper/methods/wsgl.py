@@ -65,6 +65,9 @@ class WSGL(Method):
                     "use fewer corrections, or FastTrapezoid on a graded mesh"
                 )
                 warnings.warn(message, PrecisionWarning, stacklevel=4)
+            elif self.corrections * min(orders) > 2:
+                message = "WSGL has more corrections than second order needs; they can ruin a stiff problem's solution"
+                warnings.warn(message, PrecisionWarning, stacklevel=4)
         return self
 
     def suits(self, operator: Operator) -> Bool[Array, ""]:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from .profiles import sample, sine_coefficients
@@ -32,6 +33,32 @@ class LayerTransform:
         parts = [_line_and_sines(initial, edges[i], edges[i + 1], len(self.n)) for i, initial in enumerate(initials)]
         self.line, self.sines = (jnp.stack(part) for part in zip(*parts, strict=True))
 
+    def _coupling(self, eta: Complex[Array, " layers"]) -> tuple[Array, Array, Array]:
+        """Each layer's width in decay lengths, and the flux at an edge for a unit value at that edge and the other."""
+        width, diffusivity = self.each("width"), self.each("diffusivity")
+        thickness = jnp.sqrt(eta / diffusivity) * width
+        stiffness = diffusivity / width * thickness / -jnp.expm1(-2 * thickness)
+        return thickness, stiffness * (1 + jnp.exp(-2 * thickness)), stiffness * 2 * jnp.exp(-thickness)
+
+    def growth_rate(self) -> Float[Array, ""]:
+        """The rightmost pole, or 0 if the solution does not grow. The contour must pass to its right, and no further
+        than it has to, because rounding errors grow at the contour's rate."""
+        alpha, rho, reaction = (lax.stop_gradient(self.each(name)) for name in ("alpha", "rho", "reaction"))
+
+        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            # Beyond every pole the problem is positive definite: within each layer, and in each pivot between them.
+            middle = (ends[0] + ends[1]) / 2
+            eta = (middle + rho) ** alpha - reaction
+            thickness, same, across = self._coupling(jnp.where(eta == 0, 1e-20, eta) + 0j)
+            beyond, carried = (abs(thickness.imag) < jnp.pi).all(), jnp.zeros((), same.dtype)
+            for i in range(1, len(eta)):
+                pivot = (same[i - 1] + same[i] - carried).real
+                beyond, carried = beyond & (pivot > 0), across[i] ** 2 / pivot
+            return jnp.where(beyond, ends[0], middle), jnp.where(beyond, middle, ends[1])
+
+        without_diffusion = jnp.maximum((jnp.maximum(reaction, 0) ** (1 / alpha) - rho).max(), 0)
+        return lax.stop_gradient(lax.fori_loop(0, 80, halve, (0 * without_diffusion, without_diffusion))[1])
+
     def __call__(
         self, s: Complex[Array, ""], left: ArrayLike, right: ArrayLike, driven: bool = True
     ) -> Complex[Array, " points"]:
@@ -50,9 +77,7 @@ class LayerTransform:
         flux_out = diffusivity * (tilt + (sines * wavenumbers * (1 - 2 * (self.n[None] % 2))).sum(1))
 
         # Hyperbolic sines bring it to the edge values, which follow from the continuity of the flux.
-        thickness = jnp.sqrt(eta / diffusivity) * width
-        stiffness = diffusivity / width * thickness / -jnp.expm1(-2 * thickness)
-        same, across = stiffness * (1 + jnp.exp(-2 * thickness)), stiffness * 2 * jnp.exp(-thickness)
+        thickness, same, across = self._coupling(eta)
         load_in = same * ends[:, 0] - across * ends[:, 1] + flux_in
         load_out = same * ends[:, 1] - across * ends[:, 0] - flux_out
         load = (load_out + jnp.zeros_like(load_out).at[0].set(across[0] * left))[:-1]

@@ -1,5 +1,6 @@
 """Tempered diffusion through layers (section 5 of Feng, Liu, Anh and Qin, 2021)."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -7,11 +8,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import integrate, laplace
-from ..checks import inexact, nan_unless, require, require_nonnegative, require_order, require_positive, with_arrays
+from ..checks import (
+    PrecisionWarning,
+    inexact,
+    nan_unless,
+    require,
+    require_nonnegative,
+    require_order,
+    require_positive,
+    with_arrays,
+)
 from ..terms import Tridiagonal
 from .layer_transform import LayerTransform
 from .profiles import sample
@@ -134,6 +143,9 @@ class Layered(eqx.Module):
         """
         valid = self._is_valid_at(xs) & require_nonnegative("ts", ts).all()
         points, times = jnp.atleast_1d(inexact(xs), inexact(ts))
+        if times.dtype != jnp.float64:
+            message = f"in {times.dtype}, thin layers can lose every digit at late times; enable jax_enable_x64"
+            warnings.warn(message, PrecisionWarning, stacklevel=2)
         return nan_unless(valid, with_arrays(self)._semi_analytic(points, times, modes, nodes))
 
     @eqx.filter_jit
@@ -141,10 +153,7 @@ class Layered(eqx.Module):
         edges = self._edges()
         owner = jnp.clip(jnp.searchsorted(edges, points) - 1, 0, len(self.layers) - 1)
         transform = LayerTransform(self._each, [layer.initial for layer in self.layers], edges, points, owner, modes)
-
-        # A reaction that makes X grow puts poles on the positive axis, and the contour must pass to their right.
-        growth = jnp.maximum(self._each("reaction"), 0) ** (1 / self._each("alpha")) - self._each("rho")
-        shift = lax.stop_gradient(jnp.maximum(growth.max(), 0))
+        shift = transform.growth_rate()
 
         def at(t: Array) -> Array:
             left, right = (0.0 if callable(value) else value for value in (self.left, self.right))

@@ -99,7 +99,7 @@ def test_bad_voxels_are_flagged_and_taint_nothing(result, signals):
     assert not found.best_model[:5].any()
     for name, fit in found.items():
         assert fit.status[:5].tolist() == expected
-        assert np.isnan(fit.params["A0"][:5]).all()
+        assert np.isnan(fit.model(slice(5))(TE)).all()
         np.testing.assert_array_equal(fit.mse[5:], result[name].mse[5:])
 
 

@@ -37,6 +37,8 @@ def test_the_tempered_model_is_its_formula_by_either_solver():
     truth = [2 * np.exp(-7 * t) * float(abs(series(-(1 / 0.06 + 120j) * t**0.9, 0.9))) + 0.1 for t in te]
     np.testing.assert_allclose(model(te), truth, atol=1e-12)
     np.testing.assert_allclose(model(te, solver="soe"), truth, atol=2e-5)
+    with jax.enable_x64(False):
+        np.testing.assert_allclose(model(te, solver="soe"), truth, atol=2e-3)
 
 
 @pytest.mark.parametrize(

@@ -100,8 +100,10 @@ def test_the_derivative_of_a_fit_matches_refitting(case):
 def test_a_fit_sits_inside_a_larger_program():
     signals = jnp.asarray(decays(6)[0]).reshape(2, 3, -1)
 
+    free = {"C": (-np.inf, np.inf)}
+
     def total_amplitude(gain):
-        return jax.vmap(lambda rows: fitting.differentiable_fit(gain * rows, TE).A0)(signals).sum()
+        return jax.vmap(lambda rows: fitting.differentiable_fit(gain * rows, TE, bounds=free).A0)(signals).sum()
 
     value, slope = jax.jit(lambda gain: jax.jvp(total_amplitude, (gain,), (1.0,)))(2.0)
     assert slope == pytest.approx(value / 2)

@@ -124,6 +124,17 @@ def test_finite_differences_conserve_mass_across_an_interface():
     np.testing.assert_allclose(mass, mass[0], rtol=1e-10)
 
 
+@pytest.mark.parametrize("reaction", [5.0, 12.0], ids=["diffusion wins", "growth wins"])
+def test_layers_with_a_positive_reaction(reaction):
+    layer = jt.Layer(0.5, 0.5, 0.0, 1.0, reaction=reaction, initial=half_sine)
+    truth = jt.mittag_leffler((reaction - np.pi**2) * 2**0.5, 0.5)
+    np.testing.assert_allclose(jt.Layered([layer] * 2).semi_analytic([0.5], [2.0]), [[truth]], rtol=1e-8)
+
+
+def half_sine(x):
+    return jnp.sin(np.pi * x)
+
+
 def test_one_layer_is_plain_diffusion():
     xs, ts = np.linspace(0, np.pi, 7), np.array([0.0, 0.5])
     truth = np.exp(-0.3 * ts) * jt.mittag_leffler(-0.4 * ts**0.7, 0.7)

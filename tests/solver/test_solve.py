@@ -41,6 +41,30 @@ def test_direct_solves_agree_with_newton():
     np.testing.assert_allclose(direct, [newton, newton], atol=1e-10)
 
 
+def test_an_infinite_slope_at_the_start_is_not_mistaken_for_convergence():
+    def final(u0):
+        return jt.solve(root_loss, u0, jt.graded_mesh(1.0, 200, 2.0), alpha=0.8).us[-1]
+
+    def root_loss(t, u, args):
+        return 1 - jnp.sqrt(u)
+
+    assert float(final(0.0)) == pytest.approx(float(final(1e-30)))
+
+
+def test_lists_serve_as_vectors_under_grad():
+    def position(x):
+        ts, method = jt.graded_mesh(1.0, 200), jt.FastTrapezoid()
+        return jt.solve(lambda t, u, args: [u[1], -u[0]], [x, 0.0], ts, alpha=1.0, method=method).us[-1, 0]
+
+    assert float(jax.jit(jax.grad(position))(1.0)) == pytest.approx(np.cos(1), abs=1e-5)
+
+
+def test_a_nearly_empty_step_does_no_harm():
+    ts = np.union1d(np.linspace(0, 1, 101), [0.35, 0.57, 0.7])
+    us = jt.solve(jt.Diagonal(-1 + 5j), 1.0, ts, alpha=1.0, method=jt.FastTrapezoid()).us
+    np.testing.assert_allclose(us, np.exp((-1 + 5j) * ts), atol=5e-4)
+
+
 def test_a_step_that_fails_is_reported():
     def blow_up(u0):
         return jt.solve(lambda t, u, args: u**2, u0, jt.graded_mesh(2.0, 100), alpha=1.0)
