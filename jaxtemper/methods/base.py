@@ -87,7 +87,7 @@ class FastMethod(Method):
         return self._kernel(beta, operator.ts[-1] - operator.ts[0])
 
 
-def weighted_sum(weights: Float[Array, "rows #components"], rows: Block) -> Vector:
+def weighted_sum(weights: Float[Array, " rows #components"], rows: Block) -> Vector:
     if weights.shape[1] == 1:
         return jnp.matmul(weights[:, 0], rows, precision="highest")
     return (weights * rows).sum(0)

@@ -16,8 +16,8 @@ from .base import Beginning, Block, FastMethod, weighted_sum
 
 
 class _Constants(NamedTuple):
-    rates: Float[Array, "terms #components"]
-    weights: Float[Array, "terms #components"]
+    rates: Float[Array, " terms #components"]
+    weights: Float[Array, " terms #components"]
     gamma: Float[Array, " #components"]
 
 

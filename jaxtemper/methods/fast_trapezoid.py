@@ -13,7 +13,7 @@ from .base import Beginning, Block, FastMethod, weighted_sum
 
 class _Constants(NamedTuple):
     rates: Float[Array, "terms 1"]
-    weights: Float[Array, "terms #components"]
+    weights: Float[Array, " terms #components"]
     gamma: Float[Array, " #components"]
     u0: Vector
 

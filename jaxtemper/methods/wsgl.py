@@ -22,7 +22,7 @@ from .history import History
 
 
 class _Constants(NamedTuple):
-    by_lag: Float[Array, "steps #components"]
+    by_lag: Float[Array, " steps #components"]
     lead: Float[Array, " #components"]
     u0: Vector
     coefficients: Block
