@@ -62,7 +62,7 @@ def spiral() -> Any:
     for rho in (0, 0.1, 0.2, 0.5):
         axes.plot(*_magnetisation(0.9, rho, 40.0)[1][:, :2].T, label=_label(0.9, rho))
     axes.set(xlabel="Mx", ylabel="My", aspect="equal")
-    axes.legend(loc="upper left", fontsize=8)
+    figure.legend(loc="outside upper center", ncols=2)
     return figure
 
 
