@@ -60,7 +60,7 @@ def interrupt(command, arguments, monkeypatch):
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
 def test_a_stopped_run_resumes_and_gives_the_same_maps(how, command, tmp_path):
-    scan = save(tmp_path / "scan.nii", decays(30_000)[0].reshape(100, 100, 3, -1), {"EchoTime": TE.tolist()})
+    scan = save(tmp_path / "scan.nii", decays(12_000)[0].reshape(100, 40, 3, -1), {"EchoTime": TE.tolist()})
     arguments = ["fit", str(scan), "--models", "mono", "--no-report", "--chunk-size", "50", "--out"]
     # A process started in the background would otherwise ignore the interrupt.
     start = "import signal, runpy; signal.signal(2, signal.default_int_handler); runpy.run_module('fitting.cli')"

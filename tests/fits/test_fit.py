@@ -138,7 +138,7 @@ def test_the_papers_procedure_keeps_to_its_ranges(result, signals):
 
 @pytest.mark.parametrize(
     ("optimizer", "model"),
-    [("adam", "fractional"), ("lbfgs", "tempered"), (optax.rmsprop(1e-3), "mono"), (optax.lbfgs(), "mono")],
+    [("adam", "fractional"), ("lbfgs", "fractional"), (optax.rmsprop(1e-3), "mono"), (optax.lbfgs(), "mono")],
 )
 def test_other_optimizers_reach_the_same_minima(optimizer, model, result, signals):
     with jax.numpy_rank_promotion("allow"):

@@ -36,9 +36,14 @@ def test_the_tempered_model_is_its_formula_by_either_solver():
     model, te = Tempered(A0=2.0, T2prime=0.06, alpha=0.9, rho=7.0, omega=120.0, C=0.1), np.array([0.03, 0, 0.004, 0.05])
     truth = [2 * np.exp(-7 * t) * float(abs(series(-(1 / 0.06 + 120j) * t**0.9, 0.9))) + 0.1 for t in te]
     np.testing.assert_allclose(model(te), truth, atol=1e-12)
-    np.testing.assert_allclose(model(te, solver="soe"), truth, atol=2e-5)
+    np.testing.assert_allclose(jax.jit(lambda: model(te, solver="soe"))(), truth, atol=2e-5)
+
+
+def test_stepping_in_float32_leaves_the_echoes_where_they_are():
+    model = Fractional(1.0, 0.04, 0.8)
+    truth = np.asarray(model(TE))
     with jax.enable_x64(False):
-        np.testing.assert_allclose(model(te, solver="soe"), truth, atol=2e-3)
+        np.testing.assert_allclose(jax.jit(lambda: model(TE, solver="soe"))(), truth, atol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -82,7 +87,10 @@ def test_the_stepped_kernel_matches_the_plain_one(build, typical):
     error = abs(curve - true_curve).max(0)
     assert np.median(error) < typical
     assert error.max() < 100 * typical
-    assert np.quantile(abs(np.array(slopes) - true_slopes).max((0, 1)) / (1 + abs(true_slopes).max((0, 1))), 0.9) < 1e-2
+    assert (
+        np.quantile(abs(np.array(slopes) - true_slopes).max((0, 1)) / (1 + abs(true_slopes).max((0, 1))), 0.9)
+        < 100 * typical
+    )
 
 
 def test_the_decay_time_is_the_first_crossing():

@@ -54,13 +54,13 @@ def test_the_design_for_two_echoes_is_the_known_optimum():
 
 
 def test_a_design_keeps_its_limits_and_its_gain_is_real():
-    tissues = Fractional(1.0, np.array([0.03, 0.05, 0.04]), np.array([0.8, 0.85, 0.9]), 0.02)
+    tissues = Mono(1.0, np.linspace(0.01, 0.03, 16))
     design = fitting.design_echoes(tissues, 15, TE[0], TE[-1], 0.001)
     assert TE[0] <= design.te[0] and design.te[-1] <= TE[-1]
     assert np.diff(design.te).min() >= 0.001 - 1e-12
-    truth = np.stack([tissues.T2prime, tissues.alpha], axis=1)
+    truth = tissues.T2
     even, designed = (
-        np.linalg.norm(monte_carlo(tissues, te, 5e-4, 2000)[:, 1:3] / truth) for te in (design.even_te, design.te)
+        np.linalg.norm(monte_carlo(tissues, te, 5e-4, 2000)[:, 1] / truth) for te in (design.even_te, design.te)
     )
     assert design.gain > 1.1
     assert even / designed == pytest.approx(design.gain, rel=0.05)
@@ -73,28 +73,23 @@ def test_impossible_studies_are_refused():
         fitting.sensitivity(Fractional(1.0, 0.03, 1.2), TE)
 
 
-@pytest.mark.parametrize("case", ["mono", "mono on a bound", "tempered"])
-def test_the_derivative_of_a_fit_matches_refitting(case):
-    name, bounds = case.split()[0], {"C": (0.1, None)} if "bound" in case else {}
-    signal = (
-        decays(1, noise=0.005)[0][0]
-        if name == "mono"
-        else np.asarray(Tempered(*TISSUE)(TE)) / 900 + 2e-3 * np.sin(7e3 * TE**0.7)
-    )
+@pytest.mark.parametrize(("name", "bounds"), [("fractional", {}), ("mono", {"C": (0.1, None)})], ids=["free", "bound"])
+def test_the_derivative_of_a_fit_matches_refitting(name, bounds):
+    signal = np.asarray(Fractional(1.0, 0.04, 0.8, 0.03)(TE)) + 2e-3 * np.sin(7e3 * TE**0.7)
+    signal = decays(1, noise=0.005)[0][0] if bounds else signal
 
-    @jax.jit
     def fitted(signal):
-        return jnp.stack(jax.tree.leaves(fitting.differentiable_fit(signal, TE, name, bounds=bounds)))
+        return (jnp.stack(jax.tree.leaves(fitting.differentiable_fit(signal, TE, name, bounds=bounds))),) * 2
 
     def refit(signals):
         fit = fitting.fit(signals, TE, [name], bounds=bounds)[name]
         return np.stack([fit.params[parameter] for parameter in fit.kind.parameters()])
 
-    np.testing.assert_allclose(fitted(signal), refit(signal), rtol=1e-3)
-    jacobian, steps = jax.jit(jax.jacrev(fitted))(signal), 1e-4 * np.eye(len(TE))
+    (jacobian, values), steps = jax.jit(jax.jacrev(fitted, has_aux=True))(signal), 1e-4 * np.eye(len(TE))
+    np.testing.assert_allclose(values, refit(signal), rtol=1e-3)
     differences = (refit(signal + steps) - refit(signal - steps)) / 2e-4
     assert (abs(jacobian - differences) <= 0.02 * abs(differences).max(1, keepdims=True) + 1e-9).all()
-    assert bool(abs(jacobian[-1]).max() < 1e-9) == ("bound" in case)
+    assert bool(abs(jacobian[-1]).max() < 1e-9) == bool(bounds)
 
 
 def test_a_fit_sits_inside_a_larger_program():

@@ -30,10 +30,10 @@ def nonlinear(t, u, alpha):
     ("method", "alphas"),
     [
         (jt.L1(), (0.4, 0.8)),
-        (jt.FastL1(1e-11), (0.4, 0.8)),
+        (jt.FastL1(1e-11, decades=29), (0.4, 0.8)),
         (jt.WSGL(0), (0.7, 0.9)),
         (jt.WSGL(2), (0.8, 0.9)),
-        (jt.FastTrapezoid(1e-12), (0.2, 0.5, 0.99, 1.0)),
+        (jt.FastTrapezoid(1e-12, decades=28), (0.2, 0.5, 0.99, 1.0)),
     ],
     ids=repr,
 )

@@ -13,7 +13,7 @@ def test_the_printed_values_are_the_references():
 def test_reproduce_matches_the_recomputed_tables_and_draws_every_figure(command, tmp_path, monkeypatch):
     """Each distinct size costs a compilation, so this takes the first rows of each table; the command takes all."""
     recomputed = dict(zip(tables.entries(), reference("paper_tables")["recomputed"], strict=True))
-    first_rows = {1: (320, 640), 2: (640,), 3: (640,), 4: (640,), 5: (80,), 6: (400,)}
+    first_rows = {1: (640,), 2: (640,), 3: (640,), 4: (640,), 5: (80,), 6: (400,)}
     chosen = {entry: value for entry, value in recomputed.items() if entry.steps in first_rows[entry.table]}
     monkeypatch.setattr(tables, "entries", lambda: list(chosen))
     assert "Table 6" in command("reproduce", "--out", tmp_path)

@@ -13,9 +13,9 @@ START = [0.0, 100.0, -20.0]
 
 
 def assert_gradients_match_differences(function, point, rtol=1e-5):
-    function, point = jax.jit(function), jnp.array(point)
-    differences = [(function(point + 1e-5 * e) - function(point - 1e-5 * e)) / 2e-5 for e in np.eye(len(point))]
-    np.testing.assert_allclose(jax.jit(jax.grad(function))(point), differences, rtol=rtol)
+    both, point = jax.jit(jax.value_and_grad(function)), jnp.array(point)
+    differences = [(both(point + 1e-5 * e)[0] - both(point - 1e-5 * e)[0]) / 2e-5 for e in np.eye(len(point))]
+    np.testing.assert_allclose(both(point)[1], differences, rtol=rtol)
 
 
 def test_bloch_matches_the_reference():
