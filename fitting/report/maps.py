@@ -84,8 +84,8 @@ def _limits(values: np.ndarray, trim: bool) -> tuple[float, float]:
     """Wide enough for nearly all values. `trim` cuts a long upper tail, which would leave the rest one colour."""
     if not np.isfinite(values).any():
         return 0.0, 1.0
-    low, q25, q75, high = np.percentile(values[np.isfinite(values)], [1, 25, 75, 99])
-    return float(low), float(min(high, q75 + 3 * (q75 - q25)) if trim and q75 > q25 else high)
+    low, q25, q75, q95, high = np.percentile(values[np.isfinite(values)], [1, 25, 75, 95, 99])
+    return float(low), float(min(high, max(q95, q75 + 3 * (q75 - q25))) if trim and q95 > low else high)
 
 
 @functools.cache

@@ -135,7 +135,7 @@ def study_fit(
             for j, name in enumerate(study.names)
         ]
         write_table(folder.staging / "bounds.csv", rows_out)
-        typical = dataclasses.replace(study, **medians)
+        typical = Sensitivity(study.names, study.signal, **medians)
         plots.sensitivity_figure(typical, te, f"{label}, medians over voxels").savefig(
             folder.staging / "sensitivity.png"
         )
