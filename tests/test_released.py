@@ -1,0 +1,97 @@
+"""What release 0.1.0 offered, and what it wrote, still work."""
+
+import importlib
+import inspect
+import shutil
+
+import numpy as np
+import pytest
+import typer.main
+from support import ROOT, TE, read_json, volume
+
+import fitting
+from fitting.cli import app
+
+INTERFACE = read_json(ROOT / "tests/reference/interface_0_1.json")
+STORED = ROOT / "tests/reference/format_1_three_models"
+
+
+def assert_accepts(function, released):
+    """Old arguments keep their name, place and default, and new ones are optional."""
+    now = inspect.signature(function).parameters
+    for position, (name, kind, default) in enumerate(released):
+        assert now[name].kind.name == kind
+        assert default is None or repr(now[name].default) == default
+        assert kind != "POSITIONAL_OR_KEYWORD" or list(now)[position] == name
+    for name in now.keys() - {name for name, _, _ in released}:
+        assert now[name].default is not inspect.Parameter.empty or now[name].kind.name.startswith("VAR")
+
+
+@pytest.mark.parametrize("path", INTERFACE["names"])
+def test_a_released_name_takes_the_same_arguments(path):
+    (package, name), released = path.split("."), INTERFACE["names"][path]
+    assert name in importlib.import_module(package).__all__
+    thing = getattr(importlib.import_module(package), name)
+    for member, value in released.get("values", {}).items():
+        assert thing[member] == value
+    if released.get("arguments") is not None:
+        assert_accepts(thing, released["arguments"])
+    for member, arguments in released.get("members", {}).items():
+        assert hasattr(thing, member)
+        if arguments is not None:
+            assert_accepts(getattr(thing, member), arguments)
+
+
+@pytest.mark.parametrize("name", INTERFACE["flags"])
+def test_a_released_command_has_the_same_flags(name):
+    parameters = typer.main.get_command(app).commands[name].params
+    flags = {flag for parameter in parameters for flag in parameter.opts + parameter.secondary_opts}
+    assert flags >= set(INTERFACE["flags"][name])
+
+
+def test_a_released_folder_opens_whole():
+    result, signals = fitting.load(STORED / "out"), volume(STORED / "scan.nii.gz")
+    assert [fit.kind for fit in result.values()] == [fitting.Mono, fitting.Fractional, fitting.Tempered]
+    assert sorted(result.best_model.ravel()) == [1, 1, 1, 2, 2, 2, 3, 3, 3]
+    for label, fit in result.items():
+        np.testing.assert_allclose(np.mean((fit.predict(TE) - signals) ** 2, axis=-1), fit.mse, rtol=1e-3)
+        for name, values in fit.params.items():
+            np.testing.assert_array_equal(values, volume(STORED / f"out/{label}_{name}.nii.gz"))
+            np.testing.assert_array_equal(np.isnan(fit.sd[name]), fit.at_bound[name] | fit.unidentified[name])
+
+
+def test_a_released_folder_can_be_plotted_studied_and_replaced(command, tmp_path):
+    out = shutil.copytree(STORED / "out", tmp_path / "out")
+    command("plot", out, "--voxel", "2,2,0", "--data", STORED, "--out", tmp_path / "voxel.svg")
+    assert "tempered, MSE" in (tmp_path / "voxel.svg").read_text(encoding="utf-8")
+    command("sensitivity", "--fit", out, "--model", "mono", "--out", tmp_path / "study")
+    deviations = volume(out / "mono_T2_sd.nii.gz")
+    np.testing.assert_allclose(volume(tmp_path / "study/mono_T2_crb.nii.gz"), deviations, rtol=1e-4)
+    command("fit", STORED / "scan.nii.gz", "--models", "mono", "--no-report", "--out", out, "--overwrite")
+    assert not list(out.glob("tempered*"))
+
+
+def assert_has_every_key(new, old):
+    for key, value in old.items():
+        assert key in new
+        if isinstance(value, dict):
+            assert_has_every_key(new[key], value)
+
+
+def test_the_released_options_give_the_released_folder(command, tmp_path):
+    command("fit", STORED / "scan.nii.gz", "--bounds", "C=0:inf", "--no-report", "--out", tmp_path)
+    old, new = (read_json(folder / "summary.json") for folder in (STORED / "out", tmp_path))
+    assert_has_every_key(new, old)
+    assert new["options"]["limits"] == old["options"]["limits"]
+    assert set(new["files"]) >= set(old["files"])
+
+    old, new = fitting.load(STORED / "out"), fitting.load(tmp_path)
+    np.testing.assert_array_equal(new.best_model, old.best_model)
+    for code, label in enumerate(old, 1):
+        np.testing.assert_allclose(new[label].mse, old[label].mse, rtol=1e-3)
+        np.testing.assert_allclose(new[label].decay_time, old[label].decay_time, rtol=1e-3)
+        well_posed = old.best_model == code
+        for name in old[label].params:
+            for measure in ("params", "sd", "at_bound", "unidentified"):
+                found, stored = (getattr(result[label], measure)[name][well_posed] for result in (new, old))
+                np.testing.assert_allclose(found, stored, rtol=2e-3, err_msg=f"{label} {measure} {name}")
