@@ -3,10 +3,10 @@
 import numpy as np
 
 import fitting
-from fitting.comparison import compare
 from fitting.execution.cache import use_compilation_cache
 from fitting.io.curves import read_curves
-from fitting.rician import add_noise
+from fitting.noise.rician import add_noise
+from fitting.results.comparison import compare
 
 from .common import SHARED, real_scan
 

@@ -1,15 +1,16 @@
-"""Voxel-by-voxel fits of multi-echo MRI with the monoexponential, fractional and tempered Bloch models."""
+"""Voxel-by-voxel fits of multi-echo MRI with the tempered fractional Bloch model, its rivals, and your own."""
 
-from .api import fit
-from .errors import FitWarning, InputError
+from .common.errors import FitWarning, InputError
+from .common.status import Status
+from .execution import fit
 from .io.results import load
-from .models import Fractional, Mono, Tempered
+from .models import MODELS, Fractional, Mono, Parameter, Tempered, model
 from .report import plot_voxel
 from .results import FitResult, ModelFit
-from .status import Status
 from .studies import Design, Sensitivity, design_echoes, differentiable_fit, sensitivity
 
 __all__ = [
+    "MODELS",
     "Design",
     "FitResult",
     "FitWarning",
@@ -17,6 +18,7 @@ __all__ = [
     "InputError",
     "ModelFit",
     "Mono",
+    "Parameter",
     "Sensitivity",
     "Status",
     "Tempered",
@@ -24,6 +26,7 @@ __all__ = [
     "differentiable_fit",
     "fit",
     "load",
+    "model",
     "plot_voxel",
     "sensitivity",
 ]

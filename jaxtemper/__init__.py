@@ -10,7 +10,7 @@ from .problems import Bloch, Diffusion, Layer, Layered
 from .special import mittag_leffler
 from .terms import Diagonal, Linear, LinearTerm, Tridiagonal
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "L1",

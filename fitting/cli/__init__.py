@@ -13,13 +13,13 @@ import typer
 
 from jaxtemper import __version__
 
-from ..errors import REPORTED, describe
+from ..common.errors import REPORTED, describe
 from ..execution.cache import use_compilation_cache
 from . import fits, studies
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
-app.command()(fits.fit)
-app.command(context_settings={"allow_extra_args": True})(fits.bids)
+app.command("fit")(fits.Fit)
+app.command("bids", context_settings={"allow_extra_args": True})(fits.Bids)
 for command in (fits.plot, studies.simulate, studies.sensitivity, studies.design, studies.reproduce):
     app.command()(command)
 
@@ -34,7 +34,7 @@ def _print_version(asked: bool) -> None:
 def _root(
     version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Show the version.")] = False,
 ) -> None:
-    """Fit multi-echo MRI with the monoexponential, fractional and tempered Bloch models."""
+    """Fit multi-echo MRI with the tempered fractional Bloch model, its rivals, and your own."""
     use_compilation_cache()
 
 

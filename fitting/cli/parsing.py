@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from typer import Option
 
-from ..errors import InputError
+from ..common.errors import InputError
 from ..io.echo_times import in_seconds, read_times
 
 Out = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
@@ -47,6 +47,15 @@ def assignments(
 
 def names(texts: Iterable[str] | None) -> list[str]:
     return [name for text in texts or () for name in text.replace(",", " ").split()]
+
+
+def model_names(text: str) -> list[str]:
+    """Like `names`, but the path in FILE.py:NAME may hold spaces."""
+    found = []
+    for part in text.split(","):
+        is_one_file = Path(part.strip().rpartition(":")[0]).is_file()
+        found += [part.strip()] if is_one_file else part.split()
+    return found
 
 
 def three_integers(text: str, flag: str) -> tuple[int, ...]:

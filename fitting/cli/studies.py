@@ -2,16 +2,16 @@
 
 import math
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import numpy as np
 from typer import Option
 
-from ..errors import InputError
+from ..common.errors import InputError, require_choice
 from ..io.echo_times import Times, in_seconds
 from ..io.folder import OutputFolder
-from ..models import MODELS, SignalModel
-from ..plan import checked_times, require_choice
+from ..models import Kind, find_model
+from ..planning.plan import checked_times
 from ..workflows import design as designing
 from ..workflows import sensitivity as studying
 from ..workflows.simulate import write_phantom
@@ -44,7 +44,7 @@ def simulate(
 
 def sensitivity(
     out: Out,
-    model: Annotated[str | None, Option(metavar="NAME", help="mono, fractional or tempered.")] = None,
+    model: Annotated[str | None, Option(metavar="NAME", help="A built-in model, or FILE.py:NAME.")] = None,
     param: Annotated[
         list[str] | None, Option(metavar="NAME=VALUE", help="Times in seconds. A0 is 1 and C is 0 unless given.")
     ] = None,
@@ -85,7 +85,7 @@ def sensitivity(
 
 
 def design(
-    model: Annotated[Literal["mono", "fractional", "tempered"], Option(help="The model that will be fitted.")],
+    model: Annotated[str, Option(metavar="NAME", help="The model that will be fitted: built in, or FILE.py:NAME.")],
     param: Annotated[
         list[str], Option(metavar="NAME=LO:HI", help="A range of tissues, or one value; times in seconds.")
     ],
@@ -134,13 +134,16 @@ def reproduce(
     reproduce_paper(out, full, overwrite, print)
 
 
-def _complete(model: str, values: dict[str, Any]) -> tuple[type[SignalModel], dict[str, Any]]:
-    require_choice("model", model, MODELS)
-    kind, values = MODELS[model], _DEFAULTS | values
+def _complete(model: str, values: dict[str, Any]) -> tuple[Kind, dict[str, Any]]:
+    """The model with any constants that `values` set, and a value for each of its parameters."""
+    kind = find_model(model)
+    constants = {name: values[name][0] for name in values if name in kind.constants}
+    kind = kind.given(**constants)
+    values = _DEFAULTS | {name: value for name, value in values.items() if name not in constants}
     for name in values:
         require_choice("parameter", name, kind.parameters())
     if missing := [name for name in kind.parameters() if name not in values]:
-        raise InputError(f"--param must give {', '.join(missing)} for the {model} model")
+        raise InputError(f"--param must give {', '.join(missing)} for the {kind.name} model")
     return kind, values
 
 

@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from ..bounds import Bounds
-from ..coordinates import Coordinates, Parameters, with_both_times
-from ..rician import expected_magnitude
-from ..statistics import unit_covariance
+from ..models.coordinates import Parameters
+from ..noise.rician import expected_magnitude
+from ..planning.bounds import Bounds
+from ..planning.maps import bit_mask_type
 from .objective import Voxels
 from .search import Optimum
+from .statistics import unit_covariance
 
 # In peaks per unit of a coordinate: smaller slopes are the kernel's rounding error.
 _LEAST_SLOPE = 1e-6
@@ -22,45 +23,44 @@ def prediction(optimum: Optimum, voxels: Voxels) -> tuple[np.ndarray, Any]:
 
 
 def squared_error(optimum: Optimum, voxels: Voxels) -> np.ndarray:
-    residual = prediction(optimum, voxels)[0] - voxels.signal
+    """Summed over the samples that count."""
+    residual = voxels.weighted(prediction(optimum, voxels)[0] - voxels.signal)
     return np.einsum("ev,ev->v", residual, residual)
 
 
-def parameters(x: np.ndarray, bounds: Bounds, coordinates: Coordinates, peak: np.ndarray) -> Parameters:
-    decoded = coordinates.decode(x[:-2]) | {"A0": x[-2] * peak, "C": x[-1] * peak}
-    decoded["T2"] = decoded["tau"]
+def parameters(x: np.ndarray, bounds: Bounds, peak: np.ndarray) -> Parameters:
+    """Every reported parameter."""
+    decoded = bounds.coordinates.decode(x[:-2]) | {"A0": x[-2] * peak, "C": x[-1] * peak}
     # Clipping undoes the rounding of the round trip, so that a fixed value comes back as it was given.
-    return with_both_times({name: decoded[name].clip(*ends) for name, ends in bounds.resolve(peak).items()})
+    limits = bounds.limits | bounds.linear_limits(peak)
+    return bounds.model.with_all_forms({name: decoded[name].clip(*ends) for name, ends in limits.items()})
 
 
-def uncertainty(
-    optimum: Optimum, voxels: Voxels, bounds: Bounds, coordinates: Coordinates, peak: np.ndarray, variance: np.ndarray
-) -> Parameters:
+def uncertainty(optimum: Optimum, voxels: Voxels, bounds: Bounds, peak: np.ndarray, variance: np.ndarray) -> Parameters:
     """`<parameter>_sd`, and the bit masks `at_bound` and `unidentified`, whose parameters have no deviation.
 
     A parameter at a bound stays in the covariance, because the truth may lie off the bound: treating it as known
     would make the others look surer than they are.
     """
-    x, gain, size = optimum.x, prediction(optimum, voxels)[1], len(optimum.slopes)
-    columns = [
-        *(gain * x[-2] * slope for slope in optimum.slopes),
-        gain * optimum.curve,
-        gain * np.ones_like(optimum.curve),
-    ]
+    x, model, size = optimum.x, bounds.model, len(optimum.slopes)
+    gain = voxels.weighted(prediction(optimum, voxels)[1])
+    columns = [*(gain * x[-2] * slope for slope in optimum.slopes), gain * optimum.curve, gain]
     width = voxels.upper - voxels.lower
     covariance, undetermined = unit_covariance(columns, width == 0, _LEAST_SLOPE)
     covariance *= variance
     undetermined |= np.einsum("iiv->iv", covariance) > width**2
     on_bound = np.minimum(x - voxels.lower, voxels.upper - x) <= 1e-9 * np.minimum(width, 1)
 
-    slopes = coordinates.gradients(x[:-2]) | {"A0": {size: peak}, "C": {size + 1: peak}}
-    slopes["T2"] = slopes["tau"]
-    maps = {flags: np.zeros(len(peak), np.uint8) for flags in ("at_bound", "unidentified")}
-    for bit, name in enumerate(bounds.model.reported()):
-        slope, own = slopes[name], min(slopes[name])
+    slopes = bounds.coordinates.gradients(x[:-2]) | {"A0": {size: peak}, "C": {size + 1: peak}}
+    axes = [*model.parameters()[1:-1], "A0", "C"]
+    mask_type = bit_mask_type(model)
+    maps = {flags: np.zeros(len(peak), mask_type) for flags in ("at_bound", "unidentified")}
+    for bit, name in enumerate(model.reported()):
+        slope = slopes[name]
+        at_bound = on_bound[axes.index(model.declaration(name).instead_of or name)]
+        unidentified = np.any([undetermined[axis] & (along != 0) for axis, along in slope.items()], axis=0)
         spread = sum(a * b * covariance[i, j] for i, a in slope.items() for j, b in slope.items())
-        unidentified = undetermined[list(slope)].any(0)
-        maps[f"{name}_sd"] = np.where(on_bound[own] | unidentified, np.nan, np.sqrt(abs(spread)))
-        maps["at_bound"] |= on_bound[own].astype(np.uint8) << bit
-        maps["unidentified"] |= unidentified.astype(np.uint8) << bit
+        maps[f"{name}_sd"] = np.where(at_bound | unidentified, np.nan, np.sqrt(abs(spread)))
+        maps["at_bound"] |= at_bound.astype(mask_type) << bit
+        maps["unidentified"] |= unidentified.astype(mask_type) << bit
     return maps

@@ -1,6 +1,5 @@
 """Fit every model of a plan to one chunk of voxels, on one device."""
 
-import dataclasses
 import threading
 from typing import Any, NamedTuple
 
@@ -8,17 +7,19 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..bounds import Bounds
-from ..coordinates import Parameters
-from ..models import MODELS
-from ..plan import Plan, Task
-from ..statistics import information_criteria
-from ..status import Status, screen
+from ..common.status import Status, screen
+from ..models.base import embed
+from ..models.coordinates import Parameters
+from ..planning import paper
+from ..planning.bounds import Bounds
+from ..planning.maps import model_codes
+from ..planning.plan import Plan, Task
 from . import assess
 from .batch import Batch
-from .decay_time import decay_time
+from .decay_time import decay_time, first_echo_below
 from .objective import Voxels
 from .search import Optimum, Search
+from .statistics import information_criteria
 
 # A larger model must beat a nested one by more than the optimiser's own tolerance to count as different.
 _TIE = 1e-6
@@ -26,13 +27,7 @@ _TIE = 1e-6
 
 def record_type(plan: Plan, floats: Any = np.float64) -> np.dtype:
     """One voxel's results. Each field is named as its map is."""
-    fields: list[tuple[str, Any]] = [("best_model", np.uint8)]
-    for label, task in plan.reported.items():
-        names = task.model.reported()
-        measures = (*names, *(f"{name}_sd" for name in names), "mse", "aicc", "bic", "decay_time")
-        fields += [(f"{label}_{name}", floats) for name in measures + ("loo_mse",) * plan.cross_validate]
-        fields += [(f"{label}_{name}", np.uint8) for name in ("status", "at_bound", "unidentified")]
-    return np.dtype(fields)
+    return np.dtype([(own.name, own.dtype or floats) for own in plan.maps])
 
 
 class _Fit(NamedTuple):
@@ -41,26 +36,23 @@ class _Fit(NamedTuple):
     squared_error: np.ndarray
     bounds: Bounds
     voxels: Voxels
-    search: Search
+    peak: np.ndarray
 
 
 class ChunkFitter:
     def __init__(self, plan: Plan, device: Any) -> None:
         self.plan, self.device = plan, device
         self.order = np.argsort(plan.te, kind="stable")
-        self.times = np.array(plan.te)[self.order] / plan.tasks[0].bounds.t_max
+        self.te = np.array(plan.te)[self.order]
         self.batch = Batch.sized_for(device.platform, len(plan.te))
         self._searches: dict[str, Search] = {}
-        self._folds: dict[int, ChunkFitter] = {}
         self._lock = threading.Lock()
 
     def __call__(self, signals: Float[np.ndarray, "voxels echoes"]) -> np.ndarray:
         """One `record_type` for each voxel."""
         signals = np.ascontiguousarray(signals.T[self.order], np.float64)
         status = screen(signals)
-        records = np.zeros(len(status), record_type(self.plan))
-        for name in records.dtype.names or ():
-            records[name] = status if name.endswith("_status") else np.nan if records.dtype[name].kind == "f" else 0
+        records = self._empty_records(status)
         usable = np.flatnonzero(status == Status.CONVERGED)
         # These settings belong to the thread, so a worker cannot inherit them.
         with jax.enable_x64(True), jax.default_device(self.device), np.errstate(all="ignore"):
@@ -70,30 +62,52 @@ class ChunkFitter:
                     records[name][rows] = values
         return records
 
+    def _empty_records(self, status: np.ndarray) -> np.ndarray:
+        records = np.zeros(len(status), record_type(self.plan))
+        for own in self.plan.maps:
+            if own.measure == "status":
+                records[own.name] = status
+            elif own.dtype is None:
+                records[own.name] = np.nan
+        return records
+
     def _maps(self, signals: np.ndarray) -> Parameters:
-        peak, echoes = signals.max(0), len(signals)
         fits = self._fit(signals)
         maps: Parameters = {}
         for label, task in self.plan.reported.items():
-            fit = fits[label]
-            mse = fit.squared_error * peak**2 / echoes
-            variance = fit.squared_error / (echoes - task.free) if echoes > task.free else np.full_like(mse, np.nan)
-            own = {name: fit.values[name] for name in task.model.reported()}
-            own |= assess.uncertainty(fit.optimum, fit.voxels, fit.bounds, fit.search.coordinates, peak, variance)
-            own["aicc"], own["bic"] = information_criteria(mse, peak, echoes, task.free)
-            own |= {"mse": mse, "decay_time": decay_time(task.model, fit.values, self.batch.lanes)}
-            ending = np.where(fit.optimum.converged, Status.CONVERGED, Status.STEP_LIMIT)
-            own["status"] = np.where(np.isfinite(mse), ending, Status.FAILED)
-            maps |= {f"{label}_{name}": values for name, values in own.items()}
+            maps |= {f"{label}_{name}": values for name, values in self._measures(task, fits[label]).items()}
 
-        codes = {label: code for code, label in enumerate(MODELS, 1) if label in self.plan.labels}
+        codes = model_codes(self.plan.labels)
         scores = np.stack([maps[f"{label}_aicc"] for label in codes])
         best = np.array(list(codes.values()))[np.where(np.isnan(scores), np.inf, scores).argmin(0)]
         maps["best_model"] = np.where(np.isnan(scores).all(0), 0, best)
-        return maps | (self._cross_validate(signals, fits) if self.plan.cross_validate else {})
+        if self.plan.choices.cross_validate:
+            maps |= self._cross_validate(signals)
+        return maps
+
+    def _measures(self, task: Task, fit: _Fit) -> Parameters:
+        samples = fit.voxels.samples()
+        mse = fit.squared_error * fit.peak**2 / samples
+        variance = np.where(samples > task.free, fit.squared_error / (samples - task.free), np.nan)
+        own = {name: fit.values[name] for name in task.model.reported()}
+        own |= assess.uncertainty(fit.optimum, fit.voxels, fit.bounds, fit.peak, variance)
+        own["aicc"], own["bic"] = information_criteria(mse, fit.peak, samples, task.free)
+        ending = np.where(fit.optimum.converged, Status.CONVERGED, Status.STEP_LIMIT)
+        status = np.where(np.isfinite(mse), ending, Status.FAILED)
+        return own | {"mse": mse, "decay_time": self._decay_time(fit), "status": status}
+
+    def _decay_time(self, fit: _Fit) -> np.ndarray:
+        model = fit.bounds.model
+        if model.decay_time_is:
+            return fit.values[model.decay_time_is]
+        guess = model.guess_decay_time(fit.values)
+        if guess is None:
+            guess = first_echo_below(fit.optimum.curve, self.te)
+        return decay_time(model, fit.bounds.coordinates, fit.values, guess, self.batch.lanes)
 
     def _fit(self, signals: np.ndarray) -> dict[str, _Fit]:
-        peak = signals.max(0)
+        """A sample that is NaN is left out."""
+        peak = np.fmax.reduce(signals)
         scaled = signals / peak
         fits: dict[str, _Fit] = {}
         for task in self.plan.tasks:
@@ -101,52 +115,53 @@ class ChunkFitter:
         return fits
 
     def _fit_task(self, task: Task, signal: np.ndarray, peak: np.ndarray, earlier: dict[str, _Fit]) -> _Fit:
-        bounds, size = task.bounds, task.model.dimensions()
-        starts: list[Any] = [earlier[label].values for label in task.nested]
-        local = self.plan.procedure == "paper" and task.model.name == "tempered"
-        if local:
-            bounds, start = bounds.as_in_the_paper(earlier["mono"].values, earlier["fractional"].values)
-            starts = [start | {"tau": start["T2prime"]}]
-        search = self._search(task.label, bounds, use_grid=not local)
-        coordinates = search.coordinates
-        voxels = Voxels(signal, *bounds.box(coordinates, peak), (self.plan.sigma or 0.0) / peak)
+        bounds = task.bounds
+        special_cases = [embed(task.model, label, earlier[label].values) for label in task.nested]
+        starts = special_cases
+        one_start = self.plan.choices.procedure == "paper" and task.model is paper.MODEL
+        if one_start:
+            bounds, start = paper.as_in_the_paper(bounds, {label: fit.values for label, fit in earlier.items()})
+            starts = [start]
+        search = self._search(task.label, bounds, use_grid=not one_start)
+        voxels = Voxels(signal, *bounds.box(peak), (self.plan.choices.sigma or 0.0) / peak)
 
-        given = np.array([coordinates.encode(start, size) for start in starts]).reshape(-1, size, len(peak))
-        optimum = search(voxels, np.moveaxis(given, 0, 2))
+        given = np.empty((task.model.dimensions(), len(peak), len(starts)))
+        for position, start in enumerate(starts):
+            given[..., position] = bounds.coordinates.encode(start)
+        optimum = search(voxels, given)
         error = assess.squared_error(optimum, voxels)
 
-        x, kept = optimum.x, np.ones(len(peak), bool)
-        for nested in (earlier[label] for label in task.nested):
-            embedded = np.concatenate([coordinates.encode(nested.values, size), nested.optimum.x[-2:]])
+        # Where a contained model's optimum is allowed and as good, it is kept.
+        x, replaced = optimum.x, np.zeros(len(peak), bool)
+        for label, values in zip(task.nested, special_cases, strict=True):
+            nested = earlier[label]
+            embedded = np.concatenate([bounds.coordinates.encode(values), nested.optimum.x[-2:]])
             inside = embedded.clip(voxels.lower, voxels.upper)
             wins = np.isclose(embedded, inside, 1e-12, 1e-15).all(0) & ~(error < (1 - _TIE) * nested.squared_error)
-            x, error, kept = np.where(wins, inside, x), np.where(wins, nested.squared_error, error), kept & ~wins
+            x, error, replaced = np.where(wins, inside, x), np.where(wins, nested.squared_error, error), replaced | wins
             optimum.converged[wins] = nested.optimum.converged[wins]
-        if not kept.all():
-            changed = search.complete(x[:, ~kept], Voxels(*(field[..., ~kept] for field in voxels)))
+        if replaced.any():
+            changed = search.complete(x[:, replaced], Voxels(*(field[..., replaced] for field in voxels)))
             for whole, part in zip([optimum.curve, *optimum.slopes], [changed.curve, *changed.slopes], strict=True):
-                whole[:, ~kept] = part
-        return _Fit(
-            optimum._replace(x=x), assess.parameters(x, bounds, coordinates, peak), error, bounds, voxels, search
-        )
+                whole[:, replaced] = part
+        return _Fit(optimum._replace(x=x), assess.parameters(x, bounds, peak), error, bounds, voxels, peak)
 
     def _search(self, label: str, bounds: Bounds, use_grid: bool) -> Search:
         with self._lock:
             if label not in self._searches:
-                self._searches[label] = Search(self.plan, bounds, self.times, self.batch, use_grid)
+                self._searches[label] = Search(self.plan.choices, bounds, self.te / bounds.t_max, self.batch, use_grid)
             return self._searches[label]
 
-    def _cross_validate(self, signals: np.ndarray, fits: dict[str, _Fit]) -> Parameters:
+    def _cross_validate(self, signals: np.ndarray) -> Parameters:
         """Each echo is predicted by a whole fit of the others, which never sees the full fit's result."""
-        peak, totals = signals.max(0), dict.fromkeys(self.plan.labels, 0.0)
-        for echo in range(len(signals)):
-            fold = dataclasses.replace(self.plan, te=tuple(np.delete(np.sort(self.plan.te), echo)))
-            rest = np.delete(signals, echo, axis=0)
-            refits = self._folds.setdefault(echo, ChunkFitter(fold, self.device))._fit(rest)
-            for label in totals:
-                full, x = fits[label], refits[label].optimum.x.copy()
-                x[-2:] *= rest.max(0) / peak
-                unbounded = full.voxels._replace(lower=x, upper=x)
-                predicted = assess.prediction(full.search.complete(x, unbounded), full.voxels)[0][echo]
-                totals[label] += (predicted * peak - signals[echo]) ** 2
-        return {f"{label}_loo_mse": np.asarray(total) / len(signals) for label, total in totals.items()}
+        totals = {label: np.zeros(signals.shape[1]) for label in self.plan.labels}
+        for echo, measured in enumerate(signals):
+            others = signals.copy()
+            others[echo] = np.nan
+            refits = self._fit(others)
+            for label, total in totals.items():
+                refit = refits[label]
+                predicted = assess.prediction(refit.optimum, refit.voxels)[0][echo] * refit.peak
+                total += np.where(np.isnan(measured), 0, (predicted - measured) ** 2)
+        samples = np.count_nonzero(~np.isnan(signals), axis=0)
+        return {f"{label}_loo_mse": total / samples for label, total in totals.items()}

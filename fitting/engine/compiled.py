@@ -45,14 +45,19 @@ class compiled(Generic[Arguments, Result]):
         with self._locks.setdefault(key, threading.Lock()):
             if key not in self._functions:
                 function = jax.jit(lambda *flat: self.traceable(*jax.tree.unflatten(structure, flat), **static))
-                # An argument such as the user's own optimiser has no name by which to know it next time.
-                if self.folder and all(isinstance(value, int | str) for value in static.values()):
+                if self.folder and not _has_user_code(args, static):
                     function = _stored_trace(function, leaves, self.folder, f"{self.traceable.__name__}{key}")
                 self._programs[key, device] = function.lower(*leaves).compile()
                 self._functions[key] = function
         if (key, device) not in self._programs:
             self._programs[key, device] = self._functions[key].lower(*leaves).compile()
         return jax.tree.map(np.asarray, self._programs[key, device](*leaves))
+
+
+def _has_user_code(args: tuple[Any, ...], static: dict[str, Any]) -> bool:
+    """A user's model or optimiser is traced on every run, so that no stored trace can outlive an edit."""
+    named = all(isinstance(value, int | str) for value in static.values())
+    return not named or any(getattr(argument, "has_user_code", False) for argument in args)
 
 
 def _stored_trace(function: Any, arguments: list[Any], folder: Path, description: str) -> Any:

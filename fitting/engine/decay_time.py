@@ -1,55 +1,59 @@
 """The time at which a fitted decay first falls to 1/e."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
-from ..coordinates import NEUTRAL, Coordinates, Parameters
-from ..kernels import Contour, Curves, Lanes
-from ..models import SignalModel
+from ..kernels import Curves
+from ..models import Kind
+from ..models.coordinates import Coordinates, Parameters
 from .batch import in_blocks
 from .compiled import compiled
 from .objective import Objective
 
 _WINDOW = np.geomspace(0.25, 1, 32)
-_MOST_SHIFTS = 100
+_SHIFT = 0.3
+_MOST_SHIFTS = 20
 _LEVEL = np.exp(-1)
 
 
-def decay_time(model: type[SignalModel], values: Parameters, lanes: int) -> np.ndarray:
-    """Samples the curve in a window round an estimate, and shifts the window until it holds the crossing."""
-    if model.dimensions() == 1:
-        return values["tau"]
-    kernel = Contour.final(_WINDOW)
-    result, ends = np.full(len(values["tau"]), np.nan), 2.2 * _estimate({**NEUTRAL, **values})
-    pending = np.flatnonzero(np.isfinite(ends))
+def first_echo_below(curves: np.ndarray, te: np.ndarray) -> np.ndarray:
+    """For each curve, the first positive time at which it is at or below 1/e, or else the last."""
+    below = (curves <= _LEVEL) & (te[:, None] > 0)
+    return np.where(below.any(0), te[below.argmax(0)], te[-1])
 
+
+def decay_time(model: Kind, coordinates: Coordinates, values: Parameters, guess: np.ndarray, lanes: int) -> np.ndarray:
+    """Samples the curve in a window that ends at `guess`, and shifts the window until it holds the crossing.
+
+    NaN for a decay that never gets there.
+    """
+    kernel = model.solvers["contour"].final(_WINDOW)
+
+    def window(x: np.ndarray, ends: np.ndarray) -> Any:
+        return _decay(Objective(model, kernel, dataclasses.replace(coordinates, t_max=ends)), x)
+
+    result, ends = np.full(len(guess), np.nan), guess.copy()
+    pending = np.flatnonzero(np.isfinite(ends))
     for _ in range(_MOST_SHIFTS):
         if not len(pending):
             break
-        x = Coordinates(ends[pending]).encode({name: v[pending] for name, v in values.items()}, model.dimensions())
-        curves = in_blocks(
-            lambda x, end: _decay(Objective(model, kernel, Coordinates(end)), x), lanes, x, ends[pending]
-        )
+        stretched = dataclasses.replace(coordinates, t_max=ends[pending])
+        x = stretched.encode({name: own[pending] for name, own in values.items()})
+        curves = in_blocks(window, lanes, x, ends[pending])
         after = (curves <= _LEVEL).argmax(0)
         found = after > 0
         # These axes make a stretched exponential a straight line.
         around = curves[np.stack([after - 1, after])[:, found], np.flatnonzero(found)]
-        early, late = np.log(-np.log(around))
+        early, late = np.log(-np.log(around.clip(1e-12, 1 - 1e-12)))
         position = after[found] - late / (late - early)
         result[pending[found]] = ends[pending[found]] * _WINDOW[0] * (_WINDOW[1] / _WINDOW[0]) ** position
-        ends[pending] *= np.where(curves[0] <= _LEVEL, 0.3, 1 / 0.3)
-        pending = pending[~found]
+        ends[pending] *= np.where(curves[0] <= _LEVEL, _SHIFT, 1 / _SHIFT)
+        pending = pending[~found & np.isfinite(curves).all(0)]
     return result
 
 
-def _estimate(values: dict[str, Any]) -> np.ndarray:
-    """From the real part of the transform's pole, which dominates the early decay."""
-    k, alpha = 1 / values["T2prime"] + 1j * values["omega"], values["alpha"]
-    direction = np.minimum((np.pi - np.angle(k)) / alpha, np.pi)
-    return 1 / (values["rho"] - abs(k) ** (1 / alpha) * np.cos(direction))
-
-
 @compiled
-def _decay(objective: Objective, x: Lanes) -> Curves:
+def _decay(objective: Objective, x: Any) -> Curves:
     return objective.decay(tuple(x))[0]

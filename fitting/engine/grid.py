@@ -13,14 +13,12 @@ from jaxtyping import Array, Float, Int
 
 from jaxtemper.arithmetic import clamp
 
-from ..bounds import Bounds
-from ..coordinates import Coordinates, with_both_times
-from ..kernels import Contour
+from ..models.vetting import require_finite
+from ..planning.bounds import Bounds
 from .batch import Batch, decay_and_slopes, in_blocks, padded
 from .compiled import compiled
 from .objective import Objective, Voxels
 
-_SPEEDS = 42
 _MOST_ECHOES = 96
 
 
@@ -34,42 +32,41 @@ class _Atoms(NamedTuple):
 
 class Grid:
     def __init__(self, bounds: Bounds, times: np.ndarray, batch: Batch) -> None:
-        model, t_max, self.batch = bounds.model, bounds.t_max, batch
-        coordinates = Coordinates(np.float64(t_max), bounds.primed)
-        lower, upper = (corner[:-2] for corner in bounds.box(coordinates, np.ones(1)))
-        scaled = (dict(zip(coordinates.names, corner[:, 0], strict=False)) for corner in (lower, upper))
-        # From no decay to one that is over before the first echo, in steps of about 10%.
-        speeds = np.geomspace(1, 1 + min(4 / times[times > 0][0], 1000), _SPEEDS) - 1
-        groups, self.always, self.best = model.candidates(np.maximum(speeds, 1e-6), *scaled)
-
-        speed, *others = groups.reshape(-1, model.dimensions()).T
-        values = dict(zip(("tau", "alpha", "rho", "omega"), (t_max / speed.clip(1e-6), *others), strict=False))
-        values |= {name: values[name] / t_max for name in ("rho", "omega") if name in values}
-        self.points = coordinates.encode(with_both_times(values), model.dimensions()).clip(lower, upper)
+        model, coordinates, self.batch = bounds.model, bounds.coordinates, batch
+        lower, upper = coordinates.box(bounds.limits)
+        groups, self.always, self.best = model.starts(coordinates, lower, upper, times)
+        self.groups, self.members = groups.shape[:2]
+        self.points = groups.clip(lower, upper).reshape(-1, model.dimensions()).T
 
         # A long train is thinned, more towards its end, where the curves change slowly.
         thinned = np.unique((np.linspace(0, 1, _MOST_ECHOES) ** 2 * (len(times) - 1)).round().astype(int))
         self.echoes = thinned if len(times) > _MOST_ECHOES else np.arange(len(times))
-        objective = Objective(model, Contour.final(times[self.echoes]), coordinates)
+        objective = Objective(model, model.solvers["contour"].final(times[self.echoes]), coordinates)
         curves = in_blocks(lambda x: decay_and_slopes(objective, x)[0], max(batch.lanes, 256), self.points)
+        require_finite(model, coordinates, self.points, curves)
         means = curves.mean(0, keepdims=True)
         spreads = np.linalg.norm(curves - means, axis=0, keepdims=True) + 1e-12
-        self.atoms = jax.device_put(
-            _Atoms(*(a.astype(np.float32) for a in ((curves - means) / spreads, means, spreads)))
-        )
-        self.groups, self.members = groups.shape[:2]
+        atoms = _Atoms((curves - means) / spreads, means, spreads)
+        self.atoms = jax.device_put(jax.tree.map(lambda array: array.astype(np.float32), atoms))
 
     def starts(self, voxels: Voxels) -> Float[np.ndarray, "coordinates voxels starts"]:
-        count = len(voxels.sigma)
+        rows = self._rows(voxels, np)
         # As many voxels at a time as keep the scores in cache.
         lanes = min(self.batch.lanes, max(4, self.batch.lanes * 1024 // 2 ** self.points.shape[1].bit_length()))
-        rows = padded(self._rows(voxels, np), self.batch.voxels, np.float32)
-        return self._choose(_best_members(self.atoms, rows, count, groups=self.groups, lanes=lanes)[:count], np)
+        keys, has_gaps = np.empty((rows.shape[1], self.groups), np.int32), np.isnan(rows).any(0)
+        # Samples without weight cost two more matrix products, which the other voxels are spared.
+        for gaps in np.unique(has_gaps).tolist():
+            chosen = np.flatnonzero(has_gaps == gaps)
+            block = padded(rows if len(chosen) == len(keys) else rows[:, chosen], self.batch.voxels, np.float32)
+            found = _best_members(self.atoms, block, len(chosen), groups=self.groups, lanes=lanes, gaps=gaps)
+            keys[chosen] = found[: len(chosen)]
+        return self._choose(keys, np)
 
     def traced_starts(self, voxels: Voxels) -> Float[Array, "coordinates voxels starts"]:
-        """The same inside a JAX transformation."""
+        """The same inside a JAX transformation, for signals without gaps."""
         rows = self._rows(voxels, jnp).astype(jnp.float32)
-        return self._choose(_best_members.traceable(self.atoms, rows, rows.shape[1], groups=self.groups, lanes=1), jnp)
+        keys = _best_members.traceable(self.atoms, rows, rows.shape[1], groups=self.groups, lanes=1, gaps=False)
+        return self._choose(keys, jnp)
 
     def _rows(self, voxels: Voxels, xp: Any) -> Any:
         return xp.concatenate([voxels.signal[self.echoes], voxels.upper[-2:], voxels.lower[-1:]])
@@ -86,23 +83,39 @@ def _index_mask(members: int) -> int:
 
 
 @compiled
-def _best_members(atoms: _Atoms, rows: Any, count: Any, *, groups: int, lanes: int) -> Int[Any, "voxels groups"]:
+def _best_members(
+    atoms: _Atoms, rows: Any, count: Any, *, groups: int, lanes: int, gaps: bool
+) -> Int[Any, "voxels groups"]:
     """For each voxel and group, the least loss as an integer whose last bits are the member that has it.
 
     Positive floats sort like their bits, and a plain minimum is many times faster than `argmin`.
     """
-    directions, means, spreads = atoms
-    echoes, members = len(directions), means.size // groups
-    index = jnp.arange(means.size, dtype=jnp.int32)[None] % members
-    offset_per_overlap, stiffness = means / spreads, echoes * spreads**2 / (spreads**2 + echoes * means**2)
+    echoes, members = len(atoms.directions), atoms.means.size // groups
+    index = jnp.arange(atoms.means.size, dtype=jnp.int32)[None] % members
+
+    def offset_terms(means: Array, spreads: Array, samples: Any) -> tuple[Array, Array]:
+        """How much offset a unit of overlap displaces, and what it costs to move the offset from its best value."""
+        return means / spreads, samples * spreads**2 / (spreads**2 + samples * means**2)
+
+    terms_without_gaps = offset_terms(atoms.means, atoms.spreads, echoes)
 
     def score(step: Array, keys: Array) -> Array:
         block = lax.dynamic_slice_in_dim(rows, step * lanes, lanes, axis=1).T
         signal, most_amplitude, most_offset, least_offset = jnp.split(block, [echoes, echoes + 1, echoes + 2], axis=1)
-        mean = signal.mean(1, keepdims=True)
-        variation = ((signal - mean) ** 2).sum(1, keepdims=True) + 1e-5
+        weights = 1 - jnp.isnan(signal).astype(signal.dtype)
+        samples = weights.sum(1, keepdims=True).clip(1)
+        mean = jnp.nansum(signal, axis=1, keepdims=True) / samples
+        centred = jnp.where(weights > 0, signal - mean, 0)
+        variation = (centred**2).sum(1, keepdims=True) + 1e-5
 
-        overlap = jnp.matmul(signal, directions, precision="highest")
+        overlap = jnp.matmul(centred, atoms.directions, precision="highest")
+        spreads, (offset_per_overlap, stiffness) = atoms.spreads, terms_without_gaps
+        if gaps:
+            shift = jnp.matmul(weights, atoms.directions, precision="highest") / samples
+            square = jnp.matmul(weights, atoms.directions**2, precision="highest")
+            length = jnp.sqrt((square - samples * shift**2).clip(0) + 1e-6)
+            overlap, spreads = overlap / length, atoms.spreads * length
+            offset_per_overlap, stiffness = offset_terms(atoms.means + atoms.spreads * shift, spreads, samples)
         used = clamp(overlap, 0, most_amplitude * spreads)
         offset = mean - used * offset_per_overlap
         excess = offset - clamp(offset, least_offset, most_offset)

@@ -42,17 +42,18 @@ def minimise(
     voxels: Voxels,
     starts: Float[Any, "coordinates problems"],
     count: Any,
+    each: Any,
     rule: StoppingRule,
     *,
     optimizer: str | optax.GradientTransformation,
     lanes: int,
 ) -> tuple[Float[Any, "problems coordinates"], Float[Any, " problems"], Bool[Any, " problems"]]:
-    """Minimise from the first `count` starts; the others are padding. Each voxel owns an equal run of starts.
+    """Minimise the first `count` voxels, each from a run of `each` starts. The rest is padding.
 
     Returns each problem's best point, its loss there, and whether it converged.
     """
     transformation = optimizers.resolve(optimizer).transformation
-    dtype, size, each = starts.dtype, len(starts), starts.shape[1] // len(voxels.sigma)
+    dtype, size = starts.dtype, len(starts)
     # Problems are fetched one at a time, so each one's numbers should be adjacent.
     starts, voxels = jax.tree.map(jnp.transpose, (starts, voxels))
     # Below this the loss is the kernel's rounding error, and its changes mean nothing.
@@ -99,7 +100,7 @@ def minimise(
 
     first = jnp.arange(lanes, dtype=jnp.int32)
     carry = (first, jnp.int32(lanes), begin(first), jnp.zeros((len(starts), size + 2), dtype))
-    *_, results = lax.while_loop(lambda carry: (carry[0] < count).any(), work_and_refill, carry)
+    *_, results = lax.while_loop(lambda carry: (carry[0] < count * each).any(), work_and_refill, carry)
     return results[:, :size], results[:, size], results[:, size + 1] > 0
 
 

@@ -8,21 +8,33 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..coordinates import Coordinates
 from ..kernels import Curves, Kernel, Lanes
-from ..models import SignalModel
-from ..rician import expected_magnitude
+from ..models import Kind
+from ..models.coordinates import Coordinates
+from ..noise.rician import expected_magnitude
 
 Point = tuple[Lanes, ...]
 
 
 class Voxels(NamedTuple):
-    """The bounds are on the model's coordinates, then on A0 and C. `sigma` is the Rician noise level."""
+    """The bounds are on the model's coordinates, then on A0 and C. `sigma` is the Rician noise level.
+
+    A sample of the signal that is NaN has no weight in the fit.
+    """
 
     signal: Float[Any, "echoes lanes"]
     lower: Float[Any, "parameters lanes"]
     upper: Float[Any, "parameters lanes"]
     sigma: Float[Any, " lanes"]
+
+    def weighted(self, curves: Any) -> Any:
+        """`curves`, with 0 at the samples that have no weight. NumPy or JAX."""
+        xp = self.signal.__array_namespace__()
+        return xp.where(xp.isnan(self.signal), 0, curves)
+
+    def samples(self) -> Any:
+        """How many samples of each voxel count."""
+        return total(self.weighted(self.signal.dtype.type(1)))
 
 
 class Evaluation(NamedTuple):
@@ -32,9 +44,13 @@ class Evaluation(NamedTuple):
 
 
 class Objective(eqx.Module):
-    model: type[SignalModel] = eqx.field(static=True)
+    model: Kind = eqx.field(static=True)
     kernel: Kernel
     coordinates: Coordinates
+
+    @property
+    def has_user_code(self) -> bool:
+        return self.model.has_user_code
 
     def decay(self, x: Sequence[Lanes]) -> tuple[Curves, list[Curves]]:
         return self.model.tuned_decay(self.kernel, self.coordinates, tuple(x))
@@ -42,17 +58,17 @@ class Objective(eqx.Module):
     def __call__(self, x: Point, voxels: Voxels) -> Evaluation:
         """Half the residual sum of squares, with A0 and C at their best for `x` (variable projection)."""
         curve, slopes = self.decay(x)
+        curve, slopes = voxels.weighted(curve), [voxels.weighted(slope) for slope in slopes]
         amplitude, offset = best_amplitude_and_offset(curve, voxels)
-        residual = amplitude[None] * curve + offset[None] - voxels.signal
+        residual = voxels.weighted(amplitude[None] * curve + offset[None] - voxels.signal)
 
         # Whatever a free A0 or C would absorb is taken out of the curvature (Kaufman's approximation).
-        echoes = len(curve)
+        samples = voxels.samples()
         free_amplitude = (amplitude > voxels.lower[-2]) & (amplitude < voxels.upper[-2])
-        per_offset = jnp.where((offset > voxels.lower[-1]) & (offset < voxels.upper[-1]), 1 / echoes, 0).astype(
-            curve.dtype
-        )
+        free_offset = (offset > voxels.lower[-1]) & (offset < voxels.upper[-1])
+        per_offset = jnp.where(free_offset, 1 / samples, 0)
         mean = per_offset * total(curve)
-        per_amplitude = jnp.where(free_amplitude, 1 / _positive(total(curve * curve) - echoes * mean * mean), 0)
+        per_amplitude = jnp.where(free_amplitude, 1 / _positive(total(curve * curve) - samples * mean * mean), 0)
         on_offset = [total(slope) for slope in slopes]
         on_curve = [total(slope * curve) - mean * summed for slope, summed in zip(slopes, on_offset, strict=True)]
 
@@ -73,8 +89,8 @@ class RicianObjective(Objective):
     def __call__(self, x: Point, voxels: Voxels) -> Evaluation:
         curve, slopes = self.decay(x[:-2])
         magnitude, gain = expected_magnitude(x[-2][None] * curve + x[-1][None], voxels.sigma[None])
+        residual, gain = voxels.weighted(magnitude - voxels.signal), voxels.weighted(gain)
         columns = [*(gain * x[-2][None] * slope for slope in slopes), gain * curve, gain]
-        residual = magnitude - voxels.signal
         return Evaluation(
             0.5 * total(residual * residual),
             tuple(total(column * residual) for column in columns),
@@ -83,15 +99,16 @@ class RicianObjective(Objective):
 
 
 def best_amplitude_and_offset(curve: Any, voxels: Voxels) -> tuple[Any, Any]:
-    """The exact bounded optimum: first with C's bounds alone, then, by convexity, with A0 clipped. NumPy or JAX."""
-    echoes = len(curve)
-    curve_sum, signal_sum = total(curve), total(voxels.signal)
-    square, overlap = total(curve * curve), total(curve * voxels.signal)
+    """The exact bounded optimum for a weighted curve: first with C's bounds alone, then, by convexity, with A0
+    clipped. NumPy or JAX."""
+    samples, signal = voxels.samples(), voxels.weighted(voxels.signal)
+    curve_sum, signal_sum = total(curve), total(signal)
+    square, overlap = total(curve * curve), total(curve * signal)
 
     def offset_for(amplitude: Lanes) -> Lanes:
-        return ((signal_sum - amplitude * curve_sum) / echoes).clip(voxels.lower[-1], voxels.upper[-1])
+        return ((signal_sum - amplitude * curve_sum) / samples).clip(voxels.lower[-1], voxels.upper[-1])
 
-    unbounded = (echoes * overlap - curve_sum * signal_sum) / _positive(echoes * square - curve_sum * curve_sum)
+    unbounded = (samples * overlap - curve_sum * signal_sum) / _positive(samples * square - curve_sum * curve_sum)
     amplitude = (overlap - offset_for(unbounded) * curve_sum) / _positive(square)
     amplitude = amplitude.clip(voxels.lower[-2], voxels.upper[-2])
     return amplitude, offset_for(amplitude)

@@ -5,32 +5,48 @@ import json
 import shutil
 import zlib
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jaxtemper import __version__
 
-from ..plan import Plan
+from ..planning.plan import Plan
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Checkpoint:
     """`state.json` says which run the chunks belong to. A chunk is its raw records and their CRC-32, so one that a
-    kill or a power cut left incomplete is recognised and fitted again."""
+    kill or a power cut left incomplete is recognised and fitted again.
+
+    `note` says why an earlier run's chunks were not kept, if there were any.
+    """
 
     def __init__(self, folder: Path, plan: Plan, signals: np.ndarray, chunk_size: int, kind: np.dtype) -> None:
-        self.folder, self.kind = folder, kind
-        digest = hashlib.sha256(repr((plan, signals.shape, signals.dtype.str, kind.descr)).encode())
-        for start in range(0, len(signals), chunk_size):
-            digest.update(np.ascontiguousarray(signals[start : start + chunk_size]).data)
-        identity = {"jaxtemper": __version__, "chunk_size": chunk_size, "fingerprint": digest.hexdigest()}
-        state, path = json.dumps({"format_version": FORMAT_VERSION, **identity}).encode(), folder / "state.json"
-        if not path.is_file() or path.read_bytes() != state:
-            if folder.exists():
-                shutil.rmtree(folder)
-            folder.mkdir(parents=True)
-            path.write_bytes(state)
+        self.folder, self.kind, self.note = folder, kind, ""
+        description = json.dumps(plan.identity(), default=repr)
+        state = {"format_version": FORMAT_VERSION, "jaxtemper": __version__, "chunk_size": chunk_size}
+        state["fingerprint"] = _fingerprint(description, signals, kind)
+        earlier = self._read_state()
+        if earlier == state:
+            return
+
+        from_version_1 = earlier.get("format_version") == 1 and earlier.get("chunk_size") == chunk_size
+        same_run = from_version_1 and earlier.get("fingerprint") == _fingerprint(_as_version_1(plan), signals, kind)
+        if not same_run and folder.exists():
+            if any(folder.glob("*.chunk")):
+                self.note = "an unfinished run's chunks are fitted again, because the input, options or code differ"
+            shutil.rmtree(folder)
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / "state.new").write_text(json.dumps(state), encoding="utf-8")
+        (folder / "state.new").replace(folder / "state.json")
+
+    def _read_state(self) -> dict[str, Any]:
+        try:
+            return dict(json.loads((self.folder / "state.json").read_bytes()))
+        except (OSError, ValueError, TypeError):
+            return {}
 
     def _path(self, start: int) -> Path:
         return self.folder / f"{start:010}.chunk"
@@ -47,3 +63,23 @@ class Checkpoint:
 
 def _checksum(content: bytes) -> bytes:
     return zlib.crc32(content).to_bytes(4, "little")
+
+
+def _fingerprint(description: str, signals: np.ndarray, kind: np.dtype) -> str:
+    digest = hashlib.sha256(f"({description}, {signals.shape}, {signals.dtype.str!r}, {kind.descr})".encode())
+    for start in range(0, len(signals), 4096):
+        digest.update(np.ascontiguousarray(signals[start : start + 4096]).data)
+    return digest.hexdigest()
+
+
+def _as_version_1(plan: Plan) -> str:
+    """The text by which version 1 of this format knew a plan. Its chunks hold the same records."""
+    tasks = []
+    for label, bounds, nested in plan.tasks:
+        model = f"<class 'fitting.models.{bounds.model.name}.{bounds.model.__name__}'>"
+        own = f"Bounds(model={model}, ranges={bounds.ranges}, t_max={bounds.t_max})"
+        tasks.append(f"Task(label={label!r}, bounds={own}, nested={nested})")
+    listed = f"({tasks[0]},)" if len(tasks) == 1 else f"({', '.join(tasks)})"
+    names = ("solver", "optimizer", "procedure", "sigma", "cross_validate")
+    choices = ", ".join(f"{name}={getattr(plan.choices, name)!r}" for name in names)
+    return f"Plan(te={plan.te}, tasks={listed}, labels={plan.labels}, {choices}, notes={plan.notes})"

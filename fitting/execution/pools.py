@@ -13,13 +13,14 @@ import numpy as np
 
 from jaxtemper import __version__
 
+from ..common.errors import InputError
 from ..engine.chunk import ChunkFitter
 from ..engine.compiled import compiled
-from ..errors import InputError
-from ..plan import Plan
+from ..planning.plan import Plan
 from .cache import use_compilation_cache
 from .cores import separate_devices
 from .resources import Resources
+from .shipping import pack, unpack
 
 _CONNECT_SECONDS = 15
 _fitters_lock = threading.Lock()
@@ -72,7 +73,7 @@ def dask_pool(plan: Plan, resources: Resources) -> Iterator[Pool]:
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler answers at {resources.scheduler}: {error}") from None
 
-    job = functools.partial(_fit_on_worker, plan, resources.device, __version__)
+    job = functools.partial(_fit_on_worker, pack(plan), resources.device, __version__)
     with client:
         try:
             # The width is asked anew each time, because a queue's workers arrive one by one.
@@ -90,8 +91,10 @@ def _without_traceback(record: logging.LogRecord) -> bool:
     return record.exc_info is None
 
 
-def _fit_on_worker(plan: Plan, device: Any, version: str, signals: np.ndarray) -> np.ndarray:
+def _fit_on_worker(packed_plan: bytes, device: Any, version: str, signals: np.ndarray) -> np.ndarray:
     if version != __version__:
         raise InputError(f"a worker has jaxtemper {__version__}, but the client has {version}")
     use_compilation_cache()
+    with _fitters_lock:
+        plan = unpack(packed_plan)
     return _fitter(plan, Resources(device).devices()[0])(signals)

@@ -7,8 +7,7 @@ from typing import Any
 
 import jax
 
-from ..errors import InputError
-from ..plan import require_choice
+from ..common.errors import InputError, require_choice
 
 
 @dataclass(frozen=True)

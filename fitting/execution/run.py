@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from ..engine.batch import Batch
 from ..engine.chunk import record_type
-from ..plan import Plan
+from ..planning.plan import Plan
 from .checkpoint import Checkpoint
 from .pools import Pool, dask_pool, thread_pool
 from .resources import Resources
@@ -32,6 +32,8 @@ def fit_in_chunks(
     size = resources.chunk_size or _chunk_size(plan, len(signals), resources.platform())
     maps = {name: np.empty(len(signals), kind[name]) for name in kind.names or ()}
     checkpoint = resume_folder and Checkpoint(resume_folder, plan, signals, size, kind)
+    if checkpoint and checkpoint.note:
+        say(f"Note:   {checkpoint.note}")
 
     def keep(start: int, records: np.ndarray) -> int:
         for name, values in maps.items():
@@ -61,8 +63,8 @@ def fit_in_chunks(
 def _chunk_size(plan: Plan, voxels: int, platform: str) -> int:
     """Large enough to fill the lanes, and small enough to share out evenly. Never a function of the workers, so
     that a run can resume with a different number."""
-    batch = Batch.sized_for(platform, len(plan.te))
-    slow = plan.solver != "contour" or plan.optimizer != "lm" or plan.cross_validate
+    batch, choices = Batch.sized_for(platform, len(plan.te)), plan.choices
+    slow = choices.solver != "contour" or choices.optimizer != "lm" or choices.cross_validate
     least, most = (2 * batch.lanes, 8 * batch.lanes) if slow else (8 * batch.lanes, batch.voxels)
     return min(max(-(-voxels // 12), least), most, batch.voxels)
 

@@ -12,15 +12,15 @@ from typing import Any, NamedTuple
 
 from jaxtemper import __version__
 
-from ..errors import InputError
-from ..models import MODELS
-from ..units import unit_of
+from ..common.errors import InputError
+from ..planning.maps import Map
+from ..planning.paper import ATTRIBUTIONS
 from . import nifti
 from .series import Entry
 from .text import read_json, read_text, write_json
 
 _MAP_SUFFIX = {"MEGRE": "T2starmap", "MESE": "T2map"}
-_IGNORED = ["*_alpha.*", "*_rho.*", "*_omega.*", "*_from-MEGRE_*", "*_from-MESE_*"]
+_IGNORED = ["*_from-MEGRE_*", "*_from-MESE_*"]
 
 
 def _parse(stem: str) -> tuple[dict[str, str], str]:
@@ -51,22 +51,21 @@ class Collection(NamedTuple):
                     metadata |= read_json(file)
         return metadata
 
-    def file_name(self, name: str, extension: str) -> str:
-        """The 1/e time is the standard map: it is in seconds for every model, and is T2 itself for `mono`."""
-        label = next((m for m in ("tempered_rho0", "tempered_omega0", *MODELS) if name.startswith(f"{m}_")), None)
-        if label in MODELS and name == f"{label}_decay_time":
-            return f"{self.prefix}_desc-{label}_{_MAP_SUFFIX[self.suffix]}{extension}"
-        description, measure = (f"_desc-{label.replace('_', '')}", name[len(label) + 1 :]) if label else ("", name)
-        return f"{self.prefix}_from-{self.suffix}{description}_{measure.replace('_', '')}{extension}"
+    def file_name(self, output: Map, extension: str) -> str:
+        """The 1/e time is the standard map: it is in seconds for every model, and is T2 itself for an exponential."""
+        description = f"_desc-{output.label.replace('_', '')}" if output.label else ""
+        if output.measure == "decay_time" and output.label not in ATTRIBUTIONS:
+            return f"{self.prefix}{description}_{_MAP_SUFFIX[self.suffix]}{extension}"
+        return f"{self.prefix}_from-{self.suffix}{description}_{output.measure.replace('_', '')}{extension}"
 
-    def sidecar(self, name: str, algorithm: str) -> dict[str, Any]:
+    def sidecar(self, output: Map, algorithm: str, reference: str) -> dict[str, Any]:
+        description = output.name.replace("decay_time", "time at which the fitted decay falls to 1/e")
         return {
-            "Description": name.replace("decay_time", "time at which the fitted decay falls to 1/e").replace("_", " "),
-            "Units": unit_of(name),
+            "Description": description.replace("_", " "),
+            "Units": output.unit,
             "Sources": [f"bids:raw:{path.relative_to(self.root).as_posix()}" for path in self.files],
             "EstimationAlgorithm": algorithm,
-            "EstimationReference": "Feng, Liu, Anh and Qin (2021), Analytical and numerical investigation on the "
-            "tempered time-fractional operator with application to the Bloch equation and the two-layered problem",
+            "EstimationReference": reference or f"jaxtemper {__version__}",
             "SkullStripped": False,
         }
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..errors import InputError
+from ..common.errors import InputError
 from .echo_times import Times, nearest_unit, time_column
 from .text import MISSING, Numbers, Row, is_number, read_text, split_rows
 

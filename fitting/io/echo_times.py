@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from ..common.errors import InputError
 from .text import MISSING, Numbers, Row, clean, is_number, read_text, split_rows
 
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6}
@@ -75,7 +75,9 @@ def _parse(text: str, source: str) -> Times:
         # Titles come first; later, a word is a typing error and must be reported.
         if bare and (rows or (is_number(cells[0]) and not re.search(r"[^\W\deE]", bare)) or bare.lower() in MISSING):
             rows.append(Row(number, [bare]))
-            titles, attached = titles + [label] * bool(label), f"{attached} {values}"
+            attached += f" {values}"
+            if label:
+                titles.append(label)
         elif not rows:
             titles.append(line or comment)
     if not rows:

@@ -11,7 +11,7 @@ import filelock
 
 from jaxtemper import __version__
 
-from ..errors import InputError
+from ..common.errors import InputError
 from .text import read_json, write_json
 
 FORMAT_VERSION = 1

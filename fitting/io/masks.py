@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from nibabel import orientations
 
-from ..errors import InputError
+from ..common.errors import InputError
 from .nifti import Image
 
 # In voxels. Headers store their affine in float32, and converters round it.

@@ -1,10 +1,19 @@
 """Reading back what `jaxtemper fit` wrote."""
 
+import functools
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
-from ..results import FitResult
+import numpy as np
+
+from ..common.errors import InputError
+from ..common.status import is_fitted
+from ..models import Kind, find_model
+from ..models.records import from_record
+from ..models.vetting import identified
+from ..results import FitResult, ModelFit
+from ..results.fits import StoredCurves
 from .folder import FORMAT_VERSION
 from .text import read_json
 
@@ -23,17 +32,56 @@ def read_summary(location: Path) -> dict[str, Any]:
         )
     if "maps" not in summary:
         raise InputError(f"{path} does not describe the fit of a volume")
-    return summary | {"maps": {name: path.parent / file for name, file in summary["maps"].items()}}
+    for files in ("maps", "curves"):
+        summary[files] = {name: path.parent / file for name, file in summary.get(files, {}).items()}
+    return summary
 
 
-def load(folder: str | Path) -> FitResult:
-    """The maps in an output folder of `jaxtemper fit`, as volumes. Outside the mask they are 0."""
+def load(folder: str | Path, models: Sequence[str | Kind] = ()) -> FitResult:
+    """The maps in an output folder of `jaxtemper fit`, as volumes. Outside the mask they are 0.
+
+    No code is ever run on a folder's say. A user's model comes back with its maps and its curves at the fitted times.
+
+    Args:
+        folder: the folder, or its summary file.
+        models: users' models, or "FILE.py:NAME", so that their fits can be evaluated at any times and studied.
+    """
+    summary = read_summary(Path(folder))
+    maps = {name: _read_volumes(path)[..., 0] for name, path in summary["maps"].items()}
+    te, sigma = summary["input"]["te"], summary["options"]["sigma"]
+    kinds = {label: from_record(stored) for label, stored in summary.get("definitions", {}).items()}
+    curves = {label: _stored_curves(path, te) for label, path in summary["curves"].items()}
+    without_code = FitResult(maps, te, sigma, kinds or None, curves)
+
+    given = [kind for kind in map(find_model, [models] if isinstance(models, str) else models) if kind.has_user_code]
+    for kind in given:
+        if kind.name not in curves or kind.parameters() != kinds[kind.name].parameters():
+            raise InputError(f"{folder} holds no fit of the model {kind.name} with these parameters")
+        constants = {name: value for name, value in kinds[kind.name].constants.items() if name in kind.constants}
+        kinds[kind.name] = identified(kind.given(**constants), np.array(te))
+        del curves[kind.name]
+    result = FitResult(maps, te, sigma, kinds, curves) if given else without_code
+    for kind in given:
+        _require_same_curves(without_code[kind.name], result[kind.name], te)
+    return result
+
+
+def _read_volumes(path: Path) -> np.ndarray:
     from .nifti import Image  # nibabel is slow to import, and array users never need it
 
-    summary = read_summary(Path(folder))
-    maps = {}
-    for name, path in summary["maps"].items():
-        image = Image(path)
-        (volume,) = image.read([0])
-        maps[name] = volume.astype(image.header.get_data_dtype())
-    return FitResult(maps, summary["input"]["te"], summary["options"]["sigma"])
+    image = Image(path)
+    return np.stack(list(image.read(range(image.volumes))), axis=-1).astype(image.header.get_data_dtype())
+
+
+def _stored_curves(path: Path, te: Sequence[float]) -> StoredCurves:
+    """They are as large as the scan, so they are read when they are first needed."""
+    volumes = functools.cache(lambda: _read_volumes(path))
+    return StoredCurves(np.array(te), lambda index: volumes()[index])
+
+
+def _require_same_curves(stored: ModelFit, with_code: ModelFit, te: Sequence[float]) -> None:
+    fitted = np.argwhere(is_fitted(stored.status))
+    some = tuple(fitted[:: 1 + len(fitted) // 200].T)
+    expected, found = stored.predict(te, some), with_code.predict(te, some)
+    if not (abs(found - expected) <= 1e-4 * abs(expected).max(-1, keepdims=True)).all():
+        raise InputError(f"the model {stored.kind.name} has been edited, and no longer gives the fitted curves")

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from ..common.errors import InputError
+from ..common.words import counted
 from .echo_times import Times, in_seconds
 from .masks import require_same_grid
 from .nifti import Image
@@ -106,9 +107,7 @@ def assemble(entries: list[Entry], given: Times | None, te_unit: str | None, vol
             f"{first.path} has {len(sources)} volumes" if len(entries) == 1 else f"there are {len(sources)} echo files"
         )
         cure = "" if given else "; if axis 4 is time, give every echo's file, and otherwise give the times with --te"
-        raise InputError(
-            f"{holder}, but {times.source} gives {len(times.values)} echo time{'s' * (len(times.values) > 1)}{cure}"
-        )
+        raise InputError(f"{holder}, but {times.source} gives {counted(len(times.values), 'echo time')}{cure}")
     if len(set(times.values)) == 1:
         raise InputError(f"every echo time in {times.source} is {times.values[0]:g}; give the true times with --te")
     seconds, how = in_seconds(times, te_unit, usual=None if given else "ms" if entries[0].is_from_spm else "s")
@@ -130,7 +129,7 @@ def _sidecar_times(entries: list[Entry]) -> Times:
                 "give the true times with --te"
             )
     values = [time for entry in entries for time in entry.echo_times]
-    return Times(np.array(values), None, "the sidecar" + "s" * (len(entries) > 1))
+    return Times(np.array(values), None, "the sidecars" if len(entries) > 1 else "the sidecar")
 
 
 def _in_echo_order(entries: list[Entry], given: Times | None) -> list[Entry]:

@@ -22,20 +22,27 @@ class Relaxation(NamedTuple):
 
 
 class Kernel(eqx.Module):
-    """Evaluates many voxels ("lanes", the last axis) at fixed times, given as fractions of the last echo time."""
+    """The times at which many voxels ("lanes", the last axis) are evaluated, as fractions of the last echo time.
+
+    That is all that a formula needs. A solver adds the constants that it works out from the times.
+    """
 
     times: Float[Any, "echoes 1"]
 
     @classmethod
-    @abc.abstractmethod
-    def rough(cls, times: np.ndarray, fastest: float) -> "Kernel":
-        """Fast, in float32, for ranking starts. `times` increase from 0 or more; precession turns by at most `fastest`
-        radians over them."""
+    def rough(cls, times: np.ndarray, fastest: float = 0.0) -> "Kernel":
+        """For ranking starts; a solver's is fast, in float32. `times` increase from 0 or more, and precession turns by
+        at most `fastest` radians over them."""
+        return cls.final(times, fastest)
 
     @classmethod
-    @abc.abstractmethod
-    def final(cls, times: np.ndarray, fastest: float) -> "Kernel":
+    def final(cls, times: np.ndarray, fastest: float = 0.0) -> "Kernel":
         """Accurate, for the last stage of a fit."""
+        return cls(times[:, None])
+
+
+class Solver(Kernel):
+    """A kernel that evaluates E_α(−k t^α)."""
 
     @abc.abstractmethod
     def decay(self, k: Lanes, alpha: Lanes) -> Relaxation:

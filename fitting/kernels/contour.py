@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 
 from jaxtemper.arithmetic import Split, select
 
-from .base import Curves, Kernel, Lanes, Relaxation
+from .base import Curves, Lanes, Relaxation, Solver
 
 _WIDEST_BAND = 64.0
 
@@ -98,18 +98,18 @@ def _fold(upper: Split, lower: Split) -> Split:
     return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), upper + lower, (upper - lower).times_i())
 
 
-class Contour(Kernel):
+class Contour(Solver):
     """Accurate to about 1e-9, or 1e-4 in its rough form, at any frequency."""
 
     bands: tuple[_Band, ...]
     starts_at_zero: bool = eqx.field(static=True)
 
     @classmethod
-    def rough(cls, times: np.ndarray, fastest: float = math.inf) -> "Contour":
+    def rough(cls, times: np.ndarray, fastest: float = 0.0) -> "Contour":
         return cls._build(times, 1e-3, np.float32)
 
     @classmethod
-    def final(cls, times: np.ndarray, fastest: float = math.inf) -> "Contour":
+    def final(cls, times: np.ndarray, fastest: float = 0.0) -> "Contour":
         return cls._build(times, 1e-9, np.float64)
 
     @classmethod
@@ -125,7 +125,9 @@ class Contour(Kernel):
         return self._join(lambda band: band.precession(k, alpha), Split(one, 0 * one))
 
     def _join(self, evaluate: Callable[[_Band], Relaxation], one: Split | Array) -> Relaxation:
-        parts = [Relaxation(one, 0 * one, 0 * one)] * self.starts_at_zero + [evaluate(band) for band in self.bands]
+        parts = [evaluate(band) for band in self.bands]
+        if self.starts_at_zero:
+            parts.insert(0, Relaxation(one, 0 * one, 0 * one))
         return jax.tree.map(lambda *rows: jnp.concatenate(rows), *parts)
 
 

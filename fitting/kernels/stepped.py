@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 import jaxtemper as jt
 from jaxtemper.arithmetic import Split
 
-from .base import Kernel, Lanes, Relaxation
+from .base import Lanes, Relaxation, Solver
 
 _REFINEMENTS = (3, 4, 5, 6)
 # The kernel's error alternates in sign, so the solution is some fifty times more accurate than this.
@@ -29,18 +29,18 @@ _PLAIN_STEPS = 256
 PLAIN_RADIANS = 30
 
 
-class Stepped(Kernel):
+class Stepped(Solver):
     """Typically good to 1e-4 and at worst to 1e-2, so float32 is enough. The rough form's error is larger."""
 
     meshes: tuple[Float[Any, " points"], ...]
     method: jt.Method = eqx.field(static=True)
 
     @classmethod
-    def rough(cls, times: np.ndarray, fastest: float) -> "Stepped":
+    def rough(cls, times: np.ndarray, fastest: float = 0.0) -> "Stepped":
         return cls._build(times, fastest / 0.5, jt.FastTrapezoid, (3,))
 
     @classmethod
-    def final(cls, times: np.ndarray, fastest: float) -> "Stepped":
+    def final(cls, times: np.ndarray, fastest: float = 0.0) -> "Stepped":
         # L1's damping over the whole train grows as fastest² · step.
         return cls._build(times, fastest * np.clip(fastest / 7, 2, 8), jt.FastL1, _REFINEMENTS)
 

@@ -1,10 +1,20 @@
-"""The signal models, one to a file. Each contains the one before it."""
+"""Signal models: what one declares, how a user's is found and checked, and the built-in ones."""
 
-from .base import SignalModel
-from .fractional import Fractional
-from .mono import Mono
-from .tempered import Tempered
+from .base import Kind, SignalModel
+from .builtin import DEFAULT_MODELS, MODELS, Fractional, Mono, Tempered
+from .formula import model
+from .lookup import find_model
+from .parameter import Parameter
 
-MODELS: dict[str, type[SignalModel]] = {model.name: model for model in (Mono, Fractional, Tempered)}
-
-__all__ = ["MODELS", "Fractional", "Mono", "SignalModel", "Tempered"]
+__all__ = [
+    "DEFAULT_MODELS",
+    "MODELS",
+    "Fractional",
+    "Kind",
+    "Mono",
+    "Parameter",
+    "SignalModel",
+    "Tempered",
+    "find_model",
+    "model",
+]

@@ -1,49 +1,79 @@
-"""What a signal model provides."""
+"""What a signal model declares, and the hooks by which it may improve on what follows from that."""
 
 import abc
 import dataclasses
-from typing import ClassVar, NamedTuple
+import functools
+import types
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-import jaxtemper as jt
+from jaxtemper.checks import concrete
 
-from ..coordinates import Coordinates
-from ..errors import InputError
-from ..kernels import Curves, Kernel, Lanes
-from ..kernels.stepped import stepped_relaxation
+from ..common.errors import require_choice
+from ..kernels import SOLVERS, Curves, Kernel, Lanes
+from .coordinates import Coordinates, DeclaredCoordinates
+from .parameter import LINEAR, Parameter
+from .starts import Candidates, throughout_the_box
 
-
-class Candidates(NamedTuple):
-    """Equally large groups of points (t_max/τ, α, ρ·t_max, ω·t_max), each likely to hold at most one minimum.
-
-    The best point of each of the first `always` groups is refined, and so are those of the `best` best others.
-    """
-
-    groups: Float[np.ndarray, "groups members coordinates"]
-    always: int
-    best: int
+Kind = type["SignalModel"]
 
 
 class SignalModel(eqx.Module):
-    """S(t) = A0 · decay(t) + C, with t in seconds. Parameters are scalars, or arrays of one shape."""
+    """S(t) = A0 · decay(t) + C, with t in seconds.
+
+    A subclass is a model, and an instance is that model with values: scalars, or arrays of one shape. Its fields are
+    A0, the nonlinear parameters, and C.
+    """
 
     name: ClassVar[str]
+    declared: ClassVar[Mapping[str, Parameter]]
+    # Values that are not fitted, but that `fix` may change.
+    constants: ClassVar[Mapping[str, Any]] = {}
+
+    # For each model that is a special case of this one, the values that make it so: numbers, or names of its own
+    # parameters. Parameters of the same name carry over. The first is `nested`: always fitted, as a start.
+    contains: ClassVar[Mapping[str, Mapping[str, float | str]]] = {}
     nested: ClassVar[str | None] = None
-    many_minima: ClassVar[bool] = False
+
+    coordinates: ClassVar[type[Coordinates]] = DeclaredCoordinates
+    # Whether the starts should first compete under a loose tolerance.
+    many_minima: ClassVar[bool] = True
+    # The kernel that `tuned_decay` is given for each `solver`, and the angular frequency that it must resolve.
+    solvers: ClassVar[Mapping[str, type[Kernel]]] = dict.fromkeys(SOLVERS, Kernel)
+    turns_with: ClassVar[str | None] = None
+    # The parameter that is the 1/e time, if one is.
+    decay_time_is: ClassVar[str | None] = None
+
+    # For the methods text and the figures.
+    equation: ClassVar[str] = ""
+    reference: ClassVar[str] = ""
+    colour: ClassVar[str | None] = None
+    dashes: ClassVar[tuple[int, ...]] = ()
+
+    # A user's code may change from call to call, so it is known by a digest of what it computes.
+    has_user_code: ClassVar[bool] = False
+    fingerprint: ClassVar[str] = ""
+    # How another process can make this class, if it cannot import it.
+    recipe: ClassVar[tuple[Callable[..., Kind], tuple[Any, ...]] | None] = None
 
     def __call__(self, te: ArrayLike, solver: str = "contour") -> Float[Array, "... echoes"]:
         """The signal at the echo times, by the closed form ("contour") or by stepping the equation ("soe")."""
-        if solver not in ("contour", "soe"):
-            raise InputError(f"unknown solver {solver!r}; choose contour or soe")
-        values = jnp.broadcast_arrays(
-            *(jnp.asarray(getattr(self, name))[..., None] * 1.0 for name in self.parameters())
-        )
-        model, times = type(self)(*values), jnp.asarray(te).reshape((1,) * (values[0].ndim - 1) + (-1,)) * 1.0
-        return values[0] * model.decay(times, solver) + values[-1]
+        require_choice("solver", solver, SOLVERS)
+        known = concrete(te)
+        kind = type(self) if known is None else self.for_echoes(known.ravel())
+        values = jnp.broadcast_arrays(*(jnp.asarray(value)[..., None] * 1.0 for value in self.as_tuple()))
+        times = jnp.asarray(te).reshape((1,) * (values[0].ndim - 1) + (-1,)) * 1.0
+        return values[0] * kind(*values).decay(times, solver) + values[-1]
+
+    def as_tuple(self) -> tuple[Any, ...]:
+        """The values, in the order of `parameters`."""
+        return tuple(getattr(self, name) for name in self.parameters())
 
     @classmethod
     def parameters(cls) -> tuple[str, ...]:
@@ -52,31 +82,95 @@ class SignalModel(eqx.Module):
 
     @classmethod
     def dimensions(cls) -> int:
+        """The number of nonlinear parameters."""
         return len(cls.parameters()) - 2
 
     @classmethod
     def reported(cls) -> tuple[str, ...]:
-        """The parameters, with τ after T2′."""
-        return tuple(name for p in cls.parameters() for name in ((p, "tau") if p == "T2prime" else (p,)))
+        """The parameters, with any other forms of them."""
+        return ("A0", *cls.declared, "C")
+
+    @classmethod
+    def declaration(cls, name: str) -> Parameter:
+        """The bounds, unit and scale of a reported parameter."""
+        return LINEAR[name] if name in LINEAR else cls.declared[name]
+
+    @classmethod
+    def given(cls, **constants: Any) -> Kind:
+        """The same model with other values for its constants."""
+        changed = dict(cls.constants)
+        for name, value in constants.items():
+            require_choice(f"constant of {cls.name}", name, cls.constants)
+            # A count stays an integer, though the command line reads every number as a float.
+            is_count = isinstance(cls.constants[name], int) and float(value).is_integer()
+            changed[name] = int(value) if is_count else np.asarray(value).item()
+        return cls if changed == cls.constants else variant(cls, tuple(changed.items()), cls.fingerprint)
+
+    @classmethod
+    def for_echoes(cls, te: np.ndarray) -> Kind:
+        """The same model, with the constants that depend on the echo train settled."""
+        return cls.given(**cls.constants_from_echoes(te, cls.constants))
 
     @abc.abstractmethod
     def decay(self, te: Array, solver: str) -> Array:
-        """The plain form, differentiable in everything."""
+        """The plain form, differentiable in everything. The last axis is the echoes'; the values' has length 1."""
+
+    @classmethod
+    @abc.abstractmethod
+    def tuned_decay(cls, kernel: Any, coordinates: Any, x: tuple[Lanes, ...]) -> tuple[Curves, list[Curves]]:
+        """The decay of a batch of voxels, with its derivative along each coordinate. `coordinates.t_max` is a scalar,
+        or has an entry for each voxel."""
+
+    @classmethod
+    def starts(cls, coordinates: Any, lower: np.ndarray, upper: np.ndarray, times: np.ndarray) -> Candidates:
+        """Points from which to choose starts, between the box's corners, for `times` in units of the last echo."""
+        return throughout_the_box(lower, upper)
 
     @staticmethod
-    @abc.abstractmethod
-    def tuned_decay(kernel: Kernel, coordinates: Coordinates, x: tuple[Lanes, ...]) -> tuple[Curves, list[Curves]]:
-        """The same for a batch of voxels, with its derivative along each coordinate."""
+    def constants_from_echoes(te: np.ndarray, constants: Mapping[str, Any]) -> dict[str, Any]:
+        """For a model that must know the whole train. It raises `InputError` for one that it cannot describe."""
+        return {}
 
     @staticmethod
-    @abc.abstractmethod
-    def candidates(speeds: np.ndarray, lower: dict[str, float], upper: dict[str, float]) -> Candidates:
-        """Where to look for starts, given the decay speeds that the echoes can tell apart and the scaled bounds."""
+    def with_all_forms(values: Mapping[str, Any]) -> dict[str, Any]:
+        """`values`, completed with the other form of any parameter that has two."""
+        return dict(values)
+
+    @staticmethod
+    def guess_decay_time(values: Mapping[str, Any]) -> np.ndarray | None:
+        """A time somewhat after the decay falls to 1/e. By default it is read off the fitted echoes."""
+        return None
 
 
-def relaxation(k: Array, alpha: Array, te: Array, solver: str) -> Array:
-    """E_α(−k t^α), the solution of D^α u = −ku from u = 1."""
-    alpha = jnp.where(jnp.isnan(k), 1, alpha)  # a voxel without a fit gives NaN, not an error
-    if solver == "contour":
-        return jt.mittag_leffler(-k * jnp.where(te == 0, 0, jnp.where(te == 0, 1, te) ** alpha), alpha)
-    return stepped_relaxation(k[..., 0], alpha[..., 0], te.ravel())
+def finite_slope(slope: Array, value: Array) -> Array:
+    """Where the value is finite and its slope is not, as for t^β at t = 0, the slope is taken to be 0."""
+    return jnp.where(jnp.isfinite(slope), slope, 0 * jax.lax.stop_gradient(value))
+
+
+def variant(kind: Kind, constants: tuple[tuple[str, Any], ...], fingerprint: str) -> Kind:
+    """A subclass that differs only in these. Equal arguments give the same class, and so share compiled programs."""
+    return _variant(vars(kind).get("_original", kind), constants, fingerprint)
+
+
+@functools.cache
+def _variant(original: Kind, constants: tuple[tuple[str, Any], ...], fingerprint: str) -> Kind:
+    attributes = {
+        "constants": dict(constants),
+        "fingerprint": fingerprint,
+        "recipe": (_variant, (original, constants, fingerprint)),
+        "_original": original,
+        "__doc__": original.__doc__,
+        "__module__": original.__module__,
+    }
+    # Stored programs are found by the class's name, so the constants belong in it.
+    settings = ", ".join(f"{name}={value!r}" for name, value in constants)
+    name = f"{original.__name__}[{settings}]" if settings else original.__name__
+    return types.new_class(name, (original,), exec_body=lambda namespace: namespace.update(attributes))
+
+
+def embed(larger: Kind, smaller: str, values: Mapping[str, Any]) -> dict[str, Any]:
+    """The values at which `larger` is the model named `smaller` with these `values`."""
+    embedded = {name: values[name] for name in larger.declared if name in values}
+    for name, source in larger.contains.get(smaller, {}).items():
+        embedded[name] = values[source] if isinstance(source, str) else np.float64(source)
+    return embedded

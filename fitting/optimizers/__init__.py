@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import optax
 
-from ..errors import InputError
+from ..common.errors import InputError
 from .lbfgs import projected_lbfgs
 from .levenberg_marquardt import levenberg_marquardt
 

@@ -6,23 +6,25 @@ from typing import Any
 import numpy as np
 
 from ..results import FitResult
-from .style import COLOURS, new_figure
+from .style import new_figure, stroke
 from .svg import Pane, Series, chart
 
-_DASHES = {"fractional": (5, 4), "tempered_rho0": (1, 3), "tempered_omega0": (1, 3)}
 _TIME = "echo time (ms)"
 
 
 def _panes(result: FitResult, index: Any, signal: np.ndarray) -> list[Pane]:
     order = np.argsort(result.te)
     te, signal = result.te[order], signal[order]
-    dense = te[0] + (te[-1] - te[0]) * np.linspace(0, 1, 200) ** (1 if len(te) < 200 else 3)
+    # Times between the echoes as well, so that the curves are smooth.
+    steps = max(1, 200 // len(te))
+    dense = np.interp(np.arange((len(te) - 1) * steps + 1) / steps, np.arange(len(te)), te)
     curves, residuals = [Series(1e3 * te, signal, "#444444", dots=True)], []
     for label, fit in result.items():
-        curve, fitted = np.split(fit.predict(np.concatenate([dense, te]), index), [len(dense)])
-        colour, dashes = COLOURS[label], _DASHES.get(label, ())
-        curves.append(Series(1e3 * dense, curve, colour, f"{label}, MSE {fit.mse[index]:.3g}", dashes))
-        residuals.append(Series(1e3 * te, signal - fitted, colour, "", dashes))
+        # Without its code, a model is known only at the echoes.
+        times = te if fit.stored_curves else np.unique(dense)
+        curve, (colour, dashes) = fit.predict(times, index), stroke(result, label)
+        curves.append(Series(1e3 * times, curve, colour, f"{label}, MSE {fit.mse[index]:.3g}", dashes))
+        residuals.append(Series(1e3 * te, signal - np.interp(te, times, curve), colour, "", dashes))
     return [Pane("signal", 220, curves), Pane("residual", 95, residuals)]
 
 
@@ -60,5 +62,6 @@ def error_ratio_chart(result: FitResult) -> str:
         with np.errstate(invalid="ignore", divide="ignore"):
             ratio = fit.mse / baseline.mse
         ratios = np.percentile(ratio[np.isfinite(ratio)] if np.isfinite(ratio).any() else [1], shares)
-        lines.append(Series(ratios.clip(max=2), shares, COLOURS[label], label, _DASHES.get(label, ())))
+        colour, dashes = stroke(result, label)
+        lines.append(Series(ratios.clip(max=2), shares, colour, label, dashes))
     return chart("", f"MSE / MSE of {smallest}", [Pane("% at or below", 200, lines)], legend_at_left=True)

@@ -12,13 +12,11 @@ from nibabel import affines, orientations
 from PIL import Image, ImageColor
 
 from ..io.scan import scatter
-from ..models import MODELS
-from ..units import unit_of
-from .style import COLOURS, SYMBOLS
+from ..results import FitResult
+from .style import stroke, with_unit
 
 _ENDS = ("LR", "PA", "IS")
 _PLANES = ("sagittal", "coronal", "axial")
-_RELAXATION_TIMES = ("T2", "tau", "decay_time")
 
 
 class Panel(NamedTuple):
@@ -53,31 +51,33 @@ class Slice:
         position = index if turn[stored[across], 1] > 0 else numbers.shape[across] - 1 - index
         self.caption = f"{_PLANES[across]}, {'ijk'[stored[across]]} = {position}"
 
-    def continuous(self, name: str, values: np.ndarray, title: str | None = None, limits: Any = None) -> Panel:
-        """τ and T2′ span decades wherever the other parameters carry the decay, so their scale is logarithmic."""
-        is_time, is_log = name in _RELAXATION_TIMES, name in ("tau", "T2prime")
+    def continuous(
+        self, title: str, unit: str, values: np.ndarray, limits: Any = None, log: bool = False, trim: bool = True
+    ) -> Panel:
+        """A map with its colour bar. Times are shown in milliseconds, with a colour map of their own."""
+        is_time = unit == "s"
         scaled = np.where(self.voxels >= 0, values[self.voxels], np.nan)
-        scaled = np.log10(scaled) if is_log else scaled
-        low, high = limits or _limits(scaled, trim=not is_log and name != "alpha")
+        scaled = np.log10(scaled) if log else scaled
+        low, high = limits or _limits(scaled, trim and not log)
         colours = _colour_map("navia" if is_time else "batlow")
         levels = np.nan_to_num((scaled - low) / ((high - low) or 1)).clip(0, 1) * (len(colours) - 1)
         picture = _picture(colours[levels.round().astype(int)], np.isfinite(scaled))
 
-        unit = "ms" if is_time else unit_of(name).replace("arbitrary", "a.u.").replace("^2", "²").replace("alpha", "α")
-        title = (title or SYMBOLS.get(name, name)) + f" ({unit})" * (unit != "1") + ", log scale" * is_log
+        title = with_unit(title, "ms" if is_time else unit) + (", log scale" if log else "")
         ticks = np.linspace(low, high, 3)
-        ticks = (10**ticks if is_log else ticks) * (1e3 if is_time else 1)
+        ticks = (10**ticks if log else ticks) * (1e3 if is_time else 1)
         bar = [f"#{colour.tobytes().hex()}" for colour in colours[::15]]
         return Panel(title, picture, bar, [f"{float(f'{tick:.3g}'):g}" for tick in ticks])
 
     def limits(self, values: np.ndarray) -> tuple[float, float]:
         return _limits(values[self.voxels[self.voxels >= 0]], trim=True)
 
-    def best_model(self, codes: np.ndarray) -> Panel:
-        colours = np.array([ImageColor.getrgb(COLOURS[name]) for name in MODELS], np.uint8)
-        shown = np.where(self.voxels >= 0, codes[self.voxels], 0).astype(int)
-        picture = _picture(colours[shown - 1], shown > 0)
-        return Panel("best model by AICc", picture, [(COLOURS[name], name) for name in MODELS], [])
+    def best_model(self, result: FitResult) -> Panel:
+        legend = [(stroke(result, label).colour, label) for label in result.codes]
+        colours = np.zeros((256, 3), np.uint8)
+        colours[list(result.codes.values())] = [ImageColor.getrgb(colour)[:3] for colour, _ in legend]
+        shown = np.where(self.voxels >= 0, result.best_model[self.voxels], 0)
+        return Panel("best model by AICc", _picture(colours[shown], shown > 0), legend, [])
 
 
 def _limits(values: np.ndarray, trim: bool) -> tuple[float, float]:

@@ -4,54 +4,81 @@ from typing import Any
 
 from jaxtemper import __version__
 
-from ..units import unit_of
+from ..common.words import counted
+from ..kernels import Kernel
+from ..models import MODELS
+from ..models.parameter import LINEAR
+from ..planning import paper
+from ..planning.bounds import is_fixed
 
 _SOLVERS = {
     "contour": "Laplace inversion on a hyperbolic contour",
     "soe": "the sum-of-exponentials fast L1 scheme, extrapolated in the step size",
 }
 _OPTIMIZERS = {"lm": "bounded Levenberg–Marquardt", "adam": "projected Adam", "lbfgs": "projected L-BFGS"}
-_PROCEDURES = {
-    "global": "from the best points of a parameter grid and from the optimum of the next smaller model",
-    "paper": "the tempered model from one start, within 70–130% of the simpler fits, as in section 3.3 of that paper",
-}
 _DEFAULT_ENDS = {"A0": ("0", "10 × peak"), "C": ("0", "peak")}
 
 
 def methods_paragraph(summary: dict[str, Any]) -> str:
+    """From a summary alone."""
     options, te, versions = summary["options"], summary["input"]["te"], summary["versions"]
-    models = [label for label in options["models"] if "_" not in label]
-    limits = {name: ends for label in models for name, ends in options["limits"][label].items()}
+    models = {label: own for label, own in summary["definitions"].items() if label not in paper.ATTRIBUTIONS}
+    by_the_paper = options["procedure"] == "paper" and paper.MODEL.name in models
+
     sentences = [
-        f"Signals at {len(te)} echo times ({1e3 * min(te):.4g}–{1e3 * max(te):.4g} ms) were fitted one at a time with "
-        f"the model{'s' * (len(models) > 1)} {', '.join(models)} (Feng, Liu, Anh and Qin, 2021), using jaxtemper "
-        f"{__version__} (JAX {versions['jax']}, optax {versions['optax']}, Python {versions['python']}).",
-        f"The Mittag-Leffler function was evaluated by {_SOLVERS[options['solver']]}." * (models != ["mono"]),
-        f"The squared error was minimised by {_OPTIMIZERS[options['optimizer']]}, {_PROCEDURES[options['procedure']]}.",
-        f"The {'bounds' if options['procedure'] == 'global' else 'simpler fits’ bounds'} were "
-        + "; ".join(
-            _describe(name, *ends)
-            for name, ends in limits.items()
-            if options["procedure"] == "global" or name not in ("rho", "omega")
-        )
-        + ".",
-        f"Data were compared with the expected Rician magnitude, with σ = {options['sigma']:.4g}."
-        if options["sigma"]
-        else "",
-        f"The first {options['skip_echoes']} acquired echoes were left out." * bool(options["skip_echoes"]),
-        f"Only echoes {options['echoes']} were used." * bool(options["echoes"]),
-        "Models were compared by AICc, counting the noise variance as a parameter." * (len(models) > 1),
-        "Prediction error was measured by refitting without each echo in turn." * options["cross_validate"],
-        "The tempered model was also fitted with ρ = 0 and with ω = 0." * options["attribute"],
-        "Standard deviations come from the Jacobian at the optimum and the residual variance.",
+        f"Signals at {len(te)} echo times ({1e3 * min(te):.4g}–{1e3 * max(te):.4g} ms) were fitted one at a time as "
+        f"A0 · decay + C, using jaxtemper {__version__} (JAX {versions['jax']}, optax {versions['optax']}, Python "
+        f"{versions['python']})."
     ]
-    return " ".join(filter(None, sentences))
+    for label, definition in models.items():
+        limits = {} if by_the_paper and label == paper.MODEL.name else options["limits"][label]
+        sentences.append(_describe_model(definition, limits))
+    linear = options["limits"][next(iter(models))]
+    sentences.append(f"All had {' and '.join(_describe_range(name, '1', linear[name]) for name in LINEAR)}.")
+
+    if any(name in MODELS and MODELS[name].solvers["contour"] is not Kernel for name in models):
+        sentences.append(f"The Mittag-Leffler function was evaluated by {_SOLVERS[options['solver']]}.")
+    sentences.append(
+        f"The squared error was minimised by {_OPTIMIZERS[options['optimizer']]}, from the best points of a parameter "
+        "grid and from the optimum of any simpler model that a model contains."
+    )
+    if by_the_paper:
+        sentences.append(paper.PROCEDURE_TEXT)
+    if options["sigma"]:
+        sentences.append(f"Data were compared with the expected Rician magnitude, with σ = {options['sigma']:.4g}.")
+    if options["skip_echoes"]:
+        sentences.append(f"The fits left out the first {counted(options['skip_echoes'], 'echo', 'echoes')} acquired.")
+    if options["echoes"]:
+        sentences.append(f"Only echoes {options['echoes']} were used.")
+    if len(models) > 1:
+        sentences.append("Models were compared by AICc, counting the noise variance as a parameter.")
+    if options["cross_validate"]:
+        sentences.append("Prediction error was measured by refitting without each echo in turn.")
+    if options["attribute"]:
+        sentences.append(paper.ATTRIBUTION_TEXT)
+    sentences.append("Standard deviations come from the Jacobian at the optimum and the residual variance.")
+    return " ".join(sentences)
 
 
-def _describe(name: str, low: float | None, high: float | None) -> str:
-    unit = "" if unit_of(name) in ("1", "arbitrary") else f" {unit_of(name)}"
-    if low is not None and low == high:
-        return f"{name} fixed at {low:.4g}{unit}"
+def _describe_model(definition: dict[str, Any], limits: dict[str, Any]) -> str:
+    text = f"The {'' if definition['built_in'] else 'user-defined '}model {definition['name']}"
+    if definition["reference"]:
+        text += f" ({definition['reference']})"
+    details = [
+        _describe_range(own["symbol"] or name, own["unit"], limits[name])
+        for name, own in definition["parameters"].items()
+        if name in limits
+    ]
+    details += [f"{name} = {value:.4g}" for name, value in definition["constants"].items() if value is not None]
+    if not definition["equation"]:
+        return f"{text} had {', '.join(details)}."
+    return f"{text} was {definition['equation']}" + (f", with {', '.join(details)}." if details else ".")
+
+
+def _describe_range(name: str, unit: str, ends: tuple[float | None, float | None]) -> str:
+    suffix = "" if unit == "1" else f" {unit.replace('alpha', 'α')}"
+    if is_fixed(ends):
+        return f"{name} fixed at {ends[0]:.4g}{suffix}"
     defaults = _DEFAULT_ENDS.get(name, ("", ""))
-    ends = (default if end is None else f"{end:.4g}" for end, default in zip((low, high), defaults, strict=True))
-    return f"{name} {' to '.join(ends)}{unit}"
+    low, high = (default if end is None else f"{end:.4g}" for end, default in zip(ends, defaults, strict=True))
+    return f"{name} from {low} to {high}{suffix}"

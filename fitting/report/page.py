@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..comparison import comparison_rows
-from ..results import FitResult
-from ..status import is_fitted
+from ..common.status import is_fitted
+from ..results import FitResult, ModelFit
+from ..results.comparison import comparison_rows
 from .curves import curves_chart, error_ratio_chart
 from .methods import methods_paragraph
-from .style import SYMBOLS
+from .style import symbol
 
 _EXAMPLES = {"little gain": 0.1, "typical gain": 0.5, "large gain": 0.95}
 
@@ -30,10 +30,10 @@ def write_report(
     """For a volume, `geometry` is its mask and affine; for a table, `names` are its columns."""
     import jinja2
 
-    examples = []
+    compares, examples = len(result) > 1 and len(signals) > 3, []
     for index, kind in _examples(result).items():
         name = names[index] if geometry is None else f"voxel {_position(geometry[0], index)}"
-        examples.append((index, name + f": {kind}" * (len(result) > 1 and len(signals) > 3), signals[index]))
+        examples.append((index, f"{name}: {kind}" if compares else name, signals[index]))
     source = summary["input"]
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -45,9 +45,9 @@ def write_report(
         summary=summary,
         title=Path(source.get("table") or source["echoes"][0]["file"]).name,
         things="curves" if geometry is None else "voxels",
-        symbols=SYMBOLS,
+        symbols={label: {name: symbol(fit.kind, name) for name in fit.params} for label, fit in result.items()},
         comparison=comparison_rows(summary["models"]),
-        ratios=error_ratio_chart(result) if len(result) > 1 and len(signals) > 3 else None,
+        ratios=error_ratio_chart(result) if compares else None,
         examples=[curves_chart(result, *example) for example in examples],
         regions=regions,
         methods=methods_paragraph(summary),
@@ -57,12 +57,13 @@ def write_report(
 
 
 def _examples(result: FitResult) -> dict[int, str]:
-    """Voxels at fixed ranks of the largest model's gain, so that none is picked for flattering it."""
+    """Voxels at fixed ranks of the best gain over the first model, so that none is picked for flattering it."""
     fits = list(result.values())
     fitted = np.flatnonzero(is_fitted(fits[-1].status))
     fitted = fitted[:: 1 + len(fitted) // 100_000]
+    lowest = np.min([fit.mse[fitted] for fit in fits[1:]], axis=0) if len(fits) > 1 else 1
     with np.errstate(invalid="ignore", divide="ignore"):
-        ranked = fitted[np.argsort(fits[0].mse[fitted] / (fits[-1].mse[fitted] if len(fits) > 1 else 1))]
+        ranked = fitted[np.argsort(fits[0].mse[fitted] / lowest)]
     return {int(ranked[int(rank * len(ranked))]): kind for kind, rank in _EXAMPLES.items() if len(ranked)}
 
 
@@ -77,11 +78,20 @@ def _panels(result: FitResult, mask: np.ndarray, affine: np.ndarray) -> dict[str
     times, errors = view.limits(first.decay_time), (0, view.limits(first.mse)[1])
     return {
         "view": view,
-        "best": view.best_model(result.best_model),
-        "errors": [view.continuous("mse", fit.mse, f"{label} MSE", errors) for label, fit in result.items()],
-        "maps": {
-            label: [view.continuous("decay_time", fit.decay_time, "1/e time", times)] * ("T2" not in fit.params)
-            + [view.continuous(name, values) for name, values in fit.params.items()]
-            for label, fit in result.items()
-        },
+        "best": view.best_model(result),
+        "errors": [view.continuous(f"{label} MSE", "arbitrary^2", fit.mse, errors) for label, fit in result.items()],
+        "maps": {label: _model_panels(view, fit, times) for label, fit in result.items()},
     }
+
+
+def _model_panels(view: Any, fit: ModelFit, time_limits: tuple[float, float]) -> list[Any]:
+    kind, panels = fit.kind, []
+    if not kind.decay_time_is:
+        panels.append(view.continuous("1/e time", "s", fit.decay_time, time_limits))
+    for name, values in fit.params.items():
+        parameter = kind.declaration(name)
+        # A time that is not the 1/e time spans decades wherever the other parameters carry the decay.
+        log = parameter.log and name != kind.decay_time_is
+        has_long_tail = bool(np.isinf(parameter.domain[1]))
+        panels.append(view.continuous(symbol(kind, name), parameter.unit, values, log=log, trim=has_long_tail))
+    return panels

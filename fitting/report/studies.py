@@ -2,21 +2,20 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
-from ..models import SignalModel
+from ..models import Kind, SignalModel
+from ..results.fits import evaluate
 from ..studies import Design, Sensitivity
-from ..units import unit_of
-from .style import SYMBOLS, new_figure
+from .style import new_figure, symbol, with_unit
 
 
-def _labels(study: Sensitivity) -> list[str]:
-    return [SYMBOLS.get(name, name) for name in study.names]
+def _labels(kind: Kind, study: Sensitivity) -> list[str]:
+    return [symbol(kind, name) for name in study.names]
 
 
-def sensitivity_figure(study: Sensitivity, te: np.ndarray, title: str) -> Any:
-    figure, labels = new_figure(10, 7.5), _labels(study)
+def sensitivity_figure(kind: Kind, study: Sensitivity, te: np.ndarray, title: str) -> Any:
+    figure, labels = new_figure(10, 7.5), _labels(kind, study)
     (raw, normalised), (correlation, weakest) = figure.subplots(2, 2)
     figure.suptitle(title)
     for j, label in enumerate(labels):
@@ -40,15 +39,16 @@ def sensitivity_figure(study: Sensitivity, te: np.ndarray, title: str) -> Any:
     return figure
 
 
-def sweep_figure(study: Sensitivity, values: np.ndarray, swept: str, points: np.ndarray) -> Any:
+def sweep_figure(kind: Kind, study: Sensitivity, values: np.ndarray, swept: str, points: np.ndarray) -> Any:
     figure = new_figure(6.5, 4.2)
     axes = figure.subplots()
-    for j, label in enumerate(_labels(study)):
+    for j, label in enumerate(_labels(kind, study)):
         if values[:, j].any():
             with np.errstate(divide="ignore", invalid="ignore"):
                 axes.semilogy(points, 100 * study.crb[:, j] / abs(values[:, j]), ".-", label=label)
-    unit = f" ({unit_of(swept)})" * (unit_of(swept) != "1")
-    axes.set(xlabel=SYMBOLS.get(swept, swept) + unit, ylabel="Cramér–Rao bound (% of the value)")
+    axes.set(
+        xlabel=with_unit(symbol(kind, swept), kind.declaration(swept).unit), ylabel="Cramér–Rao bound (% of the value)"
+    )
     axes.legend()
     return figure
 
@@ -57,8 +57,7 @@ def design_figure(design: Design, tissues: SignalModel) -> Any:
     figure = new_figure(7, 4.2)
     curves, marks = figure.subplots(2, 1, sharex=True, height_ratios=(4, 1))
     times = np.linspace(0, design.even_te[-1], 200)
-    with jax.enable_x64(True):
-        curves.plot(1e3 * times, np.asarray(tissues(times)).T, color="0.55", lw=0.8)
+    curves.plot(1e3 * times, evaluate(tissues, times).T, color="0.55", lw=0.8)
     curves.set(
         ylabel="signal of each tissue",
         title=f"Standard deviations {design.gain:.2f} times smaller than with even spacing",

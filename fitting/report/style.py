@@ -1,16 +1,43 @@
 """What all figures share."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
-# From Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
-COLOURS = {
-    "mono": "#0072b2",
-    "fractional": "#e69f00",
-    "tempered": "#009e73",
-    "tempered_rho0": "#cc79a7",
-    "tempered_omega0": "#d55e00",
-}
-SYMBOLS = {"T2prime": "T2′", "tau": "τ", "alpha": "α", "rho": "ρ", "omega": "ω"}
+from ..models import Kind
+from ..planning.paper import ATTRIBUTIONS
+from ..results import FitResult
+
+# For models that name no colour. Like the built-in ones, these come from the palettes of Okabe and Ito and of Paul
+# Tol, which readers with any common colour blindness can tell apart.
+_PALETTE = ("#56b4e9", "#882255", "#999933", "#332288", "#cc3311", "#ee3377", "#000000", "#44aa99", "#aa4499")
+_FIRST_CODE_WITHOUT_COLOUR = 4
+
+
+class Stroke(NamedTuple):
+    colour: str
+    dashes: tuple[int, ...]
+
+
+def stroke(result: FitResult, label: str) -> Stroke:
+    """How a model is drawn. It follows the model's code, and so is the same in every figure."""
+    if label in ATTRIBUTIONS:
+        return Stroke(ATTRIBUTIONS[label].colour, (1, 3))
+    kind, place = result[label].kind, result.codes[label] - _FIRST_CODE_WITHOUT_COLOUR
+    return Stroke(kind.colour or _PALETTE[place % len(_PALETTE)], kind.dashes)
+
+
+def symbol(kind: Kind, name: str) -> str:
+    """What figures call a parameter."""
+    return kind.declaration(name).symbol or name
+
+
+def with_unit(text: str, unit: str) -> str:
+    """Such as "ρ (1/s)"."""
+    return text if unit == "1" else f"{text} ({pretty_unit(unit)})"
+
+
+def pretty_unit(unit: str) -> str:
+    """The unit as figures write it."""
+    return unit.replace("arbitrary", "a.u.").replace("^2", "²").replace("alpha", "α")
 
 
 def new_figure(width: float, height: float) -> Any:

@@ -11,11 +11,10 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..errors import InputError
+from ..common.errors import InputError, require_choice
 from ..kernels import SOLVERS
-from ..models import SignalModel
-from ..plan import require_choice
-from .fisher import free_names, parameter_table, sensitivity, signal_and_jacobian
+from ..models import Kind, SignalModel
+from .fisher import for_study, free_names, parameter_table, sensitivity, signal_and_jacobian
 
 # Gradient steps, and starts besides even spacing. A gradient through the stepper costs a thousand times more.
 _EFFORT = {"contour": (400, 7), "soe": (60, 0)}
@@ -67,7 +66,11 @@ def design_echoes(
     if (count - 1) * spacing > (latest - earliest) * (1 + 1e-9):
         raise InputError(f"{count} echoes {spacing:g} s apart do not fit between {earliest:g} s and {latest:g} s")
 
+    if tissues.constants_from_echoes is not SignalModel.constants_from_echoes:
+        raise InputError(f"{tissues.name} needs a regular train, so its echo times cannot be designed one by one")
+
     even = np.linspace(earliest, latest, count)
+    tissues = for_study(tissues, even)
     for name in targets:
         require_choice("target", name, names)
     values = table[:, [tissues.parameters().index(name) for name in targets]]
@@ -82,7 +85,8 @@ def design_echoes(
 
     if not np.isfinite(even_error := error(even)):
         raise InputError(
-            "these tissues' parameters cannot be told apart, as at alpha = 1 or omega = 0; fix some of them"
+            "these tissues' parameters cannot be told apart, as happens where a model reduces to a smaller one; fix "
+            "some of them"
         )
     with jax.enable_x64(True):
         te = np.asarray(_descend(table, earliest, latest, spacing, type(tissues), names, targets, count, solver))
@@ -96,7 +100,7 @@ def _descend(
     earliest: float,
     latest: float,
     spacing: float,
-    kind: type[SignalModel],
+    kind: Kind,
     names: tuple[str, ...],
     targets: tuple[str, ...],
     count: int,

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import jax
@@ -11,14 +11,18 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from ..api import fit
+from ..common.errors import FitWarning, InputError, require_choice
 from ..engine.batch import in_blocks
-from ..errors import FitWarning, InputError
+from ..engine.statistics import unit_covariance
+from ..execution.arrays import fit
 from ..kernels import SOLVERS
 from ..kernels.stepped import PLAIN_RADIANS
-from ..models import SignalModel
-from ..plan import checked_times, require_choice
-from ..statistics import unit_covariance
+from ..models import Kind, SignalModel
+from ..models.base import finite_slope
+from ..models.parameter import LINEAR, NOT_NEGATIVE
+from ..models.vetting import identified
+from ..planning.plan import checked_times
+from ..results.fits import evaluate
 
 _BLOCK = 64
 # Relative to the signal, smaller effects of a parameter are the solver's own error.
@@ -56,28 +60,36 @@ def parameter_table(model: SignalModel) -> Float[np.ndarray, "... parameters"]:
     """Raises for a value outside its domain. NaN, as from a voxel with no fit, passes."""
     values = {name: np.asarray(getattr(model, name), float) for name in model.parameters()}
     for name, value in values.items():
-        positive = name in ("T2", "T2prime", "alpha")
-        wrong = (
-            np.isinf(value)
-            | (value <= 0 if positive else (value < 0) & (name != "C"))
-            | ((value > 1) & (name == "alpha"))
-        )
+        parameter = model.declaration(name)
+        least, most = parameter.domain
+        too_low = value <= 0 if parameter.positive else value < least
+        wrong = np.isinf(value) | too_low | (value > most)
         if wrong.any():
-            domain = (
-                "in (0, 1]" if name == "alpha" else "positive and finite" if positive else "finite and not negative"
-            )
-            raise InputError(f"{name} must be {domain}; got {value[wrong].flat[0]:g}")
+            lower = "(0" if parameter.positive else f"[{least:g}"
+            raise InputError(f"{name} must be finite and in {lower}, {most:g}]; got {value[wrong].flat[0]:g}")
     return np.stack(np.broadcast_arrays(*values.values()), axis=-1)
 
 
 @functools.partial(jax.jit, static_argnames=("kind", "solver"))
 def signal_and_jacobian(
-    table: Float[Array, "sets parameters"], te: Array, kind: type[SignalModel], solver: str
+    table: Float[Array, "sets parameters"], te: Array, kind: Kind, solver: str
 ) -> tuple[Float[Array, "sets echoes"], Float[Array, "sets echoes parameters"]]:
-    def signal(values: Array) -> tuple[Array, Array]:
-        return (kind(*values)(te, solver),) * 2
+    def one_set(values: Array) -> tuple[Array, Array]:
+        return signal_and_slopes(lambda values: kind(*values)(te, solver), values)
 
-    return jax.vmap(jax.jacfwd(signal, has_aux=True))(table)[::-1]
+    return jax.vmap(one_set)(table)
+
+
+def signal_and_slopes(signal: Callable[[Array], Array], values: Array) -> tuple[Array, Array]:
+    """The signal, and its Jacobian by a vector of values."""
+    found, linear = jax.linearize(signal, values)
+    jacobian = jax.vmap(linear, out_axes=1)(jnp.eye(len(values), dtype=values.dtype))
+    return found, finite_slope(jacobian, found[:, None])
+
+
+def for_study(model: SignalModel, te: np.ndarray) -> SignalModel:
+    """The same values, in a class that knows its echo train and stands for its code as it is now."""
+    return identified(model.for_echoes(te), te)(*model.as_tuple())
 
 
 def sensitivity(
@@ -98,24 +110,22 @@ def sensitivity(
     noise = np.broadcast_to(np.asarray(sigma, float), shape).reshape(-1, 1)
     if (noise < 0).any():
         raise InputError("sigma must not be negative")
-    if solver == "soe" and np.nanmax(getattr(model, "omega", 0)) * times.max() > PLAIN_RADIANS:
-        message = f"the soe solver loses accuracy where omega times the last echo exceeds {PLAIN_RADIANS}; use contour"
-        warnings.warn(message, FitWarning, stacklevel=2)
+    kind, frequency = type(for_study(model, times)), model.turns_with
+    if solver == "soe" and frequency and np.nanmax(getattr(model, frequency)) * times.max() > PLAIN_RADIANS:
+        message = f"the soe solver loses accuracy where {frequency} times the last echo exceeds {PLAIN_RADIANS}"
+        warnings.warn(f"{message}; use contour", FitWarning, stacklevel=2)
 
-    def evaluate(block: np.ndarray) -> tuple[np.ndarray, ...]:
-        return tuple(
-            np.asarray(part).T for part in signal_and_jacobian(jnp.asarray(block.T), times, type(model), solver)
-        )
+    def on_block(block: np.ndarray) -> tuple[np.ndarray, ...]:
+        return tuple(np.asarray(part).T for part in signal_and_jacobian(jnp.asarray(block.T), times, kind, solver))
 
     with jax.enable_x64(True):
-        signal, jacobian = (part.T for part in in_blocks(evaluate, min(_BLOCK, len(table)), table.T))
+        signal, jacobian = (part.T for part in in_blocks(on_block, min(_BLOCK, len(table)), table.T))
     columns = [model.parameters().index(name) for name in names]
     jacobian, values = jacobian[..., columns], table[:, columns]
 
     with np.errstate(invalid="ignore", divide="ignore"):
         # A typical change of each parameter, in units of the signal's size, makes "no effect" comparable.
-        typical = {"A0": table[:, 0], "C": table[:, 0], "rho": 1 / times.max(), "omega": 1 / times.max()}
-        scale = np.stack([typical.get(n, values[:, i]) / table[:, 0] for i, n in enumerate(names)], axis=-1)
+        scale = np.stack([_typical_change(kind, name, table, times.max()) / table[:, 0] for name in names], axis=-1)
         scaled = jacobian * scale[:, None]
         covariance, lost = unit_covariance(list(scaled.T), np.zeros(scale.T.shape, bool), _LEAST_EFFECT[solver])
         covariance, lost, missing = covariance.T, lost.T, ~np.isfinite(scaled).all((1, 2))[:, None]
@@ -130,6 +140,15 @@ def sensitivity(
             np.where(missing, np.nan, _weakest(np.nan_to_num(scaled), _LEAST_EFFECT[solver])),
         )
     return Sensitivity(names, *(field.reshape(shape + field.shape[1:]) for field in fields))
+
+
+def _typical_change(kind: Kind, name: str, table: np.ndarray, t_max: float) -> np.ndarray | float:
+    if name in LINEAR:
+        return table[:, 0]
+    if kind.declared[name].positive:
+        return table[:, kind.parameters().index(name)]
+    low, high = kind.declared[name].default_bounds(t_max)
+    return (high - low) / 10
 
 
 def _weakest(jacobian: Float[np.ndarray, "sets echoes names"], least: float) -> Float[np.ndarray, "sets names"]:
@@ -150,15 +169,20 @@ def monte_carlo(
 ) -> Float[np.ndarray, "... names"]:
     """The root-mean-square error of fits to simulated data with Gaussian noise: what the bounds bound."""
     names, table = free_names(model, fixed), parameter_table(model)
-    rng, errors = np.random.default_rng(0), []
+    kind, rng, errors = type(for_study(model, te)), np.random.default_rng(0), []
     for row in table.reshape(-1, table.shape[-1]):
         truth = dict(zip(model.parameters(), row, strict=True))
-        with jax.enable_x64(True):
-            signals = np.asarray(type(model)(*row)(te)) + sigma * rng.standard_normal((repeats, len(te)))
-        # The bounds assume an unbiased fit, which C is not if it cannot go below a true value of 0.
-        bounds = {"C": (-np.inf, np.inf)} if "C" in names else {}
-        if "omega" in names:
-            bounds["omega"] = (0, max(250, 2 * truth["omega"]))
-        found = fit(signals, te, [model.name], bounds=bounds, fix={name: truth[name] for name in fixed}, solver=solver)
-        errors.append([np.sqrt(np.nanmean((found[model.name].params[name] - truth[name]) ** 2)) for name in names])
+        signals = evaluate(kind(*row), te) + sigma * rng.standard_normal((repeats, len(te)))
+        bounds = _roomy_bounds(kind, {name: truth[name] for name in names}, te.max())
+        found = fit(signals, te, [kind], bounds=bounds, fix={name: truth[name] for name in fixed}, solver=solver)
+        errors.append([np.sqrt(np.nanmean((found[kind.name].params[name] - truth[name]) ** 2)) for name in names])
     return np.reshape(errors, (*table.shape[:-1], len(names)))
+
+
+def _roomy_bounds(kind: Kind, truth: dict[str, float], t_max: float) -> dict[str, tuple[float | None, float]]:
+    """The Cramér–Rao bound assumes an unbiased fit, so C may fall below a true 0, and a rate may exceed its truth."""
+    bounds: dict[str, tuple[float | None, float]] = {"C": (-np.inf, np.inf)} if "C" in truth else {}
+    for name, parameter in kind.declared.items():
+        if name in truth and parameter.domain == NOT_NEGATIVE and not parameter.positive:
+            bounds[name] = (None, max(parameter.default_bounds(t_max)[1], 2 * truth[name]))
+    return bounds

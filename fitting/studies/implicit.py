@@ -13,14 +13,16 @@ from jax import lax
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from ..bounds import Range
+from ..common.errors import FitWarning, InputError
 from ..engine.batch import Batch
 from ..engine.minimise import StoppingRule, minimise
 from ..engine.objective import Voxels, best_amplitude_and_offset
 from ..engine.search import Search
-from ..errors import FitWarning, InputError
-from ..models import SignalModel
-from ..plan import Plan
+from ..execution.arrays import require_echo_axis
+from ..models import Kind, SignalModel
+from ..planning.choices import Choices, Range
+from ..planning.plan import Plan
+from .fisher import signal_and_slopes
 
 _LANES = 64
 
@@ -28,7 +30,7 @@ _LANES = 64
 def differentiable_fit(
     signals: Float[Array, "... echoes"],
     te: ArrayLike,
-    model: str = "mono",
+    model: str | Kind = "mono",
     *,
     bounds: Mapping[str, Range] | None = None,
     fix: Mapping[str, float] | None = None,
@@ -41,41 +43,39 @@ def differentiable_fit(
     """
     if not jax.enable_x64.value:
         raise InputError('differentiable_fit needs float64: call jax.config.update("jax_enable_x64", True) first')
-    plan = Plan.checked(te, [model], bounds=bounds, fix=fix, solver=solver)
+    plan = _outside_any_trace(lambda: Plan.checked(te, Choices([model], solver, bounds=bounds, fix=fix)))
     for note in plan.notes:
         warnings.warn(note, FitWarning, stacklevel=2)
     data = jnp.asarray(signals, jnp.float64)
-    if data.shape[-1:] != (len(plan.te),):
-        raise InputError(
-            f"there are {len(plan.te)} echo times, so signals needs that last axis; got shape {data.shape}"
-        )
+    require_echo_axis(data.shape, plan)
     found = _program(plan)(data.reshape(-1, len(plan.te))[:, np.argsort(plan.te, kind="stable")].T)
     return jax.tree.map(lambda values: values.reshape(data.shape[:-1]), found)
 
 
+def _outside_any_trace(work: Callable[[], Any]) -> Any:
+    """Checks and grids are computed, not traced, and a new thread is outside whatever trace the caller is in."""
+    with ThreadPoolExecutor(1) as outside:
+        return outside.submit(jax.enable_x64(True)(work)).result()
+
+
 @functools.lru_cache(maxsize=16)
 def _program(plan: Plan) -> Callable[[Array], SignalModel]:
-    bounds, te = plan.tasks[-1].bounds, np.sort(plan.te)
+    bounds, te, solver = plan.tasks[-1].bounds, np.sort(plan.te), plan.choices.solver
 
-    def prepare() -> Search:
-        with jax.enable_x64(True):
-            return Search(plan, bounds, te / bounds.t_max, Batch.sized_for("cpu", len(te)), use_grid=True)
-
-    # The grid is computed, not traced, and a new thread is outside whatever trace the caller is in.
-    with ThreadPoolExecutor(1) as outside:
-        search = outside.submit(prepare).result()
+    batch = Batch.sized_for("cpu", len(te))
+    search = _outside_any_trace(lambda: Search(plan.choices, bounds, te / bounds.t_max, batch, use_grid=True))
 
     def model_at(x: Array, peak: Any = 1.0) -> SignalModel:
         values = search.coordinates.decode(x[:-2]) | {"A0": x[-2] * peak, "C": x[-1] * peak}
-        return bounds.model(*(values["tau" if name == "T2" else name] for name in bounds.model.parameters()))
+        return bounds.model(*(values[name] for name in bounds.model.parameters()))
 
     def attach_derivative(x: Array, voxel: Voxels) -> Array:
         at_lower, at_upper = (abs(x - lax.stop_gradient(bound)) < 1e-6 for bound in (voxel.lower, voxel.upper))
         held, bound = at_lower | at_upper, jnp.where(at_lower, voxel.lower, voxel.upper)
 
         def optimality(x: Array) -> Array:
-            gradient = jax.jacfwd(lambda x: jnp.sum((model_at(x)(te, plan.solver) - voxel.signal) ** 2))
-            return jnp.where(held, x - bound, gradient(jnp.where(held, bound, x)))
+            signal, slopes = signal_and_slopes(lambda x: model_at(x)(te, solver), jnp.where(held, bound, x))
+            return jnp.where(held, x - bound, 2 * (signal - voxel.signal) @ slopes)
 
         def tangent_solve(linear: Callable[[Array], Array], rhs: Array) -> Array:
             return jnp.linalg.pinv(jax.jacfwd(linear)(rhs), rtol=1e-12) @ rhs
@@ -85,7 +85,7 @@ def _program(plan: Plan) -> Callable[[Array], SignalModel]:
     @jax.jit
     def program(signals: Float[Array, "echoes voxels"]) -> SignalModel:
         peak = jnp.where(signals.max(0) > 0, signals.max(0), jnp.nan)
-        voxels = Voxels(signals / peak[None], *bounds.box(search.coordinates, peak), jnp.zeros_like(peak))
+        voxels = Voxels(signals / peak[None], *bounds.box(peak), jnp.zeros_like(peak))
         x = jax.vmap(attach_derivative, in_axes=-1, out_axes=-1)(_optimum(search, lax.stop_gradient(voxels)), voxels)
         return model_at(x + 0 * peak[None], peak)
 
@@ -101,7 +101,8 @@ def _optimum(search: Search, voxels: Voxels) -> Float[Array, "parameters voxels"
     cast, starts = jax.tree.map(lambda a: a.astype(dtype), (voxels, starts.reshape(size, -1)))
     lanes = min(_LANES, count * each)
     x, loss, _ = minimise.traceable(
-        search.final, cast, starts, count * each, rule, optimizer=search.optimizer, lanes=lanes
+        search.final, cast, starts, count, each, rule, optimizer=search.optimizer, lanes=lanes
     )
     x = x[loss.reshape(count, each).argmin(1) + each * jnp.arange(count)].T.astype(jnp.float64)
+    x = jnp.stack(search.coordinates.canonical(x))
     return jnp.concatenate([x, jnp.stack(best_amplitude_and_offset(search.exact.decay(tuple(x))[0], voxels))])

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..errors import InputError, describe
+from ..common.errors import InputError, describe
 from ..io.bids import Collection, describe_dataset, find_collections, find_subjects
 from ..io.folder import OutputFolder
 from ..io.scan import assemble
+from ..planning.maps import Map
 from .options import FitOptions, Say
 from .volume import Layout, fit_scan
 
@@ -24,7 +25,8 @@ def fit_dataset(root: Path, out: Path, labels: Sequence[str], options: FitOption
     for subject, collections in found.items():
         if not collections:
             say(f"== {subject} has no MEGRE or MESE images")
-            failures += [f"{subject}: no MEGRE or MESE images"] * bool(labels)
+            if labels:
+                failures.append(f"{subject}: no MEGRE or MESE images")
         for collection in collections:
             name = f"{collection.prefix}_{collection.suffix}"
             say(f"== {name}")
@@ -38,7 +40,7 @@ def fit_dataset(root: Path, out: Path, labels: Sequence[str], options: FitOption
 
 
 def _fit_collection(collection: Collection, out: Path, options: FitOptions, say: Say) -> None:
-    manifest = collection.file_name("summary", ".json")
+    manifest = collection.file_name(Map(None, "summary"), ".json")
     if (out / collection.folder / manifest).exists() and not options.overwrite:
         say("Already fitted, and left as it is; use --overwrite to fit it again")
         return

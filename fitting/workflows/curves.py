@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..common.errors import InputError
+from ..common.status import Status, is_fitted
+from ..common.words import counted
 from ..io.curves import read_curves
 from ..io.echo_times import in_seconds
 from ..io.folder import OutputFolder
 from ..io.results import SUMMARY
 from ..io.scan import chosen_echoes
 from ..io.text import write_table
-from ..models import MODELS
 from ..report import write_report
 from ..report.curves import curves_figure
 from ..results import FitResult
-from ..status import Status, is_fitted
 from .options import FitOptions, Say
 from .summary import conclude, describe_times, run, summarise, warnings_about
 
@@ -25,21 +25,20 @@ _MOST_PLOTTED = 6
 
 def fit_curves(path: Path, out: Path, options: FitOptions, say: Say) -> None:
     folder = OutputFolder(out, SUMMARY, options.overwrite)
-    if options.noise == "rician" and options.sigma is None:
+    if options.noise == "rician" and options.choices.sigma is None:
         raise InputError("a table has no background from which to estimate the noise; give it with --sigma")
     curves = read_curves(path)
     te, how = in_seconds(curves.times, options.te_unit, imaging=False)
     kept = np.argsort(te, kind="stable")[chosen_echoes(len(te), options.skip_echoes, options.echoes)]
-    plan, signals = options.plan(te[kept].tolist(), options.sigma), curves.signals[:, kept]
+    plan, signals = options.plan(te[kept].tolist(), te.tolist()), curves.signals[:, kept]
 
-    count = f"{len(signals):,} curve{'s' * (len(signals) > 1)}"
-    say(f"Input:  {path.name}, with {count} and the times in {curves.time_heading!r}")
+    say(f"Input:  {path.name}, with {counted(len(signals), 'curve')} and the times in {curves.time_heading!r}")
     say(f"Echoes: {len(kept):,}, at {describe_times(plan.te)} ({how})")
     for note in plan.notes:
         say(f"Note:   {note}")
     with folder.open():
         maps, seconds = run(plan, signals, options, folder, np.float64, say)
-        result = FitResult(maps, plan.te, plan.sigma)
+        result = FitResult(maps, plan.te, plan.choices.sigma, plan.models)
         source = {"table": str(path.absolute()), "curves": curves.names, "timing": how, "voxels": len(signals)}
         summary = summarise(
             result, plan, options, source, plan.notes, warnings_about(result, signals, "curves"), seconds
@@ -53,7 +52,7 @@ def fit_curves(path: Path, out: Path, options: FitOptions, say: Say) -> None:
         if options.report:
             write_report(folder.staging / "report.html", summary, result, signals, names=curves.names)
         folder.publish(summary)
-    conclude(summary, "curves", folder, say)
+    conclude(summary, "curve", folder, say)
 
 
 def _rows(result: FitResult, names: list[str]) -> list[dict[str, Any]]:
@@ -61,9 +60,10 @@ def _rows(result: FitResult, names: list[str]) -> list[dict[str, Any]]:
     for i, name in enumerate(names):
         for label, fit in result.items():
             row = {"curve": name, "model": label, "status": Status(fit.status[i]).name.lower()}
-            row["best_by_aicc"] = "yes" if label == ["", *MODELS][result.best_model[i]] else "no"
-            measures = ("mse", "aicc", "bic", "decay_time", *["loo_mse"] * (fit.loo_mse is not None))
-            row |= {measure: getattr(fit, measure)[i] for measure in measures}
+            row["best_by_aicc"] = "yes" if result.codes.get(label) == result.best_model[i] else "no"
+            row |= {measure: getattr(fit, measure)[i] for measure in ("mse", "aicc", "bic", "decay_time")}
+            if fit.loo_mse is not None:
+                row["loo_mse"] = fit.loo_mse[i]
             for column, flags in (("at_bound", fit.at_bound), ("unidentified", fit.unidentified)):
                 row[column] = " ".join(parameter for parameter in flags if flags[parameter][i])
             for parameter, values in fit.params.items():

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..io.folder import OutputFolder
 from ..io.text import write_table
-from ..models import SignalModel
+from ..models import Kind, SignalModel
 from ..report.studies import design_figure
 from ..studies.design import design_echoes
 from ..studies.fisher import free_names, monte_carlo
@@ -18,9 +18,10 @@ MANIFEST = "design.json"
 _TISSUES = 16
 
 
-def spread_over(kind: type[SignalModel], ranges: Mapping[str, tuple[float, float]]) -> SignalModel:
+def spread_over(kind: Kind, ranges: Mapping[str, tuple[float, float]]) -> SignalModel:
     """A Latin hypercube, which covers each range evenly from end to end."""
-    count, rng = _TISSUES if any(low != high for low, high in ranges.values()) else 1, np.random.default_rng(0)
+    count = _TISSUES if any(low != high for low, high in ranges.values()) else 1
+    rng = np.random.default_rng(0)
     return kind(*(rng.permutation(np.linspace(*ranges[name], count)) for name in kind.parameters()))
 
 

@@ -38,7 +38,7 @@ def reproduce_paper(out: Path, full: bool, overwrite: bool, say: Say) -> None:
     close = sum(abs(row["ratio"] - 1) < 0.01 for row in rows)
     say(f"\n{close} of {len(rows)} entries are within 1% of the printed value. At alpha = 0.4 with grading 8, the")
     say("paper's weights lose digits to cancellation, which the weights used here avoid.")
-    say(f"The tables and figures are in {out}" + "; --full adds the longest rows" * (not full))
+    say(f"The tables and figures are in {out}" + ("" if full else "; --full adds the longest rows"))
 
 
 def _format(number: int, rows: list[dict[str, Any]]) -> str:

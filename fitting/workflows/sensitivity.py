@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from ..errors import InputError
+from ..common.errors import InputError
+from ..common.status import is_fitted
 from ..io import nifti
 from ..io.folder import OutputFolder
 from ..io.results import load, read_summary
 from ..io.scan import gather, scatter
 from ..io.text import write_table
-from ..models import SignalModel
+from ..models import SignalModel, find_model
+from ..planning.bounds import is_fixed
 from ..report import studies as plots
-from ..status import is_fitted
 from ..studies.fisher import Sensitivity, monte_carlo, parameter_table, sensitivity
-from ..units import unit_of
 from .options import Say
 from .summary import format_table
 
@@ -51,10 +51,15 @@ def study_parameters(
             relative = {f"normalised_{name}": x for name, x in zip(study.names, study.normalised[i, echo], strict=True)}
             tables["derivatives"].append(tag | {"te_s": time, "signal": study.signal[i, echo]} | raw | relative)
         for j, name in enumerate(study.names):
-            row = {"parameter": name, "unit": unit_of(name), "value": values[i, j], "crb": study.crb[i, j]}
-            row |= {"weakest_direction": study.weakest[i, j]} | (
-                {} if simulated is None else {"monte_carlo": simulated[i, j]}
-            )
+            row = {
+                "parameter": name,
+                "unit": model.declaration(name).unit,
+                "value": values[i, j],
+                "crb": study.crb[i, j],
+            }
+            row["weakest_direction"] = study.weakest[i, j]
+            if simulated is not None:
+                row["monte_carlo"] = simulated[i, j]
             tables["bounds"].append(tag | row)
             for matrix in ("fisher", "correlation"):
                 tables[matrix].append(
@@ -66,18 +71,20 @@ def study_parameters(
             write_table(folder.staging / f"{name}.csv", rows)
         middle = Sensitivity(study.names, *(field[len(tags) // 2] for field in dataclasses.astuple(study)[1:]))
         where = f", at {swept} = {getattr(model, swept)[len(tags) // 2]:.4g}" if swept else ""
-        plots.sensitivity_figure(middle, te, model.name + where).savefig(folder.staging / "sensitivity.png")
+        plots.sensitivity_figure(type(model), middle, te, model.name + where).savefig(
+            folder.staging / "sensitivity.png"
+        )
         if swept:
-            plots.sweep_figure(study, values, swept, getattr(model, swept)).savefig(folder.staging / "sweep.png")
+            plots.sweep_figure(type(model), study, values, swept, getattr(model, swept)).savefig(
+                folder.staging / "sweep.png"
+            )
         parameters = {name: getattr(model, name) for name in model.parameters()}
         folder.publish({"model": model.name, "parameters": parameters, "te": te, "sigma": sigma, **choices})
 
-    shown = tables["bounds"][len(tags) // 2 * len(study.names) :][: len(study.names)]
-    say(
-        format_table(
-            [list(shown[0]), *([x if isinstance(x, str) else f"{x:.4g}" for x in row.values()] for row in shown)]
-        )
-    )
+    first = len(tags) // 2 * len(study.names)
+    shown = tables["bounds"][first : first + len(study.names)]
+    lines = [[cell if isinstance(cell, str) else f"{cell:.4g}" for cell in row.values()] for row in shown]
+    say(format_table([list(shown[0]), *lines]))
     say(f"\nThe tables and plots are in {folder.path}")
 
 
@@ -91,14 +98,19 @@ def study_fit(
     say: Say,
 ) -> None:
     """Without `sigma`, each voxel's noise is estimated from its residuals."""
-    summary, result = read_summary(fit_folder), load(fit_folder)
-    label = label or list(result)[-1]
+    summary, code = read_summary(fit_folder), []
+    if label and ":" in label:
+        code = [find_model(label)]
+        label = code[0].name
+    result = load(fit_folder, code)
+    built_in = [name for name, fit in result.items() if not fit.stored_curves]
+    label = label or (built_in or list(result))[-1]
     if label not in result:
         raise InputError(f"{fit_folder} holds no fit of {label}; it has {', '.join(result)}")
     fit, te, limits = result[label], result.te, summary["options"]["limits"][label]
-    held = [
-        "T2prime" if name == "tau" else name for name, (low, high) in limits.items() if low is not None and low == high
-    ]
+    if fit.stored_curves:
+        raise InputError(f"results do not hold the code of {label}; name its file, as in --model FILE.py:{label}")
+    held = [fit.kind.declaration(name).instead_of or name for name, ends in limits.items() if is_fixed(ends)]
     fixed, mask = sorted({*fixed, *held}), is_fitted(fit.status)
     if not mask.any():
         raise InputError(f"{fit_folder} holds no fitted voxel")
@@ -128,7 +140,7 @@ def study_fit(
         rows_out = [
             {
                 "parameter": name,
-                "unit": unit_of(name),
+                "unit": fit.kind.declaration(name).unit,
                 "median_crb": medians["crb"][j],
                 "median_weakest_direction": medians["weakest"][j],
             }
@@ -136,15 +148,12 @@ def study_fit(
         ]
         write_table(folder.staging / "bounds.csv", rows_out)
         typical = Sensitivity(study.names, study.signal, **medians)
-        plots.sensitivity_figure(typical, te, f"{label}, medians over voxels").savefig(
+        plots.sensitivity_figure(fit.kind, typical, te, f"{label}, medians over voxels").savefig(
             folder.staging / "sensitivity.png"
         )
         folder.publish(
             {"fit": str(fit_folder.absolute()), "model": label, "names": study.names, "sigma": sigma, "solver": solver}
         )
-    say(
-        format_table(
-            [["parameter", "median bound"], *([row["parameter"], f"{row['median_crb']:.4g}"] for row in rows_out)]
-        )
-    )
+    lines = [[name, f"{bound:.4g}"] for name, bound in zip(study.names, medians["crb"], strict=True)]
+    say(format_table([["parameter", "median bound"], *lines]))
     say(f"\nThe maps for {len(noise):,} voxels are in {folder.path}")

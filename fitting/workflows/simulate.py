@@ -7,7 +7,7 @@ import numpy as np
 
 from ..io.folder import OutputFolder
 from ..io.text import write_json
-from ..phantom import AMPLITUDE, simulate
+from ..simulation.phantom import AMPLITUDE, simulate
 from .options import Say
 from .summary import describe_times
 

@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from ..comparison import compare, comparison_rows
-from ..errors import InputError
+from ..common.errors import InputError
+from ..common.status import Status, is_fitted, screen
+from ..common.words import counted
 from ..execution import fit_in_chunks
 from ..io.folder import OutputFolder
-from ..plan import Plan
+from ..models.records import record
+from ..planning.plan import Plan
 from ..results import FitResult
-from ..status import Status, is_fitted, screen
+from ..results.comparison import compare, comparison_rows
 from .options import FitOptions, Say
 
 _FAULTS = {
@@ -52,6 +54,8 @@ def summarise(
         "versions": versions | {"python": platform.python_version()},
         "input": source | {"te": plan.te},
         "options": options.record(plan),
+        "definitions": {label: record(model, max(plan.te)) for label, model in plan.models.items()},
+        "best_model_codes": {code: label for label, code in result.codes.items()},
         "models": compare(result),
         "notes": notes,
         "warnings": warnings,
@@ -59,13 +63,13 @@ def summarise(
     }
 
 
-def conclude(summary: dict[str, Any], things: str, folder: OutputFolder, say: Say) -> None:
+def conclude(summary: dict[str, Any], thing: str, folder: OutputFolder, say: Say) -> None:
     say(f"\n{format_table(comparison_rows(summary['models']))}\n")
     for warning in summary["warnings"]:
         say(f"Warning: {warning}")
     status, seconds = [*summary["models"].values()][-1]["status"], summary["fit_seconds"]
     count = status.get("converged", 0) + status.get("step_limit", 0)
-    say(f"Fitted {count:,} {things[: -1 if count == 1 else None]} in {seconds:.1f} s; the results are in {folder.path}")
+    say(f"Fitted {counted(count, thing)} in {seconds:.1f} s; the results are in {folder.path}")
 
 
 def warnings_about(result: FitResult, signals: np.ndarray, things: str) -> list[str]:

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
+from ..common.errors import InputError
+from ..common.status import Status, is_fitted
 from ..io.nifti import Image
 from ..io.results import load, read_summary
 from ..io.scan import Echo, Scan
 from ..report.curves import curves_figure
-from ..status import Status, is_fitted
 from .options import Say
 
 

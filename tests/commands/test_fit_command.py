@@ -66,7 +66,7 @@ def test_slices_are_shown_with_right_on_the_right_and_anterior_up():
     world = nibabel.affines.apply_affine(AFFINE, np.argwhere(mask.T)[:, ::-1])
     view = Slice(mask, AFFINE)
     assert (view.right, view.up, view.aspect) == ("R", "A", 3 * 2.0 / (4 * 1.5))
-    picture = view.continuous("A0", world[:, 0] + world[:, 1]).picture
+    picture = view.continuous("A0", "1", world[:, 0] + world[:, 1]).picture
     brightness = np.array(PIL.Image.open(io.BytesIO(base64.b64decode(picture.split(",")[1]))).convert("L"), float)
     assert (np.diff(brightness, axis=1) > 0).all()
     assert (np.diff(brightness, axis=0) < 0).all()

@@ -10,7 +10,8 @@ import fitting
 from fitting.engine.batch import Batch
 from fitting.engine.chunk import ChunkFitter
 from fitting.engine.compiled import compiled
-from fitting.plan import Plan
+from fitting.planning.choices import Choices
+from fitting.planning.plan import Plan
 
 
 def python(code):
@@ -37,7 +38,7 @@ def test_every_program_of_a_fit_lowers_for_cuda_without_calling_the_host(solver,
 
     monkeypatch.setattr(compiled, "__call__", lower)
     monkeypatch.setattr("fitting.engine.decay_time._MOST_SHIFTS", 1)
-    fitter = ChunkFitter(Plan.checked(TE, solver=solver), jax.devices()[0])
+    fitter = ChunkFitter(Plan.checked(TE, Choices(solver=solver)), jax.devices()[0])
     fitter.batch = Batch.sized_for("gpu", len(TE))
     fitter(decays(4)[0])
 

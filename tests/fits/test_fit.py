@@ -7,7 +7,7 @@ from support import SCANS, TE, decays, needs_scans, real_voxels, volume
 
 import fitting
 from fitting import FitWarning, InputError, Status
-from fitting.phantom import simulate
+from fitting.simulation.phantom import simulate
 
 
 @pytest.fixture(scope="module")
@@ -167,7 +167,7 @@ def test_too_few_echoes_skip_a_model_unless_it_was_named():
     [
         (dict(te=TE[1:]), "14 echo times"),
         (dict(te=-TE), "not negative"),
-        (dict(models=["stretched"]), "unknown model"),
+        (dict(models=["triexp"]), "unknown model"),
         (dict(optimizer="newton"), "unknown optimizer"),
         (dict(bounds={"alpha": (0.9, 0.5)}), "above its upper bound"),
         (dict(fix={"alpha": 1.5}), "alpha must lie between"),

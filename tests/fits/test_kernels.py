@@ -4,11 +4,12 @@ import pytest
 from support import TE, series
 
 from fitting import Fractional, Mono, Tempered
-from fitting.coordinates import Coordinates
 from fitting.engine.batch import decay_and_slopes
 from fitting.engine.decay_time import decay_time
 from fitting.engine.objective import Objective
 from fitting.kernels import Contour, Stepped
+from fitting.models import MODELS
+from fitting.planning.bounds import Bounds
 from jaxtemper.arithmetic import Split
 
 
@@ -16,6 +17,7 @@ def random_points(count=256):
     rng = np.random.default_rng(0)
     tau, alpha = np.exp(rng.uniform(-7, 2, count)), rng.uniform(0.3, 1.1, count).clip(max=1)
     return {
+        "T2": tau,
         "tau": tau,
         "T2prime": tau**alpha,
         "alpha": alpha,
@@ -27,7 +29,7 @@ def random_points(count=256):
 def plain(model, coordinates, x, te):
     def decay(x):
         values = coordinates.decode(x) | {"A0": 1.0, "C": 0.0}
-        return model(*(values["tau" if name == "T2" else name] for name in model.parameters()))(te)
+        return model(*(values[name] for name in model.parameters()))(te)
 
     return jax.jit(jax.vmap(lambda x: (decay(x), jax.jacfwd(decay)(x).T), in_axes=-1, out_axes=-1))(x)
 
@@ -52,12 +54,13 @@ def test_stepping_in_float32_leaves_the_echoes_where_they_are():
         (Mono, False, TE),
         (Fractional, False, TE),
         (Tempered, False, TE),
+        (MODELS["precessing"], False, TE),
         (Tempered, True, np.append(0, np.geomspace(1e-5, 0.3, 14))),
     ],
 )
 def test_the_tuned_kernel_matches_the_plain_one(model, primed, te):
-    coordinates = Coordinates(te[-1], primed)
-    x = coordinates.encode(random_points(), model.dimensions())
+    coordinates = Bounds(model, {"T2prime": (None, None)} if primed else {}, te[-1]).coordinates
+    x = coordinates.encode(random_points())
     curve, slopes = decay_and_slopes(Objective(model, Contour.final(te / te[-1]), coordinates), x)
     true_curve, true_slopes = plain(model, coordinates, x, te)
     np.testing.assert_allclose(curve, true_curve, atol=1e-8)
@@ -79,8 +82,8 @@ def test_a_pole_on_a_node_is_harmless():
 
 @pytest.mark.parametrize(("build", "typical"), [(Stepped.rough, 1e-3), (Stepped.final, 1e-4)], ids=["rough", "final"])
 def test_the_stepped_kernel_matches_the_plain_one(build, typical):
-    coordinates = Coordinates(np.float32(TE[-1]))
-    x = coordinates.encode(random_points(), 4)
+    coordinates = jax.tree.map(np.float32, Bounds(Tempered, {}, TE[-1]).coordinates)
+    x = coordinates.encode(random_points())
     kernel = build(TE / TE[-1], 250 * TE[-1])
     curve, slopes = decay_and_slopes(Objective(Tempered, kernel, coordinates), x.astype(np.float32))
     true_curve, true_slopes = plain(Tempered, coordinates, x, TE)
@@ -96,7 +99,7 @@ def test_the_stepped_kernel_matches_the_plain_one(build, typical):
 def test_the_decay_time_is_the_first_crossing():
     values = random_points()
     values["rho"][::2] = 0
-    found = decay_time(Tempered, values, 256)
+    found = decay_time(Tempered, Bounds(Tempered, {}, 1.0).coordinates, values, Tempered.guess_decay_time(values), 256)
     model = Tempered(1.0, *(values[name] for name in ("T2prime", "alpha", "rho", "omega")), np.zeros(256))
     curves = jax.jit(jax.vmap(lambda model, end: model(end * np.linspace(0, 1, 200))))(
         jax.tree.map(lambda x: x * np.ones(256), model), found

@@ -4,8 +4,8 @@ from support import TE, decays
 
 import fitting
 from fitting import Fractional, Mono, Tempered
-from fitting.phantom import simulate
-from fitting.rician import add_noise, estimate_sigma
+from fitting.noise.rician import add_noise, estimate_sigma
+from fitting.simulation.phantom import simulate
 
 TE_30 = np.arange(1, 31) / 500
 

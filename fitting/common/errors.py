@@ -1,6 +1,8 @@
 """What the package raises and warns with."""
 
 import errno
+from collections.abc import Collection
+from typing import Any
 
 
 class InputError(ValueError):
@@ -15,7 +17,14 @@ class FitWarning(UserWarning):
 REPORTED = (InputError, OSError, MemoryError)
 
 
+def require_choice(what: str, choice: Any, choices: Collection[str]) -> None:
+    """Refuse a name that is not among `choices`, and list them."""
+    if choice not in choices:
+        raise InputError(f"unknown {what} {choice!r}; choose from {', '.join(choices)}")
+
+
 def describe(error: Exception) -> str:
+    """The error as one line for the user."""
     if isinstance(error, MemoryError):
         return "out of memory; use a smaller mask, or fewer --workers"
     if not isinstance(error, OSError):

@@ -4,10 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .models import MODELS
-from .results import FitResult
-from .status import Status, is_fitted
-from .units import unit_of
+from ..common.status import Status, is_fitted
+from .fits import FitResult
 
 
 def compare(result: FitResult, where: Any = ...) -> dict[str, dict[str, Any]]:
@@ -34,13 +32,13 @@ def _figures(label: str, result: FitResult, where: Any, baseline: np.ndarray) ->
         "median_mse": spread(mse)["median"],
         "median_mse_ratio": spread(ratio)["median"],
         "median_loo_mse": None if fit.loo_mse is None else spread(fit.loo_mse[where])["median"],
-        "aicc_share": share(result.best_model[where] == 1 + list(MODELS).index(label)) if label in MODELS else None,
+        "aicc_share": share(result.best_model[where] == result.codes[label]) if label in result.codes else None,
         "decay_time": spread(fit.decay_time[where]),
         "status": {code.name.lower(): int(counts[code]) for code in Status if counts[code]},
         "parameters": {
             name: {
                 **spread(values[where]),
-                "unit": unit_of(name),
+                "unit": fit.kind.declaration(name).unit,
                 "at_bound_share": share(fit.at_bound[name][where]),
                 "unidentified_share": share(fit.unidentified[name][where]),
             }
@@ -56,32 +54,46 @@ def _quartiles(values: np.ndarray) -> list[float]:
 
 def comparison_rows(figures: dict[str, dict[str, Any]]) -> list[list[str]]:
     """A table for people, headings first."""
-    cross_validated = any(own["median_loo_mse"] is not None for own in figures.values())
-    rows = [["model", "median MSE", f"MSE / {next(iter(figures))}", *["left-out MSE"] * cross_validated]]
-    rows[0] += ["best by AICc", "1/e time (ms)", "alpha", "converged"]
+    rows = []
     for label, own in figures.items():
-        alpha = own["parameters"].get("alpha", {"median": 1.0})["median"]
-        fitted = own["status"].get("converged", 0) + own["status"].get("step_limit", 0)
-        row = [label, f"{own['median_mse']:.4g}", f"{own['median_mse_ratio']:.3f}"]
-        row += [f"{own['median_loo_mse']:.4g}"] if cross_validated else []
-        row += [
-            "-" if own["aicc_share"] is None else f"{own['aicc_share']:.1%}",
-            f"{1e3 * own['decay_time']['median']:.4g}",
-        ]
-        rows.append([*row, f"{alpha:.3f}", f"{own['status'].get('converged', 0) / max(fitted, 1):.1%}"])
-    return rows
+        converged = own["status"].get("converged", 0)
+        fitted = converged + own["status"].get("step_limit", 0)
+        row = {"model": label, "median MSE": f"{own['median_mse']:.4g}"}
+        row[f"MSE / {next(iter(figures))}"] = f"{own['median_mse_ratio']:.3f}"
+        if own["median_loo_mse"] is not None:
+            row["left-out MSE"] = f"{own['median_loo_mse']:.4g}"
+        row["best by AICc"] = "-" if own["aicc_share"] is None else f"{own['aicc_share']:.1%}"
+        row["1/e time (ms)"] = f"{1e3 * own['decay_time']['median']:.4g}"
+        row["shape"] = _shape(own["parameters"])
+        row["converged"] = f"{converged / max(fitted, 1):.1%}"
+        rows.append(row)
+    return [list(rows[0]), *(list(row.values()) for row in rows)]
+
+
+def _shape(parameters: dict[str, dict[str, Any]]) -> str:
+    """The median of the model's first parameter that is not a time or an intensity."""
+    for name, own in parameters.items():
+        if own["unit"] != "arbitrary" and not own["unit"].startswith("s"):
+            return f"{name} {own['median']:.3g}"
+    return "-"
 
 
 def region_rows(result: FitResult, labels: np.ndarray) -> list[dict[str, Any]]:
     """One row for each region and model. Label 0 is no region."""
-    order = np.argsort(labels, kind="stable")
-    regions, starts = np.unique(labels[order], return_index=True)
     rows = []
-    for region, members in zip(regions.tolist(), np.split(order, starts[1:]), strict=True):
-        for model, own in compare(result, members).items() if region else ():
+    for region, members in regions(labels).items():
+        for model, own in compare(result, members).items():
             row = {"label": region, "model": model, "voxels": len(members)}
             row |= {name: own[name] for name in ("aicc_share", "median_mse")}
             for name, spread in {"decay_time": own["decay_time"], **own["parameters"]}.items():
                 row |= {f"{name}_{statistic}": spread[statistic] for statistic in ("median", "q25", "q75")}
             rows.append(row)
     return rows
+
+
+def regions(labels: np.ndarray) -> dict[int, np.ndarray]:
+    """The voxels of each label but 0."""
+    order = np.argsort(labels, kind="stable")
+    found, starts = np.unique(labels[order], return_index=True)
+    groups = zip(found.tolist(), np.split(order, starts[1:]), strict=True)
+    return {label: members for label, members in groups if label != 0}

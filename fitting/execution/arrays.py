@@ -1,50 +1,45 @@
 """`fit`: arrays in, arrays out."""
 
+import inspect
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import optax
 from numpy.typing import ArrayLike
 
-from .bounds import Range
-from .errors import FitWarning, InputError
-from .execution import Resources, fit_in_chunks
-from .plan import Plan
-from .results import FitResult
+from ..common.errors import FitWarning, InputError
+from ..common.keywords import filled_from, takes_fields_of
+from ..models import Kind
+from ..planning.choices import Choices
+from ..planning.plan import Plan
+from ..results import FitResult
+from .resources import Resources
+from .run import fit_in_chunks
 
 
+@takes_fields_of(Choices, Resources)
 def fit(
     signals: ArrayLike,
     te: ArrayLike,
-    models: Sequence[str] | None = None,
+    models: Sequence[str | Kind] | None = None,
     *,
-    solver: str = "contour",
-    optimizer: str | optax.GradientTransformation = "lm",
-    procedure: str = "global",
-    bounds: Mapping[str, Range] | None = None,
-    fix: Mapping[str, float] | None = None,
-    sigma: float | None = None,
-    attribute: bool = False,
-    cross_validate: bool = False,
-    device: str | Sequence[Any] = "auto",
-    workers: int | None = None,
-    scheduler: str | None = None,
-    chunk_size: int | None = None,
     progress: bool = False,
+    **options: Any,
 ) -> FitResult:
-    """Fit every voxel on its own, in float64 whatever JAX's setting.
+    """Fit every voxel on its own. The results are float64, whatever JAX's setting.
 
     Args:
         signals: magnitudes of shape (..., echoes). Of complex values, the modulus is fitted.
         te: echo times, in seconds.
-        models: any of "mono", "fractional" and "tempered". By default, all that have enough echoes.
+        models: names from `MODELS`, models made with `model`, or "FILE.py:NAME". By default, those of "mono",
+            "fractional" and "tempered" that have enough echoes.
+        progress: show a bar, if the output is a terminal.
         solver: "contour" (Laplace inversion) or "soe" (the fast L1 scan).
         optimizer: "lm", "adam", "lbfgs" or any optax transformation.
         procedure: "global", or "paper" for the single start and narrow bounds of the paper's section 3.3.
         bounds: such as `{"alpha": (0.5, 1)}`. None leaves a side at its default.
-        fix: such as `{"C": 0}`.
+        fix: such as `{"C": 0}`. It also sets a model's constants.
         sigma: the noise level in each channel, which makes the fit Rician. C is then 0 unless it is bounded.
         attribute: also fit "tempered_rho0" and "tempered_omega0", to show which parameter brought the gain.
         cross_validate: add `loo_mse`, the error in predicting each echo from the others. It costs one fit an echo.
@@ -52,22 +47,26 @@ def fit(
         workers: threads; by default, one for each core that the process may use.
         scheduler: the address of a Dask scheduler, to use its workers instead.
         chunk_size: voxels in a unit of work. It does not affect the results.
-        progress: show a bar, if the output is a terminal.
     """
-    choices: dict[str, Any] = dict(solver=solver, optimizer=optimizer, procedure=procedure, bounds=bounds, fix=fix)
-    plan = Plan.checked(te, models, sigma=sigma, attribute=attribute, cross_validate=cross_validate, **choices)
+    for name in options.keys() - inspect.signature(fit).parameters.keys():
+        raise TypeError(f"fit() got an unexpected keyword argument {name!r}")
+    plan = Plan.checked(te, filled_from(Choices, options | {"models": models}))
     data = np.asarray(signals)
     if data.dtype.kind not in "iufc":
         raise InputError(f"signals must be numbers; got {data.dtype}")
-    if data.shape[-1:] != (len(plan.te),):
-        raise InputError(
-            f"there are {len(plan.te)} echo times, so signals needs that last axis; got shape {data.shape}"
-        )
+    require_echo_axis(data.shape, plan)
     if min(plan.te) > 1:
         warnings.warn(f"the first echo is at {min(plan.te):g} s; te must be in seconds", FitWarning, stacklevel=2)
     for note in plan.notes:
         warnings.warn(note, FitWarning, stacklevel=2)
 
     rows = (abs(data) if np.iscomplexobj(data) else data).reshape(-1, len(plan.te))
-    maps = fit_in_chunks(plan, rows, Resources(device, workers, scheduler, chunk_size), np.float64, progress=progress)
-    return FitResult({name: values.reshape(data.shape[:-1]) for name, values in maps.items()}, plan.te, sigma)
+    maps = fit_in_chunks(plan, rows, filled_from(Resources, options), np.float64, progress=progress)
+    volumes = {name: values.reshape(data.shape[:-1]) for name, values in maps.items()}
+    return FitResult(volumes, plan.te, plan.choices.sigma, plan.models)
+
+
+def require_echo_axis(shape: tuple[int, ...], plan: Plan) -> None:
+    """Refuse signals whose last axis is not the plan's echoes."""
+    if shape[-1:] != (len(plan.te),):
+        raise InputError(f"there are {len(plan.te)} echo times, so signals needs that last axis; got shape {shape}")

@@ -12,11 +12,13 @@ _RESOLUTION = 1e-7
 _CONFOUNDED = 1e9
 
 
-def information_criteria(mse: np.ndarray, peak: np.ndarray, echoes: int, free: int) -> tuple[np.ndarray, np.ndarray]:
+def information_criteria(
+    mse: np.ndarray, peak: np.ndarray, echoes: np.ndarray, free: int
+) -> tuple[np.ndarray, np.ndarray]:
     """AICc and BIC. The noise variance counts as a parameter, so AICc is infinite unless echoes > free + 2."""
     k = free + 1
     misfit = echoes * np.log(np.maximum(mse, (_RESOLUTION * peak) ** 2))
-    correction = 2 * k * (k + 1) / (echoes - k - 1) if echoes > k + 1 else np.inf
+    correction = np.where(echoes > k + 1, 2 * k * (k + 1) / (echoes - k - 1), np.inf)
     return misfit + 2 * k + correction, misfit + k * np.log(echoes)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .errors import InputError
+from ..common.errors import InputError
 
 
 def expected_magnitude(signal: Any, sigma: Any) -> tuple[Any, Any]:

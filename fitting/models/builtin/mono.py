@@ -1,17 +1,19 @@
 """The monoexponential model."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..coordinates import Coordinates
-from ..kernels import Curves, Kernel, Lanes
-from .base import Candidates, SignalModel
+from ...kernels import Curves, Kernel, Lanes
+from ..parameter import Parameter, relaxation_time
+from ..speed import SpeedCoordinates, SpeedModel
+from ..starts import Candidates
 
 
-class Mono(SignalModel):
+class Mono(SpeedModel):
     """S(t) = A0 exp(−t/T2) + C.
 
     >>> round(float(Mono(A0=100, T2=0.05, C=0)([0.05])[0]), 2)
@@ -19,6 +21,11 @@ class Mono(SignalModel):
     """
 
     name: ClassVar[str] = "mono"
+    declared: ClassVar[Mapping[str, Parameter]] = {"T2": relaxation_time()}
+    many_minima: ClassVar[bool] = False
+    decay_time_is: ClassVar[str | None] = "T2"
+    equation: ClassVar[str] = "exp(−t/T2)"
+    colour: ClassVar[str | None] = "#0072b2"
 
     A0: Any
     T2: Any
@@ -28,7 +35,7 @@ class Mono(SignalModel):
         return jnp.exp(-te / self.T2)
 
     @staticmethod
-    def tuned_decay(kernel: Kernel, coordinates: Coordinates, x: tuple[Lanes, ...]) -> tuple[Curves, list[Curves]]:
+    def tuned_decay(kernel: Kernel, coordinates: SpeedCoordinates, x: tuple[Lanes, ...]) -> tuple[Curves, list[Curves]]:
         speed, growth = coordinates.speed(x[0])
         curve = jnp.exp(-speed[None] * kernel.times)
         return curve, [-growth[None] * kernel.times * curve]

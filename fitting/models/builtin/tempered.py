@@ -1,15 +1,17 @@
 """The tempered fractional Bloch model."""
 
 import itertools
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..coordinates import Coordinates
-from ..kernels import Curves, Kernel, Lanes
-from .base import Candidates, SignalModel, relaxation
+from ...kernels import Curves, Lanes, Solver
+from ..parameter import NOT_NEGATIVE, Parameter
+from ..starts import Candidates
+from .fractional import BlochModel, Fractional, OrderCoordinates, relaxation
 
 # Orders, as fractions of the way from α's upper bound to its lower one.
 _RINGING_ORDERS = np.array([0.03, 0.07, 0.12, 0.18, 0.25, 0.33, 0.43])
@@ -17,12 +19,24 @@ _SMOOTH_ORDERS = np.array([[1.0, 0.85], [0.7, 0.56]])
 _MOST_FREQUENCIES = 64
 
 
-class Tempered(SignalModel):
+class Tempered(BlochModel):
     """S(t) = A0 e^(−ρt) |E_α(−(1/T2′ + iω) t^α)| + C, with T2′ in s^α, ρ in 1/s and ω in rad/s^α."""
 
     name: ClassVar[str] = "tempered"
+    declared: ClassVar[Mapping[str, Parameter]] = {
+        **Fractional.declared,
+        "rho": Parameter(0.0, lambda t_max: 10 / t_max, "1/s", symbol="ρ", domain=NOT_NEGATIVE),
+        "omega": Parameter(0.0, 250.0, "rad/s^alpha", symbol="ω", domain=NOT_NEGATIVE),
+    }
+    contains: ClassVar[Mapping[str, Mapping[str, float | str]]] = {
+        "fractional": {"rho": 0, "omega": 0},
+        "precessing": {"rho": 0},
+    }
     nested: ClassVar[str | None] = "fractional"
-    many_minima: ClassVar[bool] = True
+    turns_with: ClassVar[str | None] = "omega"
+    equation: ClassVar[str] = "exp(−ρt) |E_α(−(1/T2′ + iω) t^α)|"
+    reference: ClassVar[str] = "Feng, Liu, Anh and Qin, 2021"
+    colour: ClassVar[str | None] = "#009e73"
 
     A0: Any
     T2prime: Any
@@ -35,8 +49,8 @@ class Tempered(SignalModel):
         return jnp.exp(-self.rho * te) * jnp.abs(relaxation(1 / self.T2prime + 1j * self.omega, self.alpha, te, solver))
 
     @staticmethod
-    def tuned_decay(kernel: Kernel, coordinates: Coordinates, x: tuple[Lanes, ...]) -> tuple[Curves, list[Curves]]:
-        k, slopes = coordinates.rate(x)
+    def tuned_decay(kernel: Solver, coordinates: OrderCoordinates, x: tuple[Lanes, ...]) -> tuple[Curves, list[Curves]]:
+        k, slopes = coordinates.rate(x[0], x[1], x[3])
         value, by_log_k, by_alpha = kernel.precession(k, x[1])
         modulus, fading = jnp.sqrt(value.abs2() + 1e-30), jnp.exp(-x[2][None] * kernel.times)
         curve = fading * modulus

@@ -1,0 +1,1 @@
+"""What every other package needs: errors, status codes and the wording of counts."""

@@ -1,0 +1,19 @@
+"""The stretched exponential."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..formula import model
+from ..parameter import Parameter, relaxation_time
+
+
+@model(
+    T2=relaxation_time(),
+    beta=Parameter(0.3, 1.0, symbol="β", domain=(0.05, 2.0), positive=True),
+    contains={"mono": {"beta": 1}},
+    decay_time_is="T2",
+    equation="exp(−(t/T2)^β)",
+)
+def stretched(t: Array, T2: Array, beta: Array) -> Array:
+    """A smooth spread of relaxation times, which is wider the lower β is."""
+    return jnp.exp(-((t / T2) ** beta))

@@ -1,0 +1,90 @@
+"""The coordinates in which a model's nonlinear parameters are optimised.
+
+They are dimensionless and of order one. Each follows one bounded parameter, so that bounds stay a box.
+"""
+
+import abc
+from collections.abc import Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from .parameter import Limits, Parameter
+
+Parameters = dict[str, np.ndarray]
+Points = Float[Any, "coordinates *points"]
+
+_IMAGINARY_STEP = 1e-30
+
+
+class Coordinates(eqx.Module):
+    """`names` are the parameters that the coordinates follow. `t_max` is the time, in seconds, that kernels call 1."""
+
+    t_max: Any
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    @classmethod
+    @abc.abstractmethod
+    def spanning(cls, declared: Mapping[str, Parameter], limits: Limits, t_max: float) -> Self:
+        """The coordinates for the parameters in `limits`, in that order."""
+
+    @abc.abstractmethod
+    def encode(self, values: Mapping[str, Any]) -> Points:
+        """The coordinates of these values, as rows."""
+
+    @abc.abstractmethod
+    def decode(self, x: Points) -> Parameters:
+        """Every reported parameter that `x` stands for. NumPy or JAX, real or complex."""
+
+    def box(self, limits: Mapping[str, tuple[Any, Any]]) -> tuple[Points, Points]:
+        """The lower and the upper corner. A coordinate may fall as its parameter grows."""
+        at_low = self.encode({name: low for name, (low, _) in limits.items()})
+        at_high = self.encode({name: high for name, (_, high) in limits.items()})
+        return np.minimum(at_low.T, at_high.T).T, np.maximum(at_low.T, at_high.T).T
+
+    def canonical(self, x: Points) -> Points:
+        """Where several points stand for the same parameters, the one that `encode` gives."""
+        return x
+
+    def gradients(self, x: np.ndarray) -> dict[str, dict[int, np.ndarray]]:
+        """For each parameter, its derivatives along the coordinates on which it depends.
+
+        A tiny imaginary step gives them without the rounding of a finite difference.
+        """
+        slopes: dict[str, dict[int, np.ndarray]] = {}
+        for axis in range(len(x)):
+            stepped = list(x)
+            stepped[axis] = x[axis] + 1j * _IMAGINARY_STEP
+            for name, values in self.decode(stepped).items():
+                if np.iscomplexobj(values):
+                    slopes.setdefault(name, {})[axis] = values.imag / _IMAGINARY_STEP
+        return slopes
+
+
+class DeclaredCoordinates(Coordinates):
+    """The default: a parameter's logarithm if it is declared with `log`, and otherwise its value over its range."""
+
+    logarithmic: tuple[bool, ...] = eqx.field(static=True)
+    widths: tuple[Any, ...]
+
+    @classmethod
+    def spanning(cls, declared: Mapping[str, Parameter], limits: Limits, t_max: float) -> Self:
+        widths = []
+        for name, (low, high) in limits.items():
+            default_low, default_high = declared[name].default_bounds(t_max)
+            widths.append(np.float64((high - low) or (default_high - default_low) or 1))
+        return cls(np.float64(t_max), tuple(limits), tuple(declared[name].log for name in limits), tuple(widths))
+
+    def encode(self, values: Mapping[str, Any]) -> Points:
+        rows = []
+        for name, is_log, width in zip(self.names, self.logarithmic, self.widths, strict=True):
+            rows.append(np.log(values[name]) if is_log else values[name] / width)
+        return np.stack(np.broadcast_arrays(*rows))
+
+    def decode(self, x: Points) -> Parameters:
+        values = {}
+        for name, row, is_log, width in zip(self.names, self.canonical(x), self.logarithmic, self.widths, strict=True):
+            values[name] = row.__array_namespace__().exp(row) if is_log else row * width
+        return values

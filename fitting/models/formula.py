@@ -1,0 +1,164 @@
+"""`model`: a signal model from a plain function."""
+
+import inspect
+import re
+import types
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..common.errors import InputError
+from ..kernels import Curves, Lanes
+from .base import Kind, SignalModel, finite_slope
+from .parameter import Parameter
+
+HOOKS = (
+    *("contains", "equation", "reference", "colour", "dashes", "decay_time_is"),
+    *("coordinates", "starts", "many_minima", "tuned_decay", "guess_decay_time", "constants_from_echoes"),
+)
+MOST_PARAMETERS = 14
+
+# Names become parts of file names and of column headings.
+_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
+_TAKEN = ("A0", "C", "mse", "loo_mse", "aicc", "bic", "decay_time", "status", "at_bound", "unidentified", "curve")
+
+# JAX keeps the trace of every jitted function that a formula calls, even if that function's helpers have been edited
+# since. Its caches are keyed on this context, which holds the formula's fingerprint.
+version_of_formula = jax.make_user_context()
+
+
+class FormulaModel(SignalModel):
+    """A model whose decay is `formula`, a function of one voxel."""
+
+    formula: ClassVar[Callable[..., Array]]
+
+    def decay(self, te: Array, solver: str) -> Array:
+        names = self.parameters()[1:-1]
+        columns = jnp.broadcast_arrays(*(getattr(self, name) for name in names))
+        # A formula that steps an equation needs its times in order.
+        order = jnp.argsort(te.ravel())
+
+        def one_voxel(*values: Array) -> Array:
+            return self.of_one_voxel(te.ravel()[order], dict(zip(names, values, strict=True)))
+
+        curves = jax.vmap(one_voxel)(*(column.ravel() for column in columns))
+        return curves[:, jnp.argsort(order)].reshape(*columns[0].shape[:-1], te.size)
+
+    @classmethod
+    def tuned_decay(cls, kernel: Any, coordinates: Any, x: tuple[Lanes, ...]) -> tuple[Curves, list[Curves]]:
+        def one_voxel(t_max: Array, point: tuple[Array, ...]) -> Array:
+            times = jnp.asarray(kernel.times[:, 0]) * t_max
+            return cls.of_one_voxel(times, coordinates.decode(point)).astype(times.dtype)
+
+        def all_voxels(*point: Lanes) -> Curves:
+            t_max_axis = 0 if jnp.ndim(coordinates.t_max) else None
+            return jax.vmap(one_voxel, (t_max_axis, 0), out_axes=1)(coordinates.t_max, point)
+
+        curves, linear = jax.linearize(all_voxels, *x)
+        slopes = []
+        for axis in range(len(x)):
+            # Voxels are independent, so a tangent of ones gives each one's own derivative.
+            slope = linear(*(jnp.full_like(row, i == axis) for i, row in enumerate(x)))
+            slopes.append(finite_slope(slope, curves))
+        return curves, slopes
+
+    @classmethod
+    def of_one_voxel(cls, te: Array, values: Mapping[str, Array]) -> Array:
+        """The decay at increasing times, for scalar values."""
+        with version_of_formula(cls.fingerprint):
+            curve = cls.formula(te, **values, **cls.constants)
+        if getattr(curve, "shape", None) != te.shape:
+            found = f"shape {curve.shape}" if hasattr(curve, "shape") else f"a {type(curve).__name__}"
+            raise InputError(
+                f"the model {cls.name} must return an array with one value for each time, however many there are: "
+                f"for t of shape {te.shape} it returned {found}"
+            )
+        if jnp.iscomplexobj(curve):
+            raise InputError(f"the model {cls.name} returns complex values; return their modulus, with jnp.abs")
+        return curve
+
+
+def model(**declarations: Any) -> Callable[[Callable[..., Array]], Kind]:
+    """Make a signal model of a JAX function, which gives one voxel's decay at increasing times `t` in seconds.
+
+    The fit adds the amplitude and the offset: S = A0 · decay + C. The result is a class like `Mono`: give it to `fit`
+    among the `models`, or call it with values to get a tissue for `sensitivity` and `design_echoes`. An argument
+    with a default number is a constant, which `fix` may change.
+
+    Args:
+        declarations: a `Parameter` for each of the function's other arguments, and any hooks, such as `contains` or
+            `reference`.
+
+    >>> @model(T=Parameter(0.001, 1.0, unit="s", log=True), beta=Parameter(0.3, 1.0))
+    ... def my_decay(t, T, beta):
+    ...     return jnp.exp(-((t / T) ** beta))
+    >>> round(float(my_decay(A0=100, T=0.05, beta=0.8)([0.05])[0]), 2)
+    36.79
+    """
+    return lambda function: from_function(function, declarations)
+
+
+def from_function(function: Callable[..., Array], declarations: Mapping[str, Any]) -> Kind:
+    """What `model` does."""
+    name = getattr(function, "__name__", repr(function))
+    declared = {key: value for key, value in declarations.items() if isinstance(value, Parameter)}
+    hooks = {key: value for key, value in declarations.items() if key not in declared}
+    for key in hooks.keys() - set(HOOKS):
+        raise InputError(f"the model {name} must declare {key} as fitting.Parameter(low, high); got {hooks[key]!r}")
+
+    is_built_in = getattr(function, "__module__", "").startswith(f"{__package__}.")
+    attributes = {
+        "formula": staticmethod(function),
+        "constants": _constants(name, function, declared),
+        "nested": next(iter(hooks.get("contains", ())), None),
+        "has_user_code": not is_built_in,
+        "recipe": None if is_built_in else (from_function, (function, declarations)),
+        "__doc__": function.__doc__,
+        "__module__": getattr(function, "__module__", __name__),
+    }
+    for key, hook in hooks.items():
+        attributes[key] = staticmethod(hook) if inspect.isfunction(hook) else hook
+    return new_model(name, declared, attributes)
+
+
+def new_model(name: str, declared: Mapping[str, Parameter], attributes: Mapping[str, Any]) -> Kind:
+    """A subclass of `FormulaModel` with a field for each parameter."""
+    _check_names(name, declared)
+    fields = {"__annotations__": dict.fromkeys(("A0", *declared, "C"), Any), "C": 0.0}
+    body = {"name": name, "declared": dict(declared), **fields, **attributes}
+    return types.new_class(name, (FormulaModel,), exec_body=lambda namespace: namespace.update(body))
+
+
+def _check_names(name: str, declared: Mapping[str, Parameter]) -> None:
+    for word in (name, *declared):
+        if not _NAME.fullmatch(word):
+            raise InputError(
+                f"the model {name} cannot use the name {word!r}: it goes into file names, so it must start with a "
+                "letter and hold only ASCII letters, digits and underscores"
+            )
+    if not 1 <= len(declared) <= MOST_PARAMETERS:
+        raise InputError(f"the model {name} must declare 1 to {MOST_PARAMETERS} parameters; it has {len(declared)}")
+    for word in declared:
+        if word in _TAKEN or word in ("name", "declared", "formula", "model", "label") or hasattr(FormulaModel, word):
+            reason = "the fit adds A0 and C itself" if word in ("A0", "C") else "jaxtemper uses that name"
+            raise InputError(f"the model {name} cannot have a parameter called {word}: {reason}; rename it")
+
+
+def _constants(name: str, function: Callable[..., Array], declared: Mapping[str, Parameter]) -> dict[str, Any]:
+    """The arguments that are neither the times nor parameters. Each needs a default."""
+    arguments = dict(list(inspect.signature(function).parameters.items())[1:])
+    for word in declared:
+        if word not in arguments:
+            raise InputError(f"the model {name} declares {word}, which is not among its arguments after the times")
+    constants = {}
+    for word, argument in arguments.items():
+        if word in declared or argument.kind in (argument.VAR_POSITIONAL, argument.VAR_KEYWORD):
+            continue
+        if argument.default is argument.empty:
+            raise InputError(f"the model {name} takes {word}; declare it, as in {word}=fitting.Parameter(low, high)")
+        if argument.default is None or isinstance(argument.default, int | float):
+            constants[word] = argument.default
+    return constants

@@ -1,0 +1,113 @@
+"""From what the user named to a model: a built-in name, FILE.py:NAME, or the model itself."""
+
+import contextlib
+import functools
+import hashlib
+import importlib
+import os
+import site
+import sys
+import sysconfig
+import traceback
+import types
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jaxtemper
+
+from ..common.errors import InputError
+from .base import Kind, SignalModel
+from .builtin import MODELS
+
+# For each folder that a model's file was loaded from, the modules that were imported before that.
+_imported_before: dict[Path, set[str]] = {}
+
+
+def find_model(choice: Any) -> Kind:
+    """The model for a name, for FILE.py:NAME, or for a model."""
+    if isinstance(choice, type) and issubclass(choice, SignalModel):
+        return choice
+    if isinstance(choice, SignalModel):
+        raise InputError(f"give the model {choice.name} itself, and not the model with values")
+    if callable(choice):
+        raise InputError(f"{getattr(choice, '__name__', choice)} is a plain function; decorate it with @fitting.model")
+    file, _, name = str(choice).rpartition(":")
+    if file.endswith(".py"):
+        return _from_file(Path(file), name)
+    if not isinstance(choice, str) or choice not in MODELS:
+        raise InputError(f"unknown model {choice!r}; choose from {', '.join(MODELS)}, or give FILE.py:NAME")
+    return MODELS[choice]
+
+
+def _from_file(path: Path, name: str) -> Kind:
+    if not path.is_file():
+        raise InputError(f"the model {name} cannot be loaded: {path} does not exist")
+    path = path.resolve()
+    module = types.ModuleType(f"_jaxtemper_user_{hashlib.sha256(bytes(path)).hexdigest()[:12]}")
+    module.__file__ = str(path)
+    try:
+        with _fresh_imports(path.parent):
+            sys.modules[module.__name__] = module
+            exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(module))
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:
+        raise InputError(f"the model {name} cannot be loaded: {explain(error)}") from None
+
+    models = [key for key, value in vars(module).items() if isinstance(value, type) and issubclass(value, SignalModel)]
+    if name not in vars(module):
+        raise InputError(f"{path.name} defines no model {name}; it has {', '.join(models) or 'none'}")
+    if name not in models:
+        raise InputError(f"{name} in {path.name} is not a model; decorate it with @fitting.model")
+    return vars(module)[name]
+
+
+@contextlib.contextmanager
+def _fresh_imports(folder: Path) -> Iterator[None]:
+    """The file may import its neighbours, and must get them as they are now."""
+    before = _imported_before.setdefault(folder, set(sys.modules))
+    for module in users_modules():
+        if module.__name__ not in before and Path(str(module.__file__)).is_relative_to(folder):
+            del sys.modules[module.__name__]
+    if str(folder) not in sys.path:
+        sys.path.insert(0, str(folder))
+    importlib.invalidate_caches()
+    # Bytecode is dated to the second, and so can outlive a quick edit.
+    setting, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+    try:
+        yield
+    finally:
+        sys.dont_write_bytecode = setting
+        # It stays for imports inside the formula, but last, where it hides no installed package.
+        sys.path.remove(str(folder))
+        sys.path.append(str(folder))
+
+
+def users_modules() -> list[types.ModuleType]:
+    """The imported modules that are neither installed nor jaxtemper's own."""
+    modules = [(name, module) for name, module in list(sys.modules.items()) if isinstance(module, types.ModuleType)]
+    return [module for name, module in modules if _is_users(vars(module).get("__file__")) and module.__name__ == name]
+
+
+def _is_users(file: str | None) -> bool:
+    return isinstance(file, str) and file.endswith(".py") and not file.startswith(_library_folders())
+
+
+@functools.cache
+def _library_folders() -> tuple[str, ...]:
+    ours = (Path(__file__).parents[1], Path(jaxtemper.__file__).parent)
+    installed = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
+    return tuple(f"{folder}{os.sep}" for folder in (*ours, *installed))
+
+
+def explain(error: BaseException) -> str:
+    """The error in one line, with the place in the user's code that it came from."""
+    first_line = str(error).strip().partition("\n")[0]
+    return f"{type(error).__name__}: {first_line}{where_in_users_code(error)}"
+
+
+def where_in_users_code(error: BaseException) -> str:
+    """Such as " (my_models.py, line 7)", or nothing."""
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if _is_users(frame.filename)]
+    return f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""

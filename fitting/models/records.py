@@ -1,0 +1,52 @@
+"""A model as data, for a summary, and back. Nothing here imports or runs what a record names."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+from ..common.errors import InputError
+from .base import Kind
+from .builtin import MODELS
+from .formula import new_model
+from .parameter import Parameter
+
+
+def record(kind: Kind, t_max: float) -> dict[str, Any]:
+    """What is needed to read the model's maps, and to describe it."""
+    parameters = {}
+    for name, parameter in kind.declared.items():
+        low, high = parameter.default_bounds(t_max)
+        scale = {"unit": parameter.unit, "log": parameter.log, "symbol": parameter.symbol}
+        parameters[name] = {"low": low, "high": high, **scale}
+    summary_line = inspect.cleandoc(kind.__doc__ or "").partition("\n")[0].rstrip(".")
+    return {
+        "name": kind.name,
+        "built_in": not kind.has_user_code,
+        "equation": kind.equation or summary_line,
+        "reference": kind.reference,
+        "parameters": parameters,
+        "constants": dict(kind.constants),
+        "decay_time_is": kind.decay_time_is,
+        "fingerprint": kind.fingerprint,
+    }
+
+
+def from_record(stored: Mapping[str, Any]) -> Kind:
+    """A built-in model comes back whole. A user's has its parameters, but no formula."""
+    name = stored["name"]
+    if stored["built_in"]:
+        if name not in MODELS:
+            raise InputError(f"these results hold the model {name!r}, which this release of jaxtemper does not have")
+        return MODELS[name].given(**stored["constants"])
+
+    def formula(*_: Any, **__: Any) -> Any:
+        raise InputError(
+            f"results do not hold the code of {name}; to evaluate it, give that model to fitting.load, as in "
+            f'models=["FILE.py:{name}"]'
+        )
+
+    declared = {}
+    for key, own in stored["parameters"].items():
+        declared[key] = Parameter(own["low"], own["high"], str(own["unit"]), bool(own["log"]), symbol=own["symbol"])
+    described = {key: stored[key] for key in ("equation", "reference", "constants", "decay_time_is")}
+    return new_model(name, declared, {"formula": staticmethod(formula), "has_user_code": True, **described})

@@ -1,0 +1,72 @@
+"""Coordinates and starts for a model whose first parameter is a relaxation time, and whose others are pure numbers
+or rates.
+
+The first coordinate is log(1 + t_max/4T). That is logarithmic for fast decays and linear for slow ones, which
+straightens the valley along which 1/T trades against another rate. Rates are multiplied by t_max.
+"""
+
+import abc
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from ..kernels import Lanes
+from .base import SignalModel
+from .coordinates import Coordinates, Parameters, Points
+from .parameter import Limits, Parameter
+from .starts import Candidates
+
+_KNEE = 4.0
+_SPEEDS = 42
+
+
+class SpeedCoordinates(Coordinates):
+    is_rate: tuple[bool, ...] = eqx.field(static=True)
+
+    @classmethod
+    def spanning(cls, declared: Mapping[str, Parameter], limits: Limits, t_max: float) -> Self:
+        return cls(np.float64(t_max), tuple(limits), tuple("/s" in declared[name].unit for name in limits))
+
+    def scales(self) -> list[Any]:
+        """What each parameter after the first is multiplied by."""
+        return [self.t_max if is_rate else 1 for is_rate in self.is_rate[1:]]
+
+    def encode(self, values: Mapping[str, Any]) -> Points:
+        time, *others = (values[name] for name in self.names)
+        scaled = (value * scale for value, scale in zip(others, self.scales(), strict=True))
+        return np.stack(np.broadcast_arrays(np.log1p(self.t_max / (_KNEE * time)), *scaled))
+
+    def decode(self, x: Points) -> Parameters:
+        time = self.t_max / (_KNEE * x[0].__array_namespace__().expm1(x[0]))
+        others = (row / scale for row, scale in zip(x[1:], self.scales(), strict=True))
+        return dict(zip(self.names, (time, *others), strict=True))
+
+    def speed(self, first: Lanes) -> tuple[Lanes, Lanes]:
+        """t_max/T, and its derivative."""
+        return _KNEE * jnp.expm1(first), _KNEE * jnp.exp(first)
+
+
+class SpeedModel(SignalModel):
+    coordinates: ClassVar[type[Coordinates]] = SpeedCoordinates
+
+    @staticmethod
+    @abc.abstractmethod
+    def candidates(speeds: np.ndarray, lower: dict[str, float], upper: dict[str, float]) -> Candidates:
+        """Points of t_max/T and the other coordinates, given the speeds that the echoes can tell apart and the box."""
+
+    @classmethod
+    def starts(cls, coordinates: Any, lower: np.ndarray, upper: np.ndarray, times: np.ndarray) -> Candidates:
+        # From no decay to one that is over before the first echo, in steps of about 10%.
+        speeds = np.geomspace(1, 1 + min(4 / times[times > 0][0], 1000), _SPEEDS) - 1
+        corners = (dict(zip(coordinates.names, corner, strict=True)) for corner in (lower, upper))
+        found = cls.candidates(np.maximum(speeds, 1e-6), *corners)
+
+        speed, *others = np.moveaxis(found.groups, -1, 0)
+        time = next(name for name, parameter in cls.declared.items() if parameter.unit == "s")
+        values = {time: coordinates.t_max / speed.clip(1e-6)}
+        for name, row, scale in zip(coordinates.names[1:], others, coordinates.scales(), strict=True):
+            values[name] = row / scale
+        return found._replace(groups=np.moveaxis(coordinates.encode(cls.with_all_forms(values)), 0, -1))

@@ -1,0 +1,154 @@
+"""A user's model is traced and tried before it is fitted, so that a fault gets one message, and an edit is noticed."""
+
+import contextlib
+import hashlib
+import itertools
+import uuid
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..common.errors import InputError
+from ..kernels import Kernel
+from .base import Kind, embed, variant
+from .builtin import MODELS
+from .coordinates import Coordinates
+from .formula import version_of_formula
+from .lookup import explain, where_in_users_code
+from .parameter import Limits
+from .starts import evenly_spread
+
+_TRIAL_POINTS = 512
+_MOST_TRIAL_TIMES = 256
+
+_passed: set[tuple[Kind, tuple[Any, ...], tuple[float, ...]]] = set()
+
+
+def identified(kind: Kind, te: np.ndarray) -> Kind:
+    """The model, as a class that stands for what it computes now. A built-in one is returned as it is.
+
+    The fingerprint is a digest of the traced program, so it covers the formula, all that it calls, and any value that
+    it reads. Compiled programs and finished chunks are tied to it.
+    """
+    return _traced(kind, te)[0] if kind.has_user_code else kind
+
+
+def vetted(kind: Kind, te: np.ndarray, limits: Limits) -> Kind:
+    """The same, once the decay has been seen to be finite within `limits` and to contain what it claims to."""
+    if not kind.has_user_code:
+        return kind
+    kind, lowered = _traced(kind, te)
+    trial = (kind, tuple(limits.items()), tuple(te.tolist()))
+    if trial in _passed:
+        return kind
+
+    times, t_max = _trial_times(te), float(te.max())
+    coordinates = kind.coordinates.spanning(kind.declared, limits, t_max)
+    with jax.enable_x64(True), _reporting(kind):
+        program = lowered.compile()
+
+        def decay(x: np.ndarray) -> np.ndarray:
+            points = np.resize(x.T, (_TRIAL_POINTS, len(x))).T
+            return np.asarray(program(Kernel.final(times / t_max), coordinates, tuple(points))[0])
+
+        points = _corners_and_inside(*coordinates.box(limits))
+        require_finite(kind, coordinates, points, decay(points))
+        for name in kind.contains:
+            values, expected = _special_case(kind, name, times)
+            if not np.allclose(decay(coordinates.encode(values)[:, None])[:, 0], expected, atol=1e-6):
+                raise InputError(f"the model {kind.name} is not {name} at {kind.contains[name]}, as `contains` claims")
+        # Starts, plots and the 1/e time need the decay at other times.
+        fewer_times = Kernel.final(times[1:] / t_max)
+        jax.eval_shape(lambda x: kind.tuned_decay(fewer_times, coordinates, x), tuple(points))
+    _passed.add(trial)
+    return kind
+
+
+def require_finite(kind: Kind, coordinates: Coordinates, points: np.ndarray, curves: np.ndarray) -> None:
+    """Name the first of `points` whose curve is not finite."""
+    for index in np.flatnonzero(~np.isfinite(curves).all(0))[:1]:
+        values = ", ".join(f"{name} = {value:.4g}" for name, value in coordinates.decode(points[:, index]).items())
+        raise InputError(
+            f"the model {kind.name} gives NaN or infinity inside its bounds, at {values}; narrow the bounds, or guard "
+            "the formula"
+        )
+
+
+def _traced(kind: Kind, te: np.ndarray) -> tuple[Kind, Any]:
+    constants = tuple(kind.constants.items())
+    unknown, t_max = variant(kind, constants, ""), float(te.max())
+    limits = {name: _checked_defaults(kind, name, t_max) for name in kind.declared}
+    times, points = _trial_times(te) / t_max, tuple(np.zeros((len(limits), _TRIAL_POINTS)))
+
+    with jax.enable_x64(True), _reporting(kind), version_of_formula(uuid.uuid4().hex):
+        coordinates = kind.coordinates.spanning(kind.declared, limits, t_max)
+        # A new function object, because JAX would remember the trace of an old one.
+        lowered = jax.jit(lambda *arguments: unknown.tuned_decay(*arguments)).lower(
+            Kernel.final(times), coordinates, points
+        )
+        starts = kind.starts(coordinates, *coordinates.box(limits), times)
+    program = lowered.as_text()
+    digest = hashlib.sha256(f"{program}{kind.contains}{starts.always}{starts.best}{kind.many_minima}".encode())
+    digest.update(np.ascontiguousarray(starts.groups).data)
+    if "callback" in program:  # it runs Python that no trace shows
+        digest.update(uuid.uuid4().bytes)
+    return variant(kind, constants, digest.hexdigest()), lowered
+
+
+def _checked_defaults(kind: Kind, name: str, t_max: float) -> tuple[float, float]:
+    parameter = kind.declared[name]
+    with _reporting(kind):
+        low, high = parameter.default_bounds(t_max)
+    if not (np.isfinite([low, high]).all() and low <= high):
+        raise InputError(f"the model {kind.name} needs finite bounds for {name}, low first; got {low:g} and {high:g}")
+    if parameter.positive and low <= 0:
+        raise InputError(f"the model {kind.name} needs a positive lower bound for {name}, which is logarithmic")
+    return low, high
+
+
+def _trial_times(te: np.ndarray) -> np.ndarray:
+    times = np.sort(te)
+    return times[np.linspace(0, len(times) - 1, min(len(times), _MOST_TRIAL_TIMES)).round().astype(int)]
+
+
+def _corners_and_inside(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Fits end on bounds all the time, so the corners are tried too."""
+    corners = np.array(list(itertools.islice(itertools.product((0, 1), repeat=len(lower)), _TRIAL_POINTS // 4)))
+    fractions = np.vstack([evenly_spread(_TRIAL_POINTS - len(corners), len(lower)), corners])
+    return (lower + fractions * (upper - lower)).T
+
+
+def _special_case(kind: Kind, name: str, times: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:
+    """Values at which `kind` should be the model `name`, and that model's decay there."""
+    if name not in MODELS:
+        raise InputError(f"the model {kind.name} says that it contains {name!r}, which is not a built-in model")
+    smaller, middle = MODELS[name], {}
+    for parameter in smaller.parameters()[1:-1]:
+        low, high = smaller.declared[parameter].default_bounds(times.max())
+        middle[parameter] = np.sqrt(low * high) if smaller.declared[parameter].log else np.float64(low + high) / 2
+    values = embed(kind, name, smaller.with_all_forms(middle))
+    if missing := [parameter for parameter in kind.declared if parameter not in values]:
+        raise InputError(f"the model {kind.name} must say which value of {', '.join(missing)} makes it {name}")
+    return values, np.asarray(smaller(1.0, *middle.values())(times))
+
+
+@contextlib.contextmanager
+def _reporting(kind: Kind) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except jax.errors.TracerArrayConversionError as error:
+        raise InputError(
+            f"the model {kind.name} calls NumPy or SciPy on a traced value{where_in_users_code(error)}; use jax.numpy "
+            "and jax.scipy"
+        ) from None
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
+        raise InputError(
+            f"the model {kind.name} needs a traced value as a Python number{where_in_users_code(error)}; use jax.numpy "
+            "in place of math and float, and jnp.where in place of if"
+        ) from None
+    except Exception as error:
+        raise InputError(f"the model {kind.name} failed with {explain(error)}") from None

@@ -1,0 +1,1 @@
+"""From the user's choices to the list of fits that they call for."""

@@ -1,0 +1,118 @@
+"""Parameter bounds: the user's, and the defaults that fill their gaps."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..common.errors import InputError
+from ..models import Kind, Parameter
+from ..models.coordinates import Coordinates
+from ..models.parameter import LINEAR
+from .choices import Range
+
+
+def checked_ranges(bounds: Mapping[str, Range], fix: Mapping[str, float], models: Sequence[Kind]) -> dict[str, Range]:
+    """`bounds` and `fix` as one table, in which a fixed parameter has equal ends."""
+    ranges = {**bounds, **{name: (value, value) for name, value in fix.items()}}
+    for name, ends in ranges.items():
+        owners = [model for model in models if name in model.reported()]
+        if not owners:
+            known = dict.fromkeys(name for model in models for name in model.reported())
+            raise InputError(f"{name!r} is not a parameter of the chosen models; they have {', '.join(known)}")
+        if name in bounds and name in fix:
+            raise InputError(f"{name} is both bounded and fixed; choose one")
+        if np.shape(ends) != (2,):
+            raise InputError(f"the bounds of {name} must be a pair (low, high); got {ends!r}")
+        low, high = (None if end is None else float(end) for end in ends)
+        ranges[name] = low, high
+        for model in owners:
+            parameter = model.declaration(name)
+            _check_ends(name, parameter, low, high)
+            if parameter.instead_of in ranges:
+                raise InputError(f"{name} and {parameter.instead_of} describe one thing; bound or fix only one of them")
+    return dict(sorted(ranges.items()))
+
+
+def _check_ends(name: str, parameter: Parameter, low: float | None, high: float | None) -> None:
+    least, most = parameter.domain
+    for end in (low, high):
+        if end is not None and not least <= end <= most:
+            raise InputError(f"{name} must lie between {least:g} and {most:g}; got {end:g}")
+    is_open = low == -math.inf or high == math.inf
+    if low == math.inf or high == -math.inf or (is_open and name not in LINEAR):
+        raise InputError(f"the bounds of {name} must be finite; leave a side empty to keep its default")
+    if low is not None and high is not None and low > high:
+        raise InputError(f"the lower bound of {name}, {low:g}, is above its upper bound, {high:g}")
+    if parameter.positive and high == 0:
+        raise InputError(f"{name} must be positive")
+
+
+def is_fixed(ends: Sequence[Any]) -> bool:
+    """Whether a range is one value."""
+    low, high = ends
+    return low is not None and low == high
+
+
+def free_parameters(model: Kind, ranges: Mapping[str, Range]) -> int:
+    """How many parameters are left to fit."""
+    fixed = [name for name in model.reported() if name in ranges and is_fixed(ranges[name])]
+    return len(model.parameters()) - len(fixed)
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """One model's bounds, in the user's units. An end is a number, or an array with one for each voxel."""
+
+    model: Kind
+    ranges: Mapping[str, Range]
+    t_max: float
+
+    def __hash__(self) -> int:
+        return hash((self.model, tuple(self.ranges), self.t_max))
+
+    @functools.cached_property
+    def limits(self) -> dict[str, Range]:
+        """Both ends of each nonlinear parameter, in the order of the coordinates and in the form that is bounded."""
+        other_form = {parameter.instead_of: name for name, parameter in self.model.declared.items()}
+        limits = {}
+        for name in self.model.parameters()[1:-1]:
+            bounded = name if name in self.ranges else other_form.get(name, name)
+            limits[bounded] = self._ends(bounded, *np.array(self.model.declared[bounded].default_bounds(self.t_max)))
+        return limits
+
+    @functools.cached_property
+    def coordinates(self) -> Coordinates:
+        """Those in which `limits` are a box."""
+        return self.model.coordinates.spanning(self.model.declared, self.limits, self.t_max)
+
+    def linear_limits(self, peak: Any) -> dict[str, Range]:
+        """Both ends of A0 and of C, for voxels with these peaks. NumPy or JAX."""
+        return {name: self._ends(name, linear.low * peak, linear.high * peak) for name, linear in LINEAR.items()}
+
+    def box(self, peak: Any) -> tuple[Any, Any]:
+        """The two corners for signals scaled by `peak`: a row for each coordinate, then A0 and C. NumPy or JAX."""
+        xp, corners = peak.__array_namespace__(), []
+        for side, nonlinear in enumerate(self.coordinates.box(self.limits)):
+            linear = [_scaled(ends[side], peak) for ends in self.linear_limits(peak).values()]
+            corners.append(xp.stack([xp.broadcast_to(row, peak.shape) for row in (*nonlinear, *linear)]))
+        return corners[0], corners[1]
+
+    def _ends(self, name: str, default_low: Any, default_high: Any) -> Range:
+        """A default gives way to the user's other end."""
+        low, high = self.ranges.get(name, (None, None))
+        if self.model.declaration(name).positive and np.all(low == 0):
+            low = None
+        if high is None:
+            high = default_high if low is None else default_high.clip(low)
+        if low is None:
+            low = default_low.clip(None, high)
+        return low, high
+
+
+def _scaled(end: Any, peak: Any) -> Any:
+    # An infinite end is kept out of the division, whose derivative would be NaN.
+    return end if isinstance(end, float) and math.isinf(end) else end / peak

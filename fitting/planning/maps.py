@@ -1,0 +1,51 @@
+"""The maps that a fit gives: their names, types and units."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..models import MODELS, Kind
+from .paper import ATTRIBUTIONS
+
+_MEASURES = {"mse": "arbitrary^2", "aicc": "1", "bic": "1", "decay_time": "s"}
+
+
+class Map(NamedTuple):
+    """`label` is the model that it belongs to, if any. `dtype` is None for floats, whose width the caller chooses."""
+
+    label: str | None
+    measure: str
+    unit: str = "1"
+    dtype: Any = None
+
+    @property
+    def name(self) -> str:
+        return f"{self.label}_{self.measure}" if self.label else self.measure
+
+
+BEST_MODEL = Map(None, "best_model", dtype=np.uint8)
+
+
+def model_maps(label: str, model: Kind, cross_validate: bool) -> list[Map]:
+    """One model's least-squares maps."""
+    units = {name: model.declaration(name).unit for name in model.reported()}
+    maps = [Map(label, name, unit) for name, unit in units.items()]
+    maps += [Map(label, f"{name}_sd", unit) for name, unit in units.items()]
+    maps += [Map(label, measure, unit) for measure, unit in _MEASURES.items()]
+    if cross_validate:
+        maps.append(Map(label, "loo_mse", _MEASURES["mse"]))
+    maps.append(Map(label, "status", dtype=np.uint8))
+    return maps + [Map(label, flags, dtype=bit_mask_type(model)) for flags in ("at_bound", "unidentified")]
+
+
+def bit_mask_type(model: Kind) -> Any:
+    """An integer type with a bit for each reported parameter."""
+    return np.uint8 if len(model.reported()) <= 8 else np.uint16
+
+
+def model_codes(labels: Iterable[str]) -> dict[str, int]:
+    """The code in `best_model` of each label that competes. A built-in model's never changes, and users' follow."""
+    competing = [label for label in labels if label not in ATTRIBUTIONS]
+    every_name = [*MODELS, *(label for label in competing if label not in MODELS)]
+    return {name: code for code, name in enumerate(every_name, 1) if name in competing}

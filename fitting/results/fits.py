@@ -1,0 +1,143 @@
+"""A fit's maps, grouped by model."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..common.status import is_fitted
+from ..engine.batch import in_blocks
+from ..engine.compiled import compiled
+from ..models import MODELS, Kind, SignalModel
+from ..noise.rician import expected_magnitude
+from ..planning import paper
+from ..planning.maps import model_codes
+
+_VOXELS_AT_ONCE = 256
+
+
+class StoredCurves(NamedTuple):
+    """What a model whose code is absent predicted at the fitted times. `read` gives the curves at an index."""
+
+    te: np.ndarray
+    read: Callable[[Any], np.ndarray]
+
+
+@dataclass(frozen=True)
+class ModelFit:
+    """One model's maps: NumPy arrays with the shape of the voxels, NaN where there is no fit.
+
+    `sd` is NaN for a parameter that is `at_bound` (or fixed) or `unidentified`. `decay_time` is when the decay first
+    falls to 1/e, in seconds. `status` holds `fitting.Status` codes.
+    """
+
+    kind: Kind
+    params: dict[str, np.ndarray]
+    sd: dict[str, np.ndarray]
+    at_bound: dict[str, np.ndarray]
+    unidentified: dict[str, np.ndarray]
+    mse: np.ndarray
+    aicc: np.ndarray
+    bic: np.ndarray
+    decay_time: np.ndarray
+    status: np.ndarray
+    loo_mse: np.ndarray | None
+    sigma: float | None
+    stored_curves: StoredCurves | None = None
+
+    def model(self, index: Any = ...) -> SignalModel:
+        """The fitted model of the voxels at `index`."""
+        fitted = is_fitted(self.status[index])
+        values = (self.params[name][index].astype(float) for name in self.kind.parameters())
+        return self.kind(*(np.where(fitted, own, np.nan) for own in values))
+
+    def predict(self, te: ArrayLike, index: Any = ...) -> np.ndarray:
+        """The data that the fit expects at times `te`, with the noise floor if the fit was Rician.
+
+        A user's model that was loaded without its code can do this at the fitted times only.
+        """
+        times = np.asarray(te, float).ravel()
+        if self.stored_curves:
+            matches = np.isclose(times[:, None], self.stored_curves.te[None], rtol=1e-6, atol=0)
+            if matches.any(1).all():
+                curves = self.stored_curves.read(index)[..., matches.argmax(1)]
+                return np.where(is_fitted(self.status[index])[..., None], curves, np.nan)
+        signal = evaluate(self.model(index), times)
+        return signal if self.sigma is None else expected_magnitude(signal, self.sigma)[0]
+
+
+def evaluate(model: SignalModel, te: np.ndarray) -> np.ndarray:
+    """`model(te)` in float64, by programs that any number of voxels share."""
+    values = np.stack(np.broadcast_arrays(*model.as_tuple())).astype(float)
+    columns, kind = values.reshape(len(values), -1), model.for_echoes(te)
+    if not columns.size:
+        return np.empty((*values.shape[1:], len(te)))
+    size = 1 if columns.shape[1] == 1 or len(te) > 4096 else _VOXELS_AT_ONCE
+    with jax.enable_x64(True):
+        signals = in_blocks(lambda block: _signals(kind(*block), te).T, size, columns)
+    return signals.T.reshape(*values.shape[1:], len(te))
+
+
+@compiled
+def _signals(model: SignalModel, te: Any) -> Any:
+    return model(te)
+
+
+class FitResult(Mapping[str, ModelFit]):
+    """`result["tempered"]` is that model's fit.
+
+    `best_model` holds the code of the model with the lowest AICc, and `codes` gives each model's: 1 for mono, 2 for
+    fractional, 3 for tempered, and so on. 0 is no fit.
+    """
+
+    def __init__(
+        self,
+        maps: Mapping[str, np.ndarray],
+        te: Sequence[float],
+        sigma: float | None = None,
+        models: Mapping[str, Kind] | None = None,
+        stored_curves: Mapping[str, StoredCurves] | None = None,
+    ) -> None:
+        self.te, self.best_model = np.array(te), maps["best_model"]
+        if models is None:
+            labels = [name.removesuffix("_status") for name in maps if name.endswith("_status")]
+            models = {label: paper.MODEL if label in paper.ATTRIBUTIONS else MODELS[label] for label in labels}
+        self.codes = model_codes(models)
+        curves = stored_curves or {}
+        self._fits = {label: _model_fit(maps, label, kind, sigma, curves.get(label)) for label, kind in models.items()}
+
+    def __getitem__(self, label: str) -> ModelFit:
+        return self._fits[label]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def __repr__(self) -> str:
+        return f"FitResult({', '.join(self)}; voxels {self.best_model.shape}, {len(self.te)} echoes)"
+
+
+def _model_fit(
+    maps: Mapping[str, np.ndarray], label: str, kind: Kind, sigma: float | None, curves: StoredCurves | None
+) -> ModelFit:
+    names = kind.reported()
+
+    def flags(measure: str) -> dict[str, np.ndarray]:
+        return {name: (maps[f"{label}_{measure}"] & (1 << bit)) > 0 for bit, name in enumerate(names)}
+
+    return ModelFit(
+        kind,
+        params={name: maps[f"{label}_{name}"] for name in names},
+        sd={name: maps[f"{label}_{name}_sd"] for name in names},
+        at_bound=flags("at_bound"),
+        unidentified=flags("unidentified"),
+        loo_mse=maps.get(f"{label}_loo_mse"),
+        sigma=sigma,
+        stored_curves=curves,
+        **{measure: maps[f"{label}_{measure}"] for measure in ("mse", "aicc", "bic", "decay_time", "status")},
+    )
