@@ -2,12 +2,18 @@
 
 import json
 import os
+import re
+import subprocess
+import sys
+import time
 from pathlib import Path
 
 import mpmath
 import nibabel
 import numpy as np
 import pytest
+
+from fitting.engine.chunk import ChunkFitter
 
 ROOT = Path(__file__).parents[1]
 SHARED = Path(os.environ.get("JAXTEMPER_SHARED", ROOT.parent / "shared"))
@@ -71,3 +77,38 @@ def small_scan(shape=(4, 3, 2)):
     """A noise-free simulated volume, and its T2, which differs in every voxel."""
     t2 = np.linspace(0.015, 0.04, np.prod(shape)).reshape(shape)
     return (1000 * np.exp(-TE / t2[..., None])).astype(np.float32), t2
+
+
+def nist_spheres(folder):
+    """The signals in the spheres of the Philips phantom, their echo times, and their labels."""
+    source = SCANS / "nist_philips_dicom"
+    converter = Path(sys.executable).with_name("dcm2niix")
+    subprocess.run([converter, "-o", folder, "-f", "e%e", source / "dicom"], check=True, capture_output=True)
+    data = np.stack([volume(folder / f"e{n}.nii") for n in range(1, 33)], axis=-1)
+    labels = volume(source / "spheres.nii.gz").reshape(data.shape[:3])
+    return data[labels > 0], 0.005 * np.arange(1, 33), labels[labels > 0]
+
+
+def python_blocks(page):
+    """The Python examples of a page of the manual."""
+    return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
+
+
+def interrupt(command, arguments, monkeypatch):
+    """Leaves five finished chunks."""
+    fit, calls = ChunkFitter.__call__, iter(range(99))
+
+    def failing(self, signals):
+        if next(calls) >= 5:
+            time.sleep(0.2)
+            raise KeyboardInterrupt
+        return fit(self, signals)
+
+    with monkeypatch.context() as patched:
+        patched.setattr(ChunkFitter, "__call__", failing)
+        assert "resumes" in command(*arguments, status=130)
+
+
+def local_cluster(workers):
+    loopback = dict(host="127.0.0.1", dashboard_address="127.0.0.1:0", worker_dashboard_address="127.0.0.1:0")
+    return pytest.importorskip("distributed").LocalCluster(n_workers=workers, threads_per_worker=1, **loopback)

@@ -95,3 +95,16 @@ def test_the_released_options_give_the_released_folder(command, tmp_path):
             for measure in ("params", "sd", "at_bound", "unidentified"):
                 found, stored = (getattr(result[label], measure)[name][well_posed] for result in (new, old))
                 np.testing.assert_allclose(found, stored, rtol=2e-3, err_msg=f"{label} {measure} {name}")
+
+
+def resume_from(name, folder):
+    shutil.copytree(STORED / f"chunks_{name}", folder / ".summary.partial/chunks")
+    return ("fit", STORED / "scan.nii.gz", "--no-report", "--chunk-size", 3, "--out", folder)
+
+
+def test_a_run_that_the_release_left_unfinished_resumes(command, tmp_path):
+    assert "Resuming: 6 of 9" in command(*resume_from("free_offset", tmp_path), "--bounds", "C=0:inf,rho=:100")
+    for name in ("mono_T2", "fractional_alpha", "tempered_mse"):
+        np.testing.assert_allclose(
+            volume(tmp_path / f"{name}.nii.gz"), volume(STORED / f"out/{name}.nii.gz"), rtol=1e-3
+        )

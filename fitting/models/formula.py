@@ -26,7 +26,8 @@ _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
 _TAKEN = ("A0", "C", "mse", "loo_mse", "aicc", "bic", "decay_time", "status", "at_bound", "unidentified", "curve")
 
 # JAX keeps the trace of every jitted function that a formula calls, even if that function's helpers have been edited
-# since. Its caches are keyed on this context, which holds the formula's fingerprint.
+# since. Its caches are keyed on this context, which holds the formula's fingerprint, or while that is being
+# worked out, a value never seen before.
 version_of_formula = jax.make_user_context()
 
 
@@ -68,7 +69,7 @@ class FormulaModel(SignalModel):
     @classmethod
     def of_one_voxel(cls, te: Array, values: Mapping[str, Array]) -> Array:
         """The decay at increasing times, for scalar values."""
-        with version_of_formula(cls.fingerprint):
+        with version_of_formula(cls.fingerprint or version_of_formula.value):
             curve = cls.formula(te, **values, **cls.constants)
         if getattr(curve, "shape", None) != te.shape:
             found = f"shape {curve.shape}" if hasattr(curve, "shape") else f"a {type(curve).__name__}"
@@ -109,7 +110,8 @@ def from_function(function: Callable[..., Array], declarations: Mapping[str, Any
     for key in hooks.keys() - set(HOOKS):
         raise InputError(f"the model {name} must declare {key} as fitting.Parameter(low, high); got {hooks[key]!r}")
 
-    is_built_in = getattr(function, "__module__", "").startswith(f"{__package__}.")
+    module = getattr(function, "__module__", None) or "__main__"
+    is_built_in = module.startswith(f"{__package__}.builtin.")
     attributes = {
         "formula": staticmethod(function),
         "constants": _constants(name, function, declared),
@@ -117,7 +119,7 @@ def from_function(function: Callable[..., Array], declarations: Mapping[str, Any
         "has_user_code": not is_built_in,
         "recipe": None if is_built_in else (from_function, (function, declarations)),
         "__doc__": function.__doc__,
-        "__module__": getattr(function, "__module__", __name__),
+        "__module__": module,
     }
     for key, hook in hooks.items():
         attributes[key] = staticmethod(hook) if inspect.isfunction(hook) else hook

@@ -65,11 +65,12 @@ def _from_file(path: Path, name: str) -> Kind:
 
 @contextlib.contextmanager
 def _fresh_imports(folder: Path) -> Iterator[None]:
-    """The file may import its neighbours, and must get them as they are now."""
-    before = _imported_before.setdefault(folder, set(sys.modules))
+    """The file may import its neighbours, and must get them as they are now, and not another file's."""
     for module in users_modules():
-        if module.__name__ not in before and Path(str(module.__file__)).is_relative_to(folder):
+        file = Path(str(module.__file__))
+        if any(file.is_relative_to(old) and module.__name__ not in names for old, names in _imported_before.items()):
             del sys.modules[module.__name__]
+    _imported_before.setdefault(folder, set(sys.modules))
     if str(folder) not in sys.path:
         sys.path.insert(0, str(folder))
     importlib.invalidate_caches()

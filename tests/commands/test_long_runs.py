@@ -8,10 +8,9 @@ import time
 
 import numpy as np
 import pytest
-from support import TE, decays, read_json, save, volume
+from support import TE, decays, interrupt, local_cluster, read_json, save, volume
 
 import fitting
-from fitting.engine.chunk import ChunkFitter
 from fitting.io.folder import OutputFolder
 
 
@@ -41,21 +40,6 @@ def assert_same_maps(one, other):
     assert visible(one) == visible(other)
     for path in one.glob("*.nii.gz"):
         np.testing.assert_array_equal(volume(path), volume(other / path.name))
-
-
-def interrupt(command, arguments, monkeypatch):
-    """Leaves five finished chunks."""
-    fit, calls = ChunkFitter.__call__, iter(range(99))
-
-    def failing(self, signals):
-        if next(calls) >= 5:
-            time.sleep(0.2)
-            raise KeyboardInterrupt
-        return fit(self, signals)
-
-    with monkeypatch.context() as patched:
-        patched.setattr(ChunkFitter, "__call__", failing)
-        assert "resumes" in command(*arguments, status=130)
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
@@ -151,15 +135,10 @@ def test_the_cache_is_private():
 
 
 def test_dask_gives_the_local_maps_even_if_a_worker_is_killed(command, tmp_path):
-    distributed = pytest.importorskip("distributed")
     scan = save(tmp_path / "scan.nii", decays(2000)[0].reshape(10, 10, 20, -1), {"EchoTime": TE.tolist()})
     arguments = ("fit", scan, "--no-report", "--chunk-size", 50, "--out")
     command(*arguments, tmp_path / "local")
-    loopback = dict(host="127.0.0.1", dashboard_address="127.0.0.1:0", worker_dashboard_address="127.0.0.1:0")
-    with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
-        cluster.get_client() as client,
-    ):
+    with local_cluster(workers=2) as cluster, cluster.get_client() as client:
         victim, finished_at_kill, over = next(iter(client.run(os.getpid).values())), [], threading.Event()
 
         def kill_midway():
