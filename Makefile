@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint docs benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxtemper fit data/phantom.nii.gz --mask data/mask.nii.gz --labels data/labels.nii.gz --out out --overwrite
@@ -15,6 +15,9 @@ lint: $(VENV)/.has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.installed
+	$(BIN)/python docs/write_api.py
 
 benchmark: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks $(WHICH)

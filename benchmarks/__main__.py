@@ -7,12 +7,14 @@ import jax
 
 from fitting.execution.resources import allowed_cores
 
-from . import fits, profile, scale, scans, solver
+from . import fits, profile, rivals, scale, scans, solver
 
 BENCHMARKS = {
     "contour": fits.contour,
     "soe": fits.soe,
     "mono": fits.mono,
+    "own-model": rivals.own_model,
+    "rival-minima": rivals.rival_minima,
     "mittag-leffler": solver.mittag_leffler,
     "work-precision": solver.work_precision,
     "fast-l1": solver.fast_l1,

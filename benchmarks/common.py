@@ -67,12 +67,22 @@ class RealScan(NamedTuple):
         return np.mean(mse[: len(self.best)] <= 1.01 * self.best)
 
 
+def _converted(folder):
+    if not (folder / "dicom").is_dir():
+        return folder
+    if not (target := OUT / folder.name).exists():
+        target.mkdir(parents=True)
+        converter = Path(sys.executable).with_name("dcm2niix")
+        subprocess.run([converter, "-o", target, folder / "dicom"], check=True, capture_output=True)
+    return target
+
+
 def real_scan(name):
     folder = SHARED / "data" / name
     if not folder.is_dir():
         sys.exit(f"this benchmark needs the real scans in {folder.parent}; set JAXTEMPER_SHARED")
     times, mask = folder / "te_ms.txt", folder / "mask.nii.gz"
-    entries = find_series([folder], "24" if "siemens" in name else None, [])[1]
+    entries = find_series([_converted(folder)], "24" if "siemens" in name else None, [])[1]
     scan = assemble(entries, read_times(str(times)) if times.exists() else None, None, None)
     everywhere = np.ones(scan.grid.shape, bool)
     data = scatter(scan.signals(everywhere), everywhere)

@@ -3,8 +3,24 @@
 Nothing here uses jaxtemper, so it can serve as the truth. The bounds are jaxtemper's defaults, with C from 0 to peak.
 """
 
+import multiprocessing
+import sys
+import time
+
 import numpy as np
 from scipy.optimize import least_squares
+
+
+def stretched(t, T2, beta):
+    return np.exp(-((t / T2) ** beta))
+
+
+def biexp(t, first, second, fraction):
+    return fraction * np.exp(-t / first) + (1 - fraction) * np.exp(-t / second)
+
+
+def gaussian(t, T2, width):
+    return np.exp(-t / T2 - (width * t) ** 2 / 2)
 
 
 def isochromats(t, T2, angle, T1=1.0):
@@ -38,13 +54,13 @@ def myelin(t, T, beta, share):
 
 def rivals(t_max):
     """For each model, its decay and the (low, high, is logarithmic) of each parameter."""
-    time = (t_max / 1000, 250 * t_max, True)
+    span = (t_max / 1000, 250 * t_max, True)
     return {
-        "stretched": (lambda t, T2, beta: np.exp(-((t / T2) ** beta)), [time, (0.3, 1, False)]),
-        "biexp": (lambda t, a, b, f: f * np.exp(-t / a) + (1 - f) * np.exp(-t / b), [time, time, (0, 1, False)]),
-        "gaussian": (lambda t, T2, width: np.exp(-t / T2 - (width * t) ** 2 / 2), [time, (0, 20 / t_max, False)]),
-        "precessing": (precessing, [time, (0.3, 1, False), (0, 250, False)]),
-        "epg": (isochromats, [time, (50, 180, False)]),
+        "stretched": (stretched, [span, (0.3, 1, False)]),
+        "biexp": (biexp, [span, span, (0, 1, False)]),
+        "gaussian": (gaussian, [span, (0, 20 / t_max, False)]),
+        "precessing": (precessing, [span, (0.3, 1, False), (0, 250, False)]),
+        "epg": (isochromats, [span, (50, 180, False)]),
         "myelin": (myelin, [(0.001, 1, True), (0.3, 2, False), (0, 1, False)]),
     }
 
@@ -52,7 +68,7 @@ def rivals(t_max):
 class Search:
     """Each parameter is mapped to [0, 1]. Every voxel starts from the best points in each part of a dense sample."""
 
-    def __init__(self, name, te, samples=20_000):
+    def __init__(self, name, te, samples):
         self.te, (self.formula, self.ranges) = te, rivals(te.max())[name]
         self.points = np.random.default_rng(0).random((samples, len(self.ranges)))
         self.curves = self.decay(self.points.T[..., None])
@@ -70,7 +86,7 @@ class Search:
         found = least_squares(lambda p: p[-2] * self.decay(p[:-2]) + p[-1] - y, start, bounds=(0, upper), ftol=1e-7)
         return 2 * found.cost / len(y)
 
-    def lowest_mse(self, signal, parts=8):
+    def lowest_mse(self, signal, parts=6):
         y = signal / signal.max()
         centred = self.curves - self.curves.mean(1, keepdims=True)
         amplitude = centred @ y / ((centred**2).sum(1) + 1e-30)
@@ -86,3 +102,12 @@ class Search:
     def one_start(self, signal):
         """What a SciPy user's loop does for each voxel."""
         return self.refine(signal / signal.max(), [*np.full(len(self.ranges), 0.5), 1, 0.01])
+
+
+if __name__ == "__main__":
+    method, name, path, cores = sys.argv[1:]
+    with np.load(path) as job, multiprocessing.Pool(int(cores)) as pool:
+        search = Search(name, job["te"], samples=6000 if method == "lowest_mse" else 2)
+        start = time.perf_counter()
+        mse = pool.map(getattr(search, method), job["signals"], chunksize=10)
+    np.savez(path, seconds=time.perf_counter() - start, mse=mse)

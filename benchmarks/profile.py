@@ -39,11 +39,11 @@ def profile():
     for stage, duration in spent.most_common():
         print(f"{stage:30}{1e6 * duration / len(signals):6.1f} µs a voxel {duration / total:5.0%}")
 
-    (objective, voxels, starts, count, each, _), static = calls["minimise tempered float32"]
+    (objective, voxels, starts, owners, count, _), static = calls["minimise tempered float32"]
     with jax.default_device(device):
         fixed = StoppingRule(max_steps=8, tol=0.0, patience=99, steps_between_refills=8)
-        step = first_and_median(lambda: minimise(objective, voxels, starts, count, each, fixed, **static))[1]
-        step /= 8 * count * each
+        step = first_and_median(lambda: minimise(objective, voxels, starts, owners, count, fixed, **static))[1]
+        step /= 8 * count
         one = jax.tree.map(lambda a: a[..., :1], (tuple(starts), voxels))
         cost = jax.jit(lambda objective, x, voxels: objective(x, voxels)).lower(objective, *one).cost_analysis()
         matrix = jax.device_put(np.ones((1024, 1024), np.float32))

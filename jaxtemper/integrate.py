@@ -19,6 +19,8 @@ from .newton import Newton
 
 
 class Status(enum.IntEnum):
+    """How a solve ended."""
+
     OK = 0
     STEP_FAILED = 1
     INVALID_ARGUMENT = 2

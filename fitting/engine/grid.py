@@ -23,18 +23,23 @@ _MOST_ECHOES = 96
 
 
 class _Atoms(NamedTuple):
-    """Each curve as  mean + spread · direction,  with the direction a unit vector of mean 0."""
+    """Each curve as  mean + spread · direction,  with the direction a unit vector of mean 0.
+
+    Within its reach, a curve can also move by up to `leeways` along the unit vectors `sideways`.
+    """
 
     directions: Float[Any, "echoes points"]
     means: Float[Any, "1 points"]
     spreads: Float[Any, "1 points"]
+    sideways: Float[Any, "echoes points"] | None = None
+    leeways: Float[Any, "1 points"] | None = None
 
 
 class Grid:
     def __init__(self, bounds: Bounds, times: np.ndarray, batch: Batch) -> None:
         model, coordinates, self.batch = bounds.model, bounds.coordinates, batch
         lower, upper = coordinates.box(bounds.limits)
-        groups, self.always, self.best = model.starts(coordinates, lower, upper, times)
+        groups, self.always, self.best, self.within, reach = model.starts(coordinates, lower, upper, times)
         self.groups, self.members = groups.shape[:2]
         self.points = groups.clip(lower, upper).reshape(-1, model.dimensions()).T
 
@@ -42,14 +47,17 @@ class Grid:
         thinned = np.unique((np.linspace(0, 1, _MOST_ECHOES) ** 2 * (len(times) - 1)).round().astype(int))
         self.echoes = thinned if len(times) > _MOST_ECHOES else np.arange(len(times))
         objective = Objective(model, model.solvers["contour"].final(times[self.echoes]), coordinates)
-        curves = in_blocks(lambda x: decay_and_slopes(objective, x)[0], max(batch.lanes, 256), self.points)
+        curves, slopes = in_blocks(lambda x: decay_and_slopes(objective, x), max(batch.lanes, 256), self.points)
         require_finite(model, coordinates, self.points, curves)
         means = curves.mean(0, keepdims=True)
         spreads = np.linalg.norm(curves - means, axis=0, keepdims=True) + 1e-12
         atoms = _Atoms((curves - means) / spreads, means, spreads)
+        if reach is not None:
+            atoms = _with_leeway(atoms, np.array(slopes) * reach[:, None, None])
         self.atoms = jax.device_put(jax.tree.map(lambda array: array.astype(np.float32), atoms))
 
     def starts(self, voxels: Voxels) -> Float[np.ndarray, "coordinates voxels starts"]:
+        """NaN stands for a start that is not worth making."""
         rows = self._rows(voxels, np)
         # As many voxels at a time as keep the scores in cache.
         lanes = min(self.batch.lanes, max(4, self.batch.lanes * 1024 // 2 ** self.points.shape[1].bit_length()))
@@ -60,22 +68,38 @@ class Grid:
             block = padded(rows if len(chosen) == len(keys) else rows[:, chosen], self.batch.voxels, np.float32)
             found = _best_members(self.atoms, block, len(chosen), groups=self.groups, lanes=lanes, gaps=gaps)
             keys[chosen] = found[: len(chosen)]
-        return self._choose(keys, np)
+        starts, losses = self._choose(keys, np)
+        hopeless = losses.view(np.float32) > self.within * keys.min(1, keepdims=True).view(np.float32).clip(1e-5)
+        hopeless[:, : self.always] = False
+        return np.where(hopeless, np.nan, starts)
 
     def traced_starts(self, voxels: Voxels) -> Float[Array, "coordinates voxels starts"]:
         """The same inside a JAX transformation, for signals without gaps."""
         rows = self._rows(voxels, jnp).astype(jnp.float32)
         keys = _best_members.traceable(self.atoms, rows, rows.shape[1], groups=self.groups, lanes=1, gaps=False)
-        return self._choose(keys, jnp)
+        return self._choose(keys, jnp)[0]
 
     def _rows(self, voxels: Voxels, xp: Any) -> Any:
         return xp.concatenate([voxels.signal[self.echoes], voxels.upper[-2:], voxels.lower[-1:]])
 
-    def _choose(self, keys: Any, xp: Any) -> Any:
+    def _choose(self, keys: Any, xp: Any) -> tuple[Any, Any]:
+        """The starts, and their keys."""
         ranked = self.always + xp.argsort(keys[:, self.always :], axis=1, stable=True)[:, : self.best]
         chosen = xp.hstack([xp.broadcast_to(xp.arange(self.always), (len(keys), self.always)), ranked])
-        member = xp.take_along_axis(keys, chosen, axis=1) & _index_mask(self.members)
-        return xp.asarray(self.points)[:, chosen * self.members + xp.minimum(member, self.members - 1)]
+        chosen_keys = xp.take_along_axis(keys, chosen, axis=1)
+        member = xp.minimum(chosen_keys & _index_mask(self.members), self.members - 1)
+        return xp.asarray(self.points)[:, chosen * self.members + member], chosen_keys
+
+
+def _with_leeway(atoms: _Atoms, changes: Float[np.ndarray, "coordinates echoes points"]) -> _Atoms:
+    """Adds the largest change within reach that A0 and C could not make.
+
+    Otherwise the points would be ranked by how well they happen to hit the most sensitive parameter.
+    """
+    changes = changes - changes.mean(1, keepdims=True)
+    changes -= atoms.directions * (changes * atoms.directions).sum(1, keepdims=True)
+    vectors, sizes, _ = np.linalg.svd(changes.T, full_matrices=False)
+    return atoms._replace(sideways=vectors[..., 0].T, leeways=sizes[None, :, 0] / atoms.spreads)
 
 
 def _index_mask(members: int) -> int:
@@ -120,6 +144,10 @@ def _best_members(
         offset = mean - used * offset_per_overlap
         excess = offset - clamp(offset, least_offset, most_offset)
         loss = variation - used * (2 * overlap - used) + stiffness * excess**2
+        if atoms.sideways is not None and atoms.leeways is not None and not gaps:
+            wanted = jnp.matmul(centred, atoms.sideways, precision="highest")
+            moved = clamp(wanted, -used * atoms.leeways, used * atoms.leeways)
+            loss -= moved * (2 * wanted - moved)
 
         packed = lax.bitcast_convert_type(loss, jnp.int32) & ~_index_mask(members) | index
         least = lax.bitcast_convert_type(packed, jnp.float32).reshape(lanes, groups, members).min(2)

@@ -41,14 +41,14 @@ def minimise(
     objective: Objective,
     voxels: Voxels,
     starts: Float[Any, "coordinates problems"],
+    owners: Int[Any, " problems"],
     count: Any,
-    each: Any,
     rule: StoppingRule,
     *,
     optimizer: str | optax.GradientTransformation,
     lanes: int,
 ) -> tuple[Float[Any, "problems coordinates"], Float[Any, " problems"], Bool[Any, " problems"]]:
-    """Minimise the first `count` voxels, each from a run of `each` starts. The rest is padding.
+    """Minimise from the first `count` starts; the others are padding. `owners` are the starts' voxels.
 
     Returns each problem's best point, its loss there, and whether it converged.
     """
@@ -90,7 +90,8 @@ def minimise(
 
     def work_and_refill(carry: tuple[Array, Array, _Run, Array]) -> tuple[Array, Array, _Run, Array]:
         problems, queued, run, results = carry
-        batch = jax.tree.map(lambda rows: rows.at[problems // each].get(mode="clip").T, voxels)
+        owned_by = owners.at[problems].get(mode="clip")
+        batch = jax.tree.map(lambda rows: rows.at[owned_by].get(mode="clip").T, voxels)
         run = lax.fori_loop(0, rule.steps_between_refills, lambda _, run: step(run, batch), run)
         row = jnp.stack([*run.best_x, run.best_loss, run.quiet_steps >= rule.patience], axis=1).astype(dtype)
         results = results.at[problems].set(row, mode="drop", unique_indices=True)
@@ -100,7 +101,7 @@ def minimise(
 
     first = jnp.arange(lanes, dtype=jnp.int32)
     carry = (first, jnp.int32(lanes), begin(first), jnp.zeros((len(starts), size + 2), dtype))
-    *_, results = lax.while_loop(lambda carry: (carry[0] < count * each).any(), work_and_refill, carry)
+    *_, results = lax.while_loop(lambda carry: (carry[0] < count).any(), work_and_refill, carry)
     return results[:, :size], results[:, size], results[:, size + 1] > 0
 
 

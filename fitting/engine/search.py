@@ -88,17 +88,22 @@ class Search:
         self, objective: Objective, voxels: Voxels, starts: Starts, room: int, max_steps: int, tol: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each voxel's best end point, and whether that run converged. The program has `room` for so many starts."""
-        (size, count, each), dtype = starts.shape, objective.kernel.times.dtype
+        dtype, capacity = objective.kernel.times.dtype, self.batch.voxels * room
         _, effort, patience = optimizers.resolve(self.optimizer)
+        wanted = ~np.isnan(starts[0])
+        wanted[:, 0] = True
+        owners = np.nonzero(wanted)[0]
         x, loss, converged = minimise(
             objective,
             Voxels(*(padded(field, self.batch.voxels, dtype) for field in voxels)),
-            padded(starts.reshape(size, -1), self.batch.voxels * room, dtype),
-            count,
-            each,
+            padded(starts[:, wanted], capacity, dtype),
+            padded(owners, capacity, np.int32),
+            len(owners),
             StoppingRule(max_steps * effort, tol / effort, patience, steps_between_refills=2 * effort),
             optimizer=self.optimizer,
             lanes=self.batch.lanes,
         )
-        best = loss[: count * each].reshape(count, each).argmin(1) + each * np.arange(count)
+        losses, problems = np.full(wanted.shape, np.inf), np.zeros(wanted.shape, int)
+        losses[wanted], problems[wanted] = loss[: len(owners)], np.arange(len(owners))
+        best = problems[np.arange(len(wanted)), losses.argmin(1)]
         return x[best].T, converged[best]

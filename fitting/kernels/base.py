@@ -31,7 +31,7 @@ class Kernel(eqx.Module):
 
     @classmethod
     def rough(cls, times: np.ndarray, fastest: float = 0.0) -> "Kernel":
-        """For ranking starts; a solver's is fast, in float32. `times` increase from 0 or more, and precession turns by
+        """For ranking starts, so it may be in float32. `times` increase from 0 or more, and precession turns by
         at most `fastest` radians over them."""
         return cls.final(times, fastest)
 
@@ -39,6 +39,14 @@ class Kernel(eqx.Module):
     def final(cls, times: np.ndarray, fastest: float = 0.0) -> "Kernel":
         """Accurate, for the last stage of a fit."""
         return cls(times[:, None])
+
+
+class ClosedForm(Kernel):
+    """For a formula that is as good in float32, and twice as fast."""
+
+    @classmethod
+    def rough(cls, times: np.ndarray, fastest: float = 0.0) -> "Kernel":
+        return cls(times[:, None].astype(np.float32))
 
 
 class Solver(Kernel):

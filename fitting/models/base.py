@@ -147,17 +147,21 @@ def finite_slope(slope: Array, value: Array) -> Array:
     return jnp.where(jnp.isfinite(slope), slope, 0 * jax.lax.stop_gradient(value))
 
 
-def variant(kind: Kind, constants: tuple[tuple[str, Any], ...], fingerprint: str) -> Kind:
-    """A subclass that differs only in these. Equal arguments give the same class, and so share compiled programs."""
-    return _variant(vars(kind).get("_original", kind), constants, fingerprint)
+def variant(kind: Kind, constants: tuple[tuple[str, Any], ...], fingerprint: str, float64: bool = False) -> Kind:
+    """A subclass that differs only in these. Equal arguments give the same class, and so share compiled programs.
+
+    `float64` keeps the model from ever being evaluated in float32.
+    """
+    return _variant(vars(kind).get("_original", kind), constants, fingerprint, float64)
 
 
 @functools.cache
-def _variant(original: Kind, constants: tuple[tuple[str, Any], ...], fingerprint: str) -> Kind:
+def _variant(original: Kind, constants: tuple[tuple[str, Any], ...], fingerprint: str, float64: bool) -> Kind:
     attributes = {
         "constants": dict(constants),
         "fingerprint": fingerprint,
-        "recipe": (_variant, (original, constants, fingerprint)),
+        "recipe": (_variant, (original, constants, fingerprint, float64)),
+        "solvers": SignalModel.solvers if float64 else original.solvers,
         "_original": original,
         "__doc__": original.__doc__,
         "__module__": original.__module__,

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..common.errors import InputError
-from ..kernels import Curves, Lanes
+from ..kernels import SOLVERS, ClosedForm, Curves, Kernel, Lanes
 from .base import Kind, SignalModel, finite_slope
 from .parameter import Parameter
 
@@ -35,6 +35,7 @@ class FormulaModel(SignalModel):
     """A model whose decay is `formula`, a function of one voxel."""
 
     formula: ClassVar[Callable[..., Array]]
+    solvers: ClassVar[Mapping[str, type[Kernel]]] = dict.fromkeys(SOLVERS, ClosedForm)
 
     def decay(self, te: Array, solver: str) -> Array:
         names = self.parameters()[1:-1]

@@ -1,23 +1,28 @@
 """Where a search may start."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 _BISECTIONS = 5
-_POINTS_IN_A_CELL = 128
+_POINTS_IN_A_CELL = (16, 64, 256)  # for one, two, and more free parameters
 
 
 class Candidates(NamedTuple):
     """Equally large groups of points, each likely to hold at most one minimum.
 
-    The best point of each of the first `always` groups is refined, and so are those of the `best` best others.
+    The best point of each of the first `always` groups is refined, and so are those of the `best` best others,
+    unless their loss is over `within` times the lowest. `reach` is how far along each coordinate a point stands for
+    its surroundings; with it, a point is scored as if it had taken one such small step towards the data.
     """
 
     groups: Float[np.ndarray, "groups members coordinates"]
     always: int
     best: int
+    within: float = math.inf
+    reach: Float[np.ndarray, " coordinates"] | None = None
 
 
 def evenly_spread(count: int, dimensions: int, skip: int = 0) -> Float[np.ndarray, "count dimensions"]:
@@ -37,6 +42,12 @@ def throughout_the_box(lower: np.ndarray, upper: np.ndarray) -> Candidates:
         divisions[free[turn % len(free)]] *= 2
     cells = np.array(list(np.ndindex(*divisions)))
 
-    within = evenly_spread(len(cells) * _POINTS_IN_A_CELL, len(lower)).reshape(len(cells), _POINTS_IN_A_CELL, -1)
-    fractions = (cells[:, None] + within) / divisions
-    return Candidates(lower + fractions * (upper - lower), always=0, best=min(len(cells), max(2, 2 * len(free))))
+    dimensions = max(1, len(free))
+    members = _POINTS_IN_A_CELL[min(dimensions, 3) - 1]
+    in_cell = np.zeros((len(cells), members, len(lower)))
+    in_cell[..., free] = evenly_spread(len(cells) * members, dimensions).reshape(len(cells), members, -1)[
+        ..., : len(free)
+    ]
+    points = lower + (cells[:, None] + in_cell) / divisions * (upper - lower)
+    spacing = (upper - lower) / (len(cells) * members) ** (1 / dimensions)
+    return Candidates(points, always=0, best=min(len(cells), max(4, dimensions + 1)), within=2.0, reach=spacing / 2)

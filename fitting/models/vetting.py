@@ -90,11 +90,23 @@ def _traced(kind: Kind, te: np.ndarray) -> tuple[Kind, Any]:
         )
         starts = kind.starts(coordinates, *coordinates.box(limits), times)
     program = lowered.as_text()
-    digest = hashlib.sha256(f"{program}{kind.contains}{starts.always}{starts.best}{kind.many_minima}".encode())
+    digest = hashlib.sha256(f"{program}{kind.contains}{starts[1:]}{kind.many_minima}".encode())
     digest.update(np.ascontiguousarray(starts.groups).data)
     if "callback" in program:  # it runs Python that no trace shows
         digest.update(uuid.uuid4().bytes)
-    return variant(kind, constants, digest.hexdigest()), lowered
+    # A loop, such as a solver's, gathers rounding errors, and may have been given a tolerance that needs float64.
+    float64 = "stablehlo.while" in program or not _traces_in_float32(unknown, times, coordinates, points)
+    return variant(kind, constants, digest.hexdigest(), float64), lowered
+
+
+def _traces_in_float32(kind: Kind, times: np.ndarray, coordinates: Coordinates, points: tuple[np.ndarray, ...]) -> bool:
+    arguments = jax.tree.map(np.float32, (Kernel.final(times), coordinates, points))
+    try:
+        with jax.enable_x64(True):
+            jax.eval_shape(lambda *arguments: kind.tuned_decay(*arguments), *arguments)
+    except Exception:  # it has just traced in float64, so this is a matter of types
+        return False
+    return True
 
 
 def _checked_defaults(kind: Kind, name: str, t_max: float) -> tuple[float, float]:

@@ -16,7 +16,10 @@ __all__ = ["methods_paragraph", "plot_voxel", "write_report"]
 def plot_voxel(result: FitResult, signals: ArrayLike, index: Any = ()) -> Any:
     """A Matplotlib figure of the voxel at `index`: its data, each model's curve, and their residuals.
 
-    `signals` is the array that was fitted.
+    Args:
+        result: from `fit` or `load`.
+        signals: the array that was fitted.
+        index: the voxel, such as (20, 30, 0).
     """
     signal = np.asarray(signals)[index]
     return curves_figure(result, [(index, f"voxel {index}", abs(signal) if np.iscomplexobj(signal) else signal)])

@@ -5,7 +5,7 @@ from typing import Any
 from jaxtemper import __version__
 
 from ..common.words import counted
-from ..kernels import Kernel
+from ..kernels import Solver
 from ..models import MODELS
 from ..models.parameter import LINEAR
 from ..planning import paper
@@ -36,7 +36,7 @@ def methods_paragraph(summary: dict[str, Any]) -> str:
     linear = options["limits"][next(iter(models))]
     sentences.append(f"All had {' and '.join(_describe_range(name, '1', linear[name]) for name in LINEAR)}.")
 
-    if any(name in MODELS and MODELS[name].solvers["contour"] is not Kernel for name in models):
+    if any(name in MODELS and issubclass(MODELS[name].solvers["contour"], Solver) for name in models):
         sentences.append(f"The Mittag-Leffler function was evaluated by {_SOLVERS[options['solver']]}.")
     sentences.append(
         f"The squared error was minimised by {_OPTIMIZERS[options['optimizer']]}, from the best points of a parameter "

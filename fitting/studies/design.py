@@ -50,8 +50,15 @@ def design_echoes(
 ) -> Design:
     """`count` times in [earliest, latest] seconds, at least `spacing` apart, found by gradient descent.
 
-    `tissues` is a model whose parameters are arrays. `targets` are the parameters to measure well: by default the
-    nonlinear ones that are not `fixed`.
+    Args:
+        tissues: a model whose values are arrays, with an entry for each tissue.
+        count: the number of echoes.
+        earliest: the earliest possible echo.
+        latest: the latest possible echo.
+        spacing: the least time between echoes.
+        targets: the parameters to measure well; by default, the nonlinear ones that are not `fixed`.
+        fixed: parameters that need not be estimated.
+        solver: "contour" or "soe".
     """
     require_choice("solver", solver, SOLVERS)
     names, table = free_names(tissues, fixed), parameter_table(tissues)

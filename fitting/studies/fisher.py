@@ -97,7 +97,12 @@ def sensitivity(
 ) -> Sensitivity:
     """How well echoes at `te` seconds, with noise `sigma`, determine the parameters that are not `fixed`.
 
-    The model's parameters may be arrays, for a sweep or for every voxel of a fit.
+    Args:
+        model: a model with values. They may be arrays, for a sweep or for every voxel of a fit.
+        te: echo times, in seconds.
+        sigma: the standard deviation of the Gaussian noise.
+        fixed: parameters that need not be estimated.
+        solver: "contour" or "soe".
 
     >>> from fitting import Mono
     >>> study = sensitivity(Mono(A0=100, T2=0.05), [0.0, 0.05], sigma=1.0, fixed=["C"])

@@ -39,7 +39,15 @@ def differentiable_fit(
     """The least-squares fit, usable under `jit`, `vmap`, `grad` and `jacfwd` in `signals`. It needs float64.
 
     Derivatives come from the optimality condition with the exact Hessian, not from the iterations. A parameter on a
-    bound stays on it, and one that has no effect on the signal gets the derivative 0. `te` must be concrete.
+    bound stays on it, and one that has no effect on the signal gets the derivative 0.
+
+    Args:
+        signals: of shape (..., echoes).
+        te: echo times in seconds, which cannot be traced.
+        model: one model, as for `fit`. The result is that model with the fitted values.
+        bounds: as for `fit`.
+        fix: as for `fit`.
+        solver: "contour" or "soe".
     """
     if not jax.enable_x64.value:
         raise InputError('differentiable_fit needs float64: call jax.config.update("jax_enable_x64", True) first')
@@ -99,9 +107,9 @@ def _optimum(search: Search, voxels: Voxels) -> Float[Array, "parameters voxels"
     (size, count, each), dtype = starts.shape, search.final.kernel.times.dtype
     rule = StoppingRule(max_steps=300, tol=100 * float(np.finfo(dtype).eps), patience=3, steps_between_refills=4)
     cast, starts = jax.tree.map(lambda a: a.astype(dtype), (voxels, starts.reshape(size, -1)))
-    lanes = min(_LANES, count * each)
+    lanes, owners = min(_LANES, count * each), jnp.repeat(jnp.arange(count), each)
     x, loss, _ = minimise.traceable(
-        search.final, cast, starts, count, each, rule, optimizer=search.optimizer, lanes=lanes
+        search.final, cast, starts, owners, count * each, rule, optimizer=search.optimizer, lanes=lanes
     )
     x = x[loss.reshape(count, each).argmin(1) + each * jnp.arange(count)].T.astype(jnp.float64)
     x = jnp.stack(search.coordinates.canonical(x))

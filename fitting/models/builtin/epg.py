@@ -1,5 +1,6 @@
 """A CPMG train with imperfect refocusing, by the extended phase graph."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -49,7 +50,7 @@ def _echoes(T2: Array, T1: float, angle: Array, spacing: float, count: int) -> F
     """
     cos, sin = jnp.cos(jnp.radians(angle)), jnp.sin(jnp.radians(angle))
     kept, refocused = (1 + cos) / 2, (1 - cos) / 2
-    transverse_decay, longitudinal_decay = jnp.exp(-spacing / T2), np.exp(-spacing / T1)
+    transverse_decay, longitudinal_decay = jnp.exp(-spacing / T2), math.exp(-spacing / T1)
 
     def pulse_and_wait(states: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], Array]:
         dephasing, rephasing, stored = states
@@ -63,7 +64,7 @@ def _echoes(T2: Array, T1: float, angle: Array, spacing: float, count: int) -> F
         rephasing = transverse_decay * jnp.pad(rephasing[1:], (0, 1))
         return (dephasing, rephasing, longitudinal_decay * stored), echo
 
-    empty = jnp.zeros(count // 2 + 1, jnp.result_type(cos, transverse_decay, float))
+    empty = jnp.zeros(count // 2 + 1, jnp.result_type(cos, transverse_decay))
     return abs(lax.scan(pulse_and_wait, (empty.at[0].set(1), empty, empty), length=count)[1])
 
 
@@ -82,7 +83,7 @@ def epg(
     """Spin echoes with their stimulated echoes, for a refocusing `angle` in degrees."""
     if count is None:
         raise InputError("epg must know its echo train, so its times cannot be traced or designed")
-    echo_times = first + spacing * np.arange(count)
+    echo_times = first + spacing * jnp.arange(count, dtype=t.dtype)
     amplitudes = jnp.exp(-first / T2) * _echoes(T2, T1, angle, spacing, count)
     # Between echoes there is no signal to model, so a curve is drawn by interpolating what the exponential misses.
     return jnp.exp(-t / T2) + jnp.interp(t, echo_times, amplitudes - jnp.exp(-echo_times / T2))
