@@ -71,8 +71,7 @@ def _fresh_imports(folder: Path) -> Iterator[None]:
         if any(file.is_relative_to(old) and module.__name__ not in names for old, names in _imported_before.items()):
             del sys.modules[module.__name__]
     _imported_before.setdefault(folder, set(sys.modules))
-    if str(folder) not in sys.path:
-        sys.path.insert(0, str(folder))
+    sys.path.insert(0, str(folder))
     importlib.invalidate_caches()
     # Bytecode is dated to the second, and so can outlive a quick edit.
     setting, sys.dont_write_bytecode = sys.dont_write_bytecode, True
@@ -82,7 +81,8 @@ def _fresh_imports(folder: Path) -> Iterator[None]:
         sys.dont_write_bytecode = setting
         # It stays for imports inside the formula, but last, where it hides no installed package.
         sys.path.remove(str(folder))
-        sys.path.append(str(folder))
+        if str(folder) not in sys.path:
+            sys.path.append(str(folder))
 
 
 def users_modules() -> list[types.ModuleType]:
