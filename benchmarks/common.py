@@ -13,8 +13,9 @@ import nibabel
 import numpy as np
 
 from fitting.io import masks
+from fitting.io.assembly import assemble
 from fitting.io.echo_times import read_times
-from fitting.io.scan import assemble, scatter
+from fitting.io.scan import gather, scatter
 from fitting.io.series import find_series
 from fitting.io.text import write_json
 
@@ -86,11 +87,19 @@ def real_scan(name):
     scan = assemble(entries, read_times(str(times)) if times.exists() else None, None, None)
     everywhere = np.ones(scan.grid.shape, bool)
     data = scatter(scan.signals(everywhere), everywhere)
-    inside = masks.read_mask(mask, scan.grid, []) if mask.exists() else masks.automatic_mask(data[..., :2].max(-1))
+    inside = masks.read_mask(mask, scan.grid, []) if mask.exists() else masks.automatic_mask(*scan.volumes([0, 1, -1]))
     reference = SHARED / "reference" / f"best_mse_{name}.csv"
     table = np.loadtxt(reference, delimiter=",", skiprows=1) if reference.exists() else np.zeros((0, 6))
     signals = np.vstack([data[tuple(table[:, :3].astype(int).T)], np.random.default_rng(0).permutation(data[inside])])
     return RealScan(signals, np.array(scan.te), table[:, 5])
+
+
+def nist_spheres():
+    """The signals in the spheres of the Philips phantom, their times, and their labels."""
+    folder = SHARED / "data" / "nist_philips_dicom"
+    scan = assemble(find_series([_converted(folder)], None, [])[1], None, None, None)
+    labels = masks.read_labels(folder / "spheres.nii.gz", scan.grid, [])
+    return scan.signals(labels > 0), np.array(scan.te), gather(labels, labels > 0)
 
 
 def write_volume(folder, signals, te, voxels):

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import fitting
-from fitting.execution.resources import allowed_cores
+from fitting.execution.quota import allowed_cores
 
 from .common import SHARED, command, first_and_median, real_scan, write_volume
 
@@ -30,7 +30,7 @@ def whole_command(name, voxels, repeats, *options):
     scan = real_scan(name)
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
-        arguments = (*write_volume(folder, scan.signals, scan.te, voxels), *options)
+        arguments = (*write_volume(folder, scan.signals, scan.te, voxels), "--bounds", "C=0:inf", *options)
         cold = command(*arguments, cache=folder / "cache")
         rounds = [
             (command(*arguments, cache=folder / "cache"), *peer("scipy", scan.signals[:300], scan.te))

@@ -11,7 +11,7 @@ import numpy as np
 
 import fitting
 from fitting.execution.cache import use_compilation_cache
-from fitting.execution.resources import allowed_cores
+from fitting.execution.quota import allowed_cores
 
 from .common import first_and_median, real_scan
 

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import struct
 import subprocess
 import sys
 import time
@@ -112,3 +113,9 @@ def interrupt(command, arguments, monkeypatch):
 def local_cluster(workers):
     loopback = dict(host="127.0.0.1", dashboard_address="127.0.0.1:0", worker_dashboard_address="127.0.0.1:0")
     return pytest.importorskip("distributed").LocalCluster(n_workers=workers, threads_per_worker=1, **loopback)
+
+
+def patch(path, offset, form, *values):
+    content = bytearray(path.read_bytes())
+    struct.pack_into(form, content, offset, *values)
+    path.write_bytes(content)

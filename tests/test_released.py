@@ -108,3 +108,9 @@ def test_a_run_that_the_release_left_unfinished_resumes(command, tmp_path):
         np.testing.assert_allclose(
             volume(tmp_path / f"{name}.nii.gz"), volume(STORED / f"out/{name}.nii.gz"), rtol=1e-3
         )
+
+
+def test_chunks_whose_offset_was_free_by_default_are_fitted_again(command, tmp_path):
+    output = command(*resume_from("default", tmp_path))
+    assert "this release corrects their results" in output
+    assert "Resuming" not in output

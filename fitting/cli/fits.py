@@ -20,7 +20,18 @@ from ..workflows.curves import fit_curves
 from ..workflows.options import FitOptions
 from ..workflows.volume import fit_files
 from ..workflows.voxel import plot_voxels
-from .parsing import EchoTimes, Out, Overwrite, Solver, TimeUnit, assignments, model_names, names, three_integers
+from .parsing import (
+    EchoTimes,
+    Out,
+    Overwrite,
+    Solver,
+    TimeUnit,
+    assignments,
+    model_names,
+    names,
+    three_integers,
+    word_or_number,
+)
 
 _MODELS_HELP = f"From {', '.join(MODELS)}, or your own as FILE.py:NAME.  [default: {','.join(DEFAULT_MODELS)}]"
 
@@ -41,6 +52,12 @@ class _FitFlags:
     fix: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Fix a parameter; times in seconds.")] = None
     noise: Annotated[Literal["gaussian", "rician"], Option(help="rician models the noise floor.")] = "gaussian"
     sigma: Annotated[float | None, Option(help="The Rician noise level.  [default: from the background]")] = None
+    channels: Annotated[
+        int | None, Option(min=1, metavar="N", help="Coils in a root sum of squares.  [default: from the background]")
+    ] = None
+    clipped_at: Annotated[
+        str, Option(metavar="auto|none|VALUE", help="Samples from this value up are left out as clipped.")
+    ] = "auto"
     attribute: Annotated[bool, Option("--attribute", help="Also fit with rho = 0 and with omega = 0.")] = False
     cross_validate: Annotated[bool, Option("--cross-validate", help="Add the leave-one-echo-out error.")] = False
     report: Annotated[bool, Option(help="Write report.html.")] = True
@@ -56,6 +73,8 @@ class _FitFlags:
             "models": None if self.models is None else [find_model(name) for name in model_names(self.models)],
             "bounds": assignments(self.bounds, "--bounds", "NAME=LO:HI", (2,), blanks=True),
             "fix": {name: value for name, (value,) in fixed.items()},
+            "channels": self.channels or 1,
+            "clipped_at": word_or_number(self.clipped_at),
         }
         parts = {"choices": filled_from(Choices, vars(self) | parsed), "resources": filled_from(Resources, vars(self))}
         return filled_from(FitOptions, vars(self) | parts)
@@ -72,9 +91,9 @@ class Fit(_FitFlags):
     mask: Annotated[Path | None, Option(metavar="FILE", help="The voxels to fit.  [default: automatic]")] = None
     labels: Annotated[Path | None, Option(metavar="FILE", help="A label image, for a table by region.")] = None
     series: Annotated[str | None, Option(metavar="N", help="Which series of a folder to fit.")] = None
-    volume: Annotated[str | None, Option(metavar="mean|N", help="For time series: their mean, or volume N from 0.")] = (
-        None
-    )
+    volume: Annotated[
+        str | None, Option(metavar="WHICH", help="For time series: mean, one volume from 0, or a range such as 4-99.")
+    ] = None
 
     def __post_init__(self) -> None:
         for_images = {"series": self.series, "volume": self.volume, "mask": self.mask, "labels": self.labels}

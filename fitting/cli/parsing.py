@@ -14,7 +14,7 @@ from ..io.echo_times import in_seconds, read_times
 Out = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace finished results.")]
 EchoTimes = Annotated[
-    str | None, Option(metavar="LIST|FILE", help="Echo times, such as 2.7,6.1,9.5, or a file of them.")
+    str | None, Option(metavar="LIST|FILE", help="Echo times, such as 2.7,6.1,9.5 or 5:5:30, or a file of them.")
 ]
 TimeUnit = Annotated[Literal["s", "ms"] | None, Option(help="The unit of the echo times, where it is not evident.")]
 Solver = Annotated[Literal["contour", "soe"], Option(help="Laplace inversion, or the fast L1 scan.")]
@@ -56,6 +56,14 @@ def model_names(text: str) -> list[str]:
         is_one_file = Path(part.strip().rpartition(":")[0]).is_file()
         found += [part.strip()] if is_one_file else part.split()
     return found
+
+
+def word_or_number(text: str) -> float | str | None:
+    """A number if it is one, and None for "none"."""
+    try:
+        return float(text)
+    except ValueError:
+        return None if text.lower() == "none" else text
 
 
 def three_integers(text: str, flag: str) -> tuple[int, ...]:

@@ -7,7 +7,8 @@ from jaxtyping import Float, UInt8
 
 
 class Status(enum.IntEnum):
-    """From NOT_FINITE on, the voxel has no fit and its maps hold NaN."""
+    """How a voxel's fit ended. From NOT_FINITE on, it has no fit and its maps hold NaN. CLIPPED means that too few
+    samples were below the scanner's ceiling."""
 
     OUTSIDE_MASK = 0
     CONVERGED = 1
@@ -16,6 +17,7 @@ class Status(enum.IntEnum):
     NO_SIGNAL = 4
     CONSTANT = 5
     FAILED = 6
+    CLIPPED = 7
 
 
 def screen(signals: Float[np.ndarray, "echoes voxels"]) -> UInt8[np.ndarray, " voxels"]:
@@ -26,4 +28,5 @@ def screen(signals: Float[np.ndarray, "echoes voxels"]) -> UInt8[np.ndarray, " v
 
 
 def is_fitted(status: np.ndarray) -> np.ndarray:
+    """Where the maps hold a fit."""
     return (status == Status.CONVERGED) | (status == Status.STEP_LIMIT)

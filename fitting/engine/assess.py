@@ -1,52 +1,49 @@
-"""From an optimum in scaled coordinates to parameters, errors and uncertainties in the user's units."""
+"""From an optimum in scaled coordinates to parameters and uncertainties in the user's units."""
 
 from typing import Any
 
 import numpy as np
 
 from ..models.coordinates import Parameters
-from ..noise.rician import expected_magnitude
-from ..planning.bounds import Bounds
+from ..planning.bounds import Bounds, Scale
 from ..planning.maps import bit_mask_type
 from .objective import Voxels
 from .search import Optimum
-from .statistics import unit_covariance
+from .statistics import offset_information, unit_covariance
 
 # In peaks per unit of a coordinate: smaller slopes are the kernel's rounding error.
 _LEAST_SLOPE = 1e-6
 
 
-def prediction(optimum: Optimum, voxels: Voxels) -> tuple[np.ndarray, Any]:
-    """The expected data, and their derivative by the noise-free signal."""
-    signal = optimum.x[-2] * optimum.curve + optimum.x[-1]
-    return expected_magnitude(signal, voxels.sigma) if voxels.sigma.any() else (signal, 1.0)
-
-
-def squared_error(optimum: Optimum, voxels: Voxels) -> np.ndarray:
-    """Summed over the samples that count."""
-    residual = voxels.weighted(prediction(optimum, voxels)[0] - voxels.signal)
-    return np.einsum("ev,ev->v", residual, residual)
-
-
-def parameters(x: np.ndarray, bounds: Bounds, peak: np.ndarray) -> Parameters:
+def parameters(x: np.ndarray, bounds: Bounds, scale: Scale) -> Parameters:
     """Every reported parameter."""
-    decoded = bounds.coordinates.decode(x[:-2]) | {"A0": x[-2] * peak, "C": x[-1] * peak}
+    decoded = bounds.coordinates.decode(x[:-2]) | {"A0": x[-2] * scale.peak, "C": x[-1] * scale.peak}
     # Clipping undoes the rounding of the round trip, so that a fixed value comes back as it was given.
-    limits = bounds.limits | bounds.linear_limits(peak)
+    limits = bounds.limits | bounds.linear_limits(scale)
     return bounds.model.with_all_forms({name: decoded[name].clip(*ends) for name, ends in limits.items()})
 
 
-def uncertainty(optimum: Optimum, voxels: Voxels, bounds: Bounds, peak: np.ndarray, variance: np.ndarray) -> Parameters:
+def uncertainty(
+    optimum: Optimum,
+    voxels: Voxels,
+    bounds: Bounds,
+    peak: np.ndarray,
+    variance: np.ndarray,
+    gain: Any,
+    limits_offset: bool,
+) -> Parameters:
     """`<parameter>_sd`, and the bit masks `at_bound` and `unidentified`, whose parameters have no deviation.
 
     A parameter at a bound stays in the covariance, because the truth may lie off the bound: treating it as known
-    would make the others look surer than they are.
+    would make the others look surer than they are. A limit on C that came from the data does count as knowledge, with
+    the variance of a uniform spread over its range. `gain` is the expected data's derivative by the signal.
     """
     x, model, size = optimum.x, bounds.model, len(optimum.slopes)
-    gain = voxels.weighted(prediction(optimum, voxels)[1])
+    gain = voxels.weighted(gain)
     columns = [*(gain * x[-2] * slope for slope in optimum.slopes), gain * optimum.curve, gain]
     width = voxels.upper - voxels.lower
-    covariance, undetermined = unit_covariance(columns, width == 0, _LEAST_SLOPE)
+    known = offset_information(variance, width[-1]) if limits_offset else 0
+    covariance, undetermined = unit_covariance(columns, width == 0, _LEAST_SLOPE, known)
     covariance *= variance
     undetermined |= np.einsum("iiv->iv", covariance) > width**2
     on_bound = np.minimum(x - voxels.lower, voxels.upper - x) <= 1e-9 * np.minimum(width, 1)

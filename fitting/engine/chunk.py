@@ -10,14 +10,16 @@ from jaxtyping import Float
 from ..common.status import Status, screen
 from ..models.base import embed
 from ..models.coordinates import Parameters
+from ..noise.clipping import is_clipped
 from ..planning import paper
-from ..planning.bounds import Bounds
-from ..planning.maps import model_codes
+from ..planning.bounds import Bounds, Scale, echoes_needed
+from ..planning.maps import OFFSET_LIMIT, model_codes
 from ..planning.plan import Plan, Task
 from . import assess
-from .batch import Batch
+from .batch import Batch, in_blocks
 from .decay_time import decay_time, first_echo_below
 from .objective import Voxels
+from .offset import offset_limit
 from .search import Optimum, Search
 from .statistics import information_criteria
 
@@ -36,7 +38,8 @@ class _Fit(NamedTuple):
     squared_error: np.ndarray
     bounds: Bounds
     voxels: Voxels
-    peak: np.ndarray
+    scale: Scale
+    search: Search
 
 
 class ChunkFitter:
@@ -50,8 +53,7 @@ class ChunkFitter:
 
     def __call__(self, signals: Float[np.ndarray, "voxels echoes"]) -> np.ndarray:
         """One `record_type` for each voxel."""
-        signals = np.ascontiguousarray(signals.T[self.order], np.float64)
-        status = screen(signals)
+        signals, status = self.prepared(signals)
         records = self._empty_records(status)
         usable = np.flatnonzero(status == Status.CONVERGED)
         # These settings belong to the thread, so a worker cannot inherit them.
@@ -61,6 +63,25 @@ class ChunkFitter:
                 for name, values in self._maps(signals.take(rows, axis=1)).items():
                     records[name][rows] = values
         return records
+
+    def prepared(self, signals: Float[np.ndarray, "voxels echoes"]) -> tuple[np.ndarray, np.ndarray]:
+        """The signals as (echoes in order, voxels), with NaN where they are clipped, and which can be fitted."""
+        ordered = np.ascontiguousarray(signals.T[self.order], np.float64)
+        status = screen(ordered)
+        if self.plan.ceilings:
+            clipped = is_clipped(signals, self.plan.ceilings).T[self.order]
+            ordered[clipped] = np.nan
+            nothing_left = ~(np.fmax.reduce(ordered) > np.fmin.reduce(ordered)) | ~(np.fmax.reduce(ordered) > 0)
+            status[clipped.any(0) & nothing_left & (status != Status.NOT_FINITE)] = Status.CLIPPED
+        return ordered, status
+
+    def scale(self, signals: np.ndarray) -> Scale:
+        """Each voxel's peak, and the most that its C may be by default."""
+        peak = np.fmax.reduce(signals)
+        if not self.plan.limits_offset:
+            return Scale(peak, peak)
+        limits = in_blocks(lambda block: offset_limit(block, self.te), self.batch.lanes, signals / peak)
+        return Scale(peak, limits * peak)
 
     def _empty_records(self, status: np.ndarray) -> np.ndarray:
         records = np.zeros(len(status), record_type(self.plan))
@@ -73,25 +94,38 @@ class ChunkFitter:
 
     def _maps(self, signals: np.ndarray) -> Parameters:
         fits = self._fit(signals)
+        left_out_errors = self._cross_validate(signals) if self.plan.choices.cross_validate else {}
         maps: Parameters = {}
         for label, task in self.plan.reported.items():
-            maps |= {f"{label}_{name}": values for name, values in self._measures(task, fits[label]).items()}
+            own = self._measures(task, fits[label]) | left_out_errors.get(label, {})
+            maps |= {f"{label}_{name}": values for name, values in self._where_determined(task, signals, own).items()}
+        if self.plan.limits_offset:
+            maps[OFFSET_LIMIT.name] = fits[self.plan.labels[0]].scale.offset_limit
 
         codes = model_codes(self.plan.labels)
         scores = np.stack([maps[f"{label}_aicc"] for label in codes])
         best = np.array(list(codes.values()))[np.where(np.isnan(scores), np.inf, scores).argmin(0)]
         maps["best_model"] = np.where(np.isnan(scores).all(0), 0, best)
-        if self.plan.choices.cross_validate:
-            maps |= self._cross_validate(signals)
         return maps
 
+    def _where_determined(self, task: Task, signals: np.ndarray, own: Parameters) -> Parameters:
+        """A model has no fit in a voxel whose clipping leaves it too few echo times."""
+        if not self.plan.ceilings:
+            return own
+        first_of_each_time = np.unique(self.te, return_index=True)[1]
+        times_left = np.logical_or.reduceat(~np.isnan(signals), first_of_each_time).sum(0)
+        too_few = times_left < echoes_needed(task.model, task.bounds.ranges)
+        blanks = {"status": Status.CLIPPED, "at_bound": 0, "unidentified": 0}
+        return {name: np.where(too_few, blanks.get(name, np.nan), values) for name, values in own.items()}
+
     def _measures(self, task: Task, fit: _Fit) -> Parameters:
-        samples = fit.voxels.samples()
-        mse = fit.squared_error * fit.peak**2 / samples
+        samples, peak = fit.voxels.samples(), fit.scale.peak
+        mse = fit.squared_error * peak**2 / samples
         variance = np.where(samples > task.free, fit.squared_error / (samples - task.free), np.nan)
         own = {name: fit.values[name] for name in task.model.reported()}
-        own |= assess.uncertainty(fit.optimum, fit.voxels, fit.bounds, fit.peak, variance)
-        own["aicc"], own["bic"] = information_criteria(mse, fit.peak, samples, task.free)
+        gain = fit.search.prediction(fit.optimum, fit.voxels)[1]
+        own |= assess.uncertainty(fit.optimum, fit.voxels, fit.bounds, peak, variance, gain, self.plan.limits_offset)
+        own["aicc"], own["bic"] = information_criteria(mse, peak, samples, task.free)
         ending = np.where(fit.optimum.converged, Status.CONVERGED, Status.STEP_LIMIT)
         status = np.where(np.isfinite(mse), ending, Status.FAILED)
         return own | {"mse": mse, "decay_time": self._decay_time(fit), "status": status}
@@ -107,15 +141,15 @@ class ChunkFitter:
 
     def _fit(self, signals: np.ndarray) -> dict[str, _Fit]:
         """A sample that is NaN is left out."""
-        peak = np.fmax.reduce(signals)
-        scaled = signals / peak
+        scale = self.scale(signals)
+        scaled = signals / scale.peak
         fits: dict[str, _Fit] = {}
         for task in self.plan.tasks:
-            fits[task.label] = self._fit_task(task, scaled, peak, fits)
+            fits[task.label] = self._fit_task(task, scaled, scale, fits)
         return fits
 
-    def _fit_task(self, task: Task, signal: np.ndarray, peak: np.ndarray, earlier: dict[str, _Fit]) -> _Fit:
-        bounds = task.bounds
+    def _fit_task(self, task: Task, signal: np.ndarray, scale: Scale, earlier: dict[str, _Fit]) -> _Fit:
+        bounds, peak = task.bounds, scale.peak
         special_cases = [embed(task.model, label, earlier[label].values) for label in task.nested]
         starts = special_cases
         one_start = self.plan.choices.procedure == "paper" and task.model is paper.MODEL
@@ -123,13 +157,13 @@ class ChunkFitter:
             bounds, start = paper.as_in_the_paper(bounds, {label: fit.values for label, fit in earlier.items()})
             starts = [start]
         search = self._search(task.label, bounds, use_grid=not one_start)
-        voxels = Voxels(signal, *bounds.box(peak), (self.plan.choices.sigma or 0.0) / peak)
+        voxels = Voxels(signal, *bounds.box(scale), (self.plan.choices.sigma or 0.0) / peak)
 
         given = np.empty((task.model.dimensions(), len(peak), len(starts)))
         for position, start in enumerate(starts):
             given[..., position] = bounds.coordinates.encode(start)
         optimum = search(voxels, given)
-        error = assess.squared_error(optimum, voxels)
+        error = search.squared_error(optimum, voxels)
 
         # Where a contained model's optimum is allowed and as good, it is kept.
         x, replaced = optimum.x, np.zeros(len(peak), bool)
@@ -144,7 +178,7 @@ class ChunkFitter:
             changed = search.complete(x[:, replaced], Voxels(*(field[..., replaced] for field in voxels)))
             for whole, part in zip([optimum.curve, *optimum.slopes], [changed.curve, *changed.slopes], strict=True):
                 whole[:, replaced] = part
-        return _Fit(optimum._replace(x=x), assess.parameters(x, bounds, peak), error, bounds, voxels, peak)
+        return _Fit(optimum._replace(x=x), assess.parameters(x, bounds, scale), error, bounds, voxels, scale, search)
 
     def _search(self, label: str, bounds: Bounds, use_grid: bool) -> Search:
         with self._lock:
@@ -152,7 +186,7 @@ class ChunkFitter:
                 self._searches[label] = Search(self.plan.choices, bounds, self.te / bounds.t_max, self.batch, use_grid)
             return self._searches[label]
 
-    def _cross_validate(self, signals: np.ndarray) -> Parameters:
+    def _cross_validate(self, signals: np.ndarray) -> dict[str, Parameters]:
         """Each echo is predicted by a whole fit of the others, which never sees the full fit's result."""
         totals = {label: np.zeros(signals.shape[1]) for label in self.plan.labels}
         for echo, measured in enumerate(signals):
@@ -161,7 +195,7 @@ class ChunkFitter:
             refits = self._fit(others)
             for label, total in totals.items():
                 refit = refits[label]
-                predicted = assess.prediction(refit.optimum, refit.voxels)[0][echo] * refit.peak
+                predicted = refit.search.prediction(refit.optimum, refit.voxels)[0][echo] * refit.scale.peak
                 total += np.where(np.isnan(measured), 0, (predicted - measured) ** 2)
         samples = np.count_nonzero(~np.isnan(signals), axis=0)
-        return {f"{label}_loo_mse": total / samples for label, total in totals.items()}
+        return {label: {"loo_mse": total / samples} for label, total in totals.items()}

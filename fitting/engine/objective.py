@@ -11,7 +11,7 @@ from jaxtyping import Float
 from ..kernels import Curves, Kernel, Lanes
 from ..models import Kind
 from ..models.coordinates import Coordinates
-from ..noise.rician import expected_magnitude
+from ..noise.magnitude import expected_magnitude
 
 Point = tuple[Lanes, ...]
 
@@ -86,9 +86,11 @@ class Objective(eqx.Module):
 class RicianObjective(Objective):
     """Compares the data with the expected magnitude. That is not linear in A0 and C, so they are the last of `x`."""
 
+    channels: int = eqx.field(static=True, default=1)
+
     def __call__(self, x: Point, voxels: Voxels) -> Evaluation:
         curve, slopes = self.decay(x[:-2])
-        magnitude, gain = expected_magnitude(x[-2][None] * curve + x[-1][None], voxels.sigma[None])
+        magnitude, gain = expected_magnitude(x[-2][None] * curve + x[-1][None], voxels.sigma[None], self.channels)
         residual, gain = voxels.weighted(magnitude - voxels.signal), voxels.weighted(gain)
         columns = [*(gain * x[-2][None] * slope for slope in slopes), gain * curve, gain]
         return Evaluation(

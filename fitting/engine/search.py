@@ -1,7 +1,8 @@
 """From many starts to the best minimum of each voxel."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ from jaxtyping import Bool, Float
 
 from .. import optimizers
 from ..kernels import Kernel
+from ..noise.magnitude import expected_magnitude, without_floor
 from ..planning.bounds import Bounds
 from ..planning.choices import Choices
 from .batch import Batch, decay_and_slopes, in_blocks, padded
@@ -33,26 +35,26 @@ class Search:
 
     def __init__(self, choices: Choices, bounds: Bounds, times: np.ndarray, batch: Batch, use_grid: bool) -> None:
         self.model, self.coordinates, self.batch = bounds.model, bounds.coordinates, batch
-        self.rician = choices.sigma is not None
+        self.rician, self.channels = choices.sigma is not None, choices.channels
         self.optimizer = choices.optimizer
 
         solver, frequency = self.model.solvers[choices.solver], self.model.turns_with
         fastest = float(np.max(bounds.limits[frequency][1])) * bounds.t_max if frequency else 0.0
 
-        def objective(kind: type[Objective], kernel: Kernel) -> Objective:
+        def objective(kind: Callable[..., Objective], kernel: Kernel) -> Objective:
             coordinates = jax.tree.map(kernel.times.dtype.type, self.coordinates)
             return jax.device_put(kind(self.model, kernel, coordinates))
 
         self.exact = objective(Objective, self.model.solvers["contour"].final(times))
         self.rough = objective(Objective, solver.rough(times, fastest))
-        self.final = objective(RicianObjective if self.rician else Objective, solver.final(times, fastest))
+        final_kind = functools.partial(RicianObjective, channels=self.channels) if self.rician else Objective
+        self.final = objective(final_kind, solver.final(times, fastest))
         self.grid = Grid(bounds, times, batch) if use_grid else None
 
     def __call__(self, voxels: Voxels, given: Starts) -> Optimum:
         linear = voxels
         if self.rician:
-            # Under Rician noise the mean square is S² + 2σ², and one σ² brings the mean itself close to S.
-            linear = voxels._replace(signal=np.sqrt((voxels.signal**2 - voxels.sigma**2).clip(0)))
+            linear = voxels._replace(signal=without_floor(voxels.signal, voxels.sigma, self.channels))
         starts = np.concatenate([given, self.grid.starts(linear)], axis=2) if self.grid else given
         starts = starts.clip(voxels.lower[:-2, :, None], voxels.upper[:-2, :, None])
 
@@ -77,6 +79,16 @@ class Search:
         if len(x) == size:
             x = np.concatenate([x, best_amplitude_and_offset(voxels.weighted(curve), voxels)])
         return Optimum(x, np.ones(x.shape[1], bool), curve, slopes)
+
+    def prediction(self, optimum: Optimum, voxels: Voxels) -> tuple[np.ndarray, Any]:
+        """The expected data, and their derivative by the noise-free signal."""
+        signal = optimum.x[-2] * optimum.curve + optimum.x[-1]
+        return expected_magnitude(signal, voxels.sigma, self.channels) if self.rician else (signal, 1.0)
+
+    def squared_error(self, optimum: Optimum, voxels: Voxels) -> np.ndarray:
+        """Summed over the samples that count."""
+        residual = voxels.weighted(self.prediction(optimum, voxels)[0] - voxels.signal)
+        return np.einsum("ev,ev->v", residual, residual)
 
     def _final_tolerance(self) -> float:
         if self.final.kernel.times.dtype == np.float32:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -22,17 +23,27 @@ def information_criteria(
     return misfit + 2 * k + correction, misfit + k * np.log(echoes)
 
 
+def offset_information(variance: Any, width: np.ndarray) -> np.ndarray:
+    """What it adds to JᵀJ to know that C lies in a range of this width."""
+    return np.nan_to_num(12 * variance / np.maximum(width, 1e-12) ** 2)
+
+
 def unit_covariance(
-    columns: Sequence[Float[np.ndarray, "echoes voxels"]], fixed: Bool[np.ndarray, "parameters voxels"], least: float
+    columns: Sequence[Float[np.ndarray, "echoes voxels"]],
+    fixed: Bool[np.ndarray, "parameters voxels"],
+    least: float,
+    known_of_last: Any = 0,
 ) -> tuple[Float[np.ndarray, "parameters parameters voxels"], Bool[np.ndarray, "parameters voxels"]]:
     """(JᵀJ)⁻¹ over the parameters that are not fixed, and which of those the data do not determine.
 
     A column shorter than `least` has no effect on the signal. Fixed and ineffective parameters get zeros.
+    `known_of_last` is added to the last parameter's information.
     """
     size = len(columns)
     matrix = np.empty((size, size, columns[0].shape[1]))
     for i, j in itertools.combinations_with_replacement(range(size), 2):
         matrix[i, j] = matrix[j, i] = np.einsum("ev,ev->v", columns[i], columns[j])
+    matrix[-1, -1] += known_of_last
     diagonal = np.arange(size)
     lengths = np.sqrt(matrix[diagonal, diagonal])
     idle = fixed | ~(lengths > least)

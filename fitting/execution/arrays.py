@@ -38,9 +38,12 @@ def fit(
         solver: "contour" (Laplace inversion) or "soe" (the fast L1 scan).
         optimizer: "lm", "adam", "lbfgs" or any optax transformation.
         procedure: "global", or "paper" for the single start and narrow bounds of the paper's section 3.3.
-        bounds: such as `{"alpha": (0.5, 1)}`. None leaves a side at its default.
+        bounds: such as `{"alpha": (0.5, 1)}`. None leaves a side at its default. By default, C is small unless
+            the curve has levelled off; `{"C": (0, np.inf)}` frees it.
         fix: such as `{"C": 0}`. It also sets a model's constants.
         sigma: the noise level in each channel, which makes the fit Rician. C is then 0 unless it is bounded.
+        channels: with `sigma`, the number of coils of which the magnitudes are the root sum of squares.
+        clipped_at: samples from this value up are left out. "auto" looks for a ceiling in `signals`; None keeps all.
         attribute: also fit "tempered_rho0" and "tempered_omega0", to show which parameter brought the gain.
         cross_validate: add `loo_mse`, the error in predicting each echo from the others. It costs one fit an echo.
         device: "auto", "cpu", "gpu", or a list of JAX devices.
@@ -51,6 +54,8 @@ def fit(
     for name in options.keys() - inspect.signature(fit).parameters.keys():
         raise TypeError(f"fit() got an unexpected keyword argument {name!r}")
     plan = Plan.checked(te, filled_from(Choices, options | {"models": models}))
+    if plan.choices.channels > 1 and plan.choices.sigma is None:
+        raise InputError("channels describes the noise of a Rician fit; give sigma too")
     data = np.asarray(signals)
     if data.dtype.kind not in "iufc":
         raise InputError(f"signals must be numbers; got {data.dtype}")
@@ -61,9 +66,13 @@ def fit(
         warnings.warn(note, FitWarning, stacklevel=2)
 
     rows = (abs(data) if np.iscomplexobj(data) else data).reshape(-1, len(plan.te))
+    plan = plan.for_signals(rows)
+    if plan.ceilings and plan.choices.clipped_at == "auto":
+        message = f"samples at {min(plan.ceilings):g} look clipped, and are left out; clipped_at=None would fit them"
+        warnings.warn(message, FitWarning, stacklevel=2)
     maps = fit_in_chunks(plan, rows, filled_from(Resources, options), np.float64, progress=progress)
     volumes = {name: values.reshape(data.shape[:-1]) for name, values in maps.items()}
-    return FitResult(volumes, plan.te, plan.choices.sigma, plan.models)
+    return FitResult.of_plan(volumes, plan)
 
 
 def require_echo_axis(shape: tuple[int, ...], plan: Plan) -> None:

@@ -33,10 +33,18 @@ class Checkpoint:
             return
 
         from_version_1 = earlier.get("format_version") == 1 and earlier.get("chunk_size") == chunk_size
-        same_run = from_version_1 and earlier.get("fingerprint") == _fingerprint(_as_version_1(plan), signals, kind)
+        # That version left C free and fitted clipped samples, and knew only one channel.
+        corrected = plan.limits_offset or plan.ceilings or plan.choices.channels > 1
+        same_run = (
+            from_version_1
+            and not corrected
+            and earlier.get("fingerprint") == _fingerprint(_as_version_1(plan), signals, kind)
+        )
         if not same_run and folder.exists():
             if any(folder.glob("*.chunk")):
-                self.note = "an unfinished run's chunks are fitted again, because the input, options or code differ"
+                outdated = from_version_1 and corrected
+                reason = "this release corrects their results" if outdated else "the input, options or code differ"
+                self.note = f"an unfinished run's chunks are fitted again, because {reason}"
             shutil.rmtree(folder)
         folder.mkdir(parents=True, exist_ok=True)
         (folder / "state.new").write_text(json.dumps(state), encoding="utf-8")

@@ -1,6 +1,5 @@
 """The hardware that a run may use. None of it affects the results."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import jax
 
 from ..common.errors import InputError, require_choice
+from .quota import allowed_cores
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,3 @@ class Resources:
         """Two threads keep a GPU busy: one prepares a chunk while the other's runs."""
         devices = self.devices()
         return self.workers or max(len(devices), allowed_cores() if self.platform() == "cpu" else 2 * len(devices))
-
-
-def allowed_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -10,10 +10,11 @@ from jaxtyping import Float
 from tqdm import tqdm
 
 from ..engine.batch import Batch
-from ..engine.chunk import record_type
+from ..engine.chunk import ChunkFitter, record_type
 from ..planning.plan import Plan
 from .checkpoint import Checkpoint
-from .pools import Pool, dask_pool, thread_pool
+from .cluster import dask_pool
+from .pools import Pool, thread_pool
 from .resources import Resources
 
 
@@ -50,7 +51,8 @@ def fit_in_chunks(
         say(f"Resuming: {done:,} of {len(signals):,} voxels were already fitted")
 
     bar = tqdm(total=len(signals), initial=done, unit=" voxels", unit_scale=True, disable=None if progress else True)
-    with bar, (dask_pool if resources.scheduler else thread_pool)(plan, resources) as pool:
+    workers = dask_pool(plan, resources, say) if resources.scheduler else thread_pool(plan, resources)
+    with bar, workers as pool:
         for start, records in _as_finished(pool, ((start, signals[start : start + size]) for start in pending)):
             with np.errstate(over="ignore"):
                 records = records.astype(kind, copy=False)
@@ -58,6 +60,10 @@ def fit_in_chunks(
                 checkpoint.save(start, records)
             bar.update(keep(start, records))
     return maps
+
+
+def _fit(fitter: ChunkFitter, signals: np.ndarray) -> np.ndarray:
+    return fitter(signals)
 
 
 def _chunk_size(plan: Plan, voxels: int, platform: str) -> int:
@@ -74,8 +80,8 @@ def _as_finished(pool: Pool, chunks: Iterator[tuple[int, np.ndarray]]) -> Iterat
     running: dict[futures.Future, int] = {}
     while True:
         for start, signals in itertools.islice(chunks, max(0, 2 * pool.width() - len(running))):
-            running[pool.submit(signals)] = start
+            running[pool.submit(_fit, signals)] = start
         if not running:
             return
         for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
-            yield running.pop(future), future.result()
+            yield running.pop(future), pool.outcome(future)

@@ -3,6 +3,7 @@
 import functools
 import io
 import pickle
+import threading
 from typing import Any
 
 import jax
@@ -16,6 +17,8 @@ from ..models import SignalModel
 from ..models.lookup import explain, users_modules
 from ..models.starts import evenly_spread
 from ..planning.plan import Plan, Task
+
+_lock = threading.Lock()
 
 
 def pack(plan: Plan) -> bytes:
@@ -42,9 +45,14 @@ def pack(plan: Plan) -> bytes:
     return buffer.getvalue()
 
 
-@functools.lru_cache(maxsize=8)
 def unpack(packed: bytes) -> Plan:
     """The plan, once each user's model has been seen to give the curves here that it gave the sender."""
+    with _lock:
+        return _unpack(packed)
+
+
+@functools.lru_cache(maxsize=8)
+def _unpack(packed: bytes) -> Plan:
     try:
         plan, users = pickle.loads(packed)
         samples = {task.label: _sample(task, plan) for task in plan.tasks if task.label in users}

@@ -3,8 +3,12 @@
 The few rules needed are written out here, because pybids would bring in pandas and a database.
 """
 
+import hashlib
 import itertools
 import os
+import re
+import urllib.parse
+import urllib.request
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,7 +20,7 @@ from ..common.errors import InputError
 from ..planning.maps import Map
 from ..planning.paper import ATTRIBUTIONS
 from . import nifti
-from .series import Entry
+from .entry import Entry, paired
 from .text import read_json, read_text, write_json
 
 _MAP_SUFFIX = {"MEGRE": "T2starmap", "MESE": "T2map"}
@@ -38,7 +42,12 @@ class Collection(NamedTuple):
     files: list[Path]
 
     def entries(self) -> list[Entry]:
-        return [Entry(path, self._inherited(path)) for path in self.files]
+        entries = [Entry(path, self._inherited(path)) for path in self.files]
+        return paired(entries) if any("part-real" in path.name for path in self.files) else entries
+
+    def digest(self) -> str:
+        """Of the images' bytes, by which their results are known wherever the dataset has moved to."""
+        return digest_of(self.files)
 
     def _inherited(self, path: Path) -> dict[str, Any]:
         """Sidecars apply from the top down, and at one level from the general to the specific."""
@@ -81,23 +90,56 @@ def find_subjects(root: Path, labels: Sequence[str]) -> list[Path]:
 
 
 def find_collections(root: Path, subject: Path) -> list[Collection]:
-    groups = defaultdict(list)
+    groups: dict[tuple[Path, str, str], dict[str, list[Path]]] = defaultdict(lambda: defaultdict(list))
     for path in sorted(itertools.chain(subject.glob("anat/sub-*"), subject.glob("ses-*/anat/sub-*"))):
         entities, suffix = _parse(nifti.stem(path) or "")
-        if suffix in _MAP_SUFFIX and entities.get("part", "mag") == "mag":
+        if suffix in _MAP_SUFFIX:
             prefix = "_".join(f"{key}-{value}" for key, value in entities.items() if key not in ("echo", "part"))
-            groups[path.parent.relative_to(root), prefix, suffix].append(path)
-    return [Collection(root, *key, files) for key, files in groups.items()]
+            groups[path.parent.relative_to(root), prefix, suffix][entities.get("part", "mag")].append(path)
+    collections = []
+    for key, parts in groups.items():
+        if files := parts["mag"] or (parts["real"] + parts["imag"] if parts["real"] and parts["imag"] else []):
+            collections.append(Collection(root, *key, files))
+    return collections
+
+
+def echoes_named_as_runs(collection: Collection, others: Sequence[Collection]) -> bool:
+    """Whether this is one of several lone volumes whose names differ only in `run`, and whose echo times differ."""
+
+    def without_run(own: Collection) -> tuple[Path, str, str]:
+        return own.folder, re.sub(r"_run-[^_]+", "", own.prefix), own.suffix
+
+    runs = [own for own in others if without_run(own) == without_run(collection) and len(own.files) == 1]
+    return collection in runs and len({tuple(own.entries()[0].echo_times) for own in runs}) > 1
+
+
+def digest_of(files: Sequence[Path]) -> str:
+    """The same for the same contents, in any order."""
+    digests = []
+    for path in files:
+        with path.open("rb") as file:
+            digests.append(hashlib.file_digest(file, "sha256").digest())
+    return hashlib.sha256(b"".join(sorted(digests))).hexdigest()
+
+
+def _require_same_source(out: Path, root: Path, link: str) -> None:
+    """A copy of the dataset will do, and so will one that has moved."""
+    earlier = Path(urllib.request.url2pathname(urllib.parse.urlparse(link).path))
+    descriptions = [folder / "dataset_description.json" for folder in (earlier, root)]
+    if link and descriptions[0].is_file() and read_json(descriptions[0]) != read_json(descriptions[1]):
+        raise InputError(f"{out} holds the results of another dataset, {earlier}; choose another folder")
 
 
 def describe_dataset(out: Path, root: Path) -> None:
     """Create or complete the derivative's top-level files. Runs on different subjects may share `out`."""
     description, ignore = out / "dataset_description.json", out / ".bidsignore"
     if description.exists():
-        if "jaxtemper" not in str(read_json(description).get("GeneratedBy")):
+        content = read_json(description)
+        if "jaxtemper" not in str(content.get("GeneratedBy")):
             raise InputError(
                 f"{out} is a dataset that jaxtemper did not make; choose a folder such as derivatives/jaxtemper"
             )
+        _require_same_source(out, root, content.get("DatasetLinks", {}).get("raw", ""))
     else:
         out.mkdir(parents=True, exist_ok=True)
         content = {

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..common.errors import InputError
 from .text import MISSING, Numbers, Row, clean, is_number, read_text, split_rows
+from .time_headers import from_other_programs
 
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6}
 
@@ -61,6 +62,8 @@ def read_times(given: str) -> Times:
 
 
 def _parse(text: str, source: str) -> Times:
+    if header := from_other_programs(text, source):
+        return Times(np.array(header.values), nearest_unit(header.headings, source), source)
     if found := _from_table(text, source):
         return found
     titles: list[str] = []
@@ -143,12 +146,21 @@ def in_seconds(
     first, last = values[values > 0].min(), values.max()
     span = f"the times in {times.source} run from {values.min():g} to {last:g}"
 
+    def suits_an_image(name: str) -> bool:
+        return first * SECONDS[name] < 1 and 4e-4 <= last * SECONDS[name] <= 20
+
     if chosen := unit or times.unit:
         reason = "given by --te-unit" if unit else f"stated in {times.source}"
-        if imaging and not (first * SECONDS[chosen] < 1 and 4e-4 <= last * SECONDS[chosen] <= 20):
+        if imaging and not suits_an_image(chosen):
             raise InputError(f"{span}, which in {chosen} ({reason}) is no imaging echo train; check the unit")
     else:
         possible = [name for name, fits in (("s", first <= 0.5 and last <= 20), ("ms", last >= 0.4)) if fits]
+        if imaging:
+            possible = [name for name in possible if suits_an_image(name)]
+            if not possible:
+                raise InputError(
+                    f"{span}, which is no imaging echo train in seconds or in ms; give true times with --te"
+                )
         if usual in possible and (len(possible) == 1 or last <= 3 or usual == "ms"):
             chosen, reason = usual, "the format's unit"
         elif len(possible) == 1:

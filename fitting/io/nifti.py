@@ -1,7 +1,9 @@
 """NIfTI files: checked before anything is allocated, and read one volume at a time."""
 
 import contextlib
+import logging
 import math
+import warnings
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -38,6 +40,21 @@ def _reading(path: Path) -> Iterator[None]:
         raise InputError(f"cannot read {path} as NIfTI; it is damaged or of another format ({cause})") from None
 
 
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """nibabel remarks on each oddity of a header that it mends, and raises for those that it cannot."""
+
+    def nothing(_: logging.LogRecord) -> bool:
+        return False
+
+    nibabel.imageglobals.logger.addFilter(nothing)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        nibabel.imageglobals.logger.removeFilter(nothing)
+
+
 class Image:
     """A stack of 3-D volumes. Axes of length 1 beyond the third are ignored."""
 
@@ -45,12 +62,19 @@ class Image:
         self.path = path
         if not path.is_file():
             raise InputError(f"{path} does not exist" if not path.exists() else f"{path} is not a file")
-        with _reading(path), nibabel.imageglobals.LoggingOutputSuppressor():
-            image: Any = nibabel.load(path)
+        with _reading(path):
+            with _quietly():
+                image: Any = nibabel.load(path)
             if not issubclass(type(image), nibabel.AnalyzeImage):
                 raise InputError(f"{path} is not a NIfTI file")
             self.header, self.affine, self._proxy = image.header, image.affine, image.dataobj
             self._data_path = Path(image.file_map["image"].filename)
+            self.slope = float(self._proxy.slope)
+            # In a single file, the standard reads an offset of 0 as the first byte after the header.
+            in_one_file = isinstance(image, nibabel.Nifti1Image)
+            self._offset = max(self._proxy.offset, image.header.single_vox_offset if in_one_file else 0)
+            # SPM keeps the orientation of an Analyze image in a file beside it.
+            self._has_matrix = "mat" in image.file_map and Path(image.file_map["mat"].filename).is_file()
             sizes = tuple(map(int, image.shape))
             self.shape: tuple[int, ...] = (*sizes, 1, 1, 1)[:3]
             self.volumes = math.prod(sizes[3:])
@@ -69,7 +93,7 @@ class Image:
             raise InputError(f"{self.path} holds colours or records, not intensities")
         if not (np.isfinite(self.affine).all() and np.linalg.matrix_rank(self.affine) >= 3):
             raise InputError(f"the header of {self.path} has no usable affine")
-        if not self._holds(self._proxy.offset + math.prod(sizes) * self._proxy.dtype.itemsize):
+        if not self._holds(self._offset + math.prod(sizes) * self._proxy.dtype.itemsize):
             raise InputError(
                 f"{self._data_path} is truncated: it holds less than the {described} that its header declares"
             )
@@ -93,7 +117,9 @@ class Image:
     @property
     def is_placed(self) -> bool:
         """Whether the header says where the voxels are."""
-        return "sform_code" in self.header and bool(self.header["sform_code"] or self.header["qform_code"])
+        if "sform_code" not in self.header:
+            return self._has_matrix
+        return bool(self.header["sform_code"] or self.header["qform_code"])
 
     def read(self, indices: Sequence[int], verify: bool = True, dtype: type = np.float32) -> Iterator[np.ndarray]:
         """Scaled magnitudes. `verify` reads on to the end, where gzip keeps its checksum."""
@@ -101,7 +127,7 @@ class Image:
         size = math.prod(self.shape) * proxy.dtype.itemsize
         with _reading(self.path), ImageOpener(str(self._data_path)) as stream:
             for index in indices:
-                stream.seek(proxy.offset + index * size)
+                stream.seek(self._offset + index * size)
                 volume: Any = np.frombuffer(stream.read(size), proxy.dtype).reshape(self.shape, order="F")
                 with np.errstate(over="ignore", invalid="ignore"):
                     if (proxy.slope, proxy.inter) != (1, 0):
@@ -113,18 +139,18 @@ class Image:
 
 
 def write_map(path: Path, values: np.ndarray, like: Image) -> None:
-    """With a fresh header, which takes nothing from `like` but its geometry."""
+    """With a fresh header, which takes nothing from `like` but its geometry. It invents no orientation."""
     image: Any = (nibabel.Nifti1Image if max(values.shape) < 2**15 else nibabel.Nifti2Image)(
         values, None, dtype=values.dtype
     )
     source, header = like.header, image.header
     header.set_zooms((*(*source.get_zooms(), 1, 1)[:3], 1)[: values.ndim])
-    if like.is_placed:
+    if like.is_placed and "sform_code" in source:
         with contextlib.suppress(ValueError, HeaderDataError):  # a broken qform beside the sform in use
             if source["qform_code"]:
                 header.set_qform(*source.get_qform(coded=True))
         header.set_sform(*source.get_sform(coded=True))
-    else:
+    elif like.is_placed:
         header.set_sform(like.affine)
     header["xyzt_units"] = int(source["xyzt_units"]) % 8 if "xyzt_units" in source else 0
     nibabel.save(image, path)

@@ -14,7 +14,7 @@ from ..models.records import from_record
 from ..models.vetting import identified
 from ..results import FitResult, ModelFit
 from ..results.fits import StoredCurves
-from .folder import FORMAT_VERSION
+from .folder import FORMAT_VERSION, restore
 from .text import read_json
 
 SUMMARY = "summary.json"
@@ -22,7 +22,9 @@ SUMMARY = "summary.json"
 
 def read_summary(location: Path) -> dict[str, Any]:
     """`location` is an output folder, or its summary file."""
-    path = location if location.is_file() else location / SUMMARY
+    path = location if location.is_file() or location.suffix == ".json" else location / SUMMARY
+    if path.parent.is_dir():
+        restore(path)
     if not path.is_file():
         raise InputError(f"{location} holds no finished fit: there is no {SUMMARY}")
     summary = read_json(path)
@@ -49,9 +51,10 @@ def load(folder: str | Path, models: Sequence[str | Kind] = ()) -> FitResult:
     summary = read_summary(Path(folder))
     maps = {name: _read_volumes(path)[..., 0] for name, path in summary["maps"].items()}
     te, sigma = summary["input"]["te"], summary["options"]["sigma"]
+    channels = summary["options"].get("channels", 1)
     kinds = {label: from_record(stored) for label, stored in summary.get("definitions", {}).items()}
     curves = {label: _stored_curves(path, te) for label, path in summary["curves"].items()}
-    without_code = FitResult(maps, te, sigma, kinds or None, curves)
+    without_code = FitResult(maps, te, sigma, kinds or None, channels, curves)
 
     given = [kind for kind in map(find_model, [models] if isinstance(models, str) else models) if kind.has_user_code]
     for kind in given:
@@ -60,7 +63,7 @@ def load(folder: str | Path, models: Sequence[str | Kind] = ()) -> FitResult:
         constants = {name: value for name, value in kinds[kind.name].constants.items() if name in kind.constants}
         kinds[kind.name] = identified(kind.given(**constants), np.array(te))
         del curves[kind.name]
-    result = FitResult(maps, te, sigma, kinds, curves) if given else without_code
+    result = FitResult(maps, te, sigma, kinds, channels, curves) if given else without_code
     for kind in given:
         _require_same_curves(without_code[kind.name], result[kind.name], te)
     return result

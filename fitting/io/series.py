@@ -4,98 +4,33 @@ import itertools
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from ..common.errors import InputError
-from . import nifti
-from .text import read_json
+from . import nifti, phase
+from .entry import PHASE, Entry, natural_key, paired
 
-_ECHO_IN_NAME = re.compile(r"[_.-]?(?<![a-z])(?:echo|e|te)[_-]?\d+", re.IGNORECASE)
-_NOT_MAGNITUDE = {
-    "phase": ({"P", "PHASE"}, r"_ph$|_phase$|part-phase"),
-    "real part": ({"R", "REAL"}, r"_real$|part-real"),
-    "imaginary part": ({"I", "IMAGINARY"}, r"_imaginary$|part-imag"),
-}
-
-
-@dataclass(frozen=True)
-class Entry:
-    """An image file, and what its sidecar says."""
-
-    path: Path
-    sidecar: dict[str, Any]
-
-    @classmethod
-    def beside(cls, path: Path) -> "Entry":
-        sidecar = path.with_name(f"{nifti.stem(path)}.json")
-        return cls(path, read_json(sidecar) if sidecar.is_file() else {})
-
-    @property
-    def stem(self) -> str:
-        return nifti.stem(self.path) or self.path.name
-
-    @property
-    def series_number(self) -> str:
-        return str(self.field("SeriesNumber") or "").removesuffix(".0")
-
-    @property
-    def is_from_spm(self) -> bool:
-        return "acqpar" in self.sidecar or "spm" in str(self.sidecar.get("ConversionSoftware", "")).lower()
-
-    def field(self, name: str) -> Any:
-        """SPM keeps the scanner's fields one level down."""
-        nested = self.sidecar.get("acqpar")
-        nested = nested[0] if isinstance(nested, list) and nested else nested
-        return self.sidecar.get(name, nested.get(name) if isinstance(nested, dict) else None)
-
-    @property
-    def echo_times(self) -> list[float]:
-        value = self.field("EchoTimes") or self.field("EchoTime")
-        values = [] if value is None else value if isinstance(value, list) else [value]
-        try:
-            return [float(str(item).replace(",", ".")) for item in values]
-        except ValueError:
-            raise InputError(f"EchoTime in the sidecar of {self.path} must be a number; got {value!r:.60}") from None
-
-    @property
-    def reason_to_skip(self) -> str | None:
-        words = set(re.findall(r"\w+", str(self.field("ImageType") or "").upper().replace("_", " ")))
-        words.add(str(self.field("ComplexImageComponent")).upper())
-        named = not words & {"M", "MAGNITUDE"}  # the sidecar outranks the name
-        for reason, (marks, pattern) in _NOT_MAGNITUDE.items():
-            if words & marks or (named and re.search(pattern, self.stem, re.IGNORECASE)):
-                return reason
-        return "a map that the scanner computed" if "MAP" in words else None
-
-
-def natural_key(text: str) -> list[Any]:
-    """Sorts echo 2 before echo 10, and 0.005 before 0.01."""
-    return [float(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+(?:\.\d+)?)", text))]
+_ECHO_IN_NAME = re.compile(r"[_.-]?(?<![a-z])(?:echo|e|te)[_-]?\d+(?:\.\d+)?(?:ms)?", re.IGNORECASE)
 
 
 def find_series(
     inputs: Sequence[Path], wanted: str | None, ignore: Sequence[Path], echoes: int | None = None
 ) -> tuple[str | None, list[Entry], list[str]]:
-    """The series' name, its files in the order given, and a line for each kind of file that was skipped.
+    """The series' name, its files in the order given, and notes on the files that were skipped.
 
     `echoes` is how many times the user gave, if any.
     """
     entries = [Entry.beside(path) for path in _image_files(inputs, ignore)]
-    skipped: dict[str, list[Entry]] = defaultdict(list)
-    for entry in entries:
-        if reason := entry.reason_to_skip:
-            skipped[reason].append(entry)
-    magnitudes = [entry for entry in entries if not entry.reason_to_skip]
-    if not magnitudes:
-        raise InputError(f"there is no magnitude image to fit, only: {', '.join(skipped)}")
+    by_name = not any(path.is_dir() for path in inputs)
+    magnitudes, notes = _magnitudes(entries, by_name)
+    used = {part.path for entry in magnitudes for part in (entry, entry.imaginary) if part}
+    skipped = _by((entry for entry in entries if entry.path not in used), lambda entry: str(entry.reason_to_skip))
 
     left_out: dict[str, list[Entry]] = defaultdict(list)
     groups = _group(magnitudes, left_out)
     series = {name: group for name, group in groups.items() if len(group) > 1 or _is_4d(group[0])}
     # Files that were listed one by one may be separate acquisitions, or have any names.
-    listed = not any(path.is_dir() for path in inputs) and wanted is None
+    listed = by_name and wanted is None
     if listed and len(series) < 2 and (not series or len(magnitudes) == echoes or _one_time_each(magnitudes)):
         name = next(iter(groups)) if len(groups) == 1 else ""
         series = {name: magnitudes}
@@ -105,13 +40,35 @@ def find_series(
             skipped["not part of a multi-echo series"] += groups[name]
 
     name = _choose(series, wanted, inputs)
-    return name or None, series[name], [f"{_list(group)}: {reason}" for reason, group in skipped.items()]
+    return name or None, series[name], notes + [f"skipped {_list(group)}: {why}" for why, group in skipped.items()]
+
+
+def _magnitudes(entries: list[Entry], by_name: bool) -> tuple[list[Entry], list[str]]:
+    """The magnitudes, and pairs of real and imaginary parts from series that have none. And notes."""
+    magnitudes = [entry for entry in entries if not entry.reason_to_skip]
+    trains = [group for group in _by(magnitudes, _pattern).values() if len(group) > 1 or _is_4d(group[0])]
+    if not trains and not (len(magnitudes) > 1 and _one_time_each(magnitudes)):
+        magnitudes = paired(entries) or magnitudes
+    if magnitudes:
+        return magnitudes, []
+
+    reasons = list(dict.fromkeys(str(entry.reason_to_skip) for entry in entries))
+    problem = f"there is no magnitude image to fit, only: {', '.join(reasons)}"
+    in_order = sorted(entries, key=lambda entry: (entry.echo_times, natural_key(entry.stem)))
+    train = [
+        (entry.image, index) for entry in in_order for index in range(entry.image.volumes if len(entries) == 1 else 1)
+    ]
+    if reasons not in ([PHASE], ["a field map"]) or not phase.decays(phase.samples(train)):
+        raise InputError(problem)
+    if not by_name:
+        raise InputError(f"{problem}; yet their values decay like magnitudes, and if they are, list the files by name")
+    return entries, [f"the files are marked as {reasons[0]}, but their values decay, so they are taken as magnitudes"]
 
 
 def _is_4d(entry: Entry) -> bool:
     """One that cannot be read is no candidate; if it was listed by name, it is read again and reported."""
     try:
-        return nifti.Image(entry.path).volumes > 1
+        return entry.image.volumes > 1
     except InputError:
         return False
 
@@ -177,7 +134,7 @@ def _group(entries: list[Entry], skipped: dict[str, list[Entry]]) -> dict[str, l
 def _pattern(entry: Entry) -> str:
     """The name without its echo number."""
     name, found = _ECHO_IN_NAME.subn("", entry.stem)
-    return (name if found else re.sub(r"[_.-]?\d+$", "", name)) or "echo"
+    return (name if found else re.sub(r"[_.-]?\d+(\.\d+)?$", "", name)) or "echo"
 
 
 def _by(entries: Iterable[Entry], key: Callable[[Entry], str]) -> dict[str, list[Entry]]:
@@ -190,7 +147,8 @@ def _by(entries: Iterable[Entry], key: Callable[[Entry], str]) -> dict[str, list
 def _choose(series: dict[str, list[Entry]], wanted: str | None, inputs: Sequence[Path]) -> str:
     if not series:
         raise InputError(
-            f"{inputs[0]} holds no readable multi-echo series; if its files are echoes after all, list them by name"
+            f"{inputs[0]} holds no readable multi-echo series; if its files are echoes after all, perhaps named as "
+            "runs, list them by name, and if one holds echoes stacked along z, move those to axis 4"
         )
     matches = [name for name in series if wanted is None or name.lstrip("0") == wanted.lstrip("0")]
     if len(matches) == 1:

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,10 +57,23 @@ def is_fixed(ends: Sequence[Any]) -> bool:
     return low is not None and low == high
 
 
+def echoes_needed(model: Kind, ranges: Mapping[str, Range]) -> int:
+    """Two echoes determine a plain exponential, which is common practice; anything more needs one to spare."""
+    free = free_parameters(model, ranges)
+    return 2 if model.dimensions() == 1 and free <= 2 else free + 1
+
+
 def free_parameters(model: Kind, ranges: Mapping[str, Range]) -> int:
     """How many parameters are left to fit."""
     fixed = [name for name in model.reported() if name in ranges and is_fixed(ranges[name])]
     return len(model.parameters()) - len(fixed)
+
+
+class Scale(NamedTuple):
+    """What the default bounds of A0 and C follow: each voxel's largest value, and the most that its C may be."""
+
+    peak: Any
+    offset_limit: Any
 
 
 @dataclass(frozen=True)
@@ -89,15 +102,17 @@ class Bounds:
         """Those in which `limits` are a box."""
         return self.model.coordinates.spanning(self.model.declared, self.limits, self.t_max)
 
-    def linear_limits(self, peak: Any) -> dict[str, Range]:
-        """Both ends of A0 and of C, for voxels with these peaks. NumPy or JAX."""
-        return {name: self._ends(name, linear.low * peak, linear.high * peak) for name, linear in LINEAR.items()}
+    def linear_limits(self, scale: Scale) -> dict[str, Range]:
+        """Both ends of A0 and of C, for each voxel. NumPy or JAX."""
+        amplitude = self._ends("A0", 0 * scale.peak, LINEAR["A0"].high * scale.peak)
+        return {"A0": amplitude, "C": self._ends("C", 0 * scale.peak, scale.offset_limit)}
 
-    def box(self, peak: Any) -> tuple[Any, Any]:
-        """The two corners for signals scaled by `peak`: a row for each coordinate, then A0 and C. NumPy or JAX."""
-        xp, corners = peak.__array_namespace__(), []
+    def box(self, scale: Scale) -> tuple[Any, Any]:
+        """The two corners for signals scaled to a peak of 1: a row for each coordinate, then A0 and C. NumPy or JAX."""
+        peak, corners = scale.peak, []
+        xp = peak.__array_namespace__()
         for side, nonlinear in enumerate(self.coordinates.box(self.limits)):
-            linear = [_scaled(ends[side], peak) for ends in self.linear_limits(peak).values()]
+            linear = [_scaled(ends[side], peak) for ends in self.linear_limits(scale).values()]
             corners.append(xp.stack([xp.broadcast_to(row, peak.shape) for row in (*nonlinear, *linear)]))
         return corners[0], corners[1]
 

@@ -25,6 +25,7 @@ class Map(NamedTuple):
 
 
 BEST_MODEL = Map(None, "best_model", dtype=np.uint8)
+OFFSET_LIMIT = Map(None, "offset_limit", "arbitrary")
 
 
 def model_maps(label: str, model: Kind, cross_validate: bool) -> list[Map]:

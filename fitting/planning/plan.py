@@ -7,15 +7,17 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from ..common.errors import InputError
 from ..models import DEFAULT_MODELS, MODELS, Kind, find_model
 from ..models.vetting import vetted
+from ..noise.clipping import find_ceilings
 from . import paper
-from .bounds import Bounds, checked_ranges, free_parameters
+from .bounds import Bounds, checked_ranges, echoes_needed, free_parameters
 from .choices import Choices, Range
-from .maps import BEST_MODEL, Map, model_codes, model_maps
+from .maps import BEST_MODEL, OFFSET_LIMIT, Map, model_codes, model_maps
 
 MAX_ECHOES = 200_000
 _MOST_MODELS = 64
@@ -46,6 +48,13 @@ class Plan:
     labels: tuple[str, ...]
     choices: Choices
     notes: tuple[str, ...]
+    # For each echo, the value from which samples are left out as clipped.
+    ceilings: tuple[float, ...] | None = None
+
+    @property
+    def limits_offset(self) -> bool:
+        """Whether C's upper bound is left to the data."""
+        return self.tasks[0].bounds.ranges.get("C", (None, None))[1] is None
 
     @property
     def reported(self) -> dict[str, Task]:
@@ -62,7 +71,14 @@ class Plan:
         maps = [BEST_MODEL]
         for label, model in self.models.items():
             maps += model_maps(label, model, self.choices.cross_validate)
-        return maps
+        return [*maps, OFFSET_LIMIT] if self.limits_offset else maps
+
+    def for_signals(self, signals: Float[np.ndarray, "voxels echoes"]) -> "Plan":
+        """The plan with the ceilings that were asked for, or that these signals show."""
+        level = self.choices.clipped_at
+        if isinstance(level, str):
+            return dataclasses.replace(self, ceilings=find_ceilings(signals))
+        return dataclasses.replace(self, ceilings=None if level is None else (float(level),) * len(self.te))
 
     def identity(self) -> dict[str, Any]:
         """Plain data that are equal for two plans exactly when their results are."""
@@ -74,7 +90,7 @@ class Plan:
         choices = {
             field.name: getattr(self.choices, field.name) for field in dataclasses.fields(Choices) if field.compare
         }
-        return {"te": self.te, "tasks": tasks, "labels": self.labels, **choices}
+        return {"te": self.te, "tasks": tasks, "labels": self.labels, "ceilings": self.ceilings, **choices}
 
     @classmethod
     def checked(cls, te: ArrayLike, choices: Choices, acquired: ArrayLike | None = None) -> "Plan":
@@ -173,9 +189,7 @@ def _with_enough_echoes(
     """Models that lack echoes are skipped with a note, or refused if there is nowhere to note it."""
     kept = []
     for model in models:
-        free = free_parameters(model, ranges)
-        # Two echoes determine a plain exponential, which is common practice; anything more needs one to spare.
-        needed = 2 if model.dimensions() == 1 and free <= 2 else free + 1
+        free, needed = free_parameters(model, ranges), echoes_needed(model, ranges)
         reason = f"it has {free} free parameters and needs at least {needed} echoes, but there are {echoes}"
         if echoes >= needed:
             kept.append(model)
@@ -203,7 +217,7 @@ def _tasks(models: list[Kind], ranges: Mapping[str, Range], t_max: float, attrib
                 tasks[label] = Task(label, without, nested[:1])
             nested += tuple(paper.ATTRIBUTIONS)
         bounds = Bounds(model, ranges, t_max)
-        bounds.box(np.ones(1))  # a model's own coordinates may refuse these bounds
+        bounds.coordinates.box(bounds.limits)  # a model's own coordinates may refuse these bounds
         tasks[model.name] = Task(model.name, bounds, nested)
 
     for model in models:

@@ -30,11 +30,11 @@ class Panel(NamedTuple):
 
 class Slice:
     """The slice with the most voxels, across the axis with the fewest: superior (or anterior) up, and the subject's
-    right on the right."""
+    right on the right. An image that does not say where it lies is shown as stored, and its sides get no names."""
 
-    def __init__(self, mask: np.ndarray, affine: np.ndarray) -> None:
+    def __init__(self, mask: np.ndarray, affine: np.ndarray, is_placed: bool = True) -> None:
         turn = orientations.io_orientation(affine)
-        if np.isnan(turn).any():
+        if np.isnan(turn).any() or not is_placed:
             turn = orientations.io_orientation(np.eye(4))
         numbers = scatter(np.arange(1, np.count_nonzero(mask) + 1, dtype=np.int32), mask)
         numbers, stored = orientations.apply_orientation(numbers, turn), np.argsort(turn[:, 0])
@@ -49,7 +49,11 @@ class Slice:
         self.aspect = float((self.voxels.shape[1] * sizes[wide]) / (self.voxels.shape[0] * sizes[tall] or 1)) or 1.0
         self.left, self.right, self.up = *_ENDS[wide], _ENDS[tall][1]
         position = index if turn[stored[across], 1] > 0 else numbers.shape[across] - 1 - index
-        self.caption = f"{_PLANES[across]}, {'ijk'[stored[across]]} = {position}"
+        self.caption = f"{'ijk'[stored[across]]} = {position}"
+        if is_placed:
+            self.caption = f"{_PLANES[across]}, {self.caption}"
+        else:
+            self.left = self.right = self.up = ""
 
     def continuous(
         self, title: str, unit: str, values: np.ndarray, limits: Any = None, log: bool = False, trim: bool = True

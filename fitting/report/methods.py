@@ -16,7 +16,7 @@ _SOLVERS = {
     "soe": "the sum-of-exponentials fast L1 scheme, extrapolated in the step size",
 }
 _OPTIMIZERS = {"lm": "bounded Levenberg–Marquardt", "adam": "projected Adam", "lbfgs": "projected L-BFGS"}
-_DEFAULT_ENDS = {"A0": ("0", "10 × peak"), "C": ("0", "peak")}
+_DEFAULT_ENDS = {"A0": ("0", "10 × peak"), "C": ("0", "a limit")}
 
 
 def methods_paragraph(summary: dict[str, Any]) -> str:
@@ -35,6 +35,10 @@ def methods_paragraph(summary: dict[str, Any]) -> str:
         sentences.append(_describe_model(definition, limits))
     linear = options["limits"][next(iter(models))]
     sentences.append(f"All had {' and '.join(_describe_range(name, '1', linear[name]) for name in LINEAR)}.")
+    if options["offset_rule"]:
+        sentences.append(f"{options['offset_rule']}.")
+    if options["ceilings"]:
+        sentences.append("Samples at the scanner's ceiling were left out of the fits and of their statistics.")
 
     if any(name in MODELS and issubclass(MODELS[name].solvers["contour"], Solver) for name in models):
         sentences.append(f"The Mittag-Leffler function was evaluated by {_SOLVERS[options['solver']]}.")
@@ -45,7 +49,9 @@ def methods_paragraph(summary: dict[str, Any]) -> str:
     if by_the_paper:
         sentences.append(paper.PROCEDURE_TEXT)
     if options["sigma"]:
-        sentences.append(f"Data were compared with the expected Rician magnitude, with σ = {options['sigma']:.4g}.")
+        channels = options["channels"]
+        law = "Rician magnitude" if channels == 1 else f"root sum of squares of {channels} channels (non-central chi)"
+        sentences.append(f"Data were compared with the expected {law}, with σ = {options['sigma']:.4g}.")
     if options["skip_echoes"]:
         sentences.append(f"The fits left out the first {counted(options['skip_echoes'], 'echo', 'echoes')} acquired.")
     if options["echoes"]:

@@ -23,11 +23,11 @@ def write_report(
     result: FitResult,
     signals: np.ndarray,
     *,
-    geometry: tuple[np.ndarray, np.ndarray] | None = None,
+    geometry: tuple[np.ndarray, Any] | None = None,
     names: Sequence[str] = (),
     regions: Sequence[dict[str, Any]] = (),
 ) -> None:
-    """For a volume, `geometry` is its mask and affine; for a table, `names` are its columns."""
+    """For a volume, `geometry` is its mask and an image on its grid; for a table, `names` are its columns."""
     import jinja2
 
     compares, examples = len(result) > 1 and len(signals) > 3, []
@@ -71,10 +71,10 @@ def _position(mask: np.ndarray, index: int) -> tuple[int, ...]:
     return tuple(map(int, np.unravel_index(np.flatnonzero(mask.T)[index], mask.shape, order="F")))
 
 
-def _panels(result: FitResult, mask: np.ndarray, affine: np.ndarray) -> dict[str, Any]:
+def _panels(result: FitResult, mask: np.ndarray, grid: Any) -> dict[str, Any]:
     from .maps import Slice
 
-    view, first = Slice(mask, affine), next(iter(result.values()))
+    view, first = Slice(mask, grid.affine, grid.is_placed), next(iter(result.values()))
     times, errors = view.limits(first.decay_time), (0, view.limits(first.mse)[1])
     return {
         "view": view,

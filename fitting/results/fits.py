@@ -12,9 +12,10 @@ from ..common.status import is_fitted
 from ..engine.batch import in_blocks
 from ..engine.compiled import compiled
 from ..models import MODELS, Kind, SignalModel
-from ..noise.rician import expected_magnitude
+from ..noise.magnitude import expected_magnitude
 from ..planning import paper
 from ..planning.maps import model_codes
+from ..planning.plan import Plan
 
 _VOXELS_AT_ONCE = 256
 
@@ -46,6 +47,7 @@ class ModelFit:
     status: np.ndarray
     loo_mse: np.ndarray | None
     sigma: float | None
+    channels: int = 1
     stored_curves: StoredCurves | None = None
 
     def model(self, index: Any = ...) -> SignalModel:
@@ -66,7 +68,7 @@ class ModelFit:
                 curves = self.stored_curves.read(index)[..., matches.argmax(1)]
                 return np.where(is_fitted(self.status[index])[..., None], curves, np.nan)
         signal = evaluate(self.model(index), times)
-        return signal if self.sigma is None else expected_magnitude(signal, self.sigma)[0]
+        return signal if self.sigma is None else expected_magnitude(signal, self.sigma, self.channels)[0]
 
 
 def evaluate(model: SignalModel, te: np.ndarray) -> np.ndarray:
@@ -90,7 +92,8 @@ class FitResult(Mapping[str, ModelFit]):
     """`result["tempered"]` is that model's fit.
 
     `best_model` holds the code of the model with the lowest AICc, and `codes` gives each model's: 1 for mono, 2 for
-    fractional, 3 for tempered, and so on. 0 is no fit.
+    fractional, 3 for tempered, and so on. 0 is no fit. `offset_limit` is each voxel's default upper bound on
+    C, or None if C was fixed or given one.
     """
 
     def __init__(
@@ -99,6 +102,7 @@ class FitResult(Mapping[str, ModelFit]):
         te: Sequence[float],
         sigma: float | None = None,
         models: Mapping[str, Kind] | None = None,
+        channels: int = 1,
         stored_curves: Mapping[str, StoredCurves] | None = None,
     ) -> None:
         self.te, self.best_model = np.array(te), maps["best_model"]
@@ -106,8 +110,15 @@ class FitResult(Mapping[str, ModelFit]):
             labels = [name.removesuffix("_status") for name in maps if name.endswith("_status")]
             models = {label: paper.MODEL if label in paper.ATTRIBUTIONS else MODELS[label] for label in labels}
         self.codes = model_codes(models)
-        curves = stored_curves or {}
-        self._fits = {label: _model_fit(maps, label, kind, sigma, curves.get(label)) for label, kind in models.items()}
+        self.offset_limit = maps.get("offset_limit")
+        self._fits = {}
+        for label, kind in models.items():
+            curves = (stored_curves or {}).get(label)
+            self._fits[label] = _model_fit(maps, label, kind, sigma=sigma, channels=channels, stored_curves=curves)
+
+    @classmethod
+    def of_plan(cls, maps: Mapping[str, np.ndarray], plan: Plan) -> "FitResult":
+        return cls(maps, plan.te, plan.choices.sigma, plan.models, plan.choices.channels)
 
     def __getitem__(self, label: str) -> ModelFit:
         return self._fits[label]
@@ -122,10 +133,10 @@ class FitResult(Mapping[str, ModelFit]):
         return f"FitResult({', '.join(self)}; voxels {self.best_model.shape}, {len(self.te)} echoes)"
 
 
-def _model_fit(
-    maps: Mapping[str, np.ndarray], label: str, kind: Kind, sigma: float | None, curves: StoredCurves | None
-) -> ModelFit:
+def _model_fit(maps: Mapping[str, np.ndarray], label: str, kind: Kind, **others: Any) -> ModelFit:
     names = kind.reported()
+
+    others |= {measure: maps[f"{label}_{measure}"] for measure in ("mse", "aicc", "bic", "decay_time", "status")}
 
     def flags(measure: str) -> dict[str, np.ndarray]:
         return {name: (maps[f"{label}_{measure}"] & (1 << bit)) > 0 for bit, name in enumerate(names)}
@@ -137,7 +148,5 @@ def _model_fit(
         at_bound=flags("at_bound"),
         unidentified=flags("unidentified"),
         loo_mse=maps.get(f"{label}_loo_mse"),
-        sigma=sigma,
-        stored_curves=curves,
-        **{measure: maps[f"{label}_{measure}"] for measure in ("mse", "aicc", "bic", "decay_time", "status")},
+        **others,
     )

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ..models import Tempered
-from ..noise.rician import add_noise
+from ..noise.magnitude import add_noise
 
 # A0, τ (s), α, ρ (1/s), ω (rad/s^α), C: a row of monoexponential regions, a fractional one and a tempered one.
 _REGIONS = np.array(

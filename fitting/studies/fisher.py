@@ -4,6 +4,7 @@ import functools
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from ..common.errors import FitWarning, InputError, require_choice
 from ..engine.batch import in_blocks
-from ..engine.statistics import unit_covariance
+from ..engine.statistics import offset_information, unit_covariance
 from ..execution.arrays import fit
 from ..kernels import SOLVERS
 from ..kernels.stepped import PLAIN_RADIANS
@@ -109,6 +110,18 @@ def sensitivity(
     >>> study.names, study.crb.round(5).tolist()
     (('A0', 'T2'), [1.0, 0.00145])
     """
+    return sensitivity_within(model, te, sigma, fixed, solver)
+
+
+def sensitivity_within(
+    model: SignalModel,
+    te: ArrayLike,
+    sigma: ArrayLike,
+    fixed: Sequence[str],
+    solver: str,
+    offset_limit: np.ndarray | None = None,
+) -> Sensitivity:
+    """`sensitivity`, for a fit that may also know each C to lie between 0 and `offset_limit`."""
     require_choice("solver", solver, SOLVERS)
     times, names, table = checked_times(te), free_names(model, fixed), parameter_table(model)
     shape, table = table.shape[:-1], table.reshape(-1, table.shape[-1])
@@ -118,7 +131,7 @@ def sensitivity(
     kind, frequency = type(for_study(model, times)), model.turns_with
     if solver == "soe" and frequency and np.nanmax(getattr(model, frequency)) * times.max() > PLAIN_RADIANS:
         message = f"the soe solver loses accuracy where {frequency} times the last echo exceeds {PLAIN_RADIANS}"
-        warnings.warn(f"{message}; use contour", FitWarning, stacklevel=2)
+        warnings.warn(f"{message}; use contour", FitWarning, stacklevel=3)
 
     def on_block(block: np.ndarray) -> tuple[np.ndarray, ...]:
         return tuple(np.asarray(part).T for part in signal_and_jacobian(jnp.asarray(block.T), times, kind, solver))
@@ -132,7 +145,10 @@ def sensitivity(
         # A typical change of each parameter, in units of the signal's size, makes "no effect" comparable.
         scale = np.stack([_typical_change(kind, name, table, times.max()) / table[:, 0] for name in names], axis=-1)
         scaled = jacobian * scale[:, None]
-        covariance, lost = unit_covariance(list(scaled.T), np.zeros(scale.T.shape, bool), _LEAST_EFFECT[solver])
+        known: Any = 0
+        if offset_limit is not None and "C" in names:
+            known = offset_information((noise[:, 0] / table[:, 0]) ** 2, offset_limit.ravel() / table[:, 0])
+        covariance, lost = unit_covariance(list(scaled.T), np.zeros(scale.T.shape, bool), _LEAST_EFFECT[solver], known)
         covariance, lost, missing = covariance.T, lost.T, ~np.isfinite(scaled).all((1, 2))[:, None]
         spread = np.where(lost, np.nan, np.sqrt(np.einsum("sii->si", covariance)))
         fields = (
@@ -179,7 +195,8 @@ def monte_carlo(
         truth = dict(zip(model.parameters(), row, strict=True))
         signals = evaluate(kind(*row), te) + sigma * rng.standard_normal((repeats, len(te)))
         bounds = _roomy_bounds(kind, {name: truth[name] for name in names}, te.max())
-        found = fit(signals, te, [kind], bounds=bounds, fix={name: truth[name] for name in fixed}, solver=solver)
+        fix = {name: truth[name] for name in fixed}
+        found = fit(signals, te, [kind], bounds=bounds, fix=fix, solver=solver, clipped_at=None)
         errors.append([np.sqrt(np.nanmean((found[kind.name].params[name] - truth[name]) ** 2)) for name in names])
     return np.reshape(errors, (*table.shape[:-1], len(names)))
 

@@ -17,9 +17,11 @@ from ..common.errors import FitWarning, InputError
 from ..engine.batch import Batch
 from ..engine.minimise import StoppingRule, minimise
 from ..engine.objective import Voxels, best_amplitude_and_offset
+from ..engine.offset import offset_limit
 from ..engine.search import Search
 from ..execution.arrays import require_echo_axis
 from ..models import Kind, SignalModel
+from ..planning.bounds import Scale
 from ..planning.choices import Choices, Range
 from ..planning.plan import Plan
 from .fisher import signal_and_slopes
@@ -93,7 +95,9 @@ def _program(plan: Plan) -> Callable[[Array], SignalModel]:
     @jax.jit
     def program(signals: Float[Array, "echoes voxels"]) -> SignalModel:
         peak = jnp.where(signals.max(0) > 0, signals.max(0), jnp.nan)
-        voxels = Voxels(signals / peak[None], *bounds.box(peak), jnp.zeros_like(peak))
+        scaled = signals / peak[None]
+        limit = offset_limit.traceable(scaled, jnp.asarray(te)) if plan.limits_offset else 1
+        voxels = Voxels(scaled, *bounds.box(Scale(peak, limit * peak)), jnp.zeros_like(peak))
         x = jax.vmap(attach_derivative, in_axes=-1, out_axes=-1)(_optimum(search, lax.stop_gradient(voxels)), voxels)
         return model_at(x + 0 * peak[None], peak)
 

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from ..common.errors import InputError, describe
-from ..io.bids import Collection, describe_dataset, find_collections, find_subjects
-from ..io.folder import OutputFolder
-from ..io.scan import assemble
+from ..io.assembly import assemble
+from ..io.bids import Collection, describe_dataset, digest_of, echoes_named_as_runs, find_collections, find_subjects
+from ..io.folder import AlreadyFinished, OutputFolder
+from ..io.text import read_json
 from ..planning.maps import Map
 from .options import FitOptions, Say
 from .volume import Layout, fit_scan
@@ -31,6 +33,8 @@ def fit_dataset(root: Path, out: Path, labels: Sequence[str], options: FitOption
             name = f"{collection.prefix}_{collection.suffix}"
             say(f"== {name}")
             try:
+                if echoes_named_as_runs(collection, collections):
+                    raise InputError("its echoes seem to be named as runs; rename run-N to echo-N in the file names")
                 _fit_collection(collection, out, options, say)
             except Exception as error:  # whatever went wrong, it must not cost the other subjects
                 failures.append(f"{name}: {describe(error)}")
@@ -41,9 +45,26 @@ def fit_dataset(root: Path, out: Path, labels: Sequence[str], options: FitOption
 
 def _fit_collection(collection: Collection, out: Path, options: FitOptions, say: Say) -> None:
     manifest = collection.file_name(Map(None, "summary"), ".json")
-    if (out / collection.folder / manifest).exists() and not options.overwrite:
+    try:
+        folder = OutputFolder(out / collection.folder, manifest, options.overwrite)
+        scan = assemble(collection.entries(), options.times, options.te_unit, volume=None)
+        layout = Layout(collection.file_name, collection.sidecar, {"digest": collection.digest()})
+        fit_scan(scan, folder, options, layout, say)
+    except AlreadyFinished:
+        if not _came_from(collection, read_json(out / collection.folder / manifest)["input"]):
+            raise InputError(
+                f"{out} holds results of this name that came from other images; choose another folder, or use "
+                "--overwrite to replace them"
+            ) from None
         say("Already fitted, and left as it is; use --overwrite to fit it again")
-        return
-    scan = assemble(collection.entries(), options.times, options.te_unit, volume=None)
-    folder = OutputFolder(out / collection.folder, manifest, options.overwrite)
-    fit_scan(scan, folder, options, Layout(collection.file_name, collection.sidecar), say)
+
+
+def _came_from(collection: Collection, source: dict[str, Any]) -> bool:
+    if "digest" in source:
+        return source["digest"] == collection.digest()
+    # Release 0.1.0 recorded only where the images were. If they are gone, they are taken to have moved here.
+    files = list(dict.fromkeys(Path(echo["file"]) for echo in source["echoes"]))
+    namesakes = [collection.files[0].with_name(file.name) for file in files]
+    if not all(path.is_file() for path in namesakes):
+        return False
+    return not all(path.is_file() for path in files) or digest_of(files) == digest_of(namesakes)

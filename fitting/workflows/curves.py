@@ -12,13 +12,14 @@ from ..io.curves import read_curves
 from ..io.echo_times import in_seconds
 from ..io.folder import OutputFolder
 from ..io.results import SUMMARY
-from ..io.scan import chosen_echoes
+from ..io.selection import chosen_echoes
 from ..io.text import write_table
 from ..report import write_report
 from ..report.curves import curves_figure
 from ..results import FitResult
+from .advice import warnings_about
 from .options import FitOptions, Say
-from .summary import conclude, describe_times, run, summarise, warnings_about
+from .summary import clipping, conclude, describe_times, run, summarise
 
 _MOST_PLOTTED = 6
 
@@ -29,8 +30,11 @@ def fit_curves(path: Path, out: Path, options: FitOptions, say: Say) -> None:
         raise InputError("a table has no background from which to estimate the noise; give it with --sigma")
     curves = read_curves(path)
     te, how = in_seconds(curves.times, options.te_unit, imaging=False)
-    kept = np.argsort(te, kind="stable")[chosen_echoes(len(te), options.skip_echoes, options.echoes)]
-    plan, signals = options.plan(te[kept].tolist(), te.tolist()), curves.signals[:, kept]
+    kept = np.argsort(te, kind="stable")[chosen_echoes(np.sort(te).tolist(), options.skip_echoes, options.echoes)]
+    signals = curves.signals[:, kept]
+    plan = options.plan(te[kept].tolist(), te.tolist()).for_signals(signals)
+    folder.protect([path, *options.files])
+    folder.require_free(["parameters.csv", "curves.png", "report.html"] if options.report else ["parameters.csv"])
 
     say(f"Input:  {path.name}, with {counted(len(signals), 'curve')} and the times in {curves.time_heading!r}")
     say(f"Echoes: {len(kept):,}, at {describe_times(plan.te)} ({how})")
@@ -38,11 +42,10 @@ def fit_curves(path: Path, out: Path, options: FitOptions, say: Say) -> None:
         say(f"Note:   {note}")
     with folder.open():
         maps, seconds = run(plan, signals, options, folder, np.float64, say)
-        result = FitResult(maps, plan.te, plan.choices.sigma, plan.models)
+        result = FitResult.of_plan(maps, plan)
         source = {"table": str(path.absolute()), "curves": curves.names, "timing": how, "voxels": len(signals)}
-        summary = summarise(
-            result, plan, options, source, plan.notes, warnings_about(result, signals, "curves"), seconds
-        )
+        warnings = warnings_about(result, signals, "curve") + clipping(plan, signals, "curve")[1]
+        summary = summarise(result, plan, options, source, plan.notes, warnings, seconds)
         write_table(folder.staging / "parameters.csv", _rows(result, curves.names))
         shown = np.flatnonzero(is_fitted(result[plan.labels[0]].status))[:_MOST_PLOTTED]
         if len(shown):

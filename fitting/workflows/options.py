@@ -1,11 +1,14 @@
 """The choices that `fit` and `bids` share."""
 
 import dataclasses
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from ..common.errors import InputError
+from ..engine import offset
 from ..execution import Resources
 from ..io.echo_times import Times, read_times
 from ..models.parameter import LINEAR
@@ -22,6 +25,8 @@ class FitOptions:
     choices: Choices = field(default_factory=Choices)
     resources: Resources = field(default_factory=Resources)
     noise: str = "gaussian"
+    # None is to be estimated.
+    channels: int | None = None
     te: str | None = None
     te_unit: str | None = None
     skip_echoes: int = 0
@@ -32,10 +37,17 @@ class FitOptions:
     def __post_init__(self) -> None:
         if self.choices.sigma is not None and self.noise != "rician":
             raise InputError("--sigma is the noise level of a Rician fit; add --noise rician")
+        if self.channels is not None and self.noise != "rician":
+            raise InputError("--channels describes the noise of a Rician fit; add --noise rician")
 
     @property
     def times(self) -> Times | None:
         return read_times(self.te) if self.te else None
+
+    @property
+    def files(self) -> list[Path]:
+        """What these options read."""
+        return [Path(self.te)] if self.te and os.path.isfile(self.te) else []  # noqa: PTH113  (a list may be too long)
 
     def plan(self, te: Sequence[float], acquired: Sequence[float], **found: Any) -> Plan:
         """`found` are choices that were worked out from the data."""
@@ -53,4 +65,6 @@ class FitOptions:
             "skip_echoes": self.skip_echoes,
             "echoes": self.echoes,
             "limits": limits,
+            "offset_rule": offset.RULE if plan.limits_offset else None,
+            "ceilings": plan.ceilings,
         }

@@ -18,7 +18,7 @@ from ..io.text import write_table
 from ..models import SignalModel, find_model
 from ..planning.bounds import is_fixed
 from ..report import studies as plots
-from ..studies.fisher import Sensitivity, monte_carlo, parameter_table, sensitivity
+from ..studies.fisher import Sensitivity, monte_carlo, parameter_table, sensitivity, sensitivity_within
 from .options import Say
 from .summary import format_table
 
@@ -120,12 +120,15 @@ def study_fit(
         raise InputError("the fit has no residuals from which to estimate the noise; give it with --sigma")
     noise = np.full(mask.sum(), sigma) if sigma else np.sqrt(gather(fit.mse, mask) * len(te) / spare)
 
+    offset_limit = None if result.offset_limit is None else gather(result.offset_limit, mask).astype(float)
+
     parts: dict[str, list[np.ndarray]] = {
         field: [] for field in ("crb", "weakest", "jacobian", "normalised", "correlation", "fisher")
     }
     for start in tqdm(range(0, len(noise), _VOXELS_AT_ONCE), disable=None, unit=" chunks"):
         rows = slice(start, start + _VOXELS_AT_ONCE)
-        study = sensitivity(fit.kind(*table[:, rows]), te, noise[rows], fixed=fixed, solver=solver)
+        limit = None if offset_limit is None else offset_limit[rows]
+        study = sensitivity_within(fit.kind(*table[:, rows]), te, noise[rows], fixed, solver, limit)
         with np.errstate(over="ignore"):
             for field, pieces in parts.items():
                 pieces.append(getattr(study, field).astype(np.float32))

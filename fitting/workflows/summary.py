@@ -9,22 +9,16 @@ from typing import Any
 import numpy as np
 
 from ..common.errors import InputError
-from ..common.status import Status, is_fitted, screen
+from ..common.status import is_fitted, screen
 from ..common.words import counted
 from ..execution import fit_in_chunks
 from ..io.folder import OutputFolder
 from ..models.records import record
+from ..noise.clipping import is_clipped
 from ..planning.plan import Plan
 from ..results import FitResult
 from ..results.comparison import compare, comparison_rows
 from .options import FitOptions, Say
-
-_FAULTS = {
-    Status.NOT_FINITE: "hold NaN or infinity",
-    Status.NO_SIGNAL: "have no positive value",
-    Status.CONSTANT: "are constant",
-    Status.FAILED: "gave no finite fit",
-}
 
 
 def run(
@@ -72,22 +66,17 @@ def conclude(summary: dict[str, Any], thing: str, folder: OutputFolder, say: Say
     say(f"Fitted {counted(count, thing)} in {seconds:.1f} s; the results are in {folder.path}")
 
 
-def warnings_about(result: FitResult, signals: np.ndarray, things: str) -> list[str]:
-    counts = np.bincount([*result.values()][-1].status, minlength=len(Status))
-    found = [
-        f"{counts[code]:,} {things} {fault} and were not fitted" for code, fault in _FAULTS.items() if counts[code]
-    ]
-    sample = signals[:: 1 + len(signals) // 10_000, np.argsort(result.te)]
-    typical = np.median(sample[np.isfinite(sample).all(1)], axis=0) if np.isfinite(sample).all(1).any() else np.ones(2)
-    if typical[-1] > typical[0]:
-        found.append("the signal is higher at the last echo than at the first; check the order of the echo times")
-    elif typical[1] > 1.01 * typical[0] and len(typical) < 1000:
-        found.append("the first echo is lower than the second, as is common in spin echo; consider --skip-echoes 1")
-    if len(result) > 1 and any(np.isinf(fit.aicc).any() for fit in result.values()):
-        found.append(
-            "AICc needs three more echoes than free parameters; a model with fewer is never chosen as the best"
-        )
-    return found
+def clipping(plan: Plan, signals: np.ndarray, thing: str) -> tuple[np.ndarray, list[str]]:
+    """Which signals have a clipped sample, and a warning if any has."""
+    clipped = np.zeros(len(signals), bool)
+    for start in range(0, len(signals) if plan.ceilings else 0, 4096):
+        clipped[start : start + 4096] = is_clipped(signals[start : start + 4096], plan.ceilings or ()).any(1)
+    if not plan.ceilings or not clipped.any():
+        return clipped, []
+    levels = sorted({f"{level:g}" for level in plan.ceilings if level < np.inf})
+    where = levels[0] if len(levels) == 1 else "their echo's ceiling"
+    verb = "is" if clipped.sum() == 1 else "are"
+    return clipped, [f"{counted(int(clipped.sum()), thing)} {verb} clipped at {where}; those samples were left out"]
 
 
 def describe_times(te: Sequence[float], most: int = 16) -> str:

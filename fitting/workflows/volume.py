@@ -10,28 +10,35 @@ import numpy as np
 
 from ..common.errors import InputError
 from ..io import masks, nifti
+from ..io.assembly import assemble, require_only_echoes
 from ..io.folder import OutputFolder
 from ..io.results import SUMMARY
-from ..io.scan import Scan, assemble, chosen_echoes, gather, scatter
+from ..io.scan import Part, Scan, gather, scatter
+from ..io.selection import chosen_echoes
 from ..io.series import find_series
 from ..io.text import write_json, write_table
-from ..noise.rician import estimate_sigma
+from ..noise.air import estimate_noise, find_air
 from ..planning.maps import Map
 from ..planning.plan import Plan, require_distinct_names
 from ..report import methods_paragraph, write_report
 from ..results import FitResult
 from ..results.comparison import region_rows
+from .advice import warnings_about
 from .options import FitOptions, Say
-from .summary import conclude, describe_times, run, summarise, warnings_about
+from .summary import clipping, conclude, describe_times, run, summarise
 
 _MASK, _CLIPPED = Map(None, "mask"), Map(None, "clipped")
 
 
 class Layout(NamedTuple):
-    """How outputs are named, and what a map's sidecar says, given the methods paragraph and its model's reference."""
+    """How outputs are named, and what a map's sidecar says, given the methods paragraph and its model's reference.
+
+    `source` is added to the summary's account of the input.
+    """
 
     file_name: Callable[[Map, str], str] = lambda output, extension: output.name + extension
     sidecar: Callable[[Map, str, str], dict[str, Any]] | None = None
+    source: dict[str, Any] | None = None
 
 
 def fit_files(
@@ -47,15 +54,15 @@ def fit_files(
 ) -> None:
     folder = OutputFolder(out, SUMMARY, options.overwrite)
     times, beside = options.times, [path for path in (mask, labels) if path]
-    name, entries, skipped = find_series(inputs, series, beside, times and len(times.values))
+    name, entries, notes = find_series(inputs, series, beside, times and len(times.values))
     try:
         scan = assemble(entries, times, options.te_unit, volume)
     except InputError as error:
-        if not skipped:
+        if not notes:
             raise
-        raise InputError(f"{error} (skipped {'; '.join(skipped)})") from None
+        raise InputError(f"{error} ({'; '.join(notes)})") from None
     scan.series = name
-    scan.notes += [f"skipped {line}" for line in skipped]
+    scan.notes += notes
     fit_scan(scan, folder, options, Layout(), say, mask, labels)
 
 
@@ -84,24 +91,25 @@ def fit_scan(
     names = [layout.file_name(output, ".nii.gz") for output in outputs]
     # Many file systems do not tell upper case from lower.
     require_distinct_names(outputs, [name.lower() for name in names])
-    folder.require_free(names, [*(echo.image.path for echo in scan.echoes), *filter(None, (mask_path, labels_path))])
+    sidecars = [path.with_name(f"{nifti.stem(path)}.json") for path in scan.files]
+    folder.protect([*scan.files, *sidecars, *options.files, *filter(None, [labels_path])])
+    # An earlier run's mask may be used again, since it is written back as it is.
+    if mask_path and not (folder.holds(mask_path) and mask_path.name == names[0]):
+        folder.protect([mask_path])
+    folder.require_free(names)
     _announce(voxels, len(scan.echoes), mask_path, say)
 
     with folder.open():
         maps, seconds = run(plan, signals, options, folder, np.float32, say)
-        result = FitResult(maps, plan.te, plan.choices.sigma, plan.models)
-        warnings = warnings_about(result, signals, "voxels")
+        result = FitResult.of_plan(maps, plan)
+        warnings = warnings_about(result, signals, "voxel", scan.sequence)
         maps["mask"] = np.ones(len(signals), np.uint8)
-        if (clipped := _clipped(signals)).any():
+        clipped, about_clipping = clipping(plan, signals, "voxel")
+        if clipped.any():
             maps["clipped"] = clipped.view(np.uint8)
-            warnings.append(
-                f"{clipped.sum():,} voxels are clipped at {np.nanmax(signals[clipped]):g}, which biases their fits; "
-                f"{layout.file_name(_CLIPPED, '.nii.gz')} marks them"
-            )
-        source = _describe_input(voxels.scan, mask_path) | {
-            "voxels": len(signals),
-            "clipped_voxels": int(clipped.sum()),
-        }
+            warnings.append(f"{about_clipping[0]}, and {layout.file_name(_CLIPPED, '.nii.gz')} marks the voxels")
+        counts = {"voxels": len(signals), "clipped_voxels": int(clipped.sum())}
+        source = _describe_input(voxels.scan, mask_path) | counts | (layout.source or {})
         summary = summarise(result, plan, options, source, voxels.scan.notes, warnings, seconds)
         files = {output: maps[output.name] for output in outputs if output.name in maps}
         summary["maps"] = {output.name: layout.file_name(output, ".nii.gz") for output in files}
@@ -118,27 +126,39 @@ def _curve_maps(plan: Plan) -> list[Map]:
 
 
 def _read(scan: Scan, options: FitOptions, mask_path: Path | None, labels_path: Path | None) -> _Voxels:
-    acquired = scan.te
-    kept = chosen_echoes(len(scan.echoes), options.skip_echoes, options.echoes)
+    acquired, notes = scan.te, scan.notes
+    kept = chosen_echoes(acquired, options.skip_echoes, options.echoes, [echo.number for echo in scan.echoes])
     scan = dataclasses.replace(scan, echoes=[scan.echoes[i] for i in kept])
-    sigma, notes = options.choices.sigma, scan.notes
-    if options.noise == "rician" and sigma is None:
-        sigma = estimate_sigma(*scan.volumes([0, -1]))
-        notes.append(f"the noise level was estimated from the background: sigma = {sigma:.4g}")
-    plan = options.plan(scan.te, acquired, sigma=sigma)
+    plan = options.plan(scan.te, acquired, **_noise(scan, options))
     notes += plan.notes
     if mask_path:
         mask = masks.read_mask(mask_path, scan.grid, notes)
     else:
-        # Two echoes, because the first of a spin-echo train may be low.
-        mask = masks.automatic_mask(np.fmax(*scan.volumes([0, 1])))
+        mask = masks.automatic_mask(*scan.volumes([0, 1, -1]))
     labels = gather(masks.read_labels(labels_path, scan.grid, notes), mask) if labels_path else None
-    return _Voxels(scan, plan, mask, scan.signals(mask), labels)
+    signals = scan.signals(mask)
+    require_only_echoes(scan, signals)
+    return _Voxels(scan, plan.for_signals(signals), mask, signals, labels)
+
+
+def _noise(scan: Scan, options: FitOptions) -> dict[str, Any]:
+    """For a Rician fit, σ and the channel count."""
+    if options.noise != "rician":
+        return {}
+    first, last = scan.volumes([0, -1])
+    sigma, channels = estimate_noise(find_air(first, last), options.choices.sigma, options.channels)
+    if options.choices.sigma is None:
+        scan.notes.append(f"the noise level was estimated from the background: sigma = {sigma:.4g}")
+    if options.channels is None and channels > 1:
+        scan.notes.append(f"the background looks like the root sum of squares of {channels} channels")
+    elif options.channels is None and options.choices.sigma is not None:
+        scan.notes.append("the noise is taken to be of one channel; for a root sum of squares, give --channels")
+    return {"sigma": sigma, "channels": channels}
 
 
 def _announce(voxels: _Voxels, acquired: int, mask_path: Path | None, say: Say) -> None:
     scan = voxels.scan
-    files = [image.path.name for image in dict.fromkeys(echo.image for echo in scan.echoes)]
+    files = [path.name for path in scan.files]
     series = f", series {scan.series}" if scan.series else ""
     say(f"Input:  {files[0]} to {files[-1]} ({len(files)} files{series})" if len(files) > 1 else f"Input:  {files[0]}")
     count = f"{len(scan.te)} of {acquired}" if len(scan.te) < acquired else acquired
@@ -176,24 +196,22 @@ def _write(
             regions = region_rows(result, voxels.labels)
             write_table(path("regions", ".csv"), regions)
         if report:
-            geometry = voxels.mask, voxels.scan.grid.affine
+            geometry = voxels.mask, voxels.scan.grid
             write_report(path("report", ".html"), summary, result, voxels.signals, geometry=geometry, regions=regions)
         list(written)
 
 
-def _clipped(signals: np.ndarray) -> np.ndarray:
-    """Voxels that touch the scan's largest value, if that is a ceiling: the top of a converter's range, or a
-    plateau in several decaying voxels."""
-    echoes = signals.T
-    ceiling = max(float(echo.max(initial=0, where=np.isfinite(echo))) for echo in echoes)
-    touches = sum(((echo == ceiling).view(np.uint8) for echo in echoes), np.zeros(len(signals), np.uint16))
-    full_scale = ceiling in [2**bits - 1 for bits in range(8, 17)] and np.count_nonzero(touches) > 1
-    return (touches > 0) & (full_scale or np.count_nonzero((touches > 1) & (touches < len(echoes))) > 2)
-
-
 def _describe_input(scan: Scan, mask_path: Path | None) -> dict[str, Any]:
+    def describe(part: Part) -> dict[str, Any]:
+        return {"file": str(part.image.path.absolute()), "volumes": part.volumes}
+
+    echoes = []
+    for echo in scan.echoes:
+        echoes.append(
+            describe(echo.part) | {"gain": echo.gain, "imaginary": echo.imaginary and describe(echo.imaginary)}
+        )
     return {
-        "echoes": [{"file": str(echo.image.path.absolute()), "volumes": echo.volumes} for echo in scan.echoes],
+        "echoes": echoes,
         "series": scan.series,
         "timing": scan.timing,
         "shape": scan.grid.shape,

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from ..common.errors import InputError
 from ..common.status import Status, is_fitted
 from ..io.nifti import Image
 from ..io.results import load, read_summary
-from ..io.scan import Echo, Scan
+from ..io.scan import Echo, Part, Scan
 from ..report.curves import curves_figure
 from .options import Say
 
@@ -24,17 +25,22 @@ def plot_voxels(fit: Path, voxels: Sequence[tuple[int, ...]], out: Path, data: P
             raise InputError(f"voxel {voxel} was not fitted: {Status(status).name.lower().replace('_', ' ')}")
 
     images = {}
-    for name in dict.fromkeys(echo["file"] for echo in source["echoes"]):
+    parts = [part for echo in source["echoes"] for part in (echo, echo.get("imaginary")) if part]
+    for name in dict.fromkeys(part["file"] for part in parts):
         path = data / Path(name).name if data else Path(name)
         if not path.exists():
             raise InputError(f"the scan is not at {path}; give the folder that now holds it with --data")
         images[name] = Image(path)
         if list(images[name].shape) != source["shape"]:
             raise InputError(f"{path} is not the scan that was fitted: its shape differs")
-    scan = Scan(
-        [Echo(images[e["file"]], tuple(e["volumes"]), t) for e, t in zip(source["echoes"], source["te"], strict=True)],
-        "",
-    )
+
+    def part(record: dict[str, Any]) -> Part:
+        return Part(images[record["file"]], tuple(record["volumes"]))
+
+    echoes = []
+    for echo, te in zip(source["echoes"], source["te"], strict=True):
+        echoes.append(Echo(part(echo), te, echo.get("imaginary") and part(echo["imaginary"]), echo.get("gain", 1)))
+    scan = Scan(echoes, "")
     signals = np.array([[volume[voxel] for voxel in voxels] for volume in scan.volumes(range(len(scan.echoes)))]).T
 
     figure = curves_figure(

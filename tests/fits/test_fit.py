@@ -41,7 +41,7 @@ def test_models_nest_and_report_the_mse_of_their_parameters(result, signals):
 )
 def test_the_best_known_minimum_is_found_in_real_scans(scan, share):
     signals, te, best = real_voxels(scan)
-    result = fitting.fit(signals, te)
+    result = fitting.fit(signals, te, bounds={"C": (0, np.inf)})
     assert np.mean(result["tempered"].mse <= 1.01 * best["tempered"]) >= share
     for name in ("mono", "fractional"):
         assert (result[name].mse <= 1.0001 * best[name]).all()
@@ -63,8 +63,8 @@ def test_the_scan_solver_agrees_with_the_contour_on_the_rat():
 
 def test_mono_agrees_with_scipy(result, signals):
     for voxel, y in enumerate(signals[:10]):
-        options = dict(bounds=([0, 1e-4, 0], [10, 10, 1]), xtol=1e-14, ftol=1e-14, gtol=1e-14)
-        truth = least_squares(lambda p, y=y: p[0] * np.exp(-TE / p[1]) + p[2] - y, [1, 0.03, 0.01], **options).x
+        options = dict(bounds=([0, 1e-4, 0], [10, 10, result.offset_limit[voxel]]), xtol=1e-14, ftol=1e-14, gtol=1e-14)
+        truth = least_squares(lambda p, y=y: p[0] * np.exp(-TE / p[1]) + p[2] - y, [1, 0.03, 0], **options).x
         np.testing.assert_allclose([values[voxel] for values in result["mono"].params.values()], truth, atol=1e-5)
 
 

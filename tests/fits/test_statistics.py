@@ -1,10 +1,12 @@
+import mpmath
 import numpy as np
 import pytest
 from support import TE, decays
 
 import fitting
 from fitting import Fractional, Mono, Tempered
-from fitting.noise.rician import add_noise, estimate_sigma
+from fitting.noise.air import estimate_noise, find_air
+from fitting.noise.magnitude import add_noise, expected_magnitude
 from fitting.simulation.phantom import simulate
 
 TE_30 = np.arange(1, 31) / 500
@@ -92,7 +94,19 @@ def test_rician_fits_of_the_larger_models_nest():
 
 def test_the_noise_is_estimated_from_air_and_only_from_air():
     signals = simulate((64, 64, 2), TE, sigma=20.0, seed=0).signals
-    assert estimate_sigma(signals[..., 0], signals[..., -1]) == pytest.approx(20, rel=0.03)
+    assert estimate_noise(find_air(signals[..., 0], signals[..., -1]), None, None) == pytest.approx((20, 1), rel=0.03)
     for spoilt in (signals[12:52, 12:52], signals * (signals[..., :1] > 100)):
-        with pytest.raises(fitting.InputError, match="--sigma"):
-            estimate_sigma(spoilt[..., 0], spoilt[..., -1])
+        with pytest.raises(fitting.InputError, match=r"--sigma.*--channels"):
+            estimate_noise(find_air(spoilt[..., 0], spoilt[..., -1]), None, None)
+
+
+@pytest.mark.parametrize("channels", [1, 2, 8, 64])
+def test_the_expected_magnitude_is_that_of_the_non_central_chi_law(channels):
+    def truth(signal):
+        floor = mpmath.sqrt(2) * mpmath.gamma(channels + 0.5) / mpmath.gamma(channels)
+        return 3 * floor * mpmath.hyp1f1(-0.5, channels, -((signal / 3) ** 2) / 2)
+
+    signals = np.append(0, np.geomspace(0.3, 3000, 25))
+    mean, slope = expected_magnitude(signals, 3.0, channels)
+    np.testing.assert_allclose(mean, [float(truth(s)) for s in signals], rtol=1e-6)
+    np.testing.assert_allclose(slope, [float(mpmath.diff(truth, s)) for s in signals], atol=1e-5)

@@ -1,6 +1,5 @@
 import contextlib
 import gzip
-import struct
 import tracemalloc
 
 import nibabel
@@ -8,13 +7,15 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import AFFINE, TE, TE_LIST, save, small_scan
+from support import AFFINE, TE, TE_LIST, patch, save, small_scan
 
 from fitting import InputError
 from fitting.io import masks
+from fitting.io.assembly import assemble
 from fitting.io.echo_times import read_times
 from fitting.io.nifti import Image, write_map
-from fitting.io.scan import assemble, chosen_echoes, scatter
+from fitting.io.scan import scatter
+from fitting.io.selection import chosen_echoes
 from fitting.io.series import find_series
 
 DATA, _ = small_scan()
@@ -35,12 +36,6 @@ def assert_reads(*inputs, expected=DATA, **options):
 
 def echo_files(folder, name=lambda n: f"gre_e{n + 1}", sidecar=lambda n: {"EchoTime": TE[n]}, data=DATA):
     return [save(folder / f"{name(n)}.nii.gz", data[:, :, :, n], sidecar(n)) for n in range(len(TE))]
-
-
-def patch(path, offset, form, *values):
-    content = bytearray(path.read_bytes())
-    struct.pack_into(form, content, offset, *values)
-    path.write_bytes(content)
 
 
 @given(
@@ -269,10 +264,10 @@ def test_maps_take_the_geometry_and_nothing_else(tmp_path):
 
 
 def test_choosing_echoes():
-    assert chosen_echoes(6, 1, None) == [1, 2, 3, 4, 5]
-    assert chosen_echoes(6, 1, "odd") == [2, 4]
-    assert chosen_echoes(6, 0, "even") == [1, 3, 5]
-    assert chosen_echoes(6, 0, "1,4-6") == [0, 3, 4, 5]
+    assert chosen_echoes(TE[:6], 1, None) == [1, 2, 3, 4, 5]
+    assert chosen_echoes(TE[:6], 1, "odd") == [2, 4]
+    assert chosen_echoes(TE[:6], 0, "even") == [1, 3, 5]
+    assert chosen_echoes(TE[:6], 0, "1,4-6") == [0, 3, 4, 5]
     for skip, which in ((5, None), (0, "0-3"), (0, "first")):
         with pytest.raises(InputError):
-            chosen_echoes(6, skip, which)
+            chosen_echoes(TE[:6], skip, which)

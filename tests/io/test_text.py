@@ -208,3 +208,42 @@ def test_text_stays_text_in_tables(tmp_path):
     write_table(tmp_path / "table.csv", [{"name": name, "value": -1.5} for name in names])
     with (tmp_path / "table.csv").open(newline="", encoding="utf-8") as file:
         assert list(csv.reader(file))[1:] == [["'" * (name[0] != "a") + name, "-1.5"] for name in names]
+
+
+@pytest.mark.parametrize(
+    ("text", "unit"),
+    [
+        ("5:5:30", None),
+        ("[5 : 5 : 32] ms", "ms"),
+        ("##TITLE=Parameter List\n##$PVM_EchoTime=5\n##$EffectiveTE=( 6 )\n5 10 15\n20 25 30\n$$ @vis\n##END=", "ms"),
+        ("B0 = 3;\ndelta_TE = 5;\nTE = [5, 10, 15, 20, 25, 30]; % in ms\nCF = 1e8;", "ms"),
+        ("% TE = [1 2];\nparams.te_ms = [5 10 15 ... % more\n 20; 25; 30]';", "ms"),
+        ("TE = (5000:5000:30000) * 1e-3; % us to ms", None),
+        ("voxel = [1 1 1]; echoTimes = 1000*[0.005 0.01:0.005:0.03];", None),
+        ("TE = 5:5:30;", None),
+    ],
+)
+def test_times_as_other_programs_write_them(text, unit, tmp_path):
+    (tmp_path / "header").write_text(text)
+    times = read_times(str(tmp_path / "header"))
+    assert (times.values.tolist(), times.unit) == ([5, 10, 15, 20, 25, 30], unit)
+
+
+def test_a_range_ends_on_its_last_time_despite_rounding():
+    np.testing.assert_allclose(read_times("2.7:3.4:50.3").values, 2.7 + 3.4 * np.arange(15))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("5:0:30", "FIRST:STEP:LAST"),
+        ("##TITLE=x\n##$EffectiveTE=( 6 )\n5 10\n##END=", "should hold 6"),
+        ("##TITLE=x\n##$PVM_EchoTime=5", "none of EffectiveTE"),
+        ("TE = [5 10] + shift;", "not a list of numbers"),
+        ("TE = [5 10];\nTE = TE / 1000;", "2 times"),
+    ],
+)
+def test_what_cannot_be_read_from_another_programs_file_is_not_guessed(text, message, tmp_path):
+    (tmp_path / "header").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_times(str(tmp_path / "header"))

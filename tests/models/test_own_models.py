@@ -10,7 +10,7 @@ from support import TE, decays, python_blocks
 import fitting
 import jaxtemper as jt
 from fitting import InputError, Parameter
-from fitting.noise.rician import add_noise
+from fitting.noise.magnitude import add_noise
 from fitting.planning.choices import Choices
 from fitting.planning.plan import Plan
 

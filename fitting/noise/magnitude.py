@@ -1,0 +1,62 @@
+"""What taking the modulus does to Gaussian noise: Rice's law for one channel, and the non-central chi law for the root
+sum of squares of several. σ is that of the real or the imaginary part of one channel."""
+
+import functools
+import importlib
+import math
+from typing import Any
+
+import numpy as np
+
+_DEGREE = 14
+
+
+def expected_magnitude(signal: Any, sigma: Any, channels: int = 1) -> tuple[Any, Any]:
+    """The mean magnitude of the signal with its noise, and its derivative by the signal. NumPy or JAX."""
+    if channels > 1:
+        return _of_several_channels(signal, sigma, channels)
+    # SciPy's are slow to import, and rarely needed.
+    special = importlib.import_module("scipy.special" if isinstance(signal, np.ndarray) else "jax.scipy.special")
+    q = (signal / (2 * sigma)) ** 2
+    even, odd = special.i0e(q), special.i1e(q)
+    floor = math.sqrt(math.pi / 2)
+    return floor * sigma * (even + 2 * q * (even + odd)), floor * signal / (2 * sigma) * (even + odd)
+
+
+def _of_several_channels(signal: Any, sigma: Any, channels: int) -> tuple[Any, Any]:
+    """The mean square is S² + 2Lσ² exactly, and the variance is a smooth function of the signal's share in that."""
+    noise_power = 2 * channels * sigma**2
+    power = signal**2 + noise_power
+    share, variance, by_share = signal**2 / power, 0.0, 0.0
+    for coefficient in _variance_polynomial(channels):
+        variance, by_share = variance * share + coefficient, by_share * share + variance
+    mean = (power - sigma**2 * variance) ** 0.5
+    return mean, signal / mean * (1 - sigma**2 * by_share * noise_power / power**2)
+
+
+@functools.cache
+def _variance_polynomial(channels: int) -> list[float]:
+    """The variance over σ², from the highest power of the share down."""
+    from scipy.special import hyp1f1
+
+    def variance(share: np.ndarray) -> np.ndarray:
+        signal_power = 2 * channels * share / (1 - share)
+        return signal_power + 2 * channels - (noise_floor(channels) * hyp1f1(-0.5, channels, -signal_power / 2)) ** 2
+
+    series = np.polynomial.Chebyshev.interpolate(variance, _DEGREE, domain=(0, 1))
+    return series.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist()
+
+
+def noise_floor(channels: int) -> float:
+    """The mean magnitude where there is no signal, over σ."""
+    return math.sqrt(2) * math.exp(math.lgamma(channels + 0.5) - math.lgamma(channels))
+
+
+def without_floor(magnitude: np.ndarray, sigma: Any, channels: int) -> np.ndarray:
+    """Roughly the signal that would give this mean magnitude."""
+    return np.sqrt((magnitude**2 - (2 * channels - 1) * sigma**2).clip(0))
+
+
+def add_noise(signal: np.ndarray, sigma: float, rng: np.random.Generator) -> np.ndarray:
+    """Simulated magnitudes of one channel."""
+    return np.hypot(signal + sigma * rng.standard_normal(signal.shape), sigma * rng.standard_normal(signal.shape))

@@ -1,0 +1,77 @@
+"""Warnings about a finished fit, with advice that suits the scan."""
+
+import numpy as np
+
+from ..common.status import Status
+from ..common.words import counted
+from ..results import FitResult
+
+_FAULTS = {
+    Status.NOT_FINITE: "hold NaN or infinity",
+    Status.NO_SIGNAL: "have no positive value",
+    Status.CONSTANT: "are constant",
+    Status.FAILED: "gave no finite fit",
+}
+_STIMULATED_ECHO_MODEL = "epg"
+# A spin echo needs time for its refocusing pulse, so closer echoes than this are gradient echoes.
+_LEAST_SPIN_ECHO_SPACING = 0.003
+_LEAST_RIPPLE = 0.02
+
+
+def warnings_about(result: FitResult, signals: np.ndarray, thing: str, sequence: str | None = None) -> list[str]:
+    """`sequence` is "spin echo" or "gradient echo", if the input says."""
+    counts = np.bincount([*result.values()][-1].status, minlength=len(Status))
+    found = [
+        f"{counts[code]:,} {thing}s {fault} and were not fitted" for code, fault in _FAULTS.items() if counts[code]
+    ]
+    too_few = {label: int(np.count_nonzero(fit.status == Status.CLIPPED)) for label, fit in result.items()}
+    if any(too_few.values()):
+        listed = ", ".join(f"{counted(count, thing)} for {label}" for label, count in too_few.items() if count)
+        found.append(f"too few unclipped samples were left for a fit in {listed}")
+    found += _about_the_shape(result, signals, sequence)
+    if len(result) > 1 and any(np.isinf(fit.aicc).any() for fit in result.values()):
+        found.append(
+            "AICc needs three more echoes than free parameters; a model with fewer is never chosen as the best"
+        )
+    return found
+
+
+def _about_the_shape(result: FitResult, signals: np.ndarray, sequence: str | None) -> list[str]:
+    te, sample = np.sort(result.te), signals[:: 1 + len(signals) // 10_000, np.argsort(result.te)]
+    sample = sample[np.isfinite(sample).all(1) & (sample.max(1) > 0)]
+    if not len(sample):
+        return []
+    shapes = sample / abs(sample).mean(1, keepdims=True)
+    typical = np.median(shapes, axis=0)
+    if sequence is None and len(sample) >= 10 and np.median(np.diff(te)) < _LEAST_SPIN_ECHO_SPACING:
+        sequence = "gradient echo"
+
+    ripples = _ripples(te, shapes, typical)
+    starts_low = typical[1] > 1.01 * typical[0] and len(te) < 1000
+    if typical[-1] > typical[: min(2, len(te) - 1)].max() and not ripples:
+        return ["the signal is higher at the last echo than at the first; check the order of the echo times"]
+    if sequence != "spin echo" and (ripples or (starts_low and sequence)):
+        return [
+            "the signal beats, as fat and water do in a gradient echo, and no built-in model describes that; choose "
+            "in-phase echoes with --echoes, or --echoes odd if the readout is bipolar"
+        ]
+    if (starts_low or ripples) and _STIMULATED_ECHO_MODEL not in result:
+        sign = "the first echo is lower than the second" if starts_low else "odd and even echoes differ"
+        return [
+            f"{sign}, as stimulated echoes make it in a spin-echo train; add {_STIMULATED_ECHO_MODEL} to --models, "
+            "which describes them, or use --skip-echoes 1"
+        ]
+    return []
+
+
+def _ripples(te: np.ndarray, shapes: np.ndarray, typical: np.ndarray) -> bool:
+    """Whether, after its first echo, the typical curve swings about a smooth decay by more than noise would."""
+    used = np.flatnonzero(typical > 0.1 * typical.max())[1:]
+    if len(shapes) < 10 or len(np.unique(te[used])) < 5:
+        return False
+    logarithm = np.log(typical[used])
+    swings = logarithm - np.polynomial.Polynomial.fit(te[used], logarithm, 2)(te[used])
+    scatter = np.median(abs(shapes[:, used] / typical[used] - 1)) * 2 / np.sqrt(len(shapes))
+    crossings = np.count_nonzero(np.diff(np.sign(swings)))
+    bends_both_ways = np.diff(logarithm).max() > 0 or crossings > 3
+    return bool(bends_both_ways and swings.std() > max(_LEAST_RIPPLE, 3 * scatter))
