@@ -5,7 +5,9 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint docs benchmark
 
 demo: $(VENV)/.installed
-	$(BIN)/jaxtemper fit data/phantom.nii.gz --mask data/mask.nii.gz --labels data/labels.nii.gz --out out --overwrite
+	$(BIN)/jaxtemper simulate --phantom brain --snr 100 --out out/simulated --overwrite
+	$(BIN)/jaxtemper fit out/simulated/phantom.nii.gz --mask out/simulated/mask.nii.gz \
+		--labels out/simulated/labels.nii.gz --posterior --out out --overwrite
 	@echo "Open out/report.html"
 
 test: $(VENV)/.has-test

@@ -7,7 +7,7 @@ import jax
 
 from fitting.execution.quota import allowed_cores
 
-from . import fits, profile, rivals, scale, scans, solver
+from . import fits, posterior, profile, rivals, scale, scans, solver
 
 BENCHMARKS = {
     "contour": fits.contour,
@@ -20,6 +20,13 @@ BENCHMARKS = {
     "fast-l1": solver.fast_l1,
     "scale": scale.scale,
     "profile": profile.profile,
+    "coverage": posterior.coverage,
+    "quadrature": posterior.quadrature,
+    "anatomy": posterior.anatomy,
+    "repeatability": posterior.repeatability,
+    "left-out": posterior.left_out,
+    "detection": posterior.detection,
+    "posterior-cost": posterior.cost,
     "scans": scans.scans,
     "simulations": scans.simulations,
 }

@@ -94,6 +94,14 @@ def real_scan(name):
     return RealScan(signals, np.array(scan.te), table[:, 5])
 
 
+def scan_arguments(name):
+    """Those of the command that fits a real scan."""
+    folder = SHARED / "data" / name
+    if (folder / "mag.nii.gz").exists():
+        return "fit", folder / "mag.nii.gz", "--te", folder / "te_ms.txt", "--mask", folder / "mask.nii.gz"
+    return "fit", folder, *(("--series", "24") if "siemens" in name else ())
+
+
 def nist_spheres():
     """The signals in the spheres of the Philips phantom, their times, and their labels."""
     folder = SHARED / "data" / "nist_philips_dicom"

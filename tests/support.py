@@ -119,3 +119,12 @@ def patch(path, offset, form, *values):
     content = bytearray(path.read_bytes())
     struct.pack_into(form, content, offset, *values)
     path.write_bytes(content)
+
+
+def validated_files(dataset):
+    """How many files the BIDS validator saw. It must find no error."""
+    validator = [Path(sys.executable).with_name("bids-validator-deno"), dataset, "--json"]
+    done = subprocess.run(validator, capture_output=True, timeout=200, env=os.environ | {"DENO_NO_UPDATE_CHECK": "1"})
+    report = json.loads(done.stdout)
+    assert [issue for issue in report["issues"]["issues"] if issue["severity"] == "error"] == []
+    return report["summary"]["totalFiles"]

@@ -15,8 +15,9 @@ from ..execution import Resources
 from ..io import curves
 from ..models import DEFAULT_MODELS, MODELS, find_model
 from ..planning.choices import Choices
-from ..workflows.bids import fit_dataset
+from ..workflows.bids import OtherDatasets, fit_dataset
 from ..workflows.curves import fit_curves
+from ..workflows.group import summarise_group
 from ..workflows.options import FitOptions
 from ..workflows.volume import fit_files
 from ..workflows.voxel import plot_voxels
@@ -51,13 +52,17 @@ class _FitFlags:
     )
     fix: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Fix a parameter; times in seconds.")] = None
     noise: Annotated[Literal["gaussian", "rician"], Option(help="rician models the noise floor.")] = "gaussian"
-    sigma: Annotated[float | None, Option(help="The Rician noise level.  [default: from the background]")] = None
+    sigma: Annotated[
+        float | None, Option(help="The noise level, if Rician or for a posterior.  [default: estimated]")
+    ] = None
     channels: Annotated[
         int | None, Option(min=1, metavar="N", help="Coils in a root sum of squares.  [default: from the background]")
     ] = None
     clipped_at: Annotated[
         str, Option(metavar="auto|none|VALUE", help="Samples from this value up are left out as clipped.")
     ] = "auto"
+    posterior: Annotated[bool, Option("--posterior", help="Add medians, intervals and model probabilities.")] = False
+    prior: Annotated[Literal["image", "flat"], Option(help="Learned from the scan, or uniform.")] = "image"
     attribute: Annotated[bool, Option("--attribute", help="Also fit with rho = 0 and with omega = 0.")] = False
     cross_validate: Annotated[bool, Option("--cross-validate", help="Add the leave-one-echo-out error.")] = False
     report: Annotated[bool, Option(help="Write report.html.")] = True
@@ -76,6 +81,8 @@ class _FitFlags:
             "channels": self.channels or 1,
             "clipped_at": word_or_number(self.clipped_at),
         }
+        if self.posterior and self.noise != "rician":
+            parsed |= {"sigma": None, "noise_level": self.sigma}
         parts = {"choices": filled_from(Choices, vars(self) | parsed), "resources": filled_from(Resources, vars(self))}
         return filled_from(FitOptions, vars(self) | parts)
 
@@ -85,7 +92,8 @@ class Fit(_FitFlags):
     """Fit a scan voxel by voxel, or a table of decay curves."""
 
     inputs: Annotated[
-        list[Path], Argument(metavar="INPUT...", help="A 4-D NIfTI file, a file per echo, a folder, or a table.")
+        list[Path],
+        Argument(metavar="INPUT...", help="NIfTI, DICOM, PAR/REC, .mat, .npy or .npz; a folder, a zip or a table."),
     ]
     out: Out
     mask: Annotated[Path | None, Option(metavar="FILE", help="The voxels to fit.  [default: automatic]")] = None
@@ -95,14 +103,20 @@ class Fit(_FitFlags):
         str | None, Option(metavar="WHICH", help="For time series: mean, one volume from 0, or a range such as 4-99.")
     ] = None
 
+    variable: Annotated[str | None, Option(metavar="NAME", help="The image in a .mat or .npz file.")] = None
+    te_variable: Annotated[str | None, Option(metavar="NAME", help="The echo times in that file.")] = None
+
     def __post_init__(self) -> None:
-        for_images = {"series": self.series, "volume": self.volume, "mask": self.mask, "labels": self.labels}
+        for_images = {
+            name: getattr(self, name) for name in ("series", "volume", "mask", "labels", "variable", "te_variable")
+        }
         is_table = len(self.inputs) == 1 and self.inputs[0].suffix.lower() in curves.SUFFIXES
         if not is_table:
-            fit_files(self.inputs, self.out, self.options(), print, **for_images)  # type: ignore[arg-type]
+            fit_files(self.inputs, self.out, self.options(), print, **for_images)
         elif any(value is not None for value in (*for_images.values(), self.te)):
             raise InputError(
-                "a table holds its own times and curves, so --te, --mask, --labels, --series and --volume do not apply"
+                "a table holds its own times and curves, so --te, --mask, --labels, --series, --volume and "
+                "--variable do not apply"
             )
         else:
             fit_curves(self.inputs[0], self.out, self.options(), print)
@@ -110,16 +124,22 @@ class Fit(_FitFlags):
 
 @dataclass
 class Bids(_FitFlags):
-    """Fit every MEGRE and MESE collection of a BIDS dataset."""
+    """Fit every multi-echo collection of a BIDS dataset, or gather the subjects' regions."""
 
     context: Context
     bids_dir: Annotated[Path, Argument(help="The BIDS dataset.")]
     out_dir: Annotated[Path, Argument(help="The derivative dataset to write.")]
-    level: Annotated[Literal["participant"], Argument(metavar="participant", help="The level of analysis.")]
+    level: Annotated[
+        Literal["participant", "group"], Argument(metavar="participant|group", help="The level of analysis.")
+    ]
     participant_label: Annotated[
         list[str] | None,
         Option("--participant-label", "--participant_label", metavar="LABEL...", help="Only these subjects."),
     ] = None
+    labels: Annotated[Path | None, Option(metavar="DIR", help="A derivative dataset with _dseg images.")] = None
+    masks: Annotated[Path | None, Option("--masks", "--mask", metavar="DIR", help="One with _mask images.")] = None
+    labels_match: Annotated[str | None, Option(metavar="TEXT", help="Only labels with this in their names.")] = None
+    masks_match: Annotated[str | None, Option(metavar="TEXT", help="Only masks with this in their names.")] = None
 
     def __post_init__(self) -> None:
         # BIDS Apps take several labels after one flag, and the parser leaves all but the first over.
@@ -127,7 +147,11 @@ class Bids(_FitFlags):
         if left_over and not self.participant_label:
             raise InputError(f"unexpected argument {left_over[0]}; subjects go after --participant-label")
         subjects = names([*(self.participant_label or ()), *left_over])
-        fit_dataset(self.bids_dir, self.out_dir, subjects, self.options(), print)
+        if self.level == "group":
+            summarise_group(self.bids_dir, self.out_dir, subjects, self.overwrite, print)
+        else:
+            others = OtherDatasets(self.labels, self.masks, self.labels_match, self.masks_match)
+            fit_dataset(self.bids_dir, self.out_dir, subjects, others, self.options(), print)
 
 
 def plot(

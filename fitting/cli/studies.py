@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from typer import Option
@@ -14,7 +14,7 @@ from ..models import Kind, find_model
 from ..planning.plan import checked_times
 from ..workflows import design as designing
 from ..workflows import sensitivity as studying
-from ..workflows.simulate import write_phantom
+from ..workflows.simulate import Recipe, write_phantom, write_study
 from .parsing import EchoTimes, Out, Overwrite, Solver, TimeUnit, assignments, names, seconds, three_integers
 
 Fixed = Annotated[list[str] | None, Option("--known", metavar="NAMES", help="Parameters that need not be estimated.")]
@@ -25,21 +25,27 @@ _DEFAULTS = {"A0": (1.0,), "C": (0.0,)}
 
 def simulate(
     out: Out,
-    shape: Annotated[str, Option(metavar="X,Y,Z", help="The size of the volume.")] = "48,48,1",
+    phantom: Annotated[Literal["squares", "brain"], Option(help="Nine uniform regions, or a drawn brain.")] = "squares",
+    shape: Annotated[str | None, Option(metavar="X,Y,Z", help="The size.  [default: 48,48,1, or 96,112,3]")] = None,
     te: EchoTimes = None,
     te_unit: TimeUnit = None,
     snr: Annotated[float, Option(help="The amplitude 1000 over the noise level; inf for no noise.")] = 200.0,
     seed: Annotated[int, Option(min=0, help="For the noise.")] = 0,
+    subjects: Annotated[int, Option(min=0, max=99, metavar="N", help="Write a BIDS dataset of N phantoms.")] = 0,
     overwrite: Overwrite = False,
 ) -> None:
     """Write a simulated phantom with its true parameters. By default it has 30 echoes, 2 ms apart."""
-    size = three_integers(shape, "--shape")
+    size = three_integers(shape or ("96,112,3" if phantom == "brain" else "48,48,1"), "--shape")
     if min(size[:2]) < 5 or size[2] < 1:
-        raise InputError("--shape must be at least 5,5,1 to hold the nine regions")
+        raise InputError("--shape must be at least 5,5,1 to hold the regions")
     if not snr > 0:
         raise InputError("--snr must be positive; use inf for no noise")
     times = checked_times(seconds(te, te_unit)) if te else np.arange(1, 31) / 500
-    write_phantom(out, size, times, snr, seed, overwrite, print)
+    recipe = Recipe(phantom, size, times, snr, seed)
+    if subjects:
+        write_study(out, recipe, subjects, overwrite, print)
+    else:
+        write_phantom(out, recipe, overwrite, print)
 
 
 def sensitivity(

@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from ..kernels import Curves, Lanes
 from .compiled import compiled
@@ -43,3 +45,22 @@ def in_blocks(program: Callable[..., Any], size: int, *arrays: np.ndarray) -> An
 @compiled
 def decay_and_slopes(objective: Objective, x: Lanes) -> tuple[Curves, list[Curves]]:
     return objective.decay(tuple(x))
+
+
+def map_blocks(work: Callable[[Any], Any], fetch: Callable[[Any], Any], count: Any, capacity: int) -> Any:
+    """Inside a program: `work(fetch(n))` for the first `count` of `capacity` blocks, stacked.
+
+    Each block is fetched one turn early. Otherwise XLA would index into the whole input inside every loop over the
+    block, and then not vectorise those loops, which costs a factor of five.
+    """
+
+    def turn(number: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        block, results = carry
+        results = jax.tree.map(
+            lambda old, new: lax.dynamic_update_index_in_dim(old, new, number, 0), results, work(block)
+        )
+        return fetch(jnp.minimum(number + 1, capacity - 1)), results
+
+    first = fetch(0)
+    empty = jax.tree.map(lambda kind: jnp.zeros((capacity, *kind.shape), kind.dtype), jax.eval_shape(work, first))
+    return lax.fori_loop(0, count, turn, (first, empty))[1]

@@ -13,11 +13,11 @@ from ..models.coordinates import Parameters
 from ..noise.clipping import is_clipped
 from ..planning import paper
 from ..planning.bounds import Bounds, Scale, echoes_needed
-from ..planning.maps import OFFSET_LIMIT, model_codes
+from ..planning.maps import OFFSET_LIMIT, Map, model_codes
 from ..planning.plan import Plan, Task
 from . import assess
 from .batch import Batch, in_blocks
-from .decay_time import decay_time, first_echo_below
+from .decay_time import decay_times
 from .objective import Voxels
 from .offset import offset_limit
 from .search import Optimum, Search
@@ -27,9 +27,9 @@ from .statistics import information_criteria
 _TIE = 1e-6
 
 
-def record_type(plan: Plan, floats: Any = np.float64) -> np.dtype:
+def record_type(maps: list[Map], floats: Any = np.float64) -> np.dtype:
     """One voxel's results. Each field is named as its map is."""
-    return np.dtype([(own.name, own.dtype or floats) for own in plan.maps])
+    return np.dtype([(own.name, own.dtype or floats) for own in maps])
 
 
 class _Fit(NamedTuple):
@@ -84,7 +84,7 @@ class ChunkFitter:
         return Scale(peak, limits * peak)
 
     def _empty_records(self, status: np.ndarray) -> np.ndarray:
-        records = np.zeros(len(status), record_type(self.plan))
+        records = np.zeros(len(status), record_type(self.plan.maps))
         for own in self.plan.maps:
             if own.measure == "status":
                 records[own.name] = status
@@ -128,16 +128,8 @@ class ChunkFitter:
         own["aicc"], own["bic"] = information_criteria(mse, peak, samples, task.free)
         ending = np.where(fit.optimum.converged, Status.CONVERGED, Status.STEP_LIMIT)
         status = np.where(np.isfinite(mse), ending, Status.FAILED)
-        return own | {"mse": mse, "decay_time": self._decay_time(fit), "status": status}
-
-    def _decay_time(self, fit: _Fit) -> np.ndarray:
-        model = fit.bounds.model
-        if model.decay_time_is:
-            return fit.values[model.decay_time_is]
-        guess = model.guess_decay_time(fit.values)
-        if guess is None:
-            guess = first_echo_below(fit.optimum.curve, self.te)
-        return decay_time(model, fit.bounds.coordinates, fit.values, guess, self.batch.lanes)
+        own["decay_time"] = decay_times(fit.bounds, fit.values, fit.optimum.curve, self.te, self.batch.lanes)
+        return own | {"mse": mse, "status": status}
 
     def _fit(self, signals: np.ndarray) -> dict[str, _Fit]:
         """A sample that is NaN is left out."""

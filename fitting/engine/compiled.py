@@ -1,85 +1,132 @@
-"""Programs that are traced once and compiled once, whichever thread or later run calls them."""
+"""Programs that are compiled once, whichever thread or later run calls them. No global setting of JAX is changed."""
 
+import collections
+import contextlib
 import functools
 import hashlib
 import os
+import pickle
+import platform
 import threading
-import zlib
 from collections.abc import Callable
 from importlib import metadata
 from pathlib import Path
-from typing import Any, ClassVar, Generic, ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+from jax.experimental import serialize_executable
 
-import jaxtemper
+from . import store
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+
+# A loaded program takes hundreds of the memory mappings of which Linux gives a process 65,530.
+_MOST_MAPPINGS = 45_000
+
+# The most recently used come last.
+_loaded: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+_loaded_lock = threading.Lock()
 
 
 class compiled(Generic[Arguments, Result]):
     """Like `jax.jit`. Keyword arguments are static, and results, which are plain tuples and lists, come back as NumPy
     arrays. `traceable` is the function itself.
 
-    JAX's persistent cache saves compiling a program, but is looked up only after tracing it, which would take most of
-    a warm start. So if `folder` is set, traces are kept there too.
+    A stored program is known by its code. Tracing that would take most of a warm start, so the store also remembers
+    which code a call led to, unless a user's code had a part in it.
     """
-
-    folder: ClassVar[Path | None] = None
 
     def __init__(self, function: Callable[Arguments, Result]) -> None:
         self.traceable = function
-        self._functions: dict[Any, Any] = {}
-        self._programs: dict[Any, Any] = {}
         self._locks: dict[Any, threading.Lock] = {}
 
     def __call__(self, *args: Arguments.args, **static: Arguments.kwargs) -> Result:
         leaves, structure = jax.tree.flatten(args)
         shapes = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
-        device = jax.default_device.value or jax.devices()[0]
-        key = (structure, shapes, tuple(static.items()), getattr(device, "device_kind", device))
+        chosen = jax.default_device.value
+        device = jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+        key = (self.traceable.__name__, structure, shapes, tuple(static.items()), jax.enable_x64.value)
 
-        # One thread traces and compiles. Those on other devices then find its work in the persistent cache.
-        with self._locks.setdefault(key, threading.Lock()):
-            if key not in self._functions:
-                function = jax.jit(lambda *flat: self.traceable(*jax.tree.unflatten(structure, flat), **static))
-                if self.folder and not _has_user_code(args, static):
-                    function = _stored_trace(function, leaves, self.folder, f"{self.traceable.__name__}{key}")
-                self._programs[key, device] = function.lower(*leaves).compile()
-                self._functions[key] = function
-        if (key, device) not in self._programs:
-            self._programs[key, device] = self._functions[key].lower(*leaves).compile()
-        return jax.tree.map(np.asarray, self._programs[key, device](*leaves))
+        def lower() -> Any:
+            return jax.jit(lambda *flat: self.traceable(*jax.tree.unflatten(structure, flat), **static)).lower(*leaves)
+
+        # One thread compiles. Those on other devices then find its work in the store.
+        if (program := _recall((key, device))) is None:
+            with self._locks.setdefault(key, threading.Lock()):
+                call = None if _has_user_code(args, static) else f"{_code_digest()} {key} {_machine(device)}"
+                program = _recall((key, device)) or _load_or_compile(call, lower, device)
+                _remember((key, device), program)
+        return jax.tree.map(np.asarray, program(*leaves))
 
 
 def _has_user_code(args: tuple[Any, ...], static: dict[str, Any]) -> bool:
-    """A user's model or optimiser is traced on every run, so that no stored trace can outlive an edit."""
+    """A user's model or optimiser is traced on every run, so that no stored program can outlive an edit."""
     named = all(isinstance(value, int | str) for value in static.values())
     return not named or any(getattr(argument, "has_user_code", False) for argument in args)
 
 
-def _stored_trace(function: Any, arguments: list[Any], folder: Path, description: str) -> Any:
-    path = folder / hashlib.sha256(f"{_code_digest()}{description}".encode()).hexdigest()
+def _load_or_compile(call: str | None, lower: Callable[[], Any], device: Any) -> Any:
+    known_as = call and store.read(call)
+    if known_as and (program := _load(known_as.decode(), device)):
+        return program
+
+    lowered = lower()
+    code = lowered.as_text()
+    # A callback's address means nothing to another process.
+    if store.folder() is None or "callback" in code:
+        return lowered.compile()
+    name = hashlib.sha256(f"{code} {lowered.out_tree} {_machine(device)}".encode()).hexdigest()
+    if (program := _load(name, device)) is None:
+        program = lowered.compile()
+        with contextlib.suppress(ValueError, NotImplementedError, RuntimeError):  # not every back end can
+            store.write(name, pickle.dumps(serialize_executable.serialize(program)))
+    if call:
+        store.write(call, name.encode())
+    return program
+
+
+def _load(name: str, device: Any) -> Any:
+    if (content := store.read(name)) is None:
+        return None
     try:
-        trace = bytearray(zlib.decompress(path.read_bytes()))
-    except (OSError, zlib.error):
-        trace = jax.export.export(function)(*arguments).serialize()
-        scratch = path.with_suffix(f".{os.getpid()}")
-        try:
-            scratch.write_bytes(zlib.compress(trace))
-            scratch.replace(path)
-        except OSError:
-            pass  # the cache is only a convenience
-    return jax.jit(jax.export.deserialize(trace).call)
+        code, inputs, outputs = pickle.loads(content)
+        return serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])
+    except Exception:  # whatever is wrong with it, compiling again replaces it
+        return None
+
+
+def _recall(key: Any) -> Any:
+    with _loaded_lock:
+        if key in _loaded:
+            _loaded.move_to_end(key)
+        return _loaded.get(key)
+
+
+def _remember(key: Any, program: Any) -> None:
+    mappings = Path("/proc/self/maps")
+    crowded = mappings.exists() and mappings.read_bytes().count(b"\n") > _MOST_MAPPINGS
+    with _loaded_lock:
+        for _ in range(len(_loaded) // 4 if crowded else 0):
+            _loaded.popitem(last=False)
+        _loaded[key] = program
+
+
+@functools.cache
+def _machine(device: Any) -> str:
+    """All that machine code depends on. The nodes of a cluster may share a home folder, and not an instruction set."""
+    features = getattr(np._core._multiarray_umath, "__cpu_features__", None)  # type: ignore[attr-defined]
+    versions = [metadata.version(name) for name in ("jax", "jaxlib")]
+    runtime = device.id, device.device_kind, device.client.platform_version, os.environ.get("XLA_FLAGS")
+    return f"{platform.system()} {platform.machine()} {platform.python_version()} {features} {versions} {runtime}"
 
 
 @functools.cache
 def _code_digest() -> str:
     """Changes with any edit to this package, and with the libraries that it traces through."""
-    digest = hashlib.sha256(str([metadata.version(name) for name in ("jax", "jaxlib", "optax", "equinox")]).encode())
-    for package in (Path(__file__).parents[1], Path(jaxtemper.__file__).parent):
-        for source in sorted(package.rglob("*.py")):
+    digest = hashlib.sha256(str([metadata.version(name) for name in ("optax", "equinox")]).encode())
+    for package in ("fitting", "jaxtemper"):
+        for source in sorted((Path(__file__).parents[2] / package).rglob("*.py")):
             digest.update(source.read_bytes())
     return digest.hexdigest()

@@ -8,6 +8,7 @@ import numpy as np
 from ..kernels import Curves
 from ..models import Kind
 from ..models.coordinates import Coordinates, Parameters
+from ..planning.bounds import Bounds
 from .batch import in_blocks
 from .compiled import compiled
 from .objective import Objective
@@ -18,10 +19,16 @@ _MOST_SHIFTS = 20
 _LEVEL = np.exp(-1)
 
 
-def first_echo_below(curves: np.ndarray, te: np.ndarray) -> np.ndarray:
-    """For each curve, the first positive time at which it is at or below 1/e, or else the last."""
-    below = (curves <= _LEVEL) & (te[:, None] > 0)
-    return np.where(below.any(0), te[below.argmax(0)], te[-1])
+def decay_times(bounds: Bounds, values: Parameters, curves: np.ndarray, te: np.ndarray, lanes: int) -> np.ndarray:
+    """For these values, whose decays at the increasing times `te` are `curves`."""
+    model = bounds.model
+    if model.decay_time_is:
+        return values[model.decay_time_is]
+    guess = model.guess_decay_time(values)
+    if guess is None:
+        below = (curves <= _LEVEL) & (te[:, None] > 0)
+        guess = np.where(below.any(0), te[below.argmax(0)], te[-1])
+    return decay_time(model, bounds.coordinates, values, guess, lanes)
 
 
 def decay_time(model: Kind, coordinates: Coordinates, values: Parameters, guess: np.ndarray, lanes: int) -> np.ndarray:

@@ -57,7 +57,11 @@ class Objective(eqx.Module):
 
     def __call__(self, x: Point, voxels: Voxels) -> Evaluation:
         """Half the residual sum of squares, with A0 and C at their best for `x` (variable projection)."""
-        curve, slopes = self.decay(x)
+        return self.of_curves(*self.decay(x), voxels)
+
+    @staticmethod
+    def of_curves(curve: Curves, slopes: list[Curves], voxels: Voxels) -> Evaluation:
+        """The same, given the decay and its slopes."""
         curve, slopes = voxels.weighted(curve), [voxels.weighted(slope) for slope in slopes]
         amplitude, offset = best_amplitude_and_offset(curve, voxels)
         residual = voxels.weighted(amplitude[None] * curve + offset[None] - voxels.signal)
@@ -79,7 +83,7 @@ class Objective(eqx.Module):
         return Evaluation(
             0.5 * total(residual * residual),
             tuple(amplitude * total(slope * residual) for slope in slopes),
-            tuple(tuple(curvature(i, j) for j in range(i + 1)) for i in range(len(x))),
+            tuple(tuple(curvature(i, j) for j in range(i + 1)) for i in range(len(slopes))),
         )
 
 

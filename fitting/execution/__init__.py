@@ -1,7 +1,7 @@
 """Where chunks of voxels are fitted, and how finished ones are kept."""
 
 from .arrays import fit
+from .passes import Fitted, fit_voxels
 from .resources import Resources
-from .run import fit_in_chunks
 
-__all__ = ["Resources", "fit", "fit_in_chunks"]
+__all__ = ["Fitted", "Resources", "fit", "fit_voxels"]

@@ -14,8 +14,8 @@ from ..models import Kind
 from ..planning.choices import Choices
 from ..planning.plan import Plan
 from ..results import FitResult
+from .passes import fit_voxels
 from .resources import Resources
-from .run import fit_in_chunks
 
 
 @takes_fields_of(Choices, Resources)
@@ -27,7 +27,7 @@ def fit(
     progress: bool = False,
     **options: Any,
 ) -> FitResult:
-    """Fit every voxel on its own. The results are float64, whatever JAX's setting.
+    """Fit every voxel. The results are float64, whatever JAX's setting.
 
     Args:
         signals: magnitudes of shape (..., echoes). Of complex values, the modulus is fitted.
@@ -46,6 +46,10 @@ def fit(
         clipped_at: samples from this value up are left out. "auto" looks for a ceiling in `signals`; None keeps all.
         attribute: also fit "tempered_rho0" and "tempered_omega0", to show which parameter brought the gain.
         cross_validate: add `loo_mse`, the error in predicting each echo from the others. It costs one fit an echo.
+        posterior: add each model's posterior and probability, and the `noise` and `misfit` maps.
+        prior: "image" learns one from these voxels. "flat" is uniform within the bounds, in the logarithm for times.
+        noise_level: for a posterior, the standard deviation of normal noise: one number, or one for each voxel. By
+            default it is estimated from all the voxels together.
         device: "auto", "cpu", "gpu", or a list of JAX devices.
         workers: threads; by default, one for each core that the process may use.
         scheduler: the address of a Dask scheduler, to use its workers instead.
@@ -60,6 +64,8 @@ def fit(
     if data.dtype.kind not in "iufc":
         raise InputError(f"signals must be numbers; got {data.dtype}")
     require_echo_axis(data.shape, plan)
+    if np.shape(options.get("noise_level", 1)) not in ((), data.shape[:-1]):
+        raise InputError(f"noise_level must be one number, or have the voxels' shape {data.shape[:-1]}")
     if min(plan.te) > 1:
         warnings.warn(f"the first echo is at {min(plan.te):g} s; te must be in seconds", FitWarning, stacklevel=2)
     for note in plan.notes:
@@ -70,9 +76,9 @@ def fit(
     if plan.ceilings and plan.choices.clipped_at == "auto":
         message = f"samples at {min(plan.ceilings):g} look clipped, and are left out; clipped_at=None would fit them"
         warnings.warn(message, FitWarning, stacklevel=2)
-    maps = fit_in_chunks(plan, rows, filled_from(Resources, options), np.float64, progress=progress)
-    volumes = {name: values.reshape(data.shape[:-1]) for name, values in maps.items()}
-    return FitResult.of_plan(volumes, plan)
+    fitted = fit_voxels(plan, rows, filled_from(Resources, options), np.float64, progress=progress)
+    volumes = {name: values.reshape(data.shape[:-1]) for name, values in fitted.maps.items()}
+    return FitResult.of_plan(volumes, plan, fitted.posterior)
 
 
 def require_echo_axis(shape: tuple[int, ...], plan: Plan) -> None:

@@ -20,12 +20,15 @@ class Checkpoint:
     """`state.json` says which run the chunks belong to. A chunk is its raw records and their CRC-32, so one that a
     kill or a power cut left incomplete is recognised and fitted again.
 
-    `note` says why an earlier run's chunks were not kept, if there were any.
+    `also` is anything else on which the records depend. `note` says why an earlier run's chunks were not kept,
+    if there were any.
     """
 
-    def __init__(self, folder: Path, plan: Plan, signals: np.ndarray, chunk_size: int, kind: np.dtype) -> None:
+    def __init__(
+        self, folder: Path, plan: Plan, signals: np.ndarray, chunk_size: int, kind: np.dtype, also: Any = None
+    ) -> None:
         self.folder, self.kind, self.note = folder, kind, ""
-        description = json.dumps(plan.identity(), default=repr)
+        description = json.dumps([plan.identity(), also], default=repr)
         state = {"format_version": FORMAT_VERSION, "jaxtemper": __version__, "chunk_size": chunk_size}
         state["fingerprint"] = _fingerprint(description, signals, kind)
         earlier = self._read_state()

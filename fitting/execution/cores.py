@@ -11,14 +11,18 @@ from typing import Any
 from jaxlib import xla_client
 
 # Each runtime loads its own copy of the programs, which at some point costs more than it gains.
-_MOST_RUNTIMES = 8
+_MOST_RUNTIMES, _MOST_LOADED_MODELS = 8, 32
 _THREADS = "PJRT_NPROC"
 
 
-@functools.cache
-def separate_devices(workers: int) -> list[Any]:
+def separate_devices(workers: int, models: int) -> list[Any]:
     """Empty if this jaxlib no longer offers the means, which are not part of JAX's stable interface."""
-    count, before = min(workers, _MOST_RUNTIMES), os.environ.get(_THREADS)
+    return _runtimes(workers, min(workers, _MOST_RUNTIMES, max(1, _MOST_LOADED_MODELS // models)))
+
+
+@functools.cache
+def _runtimes(workers: int, count: int) -> list[Any]:
+    before = os.environ.get(_THREADS)
     os.environ[_THREADS] = str(-(-workers // count))
     try:
         runtimes: list[Any] = [xla_client.make_cpu_client(asynchronous=False) for _ in range(count)]

@@ -8,8 +8,8 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+from ..engine import store
 from ..engine.chunk import ChunkFitter
-from ..engine.compiled import compiled
 from ..planning.plan import Plan
 from .cores import separate_devices
 from .resources import Resources
@@ -41,9 +41,9 @@ def fitter_for(plan: Plan, device: Any) -> ChunkFitter:
 def thread_pool(plan: Plan, resources: Resources) -> Iterator[Pool]:
     """XLA and NumPy release the interpreter's lock, so threads run side by side."""
     devices, threads = resources.devices(), resources.threads()
-    # Without the persistent cache, each runtime would compile everything for itself.
-    if compiled.folder and isinstance(resources.device, str) and resources.platform() == "cpu":
-        devices = separate_devices(threads) or devices
+    # Without the store, each runtime would compile everything for itself.
+    if store.folder() and isinstance(resources.device, str) and resources.platform() == "cpu":
+        devices = separate_devices(threads, len(plan.tasks)) or devices
     turns, own = itertools.cycle(devices), threading.local()
 
     def take_a_device() -> None:

@@ -1,87 +1,89 @@
 """Cut the voxels into chunks, have them fitted, and gather the maps."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
-from pathlib import Path
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 from tqdm import tqdm
 
 from ..engine.batch import Batch
-from ..engine.chunk import ChunkFitter, record_type
 from ..planning.plan import Plan
 from .checkpoint import Checkpoint
-from .cluster import dask_pool
-from .pools import Pool, thread_pool
-from .resources import Resources
+from .pools import Job, Pool
+
+Maps = dict[str, np.ndarray]
 
 
-def fit_in_chunks(
-    plan: Plan,
-    signals: Float[np.ndarray, "voxels echoes"],
-    resources: Resources,
-    floats: type,
-    *,
-    progress: bool = False,
-    resume_folder: Path | None = None,
-    say: Callable[[str], None] = lambda _: None,
-) -> dict[str, np.ndarray]:
-    """Every map, by name, with one entry for each voxel."""
-    kind = record_type(plan, floats)
-    size = resources.chunk_size or _chunk_size(plan, len(signals), resources.platform())
-    maps = {name: np.empty(len(signals), kind[name]) for name in kind.names or ()}
-    checkpoint = resume_folder and Checkpoint(resume_folder, plan, signals, size, kind)
-    if checkpoint and checkpoint.note:
-        say(f"Note:   {checkpoint.note}")
+@dataclass(frozen=True)
+class Crew:
+    """The workers of one run, and how it reports."""
 
-    def keep(start: int, records: np.ndarray) -> int:
-        for name, values in maps.items():
-            values[start : start + size] = records[name]
-        return len(records)
+    pool: Pool
+    progress: bool
+    say: Callable[[str], None]
 
-    done, pending = 0, []
-    for start in range(0, len(signals), size):
-        if checkpoint and (saved := checkpoint.load(start)) is not None:
-            done += keep(start, saved)
-        else:
-            pending.append(start)
-    if done:
-        say(f"Resuming: {done:,} of {len(signals):,} voxels were already fitted")
+    def in_chunks(
+        self,
+        job: Job,
+        arrays: Sequence[np.ndarray],
+        kind: np.dtype,
+        size: int,
+        checkpoint: Checkpoint | None,
+        *shared: Any,
+    ) -> Maps:
+        """Every field of the records that `job` gives for each run of `size` rows of the `arrays`."""
+        count = len(arrays[0])
+        maps = {name: np.empty(count, kind[name]) for name in kind.names or ()}
 
-    bar = tqdm(total=len(signals), initial=done, unit=" voxels", unit_scale=True, disable=None if progress else True)
-    workers = dask_pool(plan, resources, say) if resources.scheduler else thread_pool(plan, resources)
-    with bar, workers as pool:
-        for start, records in _as_finished(pool, ((start, signals[start : start + size]) for start in pending)):
-            with np.errstate(over="ignore"):
-                records = records.astype(kind, copy=False)
-            if checkpoint:
-                checkpoint.save(start, records)
-            bar.update(keep(start, records))
-    return maps
+        def keep(start: int, records: np.ndarray) -> int:
+            for name, values in maps.items():
+                values[start : start + size] = records[name]
+            return len(records)
+
+        if checkpoint and checkpoint.note:
+            self.say(f"Note:   {checkpoint.note}")
+        done, pending = 0, []
+        for start in range(0, count, size):
+            if checkpoint and (saved := checkpoint.load(start)) is not None:
+                done += keep(start, saved)
+            else:
+                pending.append(start)
+        if done:
+            self.say(f"Resuming: {done:,} of {count:,} voxels were already fitted")
+
+        with tqdm(
+            total=count, initial=done, unit=" voxels", unit_scale=True, disable=None if self.progress else True
+        ) as bar:
+            for start, records in self.as_finished(job, arrays, pending, size, *shared):
+                with np.errstate(over="ignore"):
+                    records = records.astype(kind, copy=False)
+                if checkpoint:
+                    checkpoint.save(start, records)
+                bar.update(keep(start, records))
+        return maps
+
+    def as_finished(
+        self, job: Job, arrays: Sequence[np.ndarray], starts: Sequence[int], size: int, *shared: Any
+    ) -> Iterator[tuple[int, Any]]:
+        """Only a few chunks are out at a time, which bounds the memory and the wait after an interrupt."""
+        waiting = iter(starts)
+        running: dict[futures.Future, int] = {}
+        while True:
+            for start in itertools.islice(waiting, max(0, 2 * self.pool.width() - len(running))):
+                running[self.pool.submit(job, *(array[start : start + size] for array in arrays), *shared)] = start
+            if not running:
+                return
+            for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
+                yield running.pop(future), self.pool.outcome(future)
 
 
-def _fit(fitter: ChunkFitter, signals: np.ndarray) -> np.ndarray:
-    return fitter(signals)
-
-
-def _chunk_size(plan: Plan, voxels: int, platform: str) -> int:
+def chunk_size(plan: Plan, voxels: int, platform: str) -> int:
     """Large enough to fill the lanes, and small enough to share out evenly. Never a function of the workers, so
     that a run can resume with a different number."""
     batch, choices = Batch.sized_for(platform, len(plan.te)), plan.choices
     slow = choices.solver != "contour" or choices.optimizer != "lm" or choices.cross_validate
     least, most = (2 * batch.lanes, 8 * batch.lanes) if slow else (8 * batch.lanes, batch.voxels)
     return min(max(-(-voxels // 12), least), most, batch.voxels)
-
-
-def _as_finished(pool: Pool, chunks: Iterator[tuple[int, np.ndarray]]) -> Iterator[tuple[int, np.ndarray]]:
-    """Only a few chunks are out at a time, which bounds the memory and the wait after an interrupt."""
-    running: dict[futures.Future, int] = {}
-    while True:
-        for start, signals in itertools.islice(chunks, max(0, 2 * pool.width() - len(running))):
-            running[pool.submit(_fit, signals)] = start
-        if not running:
-            return
-        for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
-            yield running.pop(future), pool.outcome(future)

@@ -36,6 +36,7 @@ def read_summary(location: Path) -> dict[str, Any]:
         raise InputError(f"{path} does not describe the fit of a volume")
     for files in ("maps", "curves"):
         summary[files] = {name: path.parent / file for name, file in summary.get(files, {}).items()}
+    summary["prior"] = summary.get("prior") and path.parent / summary["prior"]
     return summary
 
 
@@ -54,7 +55,8 @@ def load(folder: str | Path, models: Sequence[str | Kind] = ()) -> FitResult:
     channels = summary["options"].get("channels", 1)
     kinds = {label: from_record(stored) for label, stored in summary.get("definitions", {}).items()}
     curves = {label: _stored_curves(path, te) for label, path in summary["curves"].items()}
-    without_code = FitResult(maps, te, sigma, kinds or None, channels, curves)
+    priors = read_json(summary["prior"]) if summary["prior"] else None
+    without_code = FitResult(maps, te, sigma, kinds or None, channels, curves, priors)
 
     given = [kind for kind in map(find_model, [models] if isinstance(models, str) else models) if kind.has_user_code]
     for kind in given:
@@ -63,7 +65,7 @@ def load(folder: str | Path, models: Sequence[str | Kind] = ()) -> FitResult:
         constants = {name: value for name, value in kinds[kind.name].constants.items() if name in kind.constants}
         kinds[kind.name] = identified(kind.given(**constants), np.array(te))
         del curves[kind.name]
-    result = FitResult(maps, te, sigma, kinds, channels, curves) if given else without_code
+    result = FitResult(maps, te, sigma, kinds, channels, curves, priors) if given else without_code
     for kind in given:
         _require_same_curves(without_code[kind.name], result[kind.name], te)
     return result

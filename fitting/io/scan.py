@@ -32,7 +32,8 @@ class Echo(NamedTuple):
 class Scan:
     """`echoes` are in order of time. `timing` says where the times came from, and `notes` what else was decided.
 
-    `sequence` is "spin echo" or "gradient echo", if the input says.
+    `sequence` is "spin echo" or "gradient echo", if the input says. `origin` describes an input that was converted,
+    and whose files here are therefore temporary. If it `is_private`, the paths around it may name a patient.
     """
 
     echoes: list[Echo]
@@ -40,6 +41,8 @@ class Scan:
     series: str | None = None
     notes: list[str] = field(default_factory=list)
     sequence: str | None = None
+    origin: str | None = None
+    is_private: bool = False
 
     @property
     def grid(self) -> Image:

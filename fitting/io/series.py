@@ -13,6 +13,10 @@ from .entry import PHASE, Entry, natural_key, paired
 _ECHO_IN_NAME = re.compile(r"[_.-]?(?<![a-z])(?:echo|e|te)[_-]?\d+(?:\.\d+)?(?:ms)?", re.IGNORECASE)
 
 
+class NoSeries(InputError):
+    """The NIfTI files are not the echoes of anything."""
+
+
 def find_series(
     inputs: Sequence[Path], wanted: str | None, ignore: Sequence[Path], echoes: int | None = None
 ) -> tuple[str | None, list[Entry], list[str]]:
@@ -83,14 +87,12 @@ def _image_files(inputs: Sequence[Path], ignore: Sequence[Path]) -> list[Path]:
         if path.is_dir():
             found = [file for file in path.iterdir() if nifti.stem(file) and not file.name.startswith(".")]
             if not found:
-                raise InputError(
-                    f"{path} holds no NIfTI files; convert DICOM with dcm2niix, and use `jaxtemper bids` for BIDS"
-                )
+                raise InputError(f"{path} holds no NIfTI files")
             files += sorted(found, key=lambda file: natural_key(nifti.stem(file) or ""))
         elif not path.exists():
             raise InputError(f"{path} does not exist")
         elif nifti.stem(path) is None and not (path.suffix == ".json" and len(inputs) > 1):
-            raise InputError(f"{path} is neither NIfTI (.nii, .nii.gz, .hdr, .img) nor a table (.csv, .tsv, .txt)")
+            raise InputError(f"{path} is not NIfTI (.nii, .nii.gz, .hdr, .img), as the other files are")
         elif nifti.stem(path):
             files.append(path)
     # A .hdr and its .img are one image, and a wildcard may have caught the mask.
@@ -146,7 +148,7 @@ def _by(entries: Iterable[Entry], key: Callable[[Entry], str]) -> dict[str, list
 
 def _choose(series: dict[str, list[Entry]], wanted: str | None, inputs: Sequence[Path]) -> str:
     if not series:
-        raise InputError(
+        raise NoSeries(
             f"{inputs[0]} holds no readable multi-echo series; if its files are echoes after all, perhaps named as "
             "runs, list them by name, and if one holds echoes stacked along z, move those to axis 4"
         )
@@ -156,7 +158,8 @@ def _choose(series: dict[str, list[Entry]], wanted: str | None, inputs: Sequence
     listing = ""
     for name, group in series.items():
         image_type = " ".join(re.findall("[A-Z]+", str(group[0].field("ImageType") or "")))
-        listing += f"\n  --series {name}   {_list(group)}   {image_type}"
+        listing += f"\n  --series {name}   {_list(group)}   {image_type}   {group[0].field('SeriesDescription') or ''}"
+        listing = listing.rstrip()
     problem = (
         f"there are {len(series)} magnitude series" if wanted is None else f"there is no magnitude series {wanted}"
     )

@@ -79,6 +79,32 @@ def split_rows(text: str, delimiter: str | None, source: object) -> list[Row]:
     return [row for row in rows if any(row.cells)]
 
 
+def read_records(path: Path, required: Sequence[str]) -> list[tuple[int, dict[str, str]]]:
+    """The rows of a table with headings, each with its line. The `required` headings may be in any case."""
+    text = read_text(path)
+    for delimiter in ("\t", ",", ";", None):
+        rows = split_rows(text, delimiter, path)
+        for position, (_, cells) in enumerate(rows[:20]):
+            headings = [cell.lower() if cell.lower() in required else cell for cell in cells]
+            if set(required) <= set(headings):
+                return _records(path, headings, rows[position + 1 :])
+    raise InputError(f"{path} must have the heading{'s' if len(required) > 1 else ''} {' and '.join(required)}")
+
+
+def _records(path: Path, headings: list[str], rows: list[Row]) -> list[tuple[int, dict[str, str]]]:
+    if twice := [heading for heading in headings if heading and headings.count(heading) > 1]:
+        raise InputError(f"{path} has two columns called {twice[0]}")
+    records = []
+    for line, cells in rows:
+        if any(cells[len(headings) :]):
+            raise InputError(f"{path}, line {line}: there are more cells than headings")
+        if any("\n" in cell for cell in cells) and len(cells) < len(headings):
+            raise InputError(f"{path}, line {line}: a quotation mark is not closed")
+        filled = [*cells, *[""] * len(headings)]
+        records.append((line, {heading: cell for heading, cell in zip(headings, filled, strict=False) if heading}))
+    return records
+
+
 def is_number(cell: str) -> bool:
     return bool(_PLAIN.fullmatch(cell) or _GROUPED.fullmatch(cell))
 
@@ -117,18 +143,21 @@ class Numbers:
 
 
 def write_table(path: Path, rows: Sequence[dict[str, Any]]) -> None:
-    """A CSV file in which text stays text: a spreadsheet would run a cell that starts like a formula."""
+    """A CSV file, or a TSV file in the manner of BIDS. Text stays text: a spreadsheet would run a cell that starts
+    like a formula."""
+    delimiter, missing = ("\t", "n/a") if path.suffix == ".tsv" else (",", "")
 
     def cell(value: Any) -> Any:
         if isinstance(value, str):
-            return (
-                f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) or value[:1] in ("\t", "\r") else value
-            )
-        return "" if value is None or math.isnan(value) else f"{value:.10g}"
+            is_formula = value.lstrip().startswith(("=", "+", "-", "@")) or value[:1] in ("\t", "\r")
+            return f"'{value}" if is_formula and not is_number(value) else value or missing
+        return missing if value is None or math.isnan(value) else f"{value:.10g}"
 
     columns = list(dict.fromkeys(name for row in rows for name in row))
     with path.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows([map(cell, columns), *([cell(row.get(name)) for name in columns] for row in rows)])
+        writer = csv.writer(file, delimiter=delimiter, lineterminator="\n" if missing else "\r\n")
+        writer.writerow(map(cell, columns))
+        writer.writerows([cell(row.get(name)) for name in columns] for row in rows)
 
 
 def write_json(path: Path, content: Any) -> None:

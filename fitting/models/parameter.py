@@ -22,6 +22,8 @@ class Parameter:
         symbol: what figures call it, if not by its name.
         domain: how far `bounds` and `fix` may move it from the default bounds.
         positive: 0 is not a valid value.
+        leaning: the prior from which `prior="image"` starts. The first number is its median, as a fraction of the way
+            between the bounds, and the second its width, with 1 for that of the flat prior.
         instead_of: makes this another form of that parameter. Both are reported, and this one is bounded by default.
     """
 
@@ -33,6 +35,7 @@ class Parameter:
     symbol: str | None = None
     domain: tuple[float, float] = (-math.inf, math.inf)
     positive: bool = False
+    leaning: tuple[float, float] = (0.5, 1.0)
     instead_of: str | None = None
 
     def __post_init__(self) -> None:
@@ -50,9 +53,9 @@ class Parameter:
 
 def relaxation_time(unit: str = "s", symbol: str | None = None, instead_of: str | None = None) -> Parameter:
     """A time from far before the first echo to far beyond the last."""
-    return Parameter(
-        lambda t_max: t_max / 1000, lambda t_max: 250 * t_max, unit, log=True, symbol=symbol, instead_of=instead_of
-    )
+    ends = (lambda t_max: t_max / 1000, lambda t_max: 250 * t_max)
+    # Echo times are chosen to suit the tissue, so it is rarely more than thirty times faster or slower than they.
+    return Parameter(*ends, unit, log=True, symbol=symbol, leaning=(0.55, 0.45), instead_of=instead_of)
 
 
 # Every model has these two. Their default bounds are multiples of the voxel's peak, and "arbitrary" is its unit.

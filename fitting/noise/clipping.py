@@ -43,3 +43,12 @@ def _piles_up(signals: np.ndarray, position: int, top: float) -> bool:
 def is_clipped(signals: Float[np.ndarray, "voxels echoes"], ceilings: tuple[float, ...]) -> np.ndarray:
     """Which samples are at their echo's ceiling. A ceiling that was typed or stored may have been rounded."""
     return (signals >= (1 - 1e-7) * np.array(ceilings)) & np.isfinite(signals)
+
+
+def clipped_counts(signals: Float[np.ndarray, "voxels echoes"], ceilings: tuple[float, ...] | None) -> np.ndarray:
+    """How many of each voxel's samples are."""
+    counts = np.zeros(len(signals), np.int32)
+    if ceilings:
+        for start in range(0, len(signals), 4096):
+            counts[start : start + 4096] = is_clipped(signals[start : start + 4096], ceilings).sum(1)
+    return counts

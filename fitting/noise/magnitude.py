@@ -52,9 +52,32 @@ def noise_floor(channels: int) -> float:
     return math.sqrt(2) * math.exp(math.lgamma(channels + 0.5) - math.lgamma(channels))
 
 
+def log_likelihood(magnitude: np.ndarray, signal: np.ndarray, sigma: float, channels: int) -> np.ndarray:
+    """The logarithm of the magnitude's density, less the terms that do not depend on the signal."""
+    from scipy import special
+
+    argument = (abs(magnitude * signal) / sigma**2).astype(float).clip(1e-3)
+    if channels == 1:
+        bessel = np.log(special.i0e(argument))
+    else:
+        # Debye's expansion of I_ν(x) e^−x / x^ν with its first correction, good to 1% from ν = 1.
+        order = channels - 1
+        root = np.sqrt(order**2 + argument**2)
+        correction = (3 - 5 * (order / root) ** 2) / (24 * root)
+        bessel = order**2 / (root + argument) - order * np.log(order + root) - np.log(root) / 2 + correction
+    return bessel - (abs(magnitude) - abs(signal)) ** 2 / (2 * sigma**2)
+
+
 def without_floor(magnitude: np.ndarray, sigma: Any, channels: int) -> np.ndarray:
     """Roughly the signal that would give this mean magnitude."""
     return np.sqrt((magnitude**2 - (2 * channels - 1) * sigma**2).clip(0))
+
+
+def signal_with_mean(magnitude: np.ndarray, sigma: float, channels: int) -> np.ndarray:
+    """The inverse of `expected_magnitude`, and 0 under the floor."""
+    signals = sigma * np.append(0, np.geomspace(0.01, 1e4, 2000))
+    excess = expected_magnitude(signals, sigma, channels)[0] - signals
+    return (magnitude - np.interp(magnitude, signals + excess, excess, right=0)).clip(0)
 
 
 def add_noise(signal: np.ndarray, sigma: float, rng: np.random.Generator) -> np.ndarray:

@@ -6,7 +6,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import optax
+from numpy.typing import ArrayLike
 
 from .. import optimizers
 from ..common.errors import InputError, require_choice
@@ -18,7 +20,9 @@ Range = tuple[Any, Any]  # None leaves that side at its default
 
 @dataclass(frozen=True)
 class Choices:
-    """`fitting.fit` describes them. Some are left out of comparisons, because a plan holds their checked form."""
+    """`fitting.fit` describes them. Two are equal if a chunk's least-squares fit cannot tell them apart, given the
+    checked models, bounds and ceilings that a plan holds.
+    """
 
     models: Sequence[Any] | None = field(default=None, compare=False)
     solver: str = "contour"
@@ -31,6 +35,9 @@ class Choices:
     clipped_at: float | str | None = field(default="auto", compare=False)
     attribute: bool = False
     cross_validate: bool = False
+    posterior: bool = field(default=False, compare=False)
+    prior: str = field(default="image", compare=False)
+    noise_level: ArrayLike | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         require_choice("solver", self.solver, SOLVERS)
@@ -38,6 +45,13 @@ class Choices:
         optimizers.resolve(self.optimizer)
         if self.sigma is not None and not 0 < self.sigma < math.inf:
             raise InputError(f"sigma must be positive; got {self.sigma}")
+        require_choice("prior", self.prior, ("image", "flat"))
+        if not self.posterior and (self.prior != "image" or self.noise_level is not None):
+            raise InputError("a prior and a noise level belong to the posterior; ask for it too (--posterior)")
+        if self.noise_level is not None:
+            levels = np.asarray(self.noise_level, float)
+            if self.sigma is not None or not (np.isfinite(levels) & (levels > 0)).all():
+                raise InputError("the noise level must be positive and finite, and given as noise_level or as sigma")
         if self.channels not in range(1, MOST_CHANNELS + 1):
             raise InputError(f"channels must be a whole number from 1 to {MOST_CHANNELS}; got {self.channels}")
         is_ceiling = isinstance(self.clipped_at, numbers.Real) and float(self.clipped_at) > 0

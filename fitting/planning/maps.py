@@ -1,6 +1,6 @@
 """The maps that a fit gives: their names, types and units."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +26,8 @@ class Map(NamedTuple):
 
 BEST_MODEL = Map(None, "best_model", dtype=np.uint8)
 OFFSET_LIMIT = Map(None, "offset_limit", "arbitrary")
+NOISE, MISFIT = Map(None, "noise", "arbitrary"), Map(None, "misfit", dtype=np.uint8)
+STATISTICS = ("median", "low", "high", "information")
 
 
 def model_maps(label: str, model: Kind, cross_validate: bool) -> list[Map]:
@@ -38,6 +40,19 @@ def model_maps(label: str, model: Kind, cross_validate: bool) -> list[Map]:
         maps.append(Map(label, "loo_mse", _MEASURES["mse"]))
     maps.append(Map(label, "status", dtype=np.uint8))
     return maps + [Map(label, flags, dtype=bit_mask_type(model)) for flags in ("at_bound", "unidentified")]
+
+
+def posterior_maps(models: Mapping[str, Kind], cross_validate: bool) -> list[Map]:
+    """What sampling a chunk gives."""
+    maps = []
+    for label, model in models.items():
+        units = {name: model.declaration(name).unit for name in model.reported()} | {"decay_time": "s"}
+        for name, unit in units.items():
+            maps += [Map(label, f"{name}_{own}", "1" if own == "information" else unit) for own in STATISTICS]
+        maps += [Map(label, "log_evidence"), Map(label, "unresolved", dtype=np.uint8)]
+        if cross_validate:
+            maps.append(Map(label, "posterior_loo_mse", _MEASURES["mse"]))
+    return maps
 
 
 def bit_mask_type(model: Kind) -> Any:

@@ -17,7 +17,7 @@ from ..noise.clipping import find_ceilings
 from . import paper
 from .bounds import Bounds, checked_ranges, echoes_needed, free_parameters
 from .choices import Choices, Range
-from .maps import BEST_MODEL, OFFSET_LIMIT, Map, model_codes, model_maps
+from .maps import BEST_MODEL, MISFIT, NOISE, OFFSET_LIMIT, Map, model_codes, model_maps, posterior_maps
 
 MAX_ECHOES = 200_000
 _MOST_MODELS = 64
@@ -73,6 +73,14 @@ class Plan:
             maps += model_maps(label, model, self.choices.cross_validate)
         return [*maps, OFFSET_LIMIT] if self.limits_offset else maps
 
+    @property
+    def all_maps(self) -> list[Map]:
+        """What the whole run gives."""
+        if not self.choices.posterior:
+            return self.maps
+        probabilities = [Map(label, "probability") for label in model_codes(self.labels)]
+        return [*self.maps, *posterior_maps(self.models, self.choices.cross_validate), *probabilities, NOISE, MISFIT]
+
     def for_signals(self, signals: Float[np.ndarray, "voxels echoes"]) -> "Plan":
         """The plan with the ceilings that were asked for, or that these signals show."""
         level = self.choices.clipped_at
@@ -81,7 +89,7 @@ class Plan:
         return dataclasses.replace(self, ceilings=None if level is None else (float(level),) * len(self.te))
 
     def identity(self) -> dict[str, Any]:
-        """Plain data that are equal for two plans exactly when their results are."""
+        """Plain data that are equal for two plans exactly when their least-squares results are."""
         tasks = []
         for label, bounds, nested in self.tasks:
             model = (bounds.model.name, bounds.model.constants, bounds.model.fingerprint)
@@ -122,7 +130,7 @@ class Plan:
                 labels += paper.ATTRIBUTIONS
             labels.append(model.name)
         plan = cls(tuple(times.tolist()), tasks, tuple(labels), choices, tuple(notes))
-        require_distinct_names(plan.maps, [own.name for own in plan.maps])
+        require_distinct_names(plan.all_maps, [own.name for own in plan.all_maps])
         return plan
 
 

@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 from ..results import FitResult
 from .curves import curves_figure
 from .methods import methods_paragraph
-from .page import write_report
+from .page import Contents, choose_examples, write_report
+from .view import View
 
-__all__ = ["methods_paragraph", "plot_voxel", "write_report"]
+__all__ = ["Contents", "View", "choose_examples", "methods_paragraph", "plot_voxel", "write_report"]
 
 
 def plot_voxel(result: FitResult, signals: ArrayLike, index: Any = ()) -> Any:

@@ -1,13 +1,16 @@
 """Data with the fitted curves and their residuals, and the spread of the models' errors."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..results import FitResult
 from .style import new_figure, stroke
-from .svg import Pane, Series, chart
+from .svg import Band, Pane, Series, chart
+
+# For each model, the two ends of its credible band, at the echoes in order of time.
+Bands = Mapping[str, np.ndarray]
 
 _TIME = "echo time (ms)"
 
@@ -28,8 +31,16 @@ def _panes(result: FitResult, index: Any, signal: np.ndarray) -> list[Pane]:
     return [Pane("signal", 220, curves), Pane("residual", 95, residuals)]
 
 
-def curves_chart(result: FitResult, index: Any, title: str, signal: np.ndarray) -> str:
-    return chart(title[:48], _TIME, _panes(result, index, signal))
+def curves_chart(result: FitResult, index: Any, title: str, signal: np.ndarray, bands: Bands | None = None) -> str:
+    """With `bands`, that of the most probable model is drawn, and in the residuals the data less its ends."""
+    curves, residuals = _panes(result, index, signal)
+    if bands:
+        odds = {label: fit.probability[index] for label, fit in result.items() if fit.probability is not None}
+        label = max(odds, key=lambda label: np.nan_to_num(odds[label]))
+        data, colour = curves.series[0], stroke(result, label).colour
+        curves = curves._replace(band=Band(data.x, bands[label], colour, f"95% band of {label}"))
+        residuals = residuals._replace(band=Band(data.x, data.y - bands[label], colour))
+    return chart(title[:48], _TIME, [curves, residuals])
 
 
 def curves_figure(result: FitResult, examples: Sequence[tuple[Any, str, np.ndarray]]) -> Any:

@@ -63,6 +63,10 @@ def methods_paragraph(summary: dict[str, Any]) -> str:
     if options["attribute"]:
         sentences.append(paper.ATTRIBUTION_TEXT)
     sentences.append("Standard deviations come from the Jacobian at the optimum and the residual variance.")
+    if "posterior" in summary:
+        sentences.append(summary["posterior"]["methods"])
+    if summary.get("regions"):
+        sentences.append("Each region's mean curve was fitted in the same way as a voxel.")
     return " ".join(sentences)
 
 

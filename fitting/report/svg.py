@@ -24,10 +24,18 @@ class Series(NamedTuple):
     dots: bool = False
 
 
+class Band(NamedTuple):
+    x: np.ndarray
+    ends: np.ndarray
+    colour: str
+    label: str = ""
+
+
 class Pane(NamedTuple):
     label: str
     height: int
     series: Sequence[Series]
+    band: Band | None = None
 
 
 def chart(title: str, x_label: str, panes: Sequence[Pane], legend_at_left: bool = False) -> str:
@@ -35,18 +43,22 @@ def chart(title: str, x_label: str, panes: Sequence[Pane], legend_at_left: bool 
     x_range, top, parts = _span([s.x for pane in panes for s in pane.series]), _TOP, []
     middle, right = (_LEFT + WIDTH - _RIGHT) / 2, WIDTH - _RIGHT
     for pane in panes:
-        y_range, bottom = _span([s.y for s in pane.series]), top + pane.height
+        bands = [pane.band] if pane.band else []
+        y_range, bottom = _span([*(s.y for s in pane.series), *(b.ends for b in bands)]), top + pane.height
         for tick in _ticks(*y_range, most=2 + pane.height // 50):
             y = np.interp(tick, y_range, (bottom, top))
             parts += [
                 f'<path d="M{_LEFT} {y:.1f}H{right}" stroke="#e6e6e6"/>',
                 _text(_LEFT - 5, y + 4, f"{tick:g}", "end"),
             ]
+        for b in bands:
+            parts.append(_area(np.interp(b.x, x_range, (_LEFT, right)), np.interp(b.ends, y_range, (bottom, top)), b))
         for s in pane.series:
             parts.append(_line(np.interp(s.x, x_range, (_LEFT, right)), np.interp(s.y, y_range, (bottom, top)), s))
-        for row, s in enumerate(s for s in pane.series if s.label):
+        legend = [(s.label, s.colour) for s in pane.series if s.label] + [(b.label, b.colour) for b in bands if b.label]
+        for row, (label, colour) in enumerate(legend):
             x, anchor = (_LEFT + 8, "start") if legend_at_left else (right - 8, "end")
-            parts.append(_text(x, top + 16 + 14 * row, s.label, anchor, f'fill="{s.colour}" font-weight="bold"'))
+            parts.append(_text(x, top + 16 + 14 * row, label, anchor, f'fill="{colour}" font-weight="bold"'))
         parts.append(
             f'<rect x="{_LEFT}" y="{top}" width="{right - _LEFT}" height="{pane.height}" fill="none" stroke="#555"/>'
         )
@@ -82,5 +94,32 @@ def _line(x: np.ndarray, y: np.ndarray, series: Series) -> str:
     return f'<path d="{path}" fill="none" stroke-linecap="round" {style}/>'
 
 
+def _area(x: np.ndarray, ends: np.ndarray, band: Band) -> str:
+    shown = np.flatnonzero(np.isfinite(ends).all(0))[:: 1 + len(x) // _MOST_POINTS]
+    outline = zip(np.append(x[shown], x[shown[::-1]]), np.append(ends[0, shown], ends[1, shown[::-1]]), strict=True)
+    points = " ".join(f"{a:.1f},{b:.1f}" for a, b in outline)
+    return f'<polygon class="band" points="{points}" fill="{band.colour}" fill-opacity="0.25"/>'
+
+
 def _text(x: float, y: float, text: str, anchor: str = "middle", attributes: str = "") -> str:
     return f'<text x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}" {attributes}>{html.escape(text)}</text>'
+
+
+def strip_chart(title: str, groups: Sequence[str], points: Sequence[tuple[int, float, str, bool]]) -> str:
+    """A row for each group. A point is its row, its value, its name, and whether it stands out."""
+    left, right, bottom = 130, WIDTH - _RIGHT, _TOP + 22 * len(groups)
+    x_range = _span([np.array([value for _, value, _, _ in points], float)])
+    parts = [_text((left + right) / 2, 15, title, "middle", 'font-size="12.5"')]
+    for tick in _ticks(*x_range, most=4):
+        x = np.interp(tick, x_range, (left, right))
+        parts += [f'<path d="M{x:.1f} {_TOP}V{bottom}" stroke="#e6e6e6"/>', _text(x, bottom + 14, f"{tick:g}")]
+    parts += [_text(left - 6, _TOP + 22 * row + 15, name[:22], "end") for row, name in enumerate(groups)]
+    for number, (row, value, name, stands_out) in enumerate(points):
+        # Spread a little, so that equal values do not hide each other.
+        x, y = np.interp(value, x_range, (left, right)), _TOP + 22 * row + 6 + 10 * (0.618 * number % 1)
+        dot = f'<circle cx="{x:.1f}" cy="{y:.1f}" r="3" fill="{"#d55e00" if stands_out else "#0072b2"}" opacity="0.75">'
+        parts.append(f"{dot}<title>{html.escape(name)}: {value:.4g}</title></circle>")
+    parts.append(
+        f'<rect x="{left}" y="{_TOP}" width="{right - left}" height="{bottom - _TOP}" fill="none" stroke="#555"/>'
+    )
+    return f'<svg role="img" width="{WIDTH}" height="{bottom + 20}" font-size="11">{"".join(parts)}</svg>'

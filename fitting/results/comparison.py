@@ -28,7 +28,7 @@ def _figures(label: str, result: FitResult, where: Any, baseline: np.ndarray) ->
     with np.errstate(invalid="ignore", divide="ignore"):
         ratio = np.where(mse == baseline, 1, mse / baseline)
     counts = np.bincount(status.ravel(), minlength=len(Status))
-    return {
+    figures: dict[str, Any] = {
         "median_mse": spread(mse)["median"],
         "median_mse_ratio": spread(ratio)["median"],
         "median_loo_mse": None if fit.loo_mse is None else spread(fit.loo_mse[where])["median"],
@@ -45,6 +45,14 @@ def _figures(label: str, result: FitResult, where: Any, baseline: np.ndarray) ->
             for name, values in fit.params.items()
         },
     }
+    if fit.posterior and fit.unresolved is not None:
+        figures["posterior"] = {
+            name: spread(own.median[where]) | {"information": spread(own.information[where])["median"]}
+            for name, own in fit.posterior.items()
+        }
+        figures["unresolved_share"] = share(fit.unresolved[where])
+        figures["mean_probability"] = None if fit.probability is None else share(fit.probability[where])
+    return figures
 
 
 def _quartiles(values: np.ndarray) -> list[float]:
@@ -63,6 +71,8 @@ def comparison_rows(figures: dict[str, dict[str, Any]]) -> list[list[str]]:
         if own["median_loo_mse"] is not None:
             row["left-out MSE"] = f"{own['median_loo_mse']:.4g}"
         row["best by AICc"] = "-" if own["aicc_share"] is None else f"{own['aicc_share']:.1%}"
+        if "posterior" in own:
+            row["mean probability"] = "-" if own["mean_probability"] is None else f"{own['mean_probability']:.1%}"
         row["1/e time (ms)"] = f"{1e3 * own['decay_time']['median']:.4g}"
         row["shape"] = _shape(own["parameters"])
         row["converged"] = f"{converged / max(fitted, 1):.1%}"
@@ -76,24 +86,3 @@ def _shape(parameters: dict[str, dict[str, Any]]) -> str:
         if own["unit"] != "arbitrary" and not own["unit"].startswith("s"):
             return f"{name} {own['median']:.3g}"
     return "-"
-
-
-def region_rows(result: FitResult, labels: np.ndarray) -> list[dict[str, Any]]:
-    """One row for each region and model. Label 0 is no region."""
-    rows = []
-    for region, members in regions(labels).items():
-        for model, own in compare(result, members).items():
-            row = {"label": region, "model": model, "voxels": len(members)}
-            row |= {name: own[name] for name in ("aicc_share", "median_mse")}
-            for name, spread in {"decay_time": own["decay_time"], **own["parameters"]}.items():
-                row |= {f"{name}_{statistic}": spread[statistic] for statistic in ("median", "q25", "q75")}
-            rows.append(row)
-    return rows
-
-
-def regions(labels: np.ndarray) -> dict[int, np.ndarray]:
-    """The voxels of each label but 0."""
-    order = np.argsort(labels, kind="stable")
-    found, starts = np.unique(labels[order], return_index=True)
-    groups = zip(found.tolist(), np.split(order, starts[1:]), strict=True)
-    return {label: members for label, members in groups if label != 0}

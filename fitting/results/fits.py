@@ -27,12 +27,28 @@ class StoredCurves(NamedTuple):
     read: Callable[[Any], np.ndarray]
 
 
+class Posterior(NamedTuple):
+    """One parameter's posterior in each voxel: its median, and the ends of its central 95% interval.
+
+    `information` is 0 where that interval is as wide as the starting prior's, and nears 1 where the data decide.
+    """
+
+    median: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    information: np.ndarray
+
+
 @dataclass(frozen=True)
 class ModelFit:
     """One model's maps: NumPy arrays with the shape of the voxels, NaN where there is no fit.
 
     `sd` is NaN for a parameter that is `at_bound` (or fixed) or `unidentified`. `decay_time` is when the decay first
     falls to 1/e, in seconds. `status` holds `fitting.Status` codes.
+
+    If a posterior was asked for, `posterior` has the `median`, `low`, `high` and `information` of each parameter and of
+    "decay_time". `probability` is the model's among those that were fitted, `unresolved` marks where the sampling fell
+    short, and `posterior_loo_mse` is `loo_mse` for the posterior mean.
     """
 
     kind: Kind
@@ -49,6 +65,10 @@ class ModelFit:
     sigma: float | None
     channels: int = 1
     stored_curves: StoredCurves | None = None
+    posterior: dict[str, Posterior] | None = None
+    probability: np.ndarray | None = None
+    unresolved: np.ndarray | None = None
+    posterior_loo_mse: np.ndarray | None = None
 
     def model(self, index: Any = ...) -> SignalModel:
         """The fitted model of the voxels at `index`."""
@@ -94,6 +114,9 @@ class FitResult(Mapping[str, ModelFit]):
     `best_model` holds the code of the model with the lowest AICc, and `codes` gives each model's: 1 for mono, 2 for
     fractional, 3 for tempered, and so on. 0 is no fit. `offset_limit` is each voxel's default upper bound on
     C, or None if C was fixed or given one.
+
+    With a posterior, `noise` is the noise level, `misfit` marks the voxels that no model fits at that level, and
+    `priors` describes the priors. Otherwise they are None.
     """
 
     def __init__(
@@ -104,6 +127,7 @@ class FitResult(Mapping[str, ModelFit]):
         models: Mapping[str, Kind] | None = None,
         channels: int = 1,
         stored_curves: Mapping[str, StoredCurves] | None = None,
+        priors: dict[str, Any] | None = None,
     ) -> None:
         self.te, self.best_model = np.array(te), maps["best_model"]
         if models is None:
@@ -111,14 +135,16 @@ class FitResult(Mapping[str, ModelFit]):
             models = {label: paper.MODEL if label in paper.ATTRIBUTIONS else MODELS[label] for label in labels}
         self.codes = model_codes(models)
         self.offset_limit = maps.get("offset_limit")
+        self.noise, self.priors = maps.get("noise"), priors
+        self.misfit = maps["misfit"] > 0 if "misfit" in maps else None
         self._fits = {}
         for label, kind in models.items():
             curves = (stored_curves or {}).get(label)
             self._fits[label] = _model_fit(maps, label, kind, sigma=sigma, channels=channels, stored_curves=curves)
 
     @classmethod
-    def of_plan(cls, maps: Mapping[str, np.ndarray], plan: Plan) -> "FitResult":
-        return cls(maps, plan.te, plan.choices.sigma, plan.models, plan.choices.channels)
+    def of_plan(cls, maps: Mapping[str, np.ndarray], plan: Plan, priors: dict[str, Any] | None = None) -> "FitResult":
+        return cls(maps, plan.te, plan.choices.sigma, plan.models, plan.choices.channels, priors=priors)
 
     def __getitem__(self, label: str) -> ModelFit:
         return self._fits[label]
@@ -137,6 +163,14 @@ def _model_fit(maps: Mapping[str, np.ndarray], label: str, kind: Kind, **others:
     names = kind.reported()
 
     others |= {measure: maps[f"{label}_{measure}"] for measure in ("mse", "aicc", "bic", "decay_time", "status")}
+
+    if f"{label}_unresolved" in maps and "noise" in maps:
+        others["posterior"] = {
+            name: Posterior(*(maps[f"{label}_{name}_{statistic}"] for statistic in Posterior._fields))
+            for name in (*names, "decay_time")
+        }
+        others["unresolved"] = maps[f"{label}_unresolved"] > 0
+        others |= {measure: maps.get(f"{label}_{measure}") for measure in ("probability", "posterior_loo_mse")}
 
     def flags(measure: str) -> dict[str, np.ndarray]:
         return {name: (maps[f"{label}_{measure}"] & (1 << bit)) > 0 for bit, name in enumerate(names)}

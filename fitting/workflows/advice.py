@@ -1,5 +1,7 @@
 """Warnings about a finished fit, with advice that suits the scan."""
 
+from typing import Any
+
 import numpy as np
 
 from ..common.status import Status
@@ -16,6 +18,7 @@ _STIMULATED_ECHO_MODEL = "epg"
 # A spin echo needs time for its refocusing pulse, so closer echoes than this are gradient echoes.
 _LEAST_SPIN_ECHO_SPACING = 0.003
 _LEAST_RIPPLE = 0.02
+_MANY_UNIDENTIFIED, _MANY_MISFITS, _MANY_UNRESOLVED = 0.2, 0.1, 0.01
 
 
 def warnings_about(result: FitResult, signals: np.ndarray, thing: str, sequence: str | None = None) -> list[str]:
@@ -33,6 +36,34 @@ def warnings_about(result: FitResult, signals: np.ndarray, thing: str, sequence:
         found.append(
             "AICc needs three more echoes than free parameters; a model with fewer is never chosen as the best"
         )
+    return found + _about_the_posterior(result, thing)
+
+
+def posterior_suggestion(summary: dict[str, Any], thing: str) -> str | None:
+    """If least squares left a parameter undetermined in many voxels, and no posterior was asked for."""
+    share, parameter = max(
+        (np.nan_to_num(figures["unidentified_share"]), f"{name} of {label}")
+        for label, model in summary["models"].items()
+        for name, figures in model["parameters"].items()
+    )
+    if "posterior" in summary or share < _MANY_UNIDENTIFIED:
+        return None
+    return (
+        f"Least squares cannot identify {parameter} in {share:.0%} of the {thing}s. --posterior averages over all the "
+        "values that fit, and gives intervals."
+    )
+
+
+def _about_the_posterior(result: FitResult, thing: str) -> list[str]:
+    found = []
+    if result.misfit is not None and result.misfit.mean() > _MANY_MISFITS:
+        found.append(
+            f"no model fits {result.misfit.mean():.0%} of the {thing}s at the noise level (see misfit); their "
+            "intervals were widened, and their probabilities only say which model is least wrong"
+        )
+    for label, fit in result.items():
+        if fit.unresolved is not None and fit.unresolved.mean() > _MANY_UNRESOLVED:
+            found.append(f"the posterior of {label} is not resolved in {fit.unresolved.mean():.0%} of the {thing}s")
     return found
 
 

@@ -1,67 +1,130 @@
-"""The BIDS App: fit every collection of the chosen subjects."""
+"""The BIDS App's participant level: fit every collection of the chosen subjects."""
 
+import contextlib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..common.errors import InputError, describe
 from ..io.assembly import assemble
-from ..io.bids import Collection, describe_dataset, digest_of, echoes_named_as_runs, find_collections, find_subjects
+from ..io.bids.collections import (
+    KINDS,
+    Collection,
+    applying_to,
+    digest_of,
+    echoes_named_as_runs,
+    find_collections,
+    find_subjects,
+)
+from ..io.bids.derivative import describe_dataset, failure_record
+from ..io.bids.overlays import find_overlay
 from ..io.folder import AlreadyFinished, OutputFolder
+from ..io.nifti import Image
 from ..io.text import read_json
-from ..planning.maps import Map
 from .options import FitOptions, Say
 from .volume import Layout, fit_scan
+from .voxels import Overlays
 
 
-def fit_dataset(root: Path, out: Path, labels: Sequence[str], options: FitOptions, say: Say) -> None:
+class OtherDatasets(NamedTuple):
+    """Folders of `_dseg` and `_mask` images, and text that the names of the wanted ones hold."""
+
+    labels: Path | None = None
+    masks: Path | None = None
+    labels_match: str | None = None
+    masks_match: str | None = None
+
+
+def fit_dataset(
+    root: Path, out: Path, subjects: Sequence[str], others: OtherDatasets, options: FitOptions, say: Say
+) -> None:
     """A collection that fails does not stop the others; all failures are raised together at the end."""
-    found = {subject.name: find_collections(root, subject) for subject in find_subjects(root, labels)}
+    found = {subject.name: find_collections(root, subject) for subject in find_subjects(root, subjects)}
     if not any(found.values()):
-        raise InputError(f"{root} has no MEGRE or MESE magnitude images for {', '.join(found) or 'any subject'}")
-    if out.resolve() == root.resolve():
-        raise InputError("the output folder is the dataset itself; choose one such as derivatives/jaxtemper")
+        raise InputError(f"{root} has no {KINDS} magnitude images for {', '.join(found) or 'any subject'}")
+    for folder, suffix in ((others.labels, "dseg"), (others.masks, "mask")):
+        if folder and not any(folder.rglob(f"sub-*_{suffix}.nii*")):
+            raise InputError(f"{folder} is not a folder that holds sub-*_{suffix}.nii or .nii.gz images")
     describe_dataset(out, root)
 
     failures = []
     for subject, collections in found.items():
         if not collections:
-            say(f"== {subject} has no MEGRE or MESE images")
-            if labels:
-                failures.append(f"{subject}: no MEGRE or MESE images")
+            say(f"== {subject} has no {KINDS} images")
+            if subjects:
+                failures.append(f"{subject}: no {KINDS} images")
         for collection in collections:
-            name = f"{collection.prefix}_{collection.suffix}"
-            say(f"== {name}")
+            say(f"== {collection.name}")
+            record = failure_record(out, collection.name)
             try:
                 if echoes_named_as_runs(collection, collections):
                     raise InputError("its echoes seem to be named as runs; rename run-N to echo-N in the file names")
-                _fit_collection(collection, out, options, say)
+                _fit_collection(collection, out, others, options, say)
+                record.unlink(missing_ok=True)
             except Exception as error:  # whatever went wrong, it must not cost the other subjects
-                failures.append(f"{name}: {describe(error)}")
+                failures.append(f"{collection.name}: {describe(error)}")
                 say("Failed; going on with the rest")
+                with contextlib.suppress(OSError):
+                    record.parent.mkdir(exist_ok=True)
+                    record.write_text(describe(error), encoding="utf-8", errors="replace")
     if failures:
         raise InputError("\n  ".join([f"{len(failures)} could not be fitted:", *failures]))
 
 
-def _fit_collection(collection: Collection, out: Path, options: FitOptions, say: Say) -> None:
-    manifest = collection.file_name(Map(None, "summary"), ".json")
+def _fit_collection(collection: Collection, out: Path, others: OtherDatasets, options: FitOptions, say: Say) -> None:
+    summary, entries = collection.summary_in(out), collection.entries()
+    overlays = _overlays(collection, entries[0].image, others)
+    digests = {
+        f"{name}_digest": path and digest_of([path])
+        for name, path in (("labels", overlays.labels), ("mask", overlays.mask))
+    }
     try:
-        folder = OutputFolder(out / collection.folder, manifest, options.overwrite)
-        scan = assemble(collection.entries(), options.times, options.te_unit, volume=None)
-        layout = Layout(collection.file_name, collection.sidecar, {"digest": collection.digest()})
-        fit_scan(scan, folder, options, layout, say)
+        folder = OutputFolder(summary.parent, summary.name, options.overwrite)
+        scan = assemble(entries, options.times, options.te_unit, volume=None)
+        if others.labels and not overlays.labels:
+            scan.notes.append("the folder of labels has no _dseg image for this collection, so it has no regions")
+        source = {"digest": digest_of(collection.files), "field_strength": entries[0].number("MagneticFieldStrength")}
+        fit_scan(
+            scan, folder, options, Layout(collection.file_name, collection.sidecar, source | digests), say, overlays
+        )
     except AlreadyFinished:
-        if not _came_from(collection, read_json(out / collection.folder / manifest)["input"]):
-            raise InputError(
-                f"{out} holds results of this name that came from other images; choose another folder, or use "
-                "--overwrite to replace them"
-            ) from None
+        _require_same_request(collection, read_json(summary), digests, options, out)
         say("Already fitted, and left as it is; use --overwrite to fit it again")
+
+
+def _overlays(collection: Collection, grid: Image, others: OtherDatasets) -> Overlays:
+    labels = others.labels and find_overlay(others.labels, "dseg", collection, grid, others.labels_match)
+    mask = others.masks and find_overlay(others.masks, "mask", collection, grid, others.masks_match)
+    if others.masks and not mask:
+        raise InputError(f"{others.masks} has no _mask image for it")
+    tables = applying_to(labels, others.labels, ".tsv") if labels and others.labels else []
+    return Overlays(mask, labels, tuple(reversed(tables)))
+
+
+def _require_same_request(
+    collection: Collection, summary: dict[str, Any], digests: dict[str, Any], options: FitOptions, out: Path
+) -> None:
+    """Finished results stand for this run only if they hold what it asks for."""
+    source = summary["input"]
+    if not _came_from(collection, source):
+        raise InputError(
+            f"{out} holds results of this name that came from other images; choose another folder, or use "
+            "--overwrite to replace them"
+        )
+    lacking = [
+        f"the {name.removesuffix('_digest')} given now"
+        for name, own in digests.items()
+        if own and own != source.get(name)
+    ]
+    if options.choices.posterior and "posterior" not in summary:
+        lacking.append("a posterior")
+    if lacking:
+        raise InputError(f"it was fitted without {' and '.join(lacking)}; use --overwrite to fit it again")
 
 
 def _came_from(collection: Collection, source: dict[str, Any]) -> bool:
     if "digest" in source:
-        return source["digest"] == collection.digest()
+        return source["digest"] == digest_of(collection.files)
     # Release 0.1.0 recorded only where the images were. If they are gone, they are taken to have moved here.
     files = list(dict.fromkeys(Path(echo["file"]) for echo in source["echoes"]))
     namesakes = [collection.files[0].with_name(file.name) for file in files]

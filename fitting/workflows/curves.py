@@ -13,10 +13,10 @@ from ..io.echo_times import in_seconds
 from ..io.folder import OutputFolder
 from ..io.results import SUMMARY
 from ..io.selection import chosen_echoes
-from ..io.text import write_table
-from ..report import write_report
+from ..io.text import write_json, write_table
+from ..report import Contents, choose_examples, write_report
 from ..report.curves import curves_figure
-from ..results import FitResult
+from ..results import FitResult, ModelFit
 from .advice import warnings_about
 from .options import FitOptions, Say
 from .summary import clipping, conclude, describe_times, run, summarise
@@ -35,25 +35,34 @@ def fit_curves(path: Path, out: Path, options: FitOptions, say: Say) -> None:
     plan = options.plan(te[kept].tolist(), te.tolist()).for_signals(signals)
     folder.protect([path, *options.files])
     folder.require_free(["parameters.csv", "curves.png", "report.html"] if options.report else ["parameters.csv"])
+    folder.require_free(["prior.json"] if plan.choices.posterior else [])
 
     say(f"Input:  {path.name}, with {counted(len(signals), 'curve')} and the times in {curves.time_heading!r}")
     say(f"Echoes: {len(kept):,}, at {describe_times(plan.te)} ({how})")
     for note in plan.notes:
         say(f"Note:   {note}")
+
+    def examples(result: FitResult) -> dict[int, str]:
+        return choose_examples(result, np.arange(len(signals)))
+
     with folder.open():
-        maps, seconds = run(plan, signals, options, folder, np.float64, say)
-        result = FitResult.of_plan(maps, plan)
+        fitted, seconds = run(plan, signals, options, folder, np.float64, say, examples=examples)
+        result = FitResult.of_plan(fitted.maps, plan, fitted.posterior)
         source = {"table": str(path.absolute()), "curves": curves.names, "timing": how, "voxels": len(signals)}
         warnings = warnings_about(result, signals, "curve") + clipping(plan, signals, "curve")[1]
         summary = summarise(result, plan, options, source, plan.notes, warnings, seconds)
         write_table(folder.staging / "parameters.csv", _rows(result, curves.names))
+        if result.priors:
+            write_json(folder.staging / "prior.json", result.priors)
         shown = np.flatnonzero(is_fitted(result[plan.labels[0]].status))[:_MOST_PLOTTED]
         if len(shown):
             curves_figure(result, [(i, curves.names[i], signals[i]) for i in shown]).savefig(
                 folder.staging / "curves.png"
             )
         if options.report:
-            write_report(folder.staging / "report.html", summary, result, signals, names=curves.names)
+            write_report(
+                folder.staging / "report.html", summary, Contents(result, signals, fitted.bands, names=curves.names)
+            )
         folder.publish(summary)
     conclude(summary, "curve", folder, say)
 
@@ -71,5 +80,17 @@ def _rows(result: FitResult, names: list[str]) -> list[dict[str, Any]]:
                 row[column] = " ".join(parameter for parameter in flags if flags[parameter][i])
             for parameter, values in fit.params.items():
                 row |= {parameter: values[i], f"{parameter}_sd": fit.sd[parameter][i]}
+            if fit.posterior:
+                row |= _posterior_columns(result, fit, i)
             rows.append(row)
     return rows
+
+
+def _posterior_columns(result: FitResult, fit: ModelFit, i: int) -> dict[str, Any]:
+    numbers = {"probability": fit.probability, "noise": result.noise, "posterior_loo_mse": fit.posterior_loo_mse}
+    columns = {name: values[i] for name, values in numbers.items() if values is not None}
+    flags = {"misfit": result.misfit, "unresolved": fit.unresolved}
+    columns |= {name: "yes" if values[i] else "no" for name, values in flags.items() if values is not None}
+    for name, posterior in (fit.posterior or {}).items():
+        columns |= {f"{name}_{statistic}": values[i] for statistic, values in posterior._asdict().items()}
+    return columns

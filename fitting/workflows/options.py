@@ -36,7 +36,9 @@ class FitOptions:
 
     def __post_init__(self) -> None:
         if self.choices.sigma is not None and self.noise != "rician":
-            raise InputError("--sigma is the noise level of a Rician fit; add --noise rician")
+            raise InputError(
+                "--sigma is the noise level of a Rician fit or a posterior; add --noise rician or --posterior"
+            )
         if self.channels is not None and self.noise != "rician":
             raise InputError("--channels describes the noise of a Rician fit; add --noise rician")
 

@@ -1,29 +1,97 @@
-"""Write the simulated phantom."""
+"""Write a simulated phantom, or a simulated study of several."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import nibabel
 import numpy as np
 
+from ..common.errors import InputError
+from ..common.words import counted
 from ..io.folder import OutputFolder
-from ..io.text import write_json
-from ..simulation.phantom import AMPLITUDE, simulate
+from ..io.text import read_json, write_json, write_table
+from ..simulation.brain import TISSUES, simulate_brain
+from ..simulation.phantom import AMPLITUDE, Phantom, simulate
 from .options import Say
 from .summary import describe_times
 
+_STUDY = "A study simulated by jaxtemper"
 
-def write_phantom(
-    out: Path, shape: tuple[int, ...], te: np.ndarray, snr: float, seed: int, overwrite: bool, say: Say
-) -> None:
-    sigma = AMPLITUDE / snr
+
+class Recipe(NamedTuple):
+    """`drawing` is "squares" or "brain"."""
+
+    drawing: str
+    shape: tuple[int, ...]
+    te: np.ndarray
+    snr: float
+    seed: int
+
+    @property
+    def sigma(self) -> float:
+        return AMPLITUDE / self.snr
+
+    def phantom(self, number: int = 0) -> Phantom:
+        draw = simulate_brain if self.drawing == "brain" else simulate
+        return draw(self.shape, self.te, self.sigma, self.seed + number)
+
+    def describe(self) -> str:
+        return f"{len(self.te)} echoes at {describe_times(self.te.tolist())}, with Rician noise of sigma {self.sigma:g}"
+
+    def write_names(self, path: Path) -> None:
+        if self.drawing == "brain":
+            write_table(path, [{"index": index, "name": name} for index, name in enumerate(TISSUES, 1)])
+
+
+def write_phantom(out: Path, recipe: Recipe, overwrite: bool, say: Say) -> None:
+    """With its labels, its mask and its true maps."""
     with OutputFolder(out, "simulation.json", overwrite).open() as folder:
-        phantom = simulate(shape, te, sigma, seed)
+        phantom = recipe.phantom()
         volumes = {"phantom": phantom.signals, "labels": phantom.labels, "mask": (phantom.labels > 0).astype(np.uint8)}
         for name, values in (volumes | {f"truth_{name}": values for name, values in phantom.truth.items()}).items():
-            image = nibabel.Nifti1Image(values, np.diag([2.0, 2.0, 2.0, 1.0]))
-            image.header.set_xyzt_units("mm")
-            image.header["descrip"] = "simulated by jaxtemper"
-            nibabel.save(image, folder.staging / f"{name}.nii.gz")
-        write_json(folder.staging / "phantom.json", {"EchoTime": te, "Simulated": True, "NoiseSigma": sigma})
-        folder.publish({"simulated": True, "shape": shape, "te": te, "sigma": sigma, "seed": seed})
-    say(f"Simulated {len(te)} echoes at {describe_times(te.tolist())}, with Rician noise of sigma {sigma:g}, in {out}")
+            _save(folder.staging / f"{name}.nii.gz", values)
+        write_json(
+            folder.staging / "phantom.json", {"EchoTime": recipe.te, "Simulated": True, "NoiseSigma": recipe.sigma}
+        )
+        recipe.write_names(folder.staging / "labels.tsv")
+        folder.publish(
+            {"simulated": True, "shape": recipe.shape, "te": recipe.te, "sigma": recipe.sigma, "seed": recipe.seed}
+        )
+    say(f"Simulated {recipe.describe()}, in {out}")
+
+
+def write_study(out: Path, recipe: Recipe, subjects: int, overwrite: bool, say: Say) -> None:
+    """A BIDS dataset, with its labels and masks in derivatives/labels."""
+    description, derived = out / "dataset_description.json", out / "derivatives" / "labels"
+    is_ours = description.is_file() and read_json(description).get("Name") == _STUDY
+    if out.exists() and any(out.iterdir()) and not (overwrite and is_ours):
+        raise InputError(f"{out} is not empty; choose another folder, or if it is a simulated study, use --overwrite")
+    derived.mkdir(parents=True, exist_ok=True)
+    about = {"Name": _STUDY, "BIDSVersion": "1.10.0", "GeneratedBy": [{"Name": "jaxtemper simulate"}]}
+    write_json(description, about)
+    write_json(derived / description.name, about | {"DatasetType": "derivative"})
+    recipe.write_names(derived / "dseg.tsv")
+    for pattern in ("sub-*/anat/sub-*_echo-*_MEGRE.*", "derivatives/labels/sub-*/anat/sub-*_d*.nii.gz"):
+        for earlier in out.glob(pattern):
+            earlier.unlink()
+
+    names = [f"sub-{number:02}" for number in range(1, subjects + 1)]
+    for number, name in enumerate(names):
+        phantom = recipe.phantom(number)
+        for echo, te in enumerate(recipe.te):
+            stem = out / name / "anat" / f"{name}_echo-{echo + 1}_MEGRE"
+            _save(stem.with_suffix(".nii.gz"), phantom.signals[..., echo])
+            write_json(stem.with_suffix(".json"), {"EchoTime": te, "MagneticFieldStrength": 3, "Simulated": True})
+        _save(derived / name / "anat" / f"{name}_dseg.nii.gz", phantom.labels)
+        _save(derived / name / "anat" / f"{name}_desc-brain_mask.nii.gz", (phantom.labels > 0).astype(np.uint8))
+    rows = [{"participant_id": name, "group": "AB"[number % 2]} for number, name in enumerate(names)]
+    write_table(out / "participants.tsv", rows)
+    say(f"Simulated {counted(subjects, 'subject')}, each of {recipe.describe()}, in {out}")
+
+
+def _save(path: Path, values: np.ndarray) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    image = nibabel.Nifti1Image(values, np.diag([2.0, 2.0, 2.0, 1.0]))
+    image.header.set_xyzt_units("mm")
+    image.header["descrip"] = "simulated by jaxtemper"
+    nibabel.save(image, path)

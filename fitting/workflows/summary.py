@@ -11,27 +11,28 @@ import numpy as np
 from ..common.errors import InputError
 from ..common.status import is_fitted, screen
 from ..common.words import counted
-from ..execution import fit_in_chunks
+from ..execution import Fitted, fit_voxels
 from ..io.folder import OutputFolder
 from ..models.records import record
-from ..noise.clipping import is_clipped
+from ..noise.clipping import clipped_counts
 from ..planning.plan import Plan
 from ..results import FitResult
 from ..results.comparison import compare, comparison_rows
+from .advice import posterior_suggestion
 from .options import FitOptions, Say
 
 
 def run(
-    plan: Plan, signals: np.ndarray, options: FitOptions, folder: OutputFolder, floats: type, say: Say
-) -> tuple[dict[str, np.ndarray], float]:
-    """The maps, and the seconds that they took."""
+    plan: Plan, signals: np.ndarray, options: FitOptions, folder: OutputFolder, floats: type, say: Say, **about: Any
+) -> tuple[Fitted, float]:
+    """The fit, and the seconds that it took. `about` are further arguments of `fit_voxels`."""
     blocks = (signals[start : start + 4096].T for start in range(0, len(signals), 4096))
     if not any(is_fitted(screen(block)).any() for block in blocks):
         raise InputError("there is nothing to fit: every signal is constant, not finite, or never positive")
     resources, started = options.resources, time.perf_counter()
     say(f"Fitting {', '.join(plan.labels)} on {resources.scheduler or resources.platform()}")
-    maps = fit_in_chunks(plan, signals, resources, floats, progress=True, resume_folder=folder.resume, say=say)
-    return maps, time.perf_counter() - started
+    fitted = fit_voxels(plan, signals, resources, floats, progress=True, resume_folder=folder.resume, say=say, **about)
+    return fitted, time.perf_counter() - started
 
 
 def summarise(
@@ -44,7 +45,7 @@ def summarise(
     seconds: float,
 ) -> dict[str, Any]:
     versions = {name: metadata.version(name) for name in ("jax", "optax", "equinox", "numpy")}
-    return {
+    summary = {
         "versions": versions | {"python": platform.python_version()},
         "input": source | {"te": plan.te},
         "options": options.record(plan),
@@ -55,12 +56,18 @@ def summarise(
         "warnings": warnings,
         "fit_seconds": seconds,
     }
+    if result.priors and result.noise is not None and result.misfit is not None:
+        noise = {"median_noise": np.median(result.noise), "misfit_share": result.misfit.mean()}
+        summary["posterior"] = {name: result.priors[name] for name in ("prior", "noise", "methods")} | noise
+    return summary
 
 
 def conclude(summary: dict[str, Any], thing: str, folder: OutputFolder, say: Say) -> None:
     say(f"\n{format_table(comparison_rows(summary['models']))}\n")
     for warning in summary["warnings"]:
         say(f"Warning: {warning}")
+    if suggestion := posterior_suggestion(summary, thing):
+        say(suggestion)
     status, seconds = [*summary["models"].values()][-1]["status"], summary["fit_seconds"]
     count = status.get("converged", 0) + status.get("step_limit", 0)
     say(f"Fitted {counted(count, thing)} in {seconds:.1f} s; the results are in {folder.path}")
@@ -68,9 +75,7 @@ def conclude(summary: dict[str, Any], thing: str, folder: OutputFolder, say: Say
 
 def clipping(plan: Plan, signals: np.ndarray, thing: str) -> tuple[np.ndarray, list[str]]:
     """Which signals have a clipped sample, and a warning if any has."""
-    clipped = np.zeros(len(signals), bool)
-    for start in range(0, len(signals) if plan.ceilings else 0, 4096):
-        clipped[start : start + 4096] = is_clipped(signals[start : start + 4096], plan.ceilings or ()).any(1)
+    clipped = clipped_counts(signals, plan.ceilings) > 0
     if not plan.ceilings or not clipped.any():
         return clipped, []
     levels = sorted({f"{level:g}" for level in plan.ceilings if level < np.inf})

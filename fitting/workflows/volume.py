@@ -1,6 +1,5 @@
 """Fit a scan, and write its maps."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -8,26 +7,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..common.errors import InputError
-from ..io import masks, nifti
-from ..io.assembly import assemble, require_only_echoes
+from ..io import nifti
 from ..io.folder import OutputFolder
+from ..io.inputs import Wanted, open_scan
+from ..io.label_names import tables_beside
 from ..io.results import SUMMARY
-from ..io.scan import Part, Scan, gather, scatter
-from ..io.selection import chosen_echoes
-from ..io.series import find_series
+from ..io.scan import Part, Scan, scatter
 from ..io.text import write_json, write_table
-from ..noise.air import estimate_noise, find_air
 from ..planning.maps import Map
 from ..planning.plan import Plan, require_distinct_names
-from ..report import methods_paragraph, write_report
+from ..report import Contents, View, choose_examples, methods_paragraph, write_report
 from ..results import FitResult
-from ..results.comparison import region_rows
+from ..results.regions import region_rows, wide_table
 from .advice import warnings_about
 from .options import FitOptions, Say
-from .summary import clipping, conclude, describe_times, run, summarise
+from .regions import fit_regions
+from .summary import clipping, conclude, run, summarise
+from .voxels import Overlays, Voxels, announce, read_voxels
 
-_MASK, _CLIPPED = Map(None, "mask"), Map(None, "clipped")
+_MASK, _CLIPPED, _SIGNALS = Map(None, "mask"), Map(None, "clipped"), Map(None, "signals", "arbitrary")
 
 
 class Layout(NamedTuple):
@@ -40,6 +38,12 @@ class Layout(NamedTuple):
     sidecar: Callable[[Map, str, str], dict[str, Any]] | None = None
     source: dict[str, Any] | None = None
 
+    def image(self, output: Map) -> str:
+        return self.file_name(output, ".nii.gz")
+
+    def other(self, name: str, extension: str) -> str:
+        return self.file_name(Map(None, name), extension)
+
 
 def fit_files(
     inputs: Sequence[Path],
@@ -47,75 +51,65 @@ def fit_files(
     options: FitOptions,
     say: Say,
     *,
-    series: str | None = None,
-    volume: str | None = None,
     mask: Path | None = None,
     labels: Path | None = None,
+    **selection: str | None,
 ) -> None:
+    """`selection` are the fields of `Wanted` that choose among what the inputs hold."""
     folder = OutputFolder(out, SUMMARY, options.overwrite)
-    times, beside = options.times, [path for path in (mask, labels) if path]
-    name, entries, notes = find_series(inputs, series, beside, times and len(times.values))
-    try:
-        scan = assemble(entries, times, options.te_unit, volume)
-    except InputError as error:
-        if not notes:
-            raise
-        raise InputError(f"{error} ({'; '.join(notes)})") from None
-    scan.series = name
-    scan.notes += notes
-    fit_scan(scan, folder, options, Layout(), say, mask, labels)
-
-
-class _Voxels(NamedTuple):
-    """What is to be fitted, as read and checked."""
-
-    scan: Scan
-    plan: Plan
-    mask: np.ndarray
-    signals: np.ndarray
-    labels: np.ndarray | None
+    folder.protect(path for path in inputs if path.is_file())
+    beside = [path for path in (mask, labels) if path]
+    with open_scan(inputs, Wanted(options.times, options.te_unit, beside, **selection)) as scan:
+        fit_scan(scan, folder, options, Layout(), say, Overlays(mask, labels, tables_beside(labels) if labels else ()))
 
 
 def fit_scan(
-    scan: Scan,
-    folder: OutputFolder,
-    options: FitOptions,
-    layout: Layout,
-    say: Say,
-    mask_path: Path | None = None,
-    labels_path: Path | None = None,
+    scan: Scan, folder: OutputFolder, options: FitOptions, layout: Layout, say: Say, overlays: Overlays
 ) -> None:
-    voxels = _read(scan, options, mask_path, labels_path)
+    """Everything is read and checked before the fit begins, and nothing appears in `folder` until all is written."""
+    voxels = read_voxels(scan, options, overlays)
     plan, signals = voxels.plan, voxels.signals
-    outputs = [_MASK, _CLIPPED, *plan.maps, *_curve_maps(plan)]
-    names = [layout.file_name(output, ".nii.gz") for output in outputs]
-    # Many file systems do not tell upper case from lower.
-    require_distinct_names(outputs, [name.lower() for name in names])
-    sidecars = [path.with_name(f"{nifti.stem(path)}.json") for path in scan.files]
-    folder.protect([*scan.files, *sidecars, *options.files, *filter(None, [labels_path])])
-    # An earlier run's mask may be used again, since it is written back as it is.
-    if mask_path and not (folder.holds(mask_path) and mask_path.name == names[0]):
-        folder.protect([mask_path])
-    folder.require_free(names)
-    _announce(voxels, len(scan.echoes), mask_path, say)
+    if scan.is_private:
+        _forget_paths(voxels.scan, [*options.files, *filter(None, [overlays.mask, overlays.labels])])
+    outputs = [_MASK, _CLIPPED, *plan.all_maps]
+    _reserve(
+        folder, layout, [*outputs, *_curve_maps(plan), *([_SIGNALS] if scan.origin else [])], scan, options, overlays
+    )
+    announce(voxels, len(scan.echoes), overlays, say)
+    view = View(voxels.mask, scan.grid.affine, scan.grid.is_placed, signals) if options.report else None
+
+    def examples(result: FitResult) -> dict[int, str]:
+        return choose_examples(result, view.main_tissue) if view else {}
 
     with folder.open():
-        maps, seconds = run(plan, signals, options, folder, np.float32, say)
-        result = FitResult.of_plan(maps, plan)
+        geometry = voxels.mask, np.linalg.norm(scan.grid.affine[:3, :3], axis=0)
+        fitted, seconds = run(plan, signals, options, folder, np.float32, say, geometry=geometry, examples=examples)
+        maps, regions = fitted.maps, None
+        result = FitResult.of_plan(maps, plan, fitted.posterior)
+        if voxels.regions:
+            regions = fit_regions(plan, signals, voxels.regions, voxels.region_names, result.noise, options.resources)
+
         warnings = warnings_about(result, signals, "voxel", scan.sequence)
         maps["mask"] = np.ones(len(signals), np.uint8)
         clipped, about_clipping = clipping(plan, signals, "voxel")
         if clipped.any():
             maps["clipped"] = clipped.view(np.uint8)
-            warnings.append(f"{about_clipping[0]}, and {layout.file_name(_CLIPPED, '.nii.gz')} marks the voxels")
+            warnings.append(f"{about_clipping[0]}, and {layout.image(_CLIPPED)} marks the voxels")
         counts = {"voxels": len(signals), "clipped_voxels": int(clipped.sum())}
-        source = _describe_input(voxels.scan, mask_path) | counts | (layout.source or {})
+        source = _describe_input(voxels.scan, overlays, layout) | counts | (layout.source or {})
         summary = summarise(result, plan, options, source, voxels.scan.notes, warnings, seconds)
-        files = {output: maps[output.name] for output in outputs if output.name in maps}
-        summary["maps"] = {output.name: layout.file_name(output, ".nii.gz") for output in files}
-        summary["curves"] = {output.label: layout.file_name(output, ".nii.gz") for output in _curve_maps(plan)}
-        files |= {output: result[str(output.label)].predict(plan.te).astype(np.float32) for output in _curve_maps(plan)}
-        _write(folder.staging, layout, voxels, files, result, summary, options.report)
+
+        images = {output: maps[output.name] for output in outputs if output.name in maps}
+        summary["maps"] = {output.name: layout.image(output) for output in images}
+        summary["curves"] = {output.label: layout.image(output) for output in _curve_maps(plan)}
+        for output in _curve_maps(plan):
+            images[output] = result[str(output.label)].predict(plan.te).astype(np.float32)
+        if scan.origin:
+            images[_SIGNALS] = signals
+        if overlays.labels:
+            summary["regions"] = region_rows(result, regions) if regions else []
+        contents = Contents(result, signals, fitted.bands, view=view, regions=regions)
+        _write(folder.staging, layout, voxels, images, contents, summary)
         folder.publish(summary)
     conclude(summary, "voxel", folder, say)
 
@@ -125,95 +119,82 @@ def _curve_maps(plan: Plan) -> list[Map]:
     return [Map(label, "curve", "arbitrary") for label, model in plan.models.items() if model.has_user_code]
 
 
-def _read(scan: Scan, options: FitOptions, mask_path: Path | None, labels_path: Path | None) -> _Voxels:
-    acquired, notes = scan.te, scan.notes
-    kept = chosen_echoes(acquired, options.skip_echoes, options.echoes, [echo.number for echo in scan.echoes])
-    scan = dataclasses.replace(scan, echoes=[scan.echoes[i] for i in kept])
-    plan = options.plan(scan.te, acquired, **_noise(scan, options))
-    notes += plan.notes
-    if mask_path:
-        mask = masks.read_mask(mask_path, scan.grid, notes)
-    else:
-        mask = masks.automatic_mask(*scan.volumes([0, 1, -1]))
-    labels = gather(masks.read_labels(labels_path, scan.grid, notes), mask) if labels_path else None
-    signals = scan.signals(mask)
-    require_only_echoes(scan, signals)
-    return _Voxels(scan, plan.for_signals(signals), mask, signals, labels)
-
-
-def _noise(scan: Scan, options: FitOptions) -> dict[str, Any]:
-    """For a Rician fit, σ and the channel count."""
-    if options.noise != "rician":
-        return {}
-    first, last = scan.volumes([0, -1])
-    sigma, channels = estimate_noise(find_air(first, last), options.choices.sigma, options.channels)
-    if options.choices.sigma is None:
-        scan.notes.append(f"the noise level was estimated from the background: sigma = {sigma:.4g}")
-    if options.channels is None and channels > 1:
-        scan.notes.append(f"the background looks like the root sum of squares of {channels} channels")
-    elif options.channels is None and options.choices.sigma is not None:
-        scan.notes.append("the noise is taken to be of one channel; for a root sum of squares, give --channels")
-    return {"sigma": sigma, "channels": channels}
-
-
-def _announce(voxels: _Voxels, acquired: int, mask_path: Path | None, say: Say) -> None:
-    scan = voxels.scan
-    files = [path.name for path in scan.files]
-    series = f", series {scan.series}" if scan.series else ""
-    say(f"Input:  {files[0]} to {files[-1]} ({len(files)} files{series})" if len(files) > 1 else f"Input:  {files[0]}")
-    count = f"{len(scan.te)} of {acquired}" if len(scan.te) < acquired else acquired
-    say(f"Echoes: {count}, at {describe_times(scan.te)} ({scan.timing})")
-    origin = f"from {mask_path.name}" if mask_path else "made automatically"
-    say(f"Shape:  {' x '.join(map(str, scan.grid.shape))}, with {len(voxels.signals):,} voxels in the mask ({origin})")
-    for note in scan.notes:
-        say(f"Note:   {note}")
+def _reserve(
+    folder: OutputFolder, layout: Layout, outputs: list[Map], scan: Scan, options: FitOptions, overlays: Overlays
+) -> None:
+    """Refuse now what would otherwise be refused after the fit."""
+    names = [layout.image(output) for output in outputs]
+    # Many file systems do not tell upper case from lower.
+    require_distinct_names(outputs, [name.lower() for name in names])
+    sidecars = [path.with_name(f"{nifti.stem(path)}.json") for path in scan.files]
+    folder.protect([*scan.files, *sidecars, *options.files, *overlays.names, *filter(None, [overlays.labels])])
+    # An earlier run's mask may be used again, since it is written back as it is.
+    if overlays.mask and not (folder.holds(overlays.mask) and overlays.mask.name == layout.image(_MASK)):
+        folder.protect([overlays.mask])
+    folder.require_free(names)
 
 
 def _write(
     staging: Path,
     layout: Layout,
-    voxels: _Voxels,
-    maps: dict[Map, np.ndarray],
-    result: FitResult,
+    voxels: Voxels,
+    images: dict[Map, np.ndarray],
+    contents: Contents,
     summary: dict[str, Any],
-    report: bool,
 ) -> None:
-    def path(name: str, extension: str) -> Path:
-        return staging / layout.file_name(Map(None, name), extension)
+    result = contents.result
 
     def save(output: Map) -> None:
-        volume = scatter(maps[output], voxels.mask)
-        nifti.write_map(staging / layout.file_name(output, ".nii.gz"), volume, voxels.scan.grid)
+        nifti.write_map(staging / layout.image(output), scatter(images[output], voxels.mask), voxels.scan.grid)
         if layout.sidecar:
             reference = result[output.label].kind.reference if output.label else ""
             sidecar = layout.sidecar(output, methods_paragraph(summary), reference)
+            sidecar["EchoTime"] = voxels.plan.te
+            if strength := summary["input"].get("field_strength"):
+                sidecar["MagneticFieldStrength"] = strength
             write_json(staging / layout.file_name(output, ".json"), sidecar)
 
+    if result.priors:
+        summary["prior"] = layout.other("prior", ".json")
+        write_json(staging / summary["prior"], result.priors)
+    if "regions" in summary:
+        write_table(staging / layout.other("regions", ".csv"), wide_table(summary["regions"]))
     # Compression releases the interpreter's lock, so the report is drawn meanwhile.
     with ThreadPoolExecutor(2) as writers:
-        written, regions = writers.map(save, maps), []
-        if voxels.labels is not None:
-            regions = region_rows(result, voxels.labels)
-            write_table(path("regions", ".csv"), regions)
-        if report:
-            geometry = voxels.mask, voxels.scan.grid
-            write_report(path("report", ".html"), summary, result, voxels.signals, geometry=geometry, regions=regions)
+        written = writers.map(save, images)
+        if contents.view:
+            write_report(staging / layout.other("report", ".html"), summary, contents)
         list(written)
 
 
-def _describe_input(scan: Scan, mask_path: Path | None) -> dict[str, Any]:
+def _forget_paths(scan: Scan, paths: Sequence[Path]) -> None:
+    """Take the names of the user's files out of what the summary will say."""
+
+    def cleaned(text: str) -> str:
+        for name in (own for path in paths for own in (str(path), path.name)):
+            text = text.replace(name, "a given file")
+        return text
+
+    scan.timing, scan.notes[:] = cleaned(scan.timing), map(cleaned, scan.notes)
+
+
+def _describe_input(scan: Scan, overlays: Overlays, layout: Layout) -> dict[str, Any]:
     def describe(part: Part) -> dict[str, Any]:
         return {"file": str(part.image.path.absolute()), "volumes": part.volumes}
 
-    echoes = []
-    for echo in scan.echoes:
-        echoes.append(
-            describe(echo.part) | {"gain": echo.gain, "imaginary": echo.imaginary and describe(echo.imaginary)}
-        )
+    echoes: list[dict[str, Any]] = []
+    for position, echo in enumerate(scan.echoes):
+        if scan.origin:
+            echoes.append({"file": layout.image(_SIGNALS), "volumes": [position]})
+        else:
+            imaginary = echo.imaginary and describe(echo.imaginary)
+            echoes.append(describe(echo.part) | {"gain": echo.gain, "imaginary": imaginary})
+    mask = overlays.mask and (layout.image(_MASK) if scan.is_private else str(overlays.mask.absolute()))
     return {
+        "origin": scan.origin,
         "echoes": echoes,
         "series": scan.series,
         "timing": scan.timing,
         "shape": scan.grid.shape,
-        "mask": mask_path and str(mask_path.absolute()),
+        "mask": mask,
     }

@@ -28,6 +28,8 @@ def plot_voxels(fit: Path, voxels: Sequence[tuple[int, ...]], out: Path, data: P
     parts = [part for echo in source["echoes"] for part in (echo, echo.get("imaginary")) if part]
     for name in dict.fromkeys(part["file"] for part in parts):
         path = data / Path(name).name if data else Path(name)
+        if source.get("origin"):  # a converted input's signals are kept with its maps
+            path = (fit if fit.is_dir() else fit.parent) / name
         if not path.exists():
             raise InputError(f"the scan is not at {path}; give the folder that now holds it with --data")
         images[name] = Image(path)

@@ -1,12 +1,8 @@
 import json
-import os
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
-from support import TE, read_json, save, small_scan, volume
+from support import TE, read_json, save, small_scan, validated_files, volume
 
 DATA, T2 = small_scan()
 
@@ -41,11 +37,29 @@ def test_a_derivative_dataset_that_the_validator_accepts(dataset, command):
     assert "Levenberg" in sidecar["EstimationAlgorithm"]
     assert read_json(out / "dataset_description.json")["GeneratedBy"][0]["Name"] == "jaxtemper"
 
-    validator = [Path(sys.executable).with_name("bids-validator-deno"), out, "--json"]
-    done = subprocess.run(validator, capture_output=True, timeout=200, env=os.environ | {"DENO_NO_UPDATE_CHECK": "1"})
-    report = json.loads(done.stdout)
-    assert [issue for issue in report["issues"]["issues"] if issue["severity"] == "error"] == []
-    assert report["summary"]["totalFiles"] >= 24
+    assert sidecar["EchoTime"] == pytest.approx(2 * TE)
+    assert validated_files(out) >= 24
+
+
+def test_other_suffixes_and_entities_get_valid_and_distinct_names(dataset, command, tmp_path):
+    names = {
+        "echo-{}_part-mag_T2starw": "acq-T2starw_desc-mono_T2starmap",
+        "acq-PDw_echo-{}_flip-1_mt-off_MPM": "acq-PDwFlip1MtOff_desc-mono_T2starmap",
+        "dir-AP_echo-{}_MESE": "acq-DirAP_desc-mono_T2map",
+        "echo-{}_desc-denoised_MEGRE": "acq-DescDenoised_desc-mono_T2starmap",
+    }
+    for factor, name in enumerate(names, 3):
+        for n, te in enumerate(TE):
+            sidecar = {"EchoTime": factor * te, "MagneticFieldStrength": 7}
+            save(dataset / f"sub-02/anat/sub-02_{name.format(n + 1)}.nii.gz", DATA[..., n], sidecar)
+    save(dataset / "sub-02/anat/sub-02_acq-single_T2starw.nii.gz", DATA[..., 0], {"EchoTime": 0.02})
+    command(
+        "bids", dataset, tmp_path / "out", "participant", "--models", "mono", "--no-report", "--participant-label", "02"
+    )
+    for factor, name in enumerate(names.values(), 3):
+        np.testing.assert_allclose(volume(tmp_path / f"out/sub-02/anat/sub-02_{name}.nii.gz"), factor * T2, rtol=1e-4)
+        assert read_json(tmp_path / f"out/sub-02/anat/sub-02_{name}.json")["MagneticFieldStrength"] == 7
+    assert validated_files(tmp_path / "out") >= 12
 
 
 def test_one_bad_subject_does_not_stop_the_rest(dataset, command, tmp_path):

@@ -12,7 +12,9 @@ from support import AFFINE, ROOT, SCANS, TE, TE_LIST, needs_scans, read_json, sa
 
 import fitting
 from fitting.cli import main
-from fitting.report.maps import Slice
+from fitting.report import View
+from fitting.report.layers import Layer
+from fitting.report.maps import panel
 
 MONO = ("--models", "mono", "--no-report")
 
@@ -64,9 +66,10 @@ def test_the_report_is_self_contained_and_escaped(phantom):
 def test_slices_are_shown_with_right_on_the_right_and_anterior_up():
     mask = np.ones((4, 3, 1), bool)
     world = nibabel.affines.apply_affine(AFFINE, np.argwhere(mask.T)[:, ::-1])
-    view = Slice(mask, AFFINE)
+    view = View(mask, AFFINE, True, np.ones((12, 2)))
     assert (view.right, view.up, view.aspect) == ("R", "A", 3 * 2.0 / (4 * 1.5))
-    picture = view.continuous("A0", "1", world[:, 0] + world[:, 1]).picture
+    values = world[:, 0] + world[:, 1]
+    picture = panel(view, Layer("A0", "A0", values, limits=(values.min(), values.max()))).picture
     brightness = np.array(PIL.Image.open(io.BytesIO(base64.b64decode(picture.split(",")[1]))).convert("L"), float)
     assert (np.diff(brightness, axis=1) > 0).all()
     assert (np.diff(brightness, axis=0) < 0).all()

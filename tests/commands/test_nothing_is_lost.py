@@ -16,6 +16,7 @@ from support import TE, decays, local_cluster, read_json, save, small_scan, volu
 
 import fitting
 from fitting import InputError
+from fitting.engine import store
 from fitting.execution import cache, cluster
 from fitting.execution.quota import cpu_quota
 from fitting.io.folder import OutputFolder
@@ -131,7 +132,7 @@ def test_a_file_system_without_locks_will_do(code, tmp_path, monkeypatch):
 @pytest.mark.parametrize(("mode", "used"), [(0o2775, False), (0o777, False), (0o755, True)])
 def test_a_cache_folder_keeps_its_mode_and_a_shared_one_is_not_used(mode, used, tmp_path):
     tmp_path.chmod(mode)
-    assert cache._is_private(tmp_path) == used
+    assert store.is_private(tmp_path) == used
     assert stat.S_IMODE(tmp_path.stat().st_mode) == mode
 
 

@@ -49,17 +49,33 @@ def test_every_program_of_a_fit_lowers_for_cuda_without_calling_the_host(solver,
         assert ("stablehlo.while" in program.mlir_module()) or key[0] != "minimise"
 
 
+def test_the_posteriors_programs_lower_for_cuda(monkeypatch):
+    call, lowered = compiled.__call__, {}
+
+    def lower_too(self, *args, **static):
+        if self.traceable.__name__ in ("_pick", "_local_models") and self.traceable not in lowered:
+            function = jax.jit(lambda *flat: self.traceable(*jax.tree.structure(args).unflatten(flat), **static))
+            lowered[self.traceable] = jax.export.export(function, platforms=["cuda"])(*jax.tree.leaves(args))
+        return call(self, *args, **static)
+
+    monkeypatch.setattr(compiled, "__call__", lower_too)
+    fitting.fit(decays(2, noise=1e-4)[0], TE, ["tempered"], posterior=True, prior="flat", noise_level=1e-4)
+    assert len(lowered) == 2
+    assert not any("callback" in program.mlir_module() for program in lowered.values())
+
+
 def test_chunks_are_placed_on_each_of_several_devices():
     python("""
 import jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 3)
 import fitting
-from fitting.engine.minimise import minimise
+from fitting.engine.compiled import _loaded
 te = np.arange(1, 9) / 100
 t2 = np.linspace(0.02, 0.05, 3000)
 found = fitting.fit(np.exp(-te / t2[:, None]), te, ["mono"], device=jax.devices()[1:], chunk_size=100)
 np.testing.assert_allclose(found["mono"].params["T2"], t2, rtol=1e-6)
-used = {device for program in minimise._programs.values() for device in program.output_shardings[0].device_set}
+programs = [program for (key, _), program in _loaded.items() if key[0] == "minimise"]
+used = {device for program in programs for device in program.output_shardings[0].device_set}
 assert used == set(jax.devices()[1:]), used
 """)
 

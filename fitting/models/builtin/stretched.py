@@ -9,7 +9,7 @@ from ..parameter import Parameter, relaxation_time
 
 @model(
     T2=relaxation_time(),
-    beta=Parameter(0.3, 1.0, symbol="β", domain=(0.05, 2.0), positive=True),
+    beta=Parameter(0.3, 1.0, symbol="β", domain=(0.05, 2.0), positive=True, leaning=(0.72, 0.85)),
     contains={"mono": {"beta": 1}},
     decay_time_is="T2",
     equation="exp(−(t/T2)^β)",

@@ -1,0 +1,109 @@
+"""The passes over a scan's voxels: least squares, and then, for a posterior, the noise, the prior and the draws."""
+
+import hashlib
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..engine.chunk import ChunkFitter, record_type
+from ..planning.maps import posterior_maps
+from ..planning.plan import Plan
+from ..results import FitResult
+from .checkpoint import Checkpoint
+from .cluster import dask_pool
+from .pools import thread_pool
+from .resources import Resources
+from .run import Crew, Maps, chunk_size
+
+_TRAINING_CHUNK = 256
+
+
+class Fitted(NamedTuple):
+    """`posterior` is the record of its priors and noise. `bands` has the credible bands of the example voxels."""
+
+    maps: Maps
+    posterior: dict[str, Any] | None = None
+    bands: dict[int, dict[str, np.ndarray]] | None = None
+
+
+def fit_voxels(
+    plan: Plan,
+    signals: Float[np.ndarray, "voxels echoes"],
+    resources: Resources,
+    floats: type,
+    *,
+    progress: bool = False,
+    resume_folder: Path | None = None,
+    say: Callable[[str], None] = lambda _: None,
+    geometry: tuple[np.ndarray, np.ndarray] | None = None,
+    examples: Callable[[FitResult], Iterable[int]] = lambda _: (),
+) -> Fitted:
+    """Every map, by name, with one entry for each voxel.
+
+    For an image, `geometry` is its mask and voxel sizes. `examples` chooses the voxels that get credible bands.
+    """
+    kind = record_type(plan.maps, floats)
+    size = resources.chunk_size or chunk_size(plan, len(signals), resources.platform())
+    checkpoint = Checkpoint(resume_folder, plan, signals, size, kind) if resume_folder else None
+    with dask_pool(plan, resources, say) if resources.scheduler else thread_pool(plan, resources) as pool:
+        crew = Crew(pool, progress, say)
+        maps = crew.in_chunks(_least_squares, [signals], kind, size, checkpoint)
+        if not plan.choices.posterior:
+            return Fitted(maps)
+
+        # SciPy is slow to import, and only a posterior needs it.
+        from ..posterior import chunk, verdicts
+
+        noise = verdicts.noise_of(plan, signals, maps, geometry)
+        settings = _settings(crew, plan, signals, noise)
+        say("Sampling the posterior")
+        kind = record_type(posterior_maps(plan.models, plan.choices.cross_validate), floats)
+        size = resources.chunk_size or _posterior_chunk_size(plan, len(signals))
+        if resume_folder:
+            priors = {label: own.used.record() for label, own in settings.priors.items()}
+            also = (settings.prior, priors, settings.freedom, hashlib.sha256(noise.used.tobytes()).hexdigest())
+            checkpoint = Checkpoint(resume_folder / "posterior", plan, signals, size, kind, also)
+        maps |= crew.in_chunks(chunk.posterior_records, [signals, noise.used], kind, size, checkpoint, settings)
+        verdicts.complete(plan, maps, noise, floats)
+
+        shown, bands = list(examples(FitResult.of_plan(maps, plan))), {}
+        if shown:
+            found = pool.outcome(pool.submit(chunk.credible_bands, signals[shown], noise.used[shown], settings))
+            bands = {voxel: {label: own[i] for label, own in found.items()} for i, voxel in enumerate(shown)}
+        return Fitted(maps, verdicts.record(plan, noise, settings), bands)
+
+
+def _least_squares(fitter: ChunkFitter, signals: np.ndarray) -> np.ndarray:
+    return fitter(signals)
+
+
+def _settings(crew: Crew, plan: Plan, signals: np.ndarray, noise: Any) -> Any:
+    """With each model's prior, learned if that was asked for."""
+    from ..posterior import chunk, learning
+
+    name = plan.choices.prior
+    wide = {label: chunk.starting_priors(task.bounds, name) for label, task in plan.reported.items()}
+    settings = chunk.Settings(name, wide, noise.freedom)
+    teachers = learning.teachers(noise.can_teach)
+    if name == "flat" or not len(teachers):
+        return settings
+
+    crew.say(f"Learning the prior from {len(teachers):,} voxels")
+    arrays, starts = [signals[teachers], noise.used[teachers]], range(0, len(teachers), _TRAINING_CHUNK)
+    for _ in range(learning.ROUNDS):
+        parts = dict(crew.as_finished(chunk.training_draws, arrays, starts, _TRAINING_CHUNK, settings))
+        priors = {}
+        for label, own in settings.priors.items():
+            draws = np.concatenate([parts[start][label] for start in starts])
+            priors[label] = learning.learn(draws, own)
+        settings = settings._replace(priors=priors)
+    return settings
+
+
+def _posterior_chunk_size(plan: Plan, voxels: int) -> int:
+    slow = plan.choices.prior == "flat" or plan.choices.cross_validate
+    least, most = (32, 256) if slow else (256, 2048)
+    return min(max(-(-voxels // 16), least), most)

@@ -1,0 +1,150 @@
+"""Finding multi-echo collections, and naming what is derived from them."""
+
+import hashlib
+import itertools
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxtemper import __version__
+
+from ...common.errors import InputError
+from ...planning.maps import Map
+from ...planning.paper import ATTRIBUTIONS
+from .. import nifti
+from ..entry import Entry, paired
+from ..text import read_json
+from . import names
+
+MAP_SUFFIXES = {"MEGRE": "T2starmap", "MESE": "T2map", "MPM": "T2starmap", "T2starw": "T2starmap"}
+KINDS = "MEGRE, MESE, MPM or T2starw"
+
+
+class Collection(NamedTuple):
+    """The magnitude echoes of one acquisition. `entities` are theirs, without the echo and the part.
+
+    `mark` sets its maps apart from those of another collection that would have the same names.
+    """
+
+    root: Path
+    folder: Path
+    entities: names.Entities
+    suffix: str
+    files: list[Path]
+    mark: str = ""
+
+    @property
+    def name(self) -> str:
+        return f"{names.joined(self.entities)}_{self.suffix}"
+
+    @property
+    def prefix(self) -> str:
+        """With which every output's name begins."""
+        return names.joined(names.valid_for_a_map(self.entities, self.mark))
+
+    def entries(self) -> list[Entry]:
+        entries = [Entry(path, self._inherited(path)) for path in self.files]
+        return paired(entries) if any("part-real" in path.name for path in self.files) else entries
+
+    def _inherited(self, path: Path) -> dict[str, Any]:
+        metadata: dict[str, Any] = {}
+        for sidecar in applying_to(path, self.root, ".json"):
+            metadata |= read_json(sidecar)
+        return metadata
+
+    def summary_in(self, out: Path) -> Path:
+        """Release 0.1.0 kept every entity in the name, and such a summary is still the collection's."""
+        earlier = out / self.folder / f"{names.joined(self.entities)}_from-{self.suffix}_summary.json"
+        return earlier if earlier.exists() else earlier.with_name(self.file_name(Map(None, "summary"), ".json"))
+
+    def file_name(self, output: Map, extension: str) -> str:
+        """The 1/e time is the standard map: it is in seconds for every model, and is T2 itself for an exponential."""
+        description = f"_desc-{output.label.replace('_', '')}" if output.label else ""
+        if output.measure == "decay_time" and output.label not in ATTRIBUTIONS:
+            return f"{self.prefix}{description}_{MAP_SUFFIXES[self.suffix]}{extension}"
+        return f"{self.prefix}_from-{self.suffix}{description}_{output.measure.replace('_', '')}{extension}"
+
+    def sidecar(self, output: Map, algorithm: str, reference: str) -> dict[str, Any]:
+        description = output.name.replace("decay_time", "time at which the fitted decay falls to 1/e")
+        return {
+            "Description": description.replace("_", " "),
+            "Units": output.unit,
+            "Sources": [f"bids:raw:{path.relative_to(self.root).as_posix()}" for path in self.files],
+            "EstimationAlgorithm": algorithm,
+            "EstimationReference": reference or f"jaxtemper {__version__}",
+            "SkullStripped": False,
+        }
+
+
+def applying_to(path: Path, root: Path, extension: str) -> list[Path]:
+    """The sidecars that an image inherits: from the top down, and at one level from the general to the specific."""
+    (entities, suffix), found = names.parse(path), []
+    for level in reversed(path.relative_to(root).parents):
+        sidecars = {file: names.parse(file) for file in sorted((root / level).glob(f"*{suffix}{extension}"))}
+        for file, (own, own_suffix) in sorted(sidecars.items(), key=lambda item: len(item[1][0])):
+            if own_suffix == suffix and own.items() <= entities.items():
+                found.append(file)
+    return found
+
+
+def find_subjects(root: Path, labels: Sequence[str]) -> list[Path]:
+    if not (root / "dataset_description.json").is_file():
+        raise InputError(f"{root} is not a BIDS dataset: it has no dataset_description.json")
+    subjects = {path.name: path for path in sorted(root.glob("sub-*")) if path.is_dir()}
+    wanted = dict.fromkeys(f"sub-{label.removeprefix('sub-')}" for label in labels)
+    if missing := [name for name in wanted if name not in subjects]:
+        raise InputError(f"{root} has no {', '.join(missing)}; it has {', '.join(subjects) or 'no subjects'}")
+    return [subjects[name] for name in wanted or subjects]
+
+
+def find_collections(root: Path, subject: Path) -> list[Collection]:
+    groups: dict[tuple[Any, ...], dict[str, list[Path]]] = defaultdict(lambda: defaultdict(list))
+    for path in sorted(itertools.chain(subject.glob("anat/sub-*"), subject.glob("ses-*/anat/sub-*"))):
+        entities, suffix = names.parse(path)
+        if nifti.stem(path) and suffix in MAP_SUFFIXES:
+            shared = tuple(pair for pair in entities.items() if pair[0] not in ("echo", "part"))
+            groups[path.parent.relative_to(root), shared, suffix][entities.get("part", "mag")].append(path)
+    collections = []
+    for (folder, shared, suffix), parts in groups.items():
+        files = parts["mag"] or (parts["real"] + parts["imag"] if parts["real"] and parts["imag"] else [])
+        # Under the last two suffixes, a single echo is an ordinary image.
+        if files and (suffix in ("MEGRE", "MESE") or len(parts["mag"] or parts["real"]) > 1):
+            collections.append(Collection(root, folder, dict(shared), suffix, files))
+    return _told_apart(collections)
+
+
+def _told_apart(collections: list[Collection]) -> list[Collection]:
+    """A name goes to the first suffix that wants it, and to a collection whose entities needed no change."""
+
+    def rank(own: Collection) -> tuple[int, bool]:
+        return list(MAP_SUFFIXES).index(own.suffix), own.prefix != names.joined(own.entities)
+
+    taken, distinct = set(), []
+    for collection in sorted(collections, key=rank):
+        marks = ("", collection.suffix, *(f"{collection.suffix}{n}" for n in range(2, len(collections) + 2)))
+        for own in (collection._replace(mark=mark) for mark in marks):
+            if (key := (own.prefix.lower(), MAP_SUFFIXES[own.suffix])) not in taken:
+                taken.add(key)
+                distinct.append(own)
+                break
+    return sorted(distinct, key=lambda own: own.files[0])
+
+
+def echoes_named_as_runs(collection: Collection, others: Sequence[Collection]) -> bool:
+    """Whether this is one of several lone volumes whose names differ only in `run`, and whose echo times differ."""
+
+    def without_run(own: Collection) -> tuple[Any, ...]:
+        return own.folder, own.entities | {"run": None}, own.suffix
+
+    runs = [own for own in others if without_run(own) == without_run(collection) and len(own.files) == 1]
+    return collection in runs and len({tuple(own.entries()[0].echo_times) for own in runs}) > 1
+
+
+def digest_of(files: Sequence[Path]) -> str:
+    """The same for the same contents, in any order."""
+    digests = []
+    for path in files:
+        with path.open("rb") as file:
+            digests.append(hashlib.file_digest(file, "sha256").digest())
+    return hashlib.sha256(b"".join(sorted(digests))).hexdigest()

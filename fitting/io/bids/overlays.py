@@ -1,0 +1,41 @@
+"""A collection's labels or mask, from another derivative dataset."""
+
+from pathlib import Path
+
+from ...common.errors import InputError
+from .. import masks, nifti
+from . import names
+from .collections import Collection
+
+# These say what an image shows, and not which scan it belongs to.
+_DESCRIPTIVE = ("desc", "label", "seg", "atlas")
+
+
+def find_overlay(
+    folder: Path, suffix: str, collection: Collection, grid: nifti.Image, match: str | None
+) -> Path | None:
+    """The `_dseg` or `_mask` image that shares the most entities with the collection, and contradicts none. Of
+    several, those on its grid are preferred. Its name must hold `match`."""
+    subject = f"sub-{collection.entities['sub']}"
+    likeness = {}
+    for path in sorted([*folder.glob(f"{subject}_*"), *folder.glob(f"{subject}/**/{subject}_*")]):
+        entities, own_suffix = names.parse(path)
+        if nifti.stem(path) and own_suffix == suffix and (match or "") in path.name:
+            shared = [key for key in entities if key in collection.entities and key not in _DESCRIPTIVE]
+            if all(entities[key] == collection.entities[key] for key in shared):
+                likeness[path] = (len(shared), entities.get("space") == collection.entities.get("space"))
+
+    candidates = [path for path in likeness if len(likeness) == 1 or _is_on_grid(path, grid)] or list(likeness)[:1]
+    best = [path for path in candidates if likeness[path] == max(likeness[own] for own in candidates)]
+    if len(best) > 1:
+        flag = "--labels-match" if suffix == "dseg" else "--masks-match"
+        raise InputError(f"{' and '.join(path.name for path in best)} all suit it; choose with {flag}, as in desc-NAME")
+    return best[0] if best else None
+
+
+def _is_on_grid(path: Path, grid: nifti.Image) -> bool:
+    try:
+        masks.read_on_grid(path, grid, [])
+    except InputError:
+        return False
+    return True

@@ -1,0 +1,197 @@
+"""The posterior maps of one chunk of voxels."""
+
+import functools
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ..common.status import Status
+from ..engine.chunk import ChunkFitter, record_type
+from ..engine.objective import Voxels
+from ..models.coordinates import Parameters
+from ..noise.magnitude import expected_magnitude, log_likelihood, without_floor
+from ..planning.bounds import Bounds, Scale
+from ..planning.maps import posterior_maps
+from .library import reported_values
+from .mixture import Mixture, Priors
+from .sampler import Draws, Effort, Observed, Sampler
+from .space import Space
+
+# A learned prior's own error is larger than that of a few hundred draws. The flat prior is exact, and gets more.
+EFFORTS = {"image": Effort(draws=256, effective=50, particles=256), "flat": Effort(1024, 400, 1024)}
+_ROUGH = Effort(draws=32, effective=30, particles=0)
+_DRAWS_AT_ONCE = 2**17
+# In peaks: an open end would leave the evidence undefined.
+_WIDEST = 100.0
+# The normal law that guides the draws of a Rician fit is made wider than the noise, so that it covers the true one.
+_GUIDE_WIDENING = 1.2
+
+
+class Settings(NamedTuple):
+    """`prior` is "image" or "flat", and `priors` has each model's. `freedom` is that with which the noise is known."""
+
+    prior: str
+    priors: Mapping[str, Priors]
+    freedom: float
+
+
+def starting_priors(bounds: Bounds, prior: str) -> Priors:
+    """Before any learning."""
+    start = Space(bounds).flat_prior() if prior == "flat" else Space(bounds).wide_prior()
+    return Priors(start, start)
+
+
+def posterior_records(
+    fitter: ChunkFitter, signals: Float[np.ndarray, "voxels echoes"], noise: np.ndarray, settings: Settings
+) -> np.ndarray:
+    """The fields of `posterior_maps`, for each voxel."""
+    maps = posterior_maps(fitter.plan.models, fitter.plan.choices.cross_validate)
+    records = np.zeros(len(signals), record_type(maps))
+    for name in (output.name for output in maps if output.dtype is None):
+        records[name] = np.nan
+    effort = EFFORTS[settings.prior]
+    for batch in _batches(fitter, signals, noise, settings, effort):
+        for label in fitter.plan.labels:
+            own = _measures(batch, label, batch.draw(label, effort))
+            if fitter.plan.choices.cross_validate:
+                own["posterior_loo_mse"] = _left_out_error(batch, label)
+            for measure, values in own.items():
+                records[f"{label}_{measure}"][batch.rows] = values
+    return records
+
+
+def training_draws(fitter: ChunkFitter, signals: np.ndarray, noise: np.ndarray, settings: Settings) -> Parameters:
+    """For each model, a few draws of z for each voxel that can be fitted, as (voxels, draws, axes)."""
+    draws: dict[str, list[np.ndarray]] = {label: [] for label in fitter.plan.labels}
+    for batch in _batches(fitter, signals, noise, settings, _ROUGH):
+        for label, found in draws.items():
+            found.append(batch.draw(label, _ROUGH, "z").values["z"])
+    return {label: np.concatenate(found) for label, found in draws.items() if found}
+
+
+def credible_bands(fitter: ChunkFitter, signals: np.ndarray, noise: np.ndarray, settings: Settings) -> Parameters:
+    """For each model, the ends of the central 95% of the expected data, as (voxels, 2, echoes in order)."""
+    bands = {label: np.full((len(signals), 2, len(fitter.te)), np.nan) for label in fitter.plan.labels}
+    effort = EFFORTS[settings.prior]
+    for batch in _batches(fitter, signals, noise, settings, effort):
+        for label, own in bands.items():
+            own[batch.rows] = np.quantile(batch.expected(label, effort), [0.025, 0.975], axis=1).swapaxes(0, 1)
+    return bands
+
+
+class _Batch(NamedTuple):
+    """Some voxels of a chunk, as (echoes in order, voxels), with NaN for samples that have no weight."""
+
+    fitter: ChunkFitter
+    settings: Settings
+    rows: np.ndarray
+    signals: np.ndarray
+    noise: np.ndarray
+    scale: Scale
+
+    def draw(self, label: str, effort: Effort, wanted: str = "parameters") -> Draws:
+        """A0 and C are in peaks."""
+        choices, observed = self.fitter.plan.choices, self.observed(label)
+        if choices.sigma is None:
+            return self._sampler(label, effort)(observed, wanted)
+
+        # A rough pass finds the signal, and the guide is then the normal law with the true law's slope there.
+        data, sigma, channels = observed.voxels.signal, observed.voxels.sigma, choices.channels
+        rough = Observed(observed.voxels._replace(signal=without_floor(data, sigma, channels)))
+        level = _signals(self._sampler(label, _ROUGH)(rough, "curve")).mean(1).T
+        above, below = (log_likelihood(data, level + step * sigma, sigma, channels) for step in (0.01, -0.01))
+        width = _GUIDE_WIDENING * sigma
+        guide = observed.voxels._replace(signal=level + sigma * (above - below) / 0.02, sigma=width)
+        return self._sampler(label, effort)(Observed(guide, data, channels, widening=_GUIDE_WIDENING), wanted)
+
+    def expected(self, label: str, effort: Effort) -> Float[np.ndarray, "voxels draws echoes"]:
+        """The data that each draw expects, in the input's unit."""
+        signals, choices = _signals(self.draw(label, effort, "curve")), self.fitter.plan.choices
+        signals = signals * self.scale.peak[:, None, None]
+        return signals if choices.sigma is None else expected_magnitude(signals, choices.sigma, choices.channels)[0]
+
+    def observed(self, label: str) -> Observed:
+        lower, upper = self.fitter.plan.reported[label].bounds.box(self.scale)
+        lower[-2:], upper[-2:] = np.nan_to_num([lower[-2:], upper[-2:]], neginf=-_WIDEST, posinf=_WIDEST)
+        voxels = Voxels(self.signals / self.scale.peak, lower, np.maximum(lower, upper), self.noise / self.scale.peak)
+        return Observed(voxels, freedom=self.settings.freedom)
+
+    def _sampler(self, label: str, effort: Effort) -> Sampler:
+        bounds = self.fitter.plan.reported[label].bounds
+        return Sampler(bounds, self.fitter.te, self.settings.priors[label], effort)
+
+
+def _batches(
+    fitter: ChunkFitter, signals: np.ndarray, noise: np.ndarray, settings: Settings, effort: Effort
+) -> Iterator[_Batch]:
+    ordered, status = fitter.prepared(signals)
+    usable = np.flatnonzero((status == Status.CONVERGED) & (noise > 0))
+    size = max(1, min(_DRAWS_AT_ONCE // effort.draws, 2**24 // (effort.draws * len(ordered))))
+    # These settings belong to the thread, and hold for the caller while it has a batch.
+    with jax.enable_x64(True), jax.default_device(fitter.device), np.errstate(all="ignore"):
+        for start in range(0, len(usable), size):
+            rows = usable[start : start + size]
+            own = ordered.take(rows, axis=1)
+            yield _Batch(fitter, settings, rows, own, noise[rows].astype(float), fitter.scale(own))
+
+
+def _signals(draws: Draws) -> np.ndarray:
+    return draws.values["A0"][..., None] * draws.values["curve"] + draws.values["C"][..., None]
+
+
+def _measures(batch: _Batch, label: str, draws: Draws) -> Parameters:
+    bounds, voxels = batch.fitter.plan.reported[label].bounds, batch.observed(label).voxels
+    limits = bounds.limits | bounds.linear_limits(batch.scale)
+    widths = _prior_widths(bounds, batch.settings.priors[label].start, tuple(batch.fitter.te.tolist()))
+    spans = 0.95 * (voxels.upper - voxels.lower) * batch.scale.peak
+    widths = widths | {"A0": spans[-2], "C": spans[-1]}
+
+    measures = {"log_evidence": draws.log_evidence, "unresolved": ~draws.resolved}
+    for name, values in draws.values.items():
+        ends = _interval(values) * (batch.scale.peak if name in ("A0", "C") else 1)
+        low, median, high = ends.clip(*limits[name]) if name in limits else ends
+        narrowing = np.nan_to_num(_width(bounds, name, low, high) / widths[name], nan=1.0)
+        summary = {"median": median, "low": low, "high": high, "information": (1 - narrowing).clip(0, 1)}
+        measures |= {f"{name}_{statistic}": own for statistic, own in summary.items()}
+    return measures
+
+
+def _interval(draws: Float[np.ndarray, "voxels draws"]) -> Float[np.ndarray, "3 voxels"]:
+    """The 2.5%, 50% and 97.5% points."""
+    ordered = np.sort(draws, axis=1)
+    places = np.array([0.025, 0.5, 0.975]) * draws.shape[1] - 0.5
+    below, above = (ordered[:, np.floor(places).astype(int) + step].astype(float) for step in (0, 1))
+    return np.where(np.isfinite(above), below + (places % 1) * (above - below), above).T
+
+
+def _width(bounds: Bounds, name: str, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    is_log = name == "decay_time" or bounds.model.declaration(name).log
+    return np.log(high / low) if is_log else high - low
+
+
+@functools.lru_cache(maxsize=32)
+def _prior_widths(bounds: Bounds, start: Mixture, te: tuple[float, ...]) -> Parameters:
+    """Of the starting prior's central 95%."""
+    space = Space(bounds)
+    z = start.points(4096 if len(te) <= 4096 else 256)
+    z = z[:, space.is_allowed(space.coordinates(z))]
+    curves = Sampler(bounds, np.array(te), Priors(start, start), _ROUGH).curves(z)
+    widths = {}
+    for name, values in reported_values(space, z, curves, np.array(te)).items():
+        low, _, high = _interval(values[None])
+        widths[name] = _width(bounds, name, low, high)
+    return widths
+
+
+def _left_out_error(batch: _Batch, label: str) -> np.ndarray:
+    """Each echo is predicted by the posterior mean, given the others."""
+    errors = np.empty_like(batch.signals)
+    for echo, measured in enumerate(batch.signals):
+        others = batch.signals.copy()
+        others[echo] = np.nan
+        fold = batch._replace(signals=others, scale=batch.fitter.scale(others))
+        errors[echo] = (fold.expected(label, _ROUGH._replace(draws=256))[..., echo].mean(1) - measured) ** 2
+    return np.nanmean(errors, axis=0)

@@ -1,0 +1,54 @@
+"""The posterior's part of the methods text."""
+
+from ..noise.level import SMOOTHING
+from ..planning.plan import Plan
+from . import learning
+from .space import FLAT_SHARE
+
+SPACE = (
+    "Each prior is a mixture of normal laws in z, where z is the normal quantile of a parameter's fraction of the way "
+    "from its low to its high bound, on a logarithmic scale where log is true."
+)
+
+_SOURCES = {
+    "components": "estimated from the signals' weakest principal components",
+    "residuals": "estimated from the least-squares residuals",
+    "smoothed": f"smoothed in space by a Gaussian of {SMOOTHING:g} voxels",
+    "pooled": "pooled over all curves",
+}
+
+
+def methods(plan: Plan, prior: str, noise_source: str, false_alarms: float) -> str:
+    """Enough to repeat the analysis."""
+    noise = " and ".join(_SOURCES.get(word, word) for word in noise_source.split(", "))
+    sentences = [
+        "Posterior medians and central 95% intervals were computed by importance sampling over shared curves, refined "
+        "where needed by sequential Monte Carlo, with A0 and C uniform within their bounds.",
+        f"The noise level was {noise}; in a voxel that no model fitted at that level (χ² test, p < {false_alarms:g}), "
+        "its own residual was used.",
+        "The prior was uniform within the bounds, in the logarithm for times." if prior == "flat" else _learned(plan),
+    ]
+    if len(plan.labels) > 1:
+        which = "prior" if prior == "flat" else "starting prior"
+        sentences.append(f"Model probabilities come from the evidence under the {which}, with equal odds beforehand.")
+    return " ".join(sentences)
+
+
+def _learned(plan: Plan) -> str:
+    leanings = []
+    for _, bounds, _ in plan.reported.values():
+        for name in bounds.limits:
+            parameter = bounds.model.declared[name]
+            if name not in bounds.ranges and parameter.leaning != (0.5, 1):
+                leanings.append(f"{parameter.leaning[0]:g} and {parameter.leaning[1]:g} for {parameter.symbol or name}")
+    listed = [", ".join(dict.fromkeys(leanings))] if leanings else []
+    return (
+        "The prior was learned from the scan, in the space z = Φ⁻¹(u), where u is a parameter's fraction of the way "
+        "between its bounds (in the logarithm for times). It started as independent normal laws in z, with a median u "
+        f"and a standard deviation of {', otherwise '.join([*listed, '0.5 and 1'])}, mixed with {FLAT_SHARE:.0%} of "
+        f"the uniform prior. A mixture of up to {learning.COMPONENTS} normal laws "
+        f"was then fitted to up to {learning.MOST_TEACHERS:,} evenly chosen voxels by {learning.ROUNDS} rounds of two "
+        f"expectation–maximisation steps. A component of n voxels kept at least {learning.LEAST_VARIANCE:g} + "
+        f"{learning.RARE_VARIANCE:g}/n of the start's variance in every direction, and at least "
+        f"{learning.WIDE_SHARE:.0%} of the starting prior was kept."
+    )

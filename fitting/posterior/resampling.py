@@ -1,0 +1,22 @@
+"""From weighted draws to equally likely ones. Voxels are rows."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+
+def normalised(log_weights: Float[np.ndarray, "voxels draws"]) -> tuple[np.ndarray, np.ndarray]:
+    """The weights scaled to add up to 1, and the logarithm of their mean."""
+    log_weights = np.where(np.isfinite(log_weights), log_weights, -1e30)
+    largest = log_weights.max(1, keepdims=True)
+    weights = np.exp(log_weights - largest)
+    total = weights.sum(1, keepdims=True)
+    return weights / total, (largest + np.log(total / weights.shape[1]))[:, 0]
+
+
+def resample(weights: Float[np.ndarray, "voxels draws"], count: int) -> Int[np.ndarray, "voxels count"]:
+    """Which draws to keep: those at evenly spaced points of the weights' running sum."""
+    ends = np.floor(np.cumsum(weights, axis=1) * count + 0.5).astype(np.int32).clip(0, count)
+    ends[:, -1] = count
+    copies = np.diff(ends, axis=1, prepend=0)
+    places = np.tile(np.arange(weights.shape[1], dtype=np.int32), len(weights))
+    return np.repeat(places, copies.ravel()).reshape(len(weights), count)

@@ -1,0 +1,162 @@
+"""The data that `explorer.js` shows: some slices of every map, with each voxel's signal and fitted curves.
+
+A slice is a list of integer arrays. A number is kept to three digits, as one integer, and a curve in steps that are a
+small part of its voxel's residual. Each array is split into planes of bytes, which compress far better.
+"""
+
+import base64
+import zlib
+from typing import Any
+
+import numpy as np
+
+from ..results import FitResult, ModelFit
+from .layers import FADING, Layer, Layers, palette, shown_times, title
+from .style import stroke
+from .view import View
+
+# More would fit on the page, but would slow every run.
+_MOST_VOXELS = 50_000
+_FEWEST_SLICES = 3
+_MOST_ECHOES = 128
+_LEAST_DECADE = -50
+_NOT_A_NUMBER, _INFINITE = 1, 2
+
+
+def explorer_data(view: View, result: FitResult, signals: np.ndarray, layers: Layers, room: int) -> dict[str, Any]:
+    """Plain data that take at most about `room` bytes."""
+    columns, tables = _columns(result)
+    columns |= dict(zip("ijk", view.positions(np.arange(len(signals))), strict=True))
+    groups = _groups(layers)
+    columns |= {
+        layer.name: _Scaled(layer.values, layer.factor)
+        for own in groups.values()
+        for layer in own
+        if layer.name not in columns
+    }
+    echoes = np.argsort(result.te, kind="stable")[:: -(-len(result.te) // _MOST_ECHOES)]
+
+    most_voxels = _MOST_VOXELS
+    while True:
+        chosen, stride = _choose_slices(view, most_voxels)
+        planes = view.voxels[chosen, ::stride, ::stride]
+        packed = [_pack_slice(plane, result, signals, echoes, columns) for plane in planes]
+        size, count = sum(len(text) for own in packed for text in own), np.count_nonzero(planes >= 0)
+        if size <= room or count <= _FEWEST_SLICES:
+            break
+        most_voxels = max(int(0.9 * count * room / size), 1)
+
+    return {
+        "rows": planes.shape[1],
+        "width": planes.shape[2],
+        "stride": stride,
+        "all_slices": int(np.count_nonzero((view.voxels >= 0).any((1, 2)))),
+        "central": chosen.index(view.central),
+        "slices": [{"caption": view.caption(index), "arrays": own} for index, own in zip(chosen, packed, strict=True)],
+        "columns": [*columns, "step"],
+        "te": (1e3 * result.te[echoes]).tolist(),
+        "models": [{"name": label, "colour": stroke(result, label).colour, "rows": tables[label]} for label in result],
+        "groups": [{"title": heading, "layers": list(map(_describe, own))} for heading, own in groups.items()],
+        "palettes": {name: palette(name).tolist() for name in ("batlow", "navia")},
+        "fading": FADING,
+        "least_decade": _LEAST_DECADE,
+    }
+
+
+def _groups(layers: Layers) -> dict[str, list[Layer]]:
+    groups = {}
+    for label, own in reversed(layers.posterior.items()):
+        groups[f"{label}, posterior"] = [*own, *(layer.information for layer in own if layer.information)]
+    groups |= {f"{label}, least squares": own for label, own in layers.least_squares.items()}
+    return groups | {"comparison": layers.probabilities + layers.comparison}
+
+
+def _describe(layer: Layer) -> dict[str, Any]:
+    fields = {name: getattr(layer, name) for name in ("name", "title", "limits", "log", "palette", "legend")}
+    return fields | {"ticks": layer.ticks(), "information": layer.information and layer.information.name}
+
+
+class _Scaled:
+    """An array times a factor, worked out only where it is indexed."""
+
+    def __init__(self, values: np.ndarray, factor: float) -> None:
+        self.values, self.factor = values, factor
+
+    def __getitem__(self, index: np.ndarray) -> np.ndarray:
+        return self.values[index].astype(float) * self.factor
+
+
+def _columns(result: FitResult) -> tuple[dict[str, Any], dict[str, list[tuple[str, str]]]]:
+    """Every number in a voxel's table, by its map's name, and each model's rows as (map, title)."""
+    columns: dict[str, Any] = {}
+    tables = {}
+    for label, fit in result.items():
+        tables[label] = [(f"{label}_mse", "MSE")]
+        columns[f"{label}_mse"] = fit.mse
+        for name in fit.params if fit.kind.decay_time_is else ("decay_time", *fit.params):
+            tables[label].append((f"{label}_{name}", title(fit, name)))
+            columns |= {f"{label}_{name}{ending}": values for ending, values in _figures(fit, name).items()}
+    return columns, tables
+
+
+def _figures(fit: ModelFit, name: str) -> dict[str, Any]:
+    figures = {"": fit.decay_time} if name == "decay_time" else {"": fit.params[name], "_sd": fit.sd[name]}
+    if fit.posterior:
+        figures |= {f"_{statistic}": values for statistic, values in fit.posterior[name]._asdict().items()}
+    factor = shown_times(fit, name)
+    return {ending: _Scaled(values, 1 if ending == "_information" else factor) for ending, values in figures.items()}
+
+
+def _choose_slices(view: View, most_voxels: int) -> tuple[list[int], int]:
+    """Evenly spaced ones, with the central one among them, and the step between the voxels that are kept of each."""
+    counts = np.count_nonzero(view.voxels >= 0, axis=(1, 2))
+    filled = np.flatnonzero(counts)
+    widest = max(1, (filled[-1] - filled[0] + 1) // _FEWEST_SLICES)
+    for stride in range(1, max(view.voxels.shape) + 1):
+        for spacing in range(1, widest + 1):
+            chosen = filled[(filled - view.central) % spacing == 0]
+            if counts[chosen].sum() <= most_voxels * stride**2:
+                return chosen.tolist(), stride
+    return [view.central], stride
+
+
+def _pack_slice(
+    plane: np.ndarray, result: FitResult, signals: np.ndarray, echoes: np.ndarray, columns: dict[str, Any]
+) -> list[str]:
+    voxels = plane[plane >= 0]
+    data = np.nan_to_num(signals[voxels][:, echoes].T.astype(float), posinf=0, neginf=0)
+    curves = np.nan_to_num([fit.predict(result.te, voxels)[:, echoes].T for fit in result.values()])
+    residual = np.sqrt(((curves - data) ** 2).mean(1)).min(0)
+    largest = np.maximum(abs(data).max(0), abs(curves).max((0, 1)))
+    step = 10 ** np.floor(np.log10(np.maximum((residual / 4).clip(largest / 1e6, largest / 300), 1e-40)))
+
+    curves, data = np.round(curves / step), np.round(data / step)
+    bends = np.diff(curves, n=2, axis=1, prepend=np.zeros((len(curves), 2, len(voxels))))
+    numbers = [
+        *(_three_digits(values[voxels], exact=name in ("i", "j", "k")) for name, values in columns.items()),
+        _three_digits(step),
+    ]
+    return [_packed(array) for array in (plane >= 0, np.array(numbers), bends, data - curves[-1])]
+
+
+def _three_digits(values: np.ndarray, exact: bool = False) -> np.ndarray:
+    """1000 × decade + digits, with the value's sign. Whole numbers that are `exact` stay as they are."""
+    if exact:
+        return values
+    values = values.astype(float)
+    size = abs(np.nan_to_num(values, posinf=0, neginf=0))
+    decade = np.floor(np.log10(size.clip(10.0**_LEAST_DECADE)))
+    digits = np.round(size / 10 ** (decade - 2))
+    codes = np.where(digits == 1000, 1100, digits) + 1000 * (decade - _LEAST_DECADE)
+    codes = np.sign(values) * np.where(digits < 100, 0, codes)
+    return np.select([np.isnan(values), np.isinf(values)], [_NOT_A_NUMBER, _INFINITE], codes)
+
+
+def _packed(integers: np.ndarray) -> str:
+    """The number of planes, and then the planes from the lowest byte up. A sign is the lowest bit."""
+    signed = integers.astype("<i4").ravel()
+    unsigned = (signed << 1) ^ (signed >> 31)
+    planes = max(1, (int(unsigned.max(initial=0)).bit_length() + 7) // 8)
+    content = bytes([planes]) + unsigned.view(np.uint8).reshape(-1, 4).T[:planes].tobytes()
+    compressor = zlib.compressobj(1, strategy=zlib.Z_RLE)
+    return base64.b64encode(compressor.compress(content) + compressor.flush()).decode()

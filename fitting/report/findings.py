@@ -1,0 +1,101 @@
+"""The sentences with which the report begins: which model the data support, where, and which parameters are known."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..common.status import is_fitted
+from ..results import FitResult, ModelFit
+from ..results.regions import Regions
+from .layers import title
+
+_WORTH_NAMING = 0.05
+_FEWEST_IN_A_GROUP = 20
+# A posterior's median information, for a parameter to count as known, and as partly known.
+_KNOWN, _PARTLY_KNOWN = 0.75, 0.4
+# For least squares: a standard deviation over the value.
+_PRECISE = 0.2
+
+
+def findings(result: FitResult, regions: Regions | None, things: str) -> list[str]:
+    """`things` are "voxels" or "curves"."""
+    fitted = is_fitted(next(iter(result.values())).status)
+    if not fitted.any():
+        return [f"None of the {things} could be fitted."]
+    winners, criterion = _winners(result)
+    shares = {label: float(np.mean(winners[fitted] == code)) for label, code in result.codes.items()}
+    ranked = sorted(shares, key=lambda label: -shares[label])
+    sentences = []
+    if len(ranked) > 1:
+        others = [f"{label} in {shares[label]:.0%}" for label in ranked[1:] if shares[label] >= 0.005]
+        first = f"{ranked[0]} in {shares[ranked[0]]:.0%} of the {things}"
+        sentences.append(f"{criterion}, the data support {_listed([first, *others])}.")
+        for label in [label for label in ranked[1:] if shares[label] >= _WORTH_NAMING][:2]:
+            sentences += _where(label, winners == result.codes[label], _groups(result, fitted, regions, things))
+    if result.misfit is not None and result.misfit[fitted].mean() >= 0.01:
+        sentences.append(f"No model fits {result.misfit[fitted].mean():.0%} of the {things} at the noise level.")
+    if regions:
+        sentences.append(_about_the_regions(regions))
+    largest = max(ranked, key=lambda label: result[label].kind.dimensions())
+    return sentences + [_what_is_known(label, result[label], things) for label in dict.fromkeys([ranked[0], largest])]
+
+
+def _winners(result: FitResult) -> tuple[np.ndarray, str]:
+    if result.noise is None:
+        return result.best_model, "By AICc"
+    probabilities = np.nan_to_num([result[label].probability for label in result.codes])
+    return np.array(list(result.codes.values()))[probabilities.argmax(0)], "By posterior probability"
+
+
+def _groups(result: FitResult, fitted: np.ndarray, regions: Regions | None, things: str) -> dict[str, np.ndarray]:
+    if regions and len(regions.members) > 1:
+        groups = {regions.title(label): members[fitted[members]] for label, members in regions.members.items()}
+    else:
+        times = next(iter(result.values())).decay_time
+        known = np.flatnonzero(fitted & np.isfinite(times))
+        thirds = np.array_split(known[np.argsort(times[known])], 3)
+        groups = {}
+        for own in filter(len, thirds):
+            shortest, longest = 1e3 * times[own[[0, -1]]]
+            groups[f"the third of the {things} with 1/e times of {shortest:.3g} to {longest:.3g} ms"] = own
+    return {name: members for name, members in groups.items() if len(members) >= _FEWEST_IN_A_GROUP}
+
+
+def _where(label: str, wins: np.ndarray, groups: dict[str, np.ndarray]) -> list[str]:
+    shares = sorted((wins[members].mean(), name) for name, members in groups.items())
+    if len(shares) < 2:
+        return []
+    (least, _), (most, place) = shares[0], shares[-1]
+    return [
+        f"The support for {label} is strongest in {place} ({most:.0%}, against as little as {least:.0%} elsewhere)."
+    ]
+
+
+def _about_the_regions(regions: Regions) -> str:
+    winners = _winners(regions.fit)[0][is_fitted(next(iter(regions.fit.values())).status)]
+    counts = {label: np.count_nonzero(winners == code) for label, code in regions.fit.codes.items()}
+    parts = [f"{label} in {count}" for label, count in counts.items() if count] or ["no model"]
+    return f"Of the regions' mean curves, which have less noise but mix their voxels, the best is {_listed(parts)}."
+
+
+def _what_is_known(label: str, fit: ModelFit, things: str) -> str:
+    fitted = is_fitted(fit.status)
+    verdicts: dict[str, list[str]] = {}
+    for name in fit.kind.declared:
+        if fit.posterior:
+            information = np.median(fit.posterior[name].information[fitted]) if fitted.any() else 0
+            is_fixed = (fit.posterior[name].low == fit.posterior[name].high)[fitted].all()
+            words = "well determined" if information >= _KNOWN else "partly determined"
+            words = "fixed" if is_fixed else "mostly the prior's" if information < _PARTLY_KNOWN else words
+        else:
+            precise = np.count_nonzero(fit.sd[name][fitted] < _PRECISE * abs(fit.params[name][fitted]))
+            words = (
+                f"{'known' if 2 * precise > fitted.sum() else 'not known'} to within {_PRECISE:.0%} in most {things}"
+            )
+        verdicts.setdefault(words, []).append(title(fit, name, unit=False))
+    clauses = [f"{_listed(names)} {'is' if len(names) == 1 else 'are'} {words}" for words, names in verdicts.items()]
+    return f"In {label}, {'; '.join(clauses)}."
+
+
+def _listed(items: Sequence[str]) -> str:
+    return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"

@@ -1,0 +1,125 @@
+"""The group page: each region's parameters across subjects, the models' shares, and outliers."""
+
+import collections
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .style import with_unit
+from .svg import strip_chart
+from .templates import render, write_page
+
+# In robust standard deviations, the usual cut for a modified z-score.
+_OUTLYING = 3.5
+_FEWEST_TO_COMPARE = 3
+# Few subjects can agree closely by chance, so their spread is taken to be at least this share of the typical value,
+# and of the spread of a region's own voxels.
+_LEAST_SPREAD, _LEAST_SPREAD_OF_VOXELS = 0.03, 0.25
+_MOST_CHARTED_REGIONS = 40
+
+
+class Member(NamedTuple):
+    """One fitted collection. Those of one `protocol` are compared. `report` is relative to the page."""
+
+    name: str
+    subject: str
+    session: str | None
+    protocol: str
+    report: str | None
+    summary: dict[str, Any]
+
+
+class _Value(NamedTuple):
+    member: Member
+    value: float
+    width: float
+
+
+def write_group_page(
+    path: Path, dataset: str, members: Sequence[Member], missing: Mapping[str, str], warnings: Sequence[str]
+) -> None:
+    """`missing` gives the reason for each subject or collection that is not among the `members`."""
+    protocols = collections.defaultdict(list)
+    for member in members:
+        protocols[member.protocol].append(member)
+    sections = [_section(name, own) for name, own in protocols.items()]
+    values = {"members": members, "missing": missing, "warnings": warnings, "sections": sections, "cut": _OUTLYING}
+    write_page(path, render("group.html.j2", title=dataset, **values))
+
+
+def _section(protocol: str, members: list[Member]) -> dict[str, Any]:
+    rows = [(member, row) for member in members for row in member.summary["regions"]]
+    regions = {
+        row["label"]: f"{row['label']} {row['name'] or ''}".strip()
+        for _, row in sorted(rows, key=lambda pair: pair[1]["label"])
+    }
+    # A posterior median is the better summary, but only if everyone has one.
+    statistic = "posterior_median" if all("posterior" in member.summary for member in members) else "median"
+    values: dict[Any, Any] = collections.defaultdict(lambda: collections.defaultdict(list))
+    shares = collections.defaultdict(list)
+    for member, row in rows:
+        shares[row["label"], row["model"]].append(row)
+        for heading, factor, figures in _parameters(member, row):
+            if figures[statistic] is not None:
+                width = (figures["q75"] or 0) - (figures["q25"] or 0) if statistic == "median" else 0
+                values[row["model"], heading][row["label"]].append(
+                    _Value(member, factor * figures[statistic], factor * width)
+                )
+
+    models: dict[str, Any] = collections.defaultdict(lambda: {"charts": [], "cells": {}})
+    outliers = []
+    for (model, heading), by_region in values.items():
+        points = []
+        for position, label in enumerate(regions):
+            own = by_region[label]
+            numbers, stand_out = [entry.value for entry in own], _outlying(own)
+            models[model]["cells"].setdefault(heading, {})[label] = (
+                np.percentile(numbers, [50, 0, 100]) if own else None
+            )
+            for entry, is_outlier in zip(own, stand_out, strict=True):
+                if position < _MOST_CHARTED_REGIONS:
+                    points.append((position, entry.value, entry.member.name, is_outlier))
+                if is_outlier:
+                    outliers.append(
+                        (entry.member, regions[label], f"{model} {heading}", entry.value, np.median(numbers))
+                    )
+        models[model]["charts"].append(strip_chart(heading, list(regions.values())[:_MOST_CHARTED_REGIONS], points))
+    return {
+        "protocol": protocol,
+        "count": len(members),
+        "statistic": "posterior medians" if statistic == "posterior_median" else "least-squares values",
+        "regions": regions,
+        "models": models,
+        "shares": {key: _shares(own) for key, own in shares.items()},
+        "outliers": outliers,
+    }
+
+
+def _parameters(member: Member, row: dict[str, Any]) -> list[tuple[str, float, dict[str, Any]]]:
+    """The heading, the factor to its unit, and the figures. Intensities cannot be compared between subjects."""
+    definition, found = member.summary["definitions"][row["model"]], []
+    for name, figures in row["parameters"].items():
+        if name in definition["parameters"] or (name == "decay_time" and not definition["decay_time_is"]):
+            symbol = "1/e time" if name == "decay_time" else definition["parameters"][name]["symbol"] or name
+            unit, factor = ("ms", 1e3) if figures["unit"] == "s" else (figures["unit"], 1.0)
+            found.append((with_unit(symbol, unit), factor, figures))
+    return found
+
+
+def _shares(rows: list[dict[str, Any]]) -> dict[str, Any]:
+    shares = [row["aicc_share"] for row in rows if row["aicc_share"] is not None]
+    wins = sum(row["region_best_by_aicc"] == "yes" for row in rows)
+    return {"voxels": np.mean(shares) if shares else None, "wins": wins, "count": len(rows)}
+
+
+def _outlying(entries: list[_Value]) -> list[bool]:
+    if len(entries) < _FEWEST_TO_COMPARE:
+        return [False] * len(entries)
+    values = np.array([entry.value for entry in entries])
+    typical = np.median(values)
+    deviations = abs(values - typical)
+    within = _LEAST_SPREAD_OF_VOXELS * np.median([entry.width for entry in entries])
+    spread = max(1.4826 * np.median(deviations), _LEAST_SPREAD * abs(typical), within)
+    return (deviations > _OUTLYING * spread).tolist() if spread else [False] * len(entries)

@@ -1,0 +1,147 @@
+"""The maps that the page shows, each with its title and colour scale."""
+
+import functools
+import importlib.util
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..results import FitResult, ModelFit
+from .style import stroke, symbol, with_unit
+
+# The information at which a posterior map is nearly hidden, that at which it is whole, and its opacity at the first.
+FADING = {"hidden": 0.1, "whole": 0.6, "faintest": 0.15}
+
+
+class Layer(NamedTuple):
+    """`name` is the map's own. It is shown times `factor`, between `limits`, which are logarithms if `log`.
+
+    A map of codes has a `legend` of (code, colour, name) instead. `information` names the map by which it fades.
+    """
+
+    name: str
+    title: str
+    values: np.ndarray
+    factor: float = 1.0
+    limits: tuple[float, float] = (0.0, 1.0)
+    log: bool = False
+    palette: str = "batlow"
+    legend: tuple[tuple[int, str, str], ...] = ()
+    information: "Layer | None" = None
+
+    def ticks(self) -> list[str]:
+        ticks = np.linspace(*self.limits, 3)
+        return [f"{float(f'{tick:.3g}'):g}" for tick in (10**ticks if self.log else ticks)]
+
+    def colours(self, voxels: np.ndarray) -> np.ndarray:
+        """Red, green, blue and opacity, for each entry of `voxels`."""
+        values = np.where(voxels >= 0, self.values[voxels], np.nan) * self.factor
+        if self.legend:
+            table = np.zeros((256, 4), np.uint8)
+            for code, colour, _ in self.legend:
+                table[code] = (*bytes.fromhex(colour[1:]), 255)
+            return table[np.nan_to_num(values, nan=255).astype(int)]
+        (low, high), table = self.limits, palette(self.palette)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            levels = np.nan_to_num(((np.log10(values) if self.log else values) - low) / ((high - low) or 1)).clip(0, 1)
+        opacity: Any = 1.0
+        if self.information:
+            hidden, whole, faintest = FADING.values()
+            opacity = np.interp(np.nan_to_num(self.information.values[voxels]), (hidden, whole), (faintest, 1))
+        alpha = (255 * opacity * ~np.isnan(values)).astype(np.uint8)
+        return np.dstack([table[(levels * (len(table) - 1)).round().astype(int)], alpha])
+
+
+class Layers(NamedTuple):
+    """`least_squares` and `posterior` are by model."""
+
+    comparison: list[Layer]
+    probabilities: list[Layer]
+    least_squares: dict[str, list[Layer]]
+    posterior: dict[str, list[Layer]]
+
+
+def layers_of(result: FitResult, tissue: np.ndarray) -> Layers:
+    """The colour ranges suit the voxels `tissue`."""
+    first = next(iter(result.values()))
+    times, errors = _limits(1e3 * first.decay_time[tissue]), (0, _limits(first.mse[tissue])[1])
+    legend = tuple((code, stroke(result, label).colour, label) for label, code in result.codes.items())
+    comparison = [Layer("best_model", "best model by AICc", result.best_model, legend=legend)]
+    probabilities, posterior = [], {}
+    least_squares: dict[str, list[Layer]] = {}
+    for label, fit in result.items():
+        comparison.append(Layer(f"{label}_mse", f"{label} MSE (a.u.²)", fit.mse, limits=errors))
+        least_squares[label] = []
+        for name, values in {"decay_time": fit.decay_time, **fit.params}.items():
+            if name != "decay_time" or not fit.kind.decay_time_is:
+                layer = _parameter(f"{label}_{name}", fit, name, values, tissue)
+                least_squares[label].append(layer._replace(limits=times) if name == "decay_time" else layer)
+        if fit.posterior:
+            posterior[label] = _posterior_layers(label, fit, tissue, times)
+        if fit.probability is not None and len(result.codes) > 1:
+            probabilities.append(Layer(f"{label}_probability", f"probability of {label}", fit.probability))
+
+    if result.noise is not None and result.misfit is not None:
+        probabilities.append(
+            Layer("noise", "noise (a.u.)", result.noise, limits=(0, 1.2 * _limits(result.noise[tissue])[1]))
+        )
+        legend = ((0, "#8c8c8c", "some model fits"), (1, "#d55e00", "none does"))
+        probabilities.append(Layer("misfit", "fit at the noise level", result.misfit, legend=legend))
+    return Layers(comparison, probabilities, least_squares, posterior)
+
+
+def _posterior_layers(label: str, fit: ModelFit, tissue: np.ndarray, times: tuple[float, float]) -> list[Layer]:
+    layers = []
+    for name, own in (fit.posterior or {}).items():
+        if name not in ("A0", "C") and (name != "decay_time" or not fit.kind.decay_time_is):
+            layer = _parameter(f"{label}_{name}_median", fit, name, own.median, tissue)
+            information = Layer(
+                f"{label}_{name}_information", f"information on {title(fit, name, unit=False)}", own.information
+            )
+            layers.append(
+                layer._replace(information=information, limits=times if name == "decay_time" else layer.limits)
+            )
+    return layers
+
+
+def _parameter(map_name: str, fit: ModelFit, name: str, values: np.ndarray, tissue: np.ndarray) -> Layer:
+    """Times are shown in milliseconds, with a colour map of their own."""
+    layer = Layer(map_name, title(fit, name), values, shown_times(fit, name))
+    if layer.factor != 1:
+        layer = layer._replace(palette="navia")
+    if name == "decay_time":
+        return layer
+    parameter, sample = fit.kind.declaration(name), values[tissue] * layer.factor
+    # A time that is not the 1/e time spans decades wherever the other parameters carry the decay.
+    if parameter.log and name != fit.kind.decay_time_is:
+        return layer._replace(title=f"{layer.title}, log scale", log=True, limits=_limits(np.log10(sample), trim=False))
+    return layer._replace(limits=_limits(sample, trim=bool(np.isinf(parameter.domain[1]))))
+
+
+def shown_times(fit: ModelFit, name: str) -> float:
+    """What a parameter is multiplied by, to be in the unit of its `title`."""
+    return 1e3 if name == "decay_time" or fit.kind.declaration(name).unit == "s" else 1.0
+
+
+def title(fit: ModelFit, name: str, unit: bool = True) -> str:
+    """Such as "τ (ms)"."""
+    text = "1/e time" if name == "decay_time" else symbol(fit.kind, name)
+    if not unit:
+        return text
+    return with_unit(text, "ms" if shown_times(fit, name) != 1 else fit.kind.declaration(name).unit)
+
+
+def _limits(values: np.ndarray, trim: bool = True) -> tuple[float, float]:
+    """Wide enough for nearly all values. `trim` cuts a long upper tail, which would leave the rest one colour."""
+    if not np.isfinite(values).any():
+        return 0.0, 1.0
+    low, q25, q75, q90, high = np.percentile(values[np.isfinite(values)], [1, 25, 75, 90, 99])
+    return float(low), float(min(high, max(q90, q75 + 3 * (q75 - q25))) if trim and q90 > low else high)
+
+
+@functools.cache
+def palette(name: str) -> np.ndarray:
+    """One of Crameri's, read from cmcrameri's data: importing that package loads pyplot and a hundred other maps."""
+    spec: Any = importlib.util.find_spec("cmcrameri")
+    return (255 * np.loadtxt(Path(spec.origin).parent / "cmaps" / f"{name}.txt")).round().astype(np.uint8)

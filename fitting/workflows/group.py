@@ -1,0 +1,118 @@
+"""The BIDS App's group level: gather the subjects' regions into one table and one page."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from ..common.errors import InputError
+from ..common.words import counted
+from ..io.bids import names
+from ..io.bids.collections import KINDS, Collection, find_collections, find_subjects
+from ..io.bids.derivative import describe_dataset, failure_record
+from ..io.bids.participants import read_participants
+from ..io.folder import OutputFolder
+from ..io.results import read_summary
+from ..io.text import read_text, write_table
+from ..planning.maps import Map
+from ..report.group import Member, write_group_page
+from .options import Say
+
+_TABLE, _PAGE, _MANIFEST = "group_regions.tsv", "group_report.html", "group_summary.json"
+# Options in which subjects must agree for their values to be compared.
+_METHOD = ("models", "noise", "procedure", "bounds", "fix", "posterior", "prior")
+
+
+def summarise_group(root: Path, out: Path, chosen: Sequence[str], overwrite: bool, say: Say) -> None:
+    """Its own earlier files are replaced, since nothing in them is more than the subjects' results."""
+    subjects, participants = find_subjects(root, chosen), read_participants(root)
+    members, missing = [], {}
+    for subject in subjects:
+        if not (collections := find_collections(root, subject)):
+            missing[subject.name] = f"it has no {KINDS} images"
+        for collection in collections:
+            try:
+                members.append(_member(collection, out))
+            except InputError as error:
+                missing[collection.name] = str(error)
+    for name in [] if chosen else sorted(participants.keys() - {subject.name for subject in subjects}):
+        missing[name] = "it is in participants.tsv, but has no folder"
+    if not members:
+        reasons = "".join(f"\n  {name}: {reason}" for name, reason in missing.items())
+        raise InputError(f"{out} holds no regions to gather; run the participant level with --labels first{reasons}")
+
+    warnings = _differences(members)
+    if participants and (unlisted := sorted({own.subject for own in members} - participants.keys())):
+        warnings.append(f"participants.tsv does not list {', '.join(unlisted)}")
+    describe_dataset(out, root)
+    folder = OutputFolder(out, _MANIFEST, overwrite or (out / _MANIFEST).exists())
+    with folder.open():
+        write_table(folder.staging / _TABLE, _joined([row for own in members for row in _rows(own)], participants))
+        write_group_page(folder.staging / _PAGE, root.resolve().name, members, missing, warnings)
+        folder.publish({"collections": [own.name for own in members], "missing": missing, "warnings": warnings})
+    for name, reason in missing.items():
+        say(f"Missing: {name}: {reason}")
+    for warning in warnings:
+        say(f"Warning: {warning}")
+    count = counted(len({own.subject for own in members}), "subject")
+    say(f"Gathered {counted(len(members), 'collection')} of {count} into {out / _TABLE} and {out / _PAGE}")
+
+
+def _member(collection: Collection, out: Path) -> Member:
+    """It raises the reason for which the collection is missing."""
+    path, failure = collection.summary_in(out), failure_record(out, collection.name)
+    if not path.exists():
+        raise InputError(f"its fit failed: {read_text(failure)}" if failure.exists() else "it has not been fitted")
+    summary = read_summary(path)
+    if not summary.get("regions"):
+        raise InputError("no label is in its mask" if "regions" in summary else "it was fitted without labels")
+    if failure.exists():
+        summary["warnings"].append(f"these are earlier results; the latest run failed: {read_text(failure)}")
+    report = collection.folder / collection.file_name(Map(None, "report"), ".html")
+    protocol = {key: value for key, value in collection.entities.items() if key not in ("sub", "ses", "run")}
+    return Member(
+        name=collection.name,
+        subject=f"sub-{collection.entities['sub']}",
+        session=collection.entities.get("ses") and f"ses-{collection.entities['ses']}",
+        protocol=f"{names.joined(protocol)}_{collection.suffix}".lstrip("_"),
+        report=report.as_posix() if (out / report).exists() else None,
+        summary=summary,
+    )
+
+
+def _rows(member: Member) -> list[dict[str, Any]]:
+    rows = []
+    for region in member.summary["regions"]:
+        key = {"participant_id": member.subject, "session_id": member.session, "collection": member.name}
+        key |= {column: region[column] for column in ("label", "name", "model")}
+        others = {column: value for column, value in region.items() if column not in (*key, "parameters")}
+        for parameter, figures in region["parameters"].items():
+            rows.append(
+                key | {"parameter": parameter} | figures | {"region_fit_sd": figures.get("region_fit_sd")} | others
+            )
+    return rows
+
+
+def _joined(rows: list[dict[str, Any]], participants: dict[str, dict[str, str]]) -> list[dict[str, Any]]:
+    """A participant's column that has the name of one of ours is renamed."""
+    ours = {column for row in rows for column in row}
+    for row in rows:
+        for column, value in participants.get(row["participant_id"], {}).items():
+            row[f"participant_{column}" if column in ours else column] = value
+    return rows
+
+
+def _differences(members: list[Member]) -> list[str]:
+    """Ways in which collections of one protocol were not acquired or fitted alike."""
+    found = []
+    firsts: dict[str, tuple[Member, dict[str, Any]]] = {}
+    for member in members:
+        source, options = member.summary["input"], member.summary["options"]
+        traits = {
+            "echo times": [f"{time:.3g}" for time in source["te"]],
+            "field strength": source.get("field_strength"),
+        }
+        traits |= {f"option {name}": options.get(name) for name in _METHOD}
+        first, first_traits = firsts.setdefault(member.protocol, (member, traits))
+        if differing := [name for name in traits if traits[name] != first_traits[name]]:
+            found.append(f"{member.name} differs from {first.name} in its {' and '.join(differing)}")
+    return found

@@ -1,0 +1,115 @@
+"""From a scan to the voxels that are to be fitted, with their plan."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..common.errors import InputError
+from ..io import masks
+from ..io.assembly import require_only_echoes
+from ..io.label_names import read_names
+from ..io.scan import Scan, gather
+from ..io.selection import chosen_echoes
+from ..noise.air import estimate_noise, find_air
+from ..planning.plan import Plan
+from ..results.regions import members_of
+from .options import FitOptions, Say
+from .summary import describe_times
+
+MOST_REGIONS = 10_000
+
+
+class Overlays(NamedTuple):
+    """Files that go with a scan. `names` are tables that name the labels, the most specific first."""
+
+    mask: Path | None = None
+    labels: Path | None = None
+    names: tuple[Path, ...] = ()
+
+
+class Voxels(NamedTuple):
+    """As read and checked. `regions` are the voxels of each label."""
+
+    scan: Scan
+    plan: Plan
+    mask: np.ndarray
+    signals: np.ndarray
+    regions: dict[int, np.ndarray]
+    region_names: dict[int, str]
+
+
+def read_voxels(scan: Scan, options: FitOptions, overlays: Overlays) -> Voxels:
+    """The scan that comes back has only the chosen echoes."""
+    acquired, notes = scan.te, scan.notes
+    kept = chosen_echoes(acquired, options.skip_echoes, options.echoes, [echo.number for echo in scan.echoes])
+    scan = dataclasses.replace(scan, echoes=[scan.echoes[i] for i in kept])
+    plan = options.plan(scan.te, acquired, **_noise(scan, options))
+    notes += plan.notes
+    if overlays.mask:
+        mask = masks.read_mask(overlays.mask, scan.grid, notes)
+    else:
+        mask = masks.automatic_mask(*scan.volumes([0, 1, -1]))
+    regions = _regions(overlays.labels, scan, mask) if overlays.labels else {}
+    names = read_names(overlays.names)
+    signals = scan.signals(mask)
+    require_only_echoes(scan, signals)
+    return Voxels(scan, plan.for_signals(signals), mask, signals, regions, names)
+
+
+def _regions(path: Path, scan: Scan, mask: np.ndarray) -> dict[int, np.ndarray]:
+    labels = masks.read_labels(path, scan.grid, scan.notes)
+    regions = members_of(gather(labels, mask))
+    if len(regions) > MOST_REGIONS:
+        raise InputError(
+            f"{path} has {len(regions):,} labels, above the limit of {MOST_REGIONS:,}; is it a label image?"
+        )
+    if outside := sorted(set(np.unique(labels).tolist()) - {0, *regions}):
+        scan.notes.append(f"these labels have no voxel in the mask: {', '.join(map(str, outside[:20]))}")
+    return regions
+
+
+def _noise(scan: Scan, options: FitOptions) -> dict[str, Any]:
+    """For a Rician fit, σ and the channel count."""
+    if options.noise != "rician":
+        return {}
+    first, last = scan.volumes([0, -1])
+    air = find_air(first, last)
+    if air is None and options.choices.sigma is None and options.choices.posterior:
+        return _noise_without_air(scan, options)
+    sigma, channels = estimate_noise(air, options.choices.sigma, options.channels)
+    if options.choices.sigma is None:
+        scan.notes.append(f"the noise level was estimated from the background: sigma = {sigma:.4g}")
+    if options.channels is None and channels > 1:
+        scan.notes.append(f"the background looks like the root sum of squares of {channels} channels")
+    elif options.channels is None and options.choices.sigma is not None:
+        scan.notes.append("the noise is taken to be of one channel; for a root sum of squares, give --channels")
+    return {"sigma": sigma, "channels": channels}
+
+
+def _noise_without_air(scan: Scan, options: FitOptions) -> dict[str, Any]:
+    from ..noise.level import of_magnitudes  # SciPy is slow to import
+
+    channels = options.channels or 1
+    sigma = of_magnitudes(scan.signals(masks.automatic_mask(*scan.volumes([0, 1, -1]))), channels)
+    sigma, channels = estimate_noise(None, sigma, channels)
+    scan.notes.append(f"there is no air, so the noise level was estimated from the tissue: sigma = {sigma:.4g}")
+    return {"sigma": sigma, "channels": channels}
+
+
+def announce(voxels: Voxels, acquired: int, overlays: Overlays, say: Say) -> None:
+    """Tell the user what was understood."""
+    scan = voxels.scan
+    files = [path.name for path in scan.files]
+    if scan.origin or len(files) == 1:
+        say(f"Input:  {scan.origin or files[0]}")
+    else:
+        series = f", series {scan.series}" if scan.series else ""
+        say(f"Input:  {files[0]} to {files[-1]} ({len(files)} files{series})")
+    count = f"{len(scan.te)} of {acquired}" if len(scan.te) < acquired else acquired
+    say(f"Echoes: {count}, at {describe_times(scan.te)} ({scan.timing})")
+    origin = f"from {overlays.mask.name}" if overlays.mask else "made automatically"
+    say(f"Shape:  {' x '.join(map(str, scan.grid.shape))}, with {len(voxels.signals):,} voxels in the mask ({origin})")
+    for note in scan.notes:
+        say(f"Note:   {note}")

@@ -1,0 +1,117 @@
+"""The report, in a real browser."""
+
+import shutil
+
+import numpy as np
+import pytest
+from support import TE, decays, save, volume
+
+import fitting
+from fitting.cli import main
+from fitting.report import View, choose_examples, explorer
+from fitting.report.layers import layers_of
+
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+HOSTILE = "</script><script>window.hacked=1</script><img src=x onerror=window.hacked=1>"
+MODEL = f"""
+import jax.numpy as jnp
+import fitting
+
+@fitting.model(T=fitting.Parameter(0.005, 0.2, unit={HOSTILE!r}, symbol={HOSTILE!r}))
+def own(t, T):
+    return jnp.exp(-t / T)
+"""
+
+
+@pytest.fixture(scope="module")
+def fitted(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("report")
+    save(folder / "scan.nii", 1000 * decays(9 * 8 * 5)[0].reshape(9, 8, 5, -1), {"EchoTime": TE.tolist()})
+    save(folder / "labels.nii", np.ones((9, 8, 5), np.uint8))
+    (folder / "labels.tsv").write_text(f"index\tname\n1\t{HOSTILE}\n")
+    (folder / "models.py").write_text(MODEL)
+    options = ["--labels", folder / "labels.nii", "--models", f"mono,fractional,{folder}/models.py:own", "--posterior"]
+    assert main(list(map(str, ["fit", folder / "scan.nii", *options, "--out", folder / "out"]))) == 0
+    return folder
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not CHROMIUM:
+        pytest.skip("there is no Chromium on the PATH")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+        yield playwright.chromium.launch(executable_path=CHROMIUM, args=quiet)
+
+
+def test_a_clicked_voxel_shows_the_numbers_in_the_maps(fitted, browser):
+    from playwright.sync_api import expect
+
+    page, trouble = browser.new_page(offline=True), []
+    page.on("pageerror", lambda error: trouble.append(error))
+    page.on(
+        "request", lambda request: request.url.startswith(("file:", "data:", "blob:")) or trouble.append(request.url)
+    )
+    page.goto((fitted / "out/report.html").as_uri())
+    expect(page.locator("#caption")).to_have_text("axial, k = 2")
+    page.locator("#slice").fill("4")
+    page.select_option("#map", "mono_T2")
+    box = page.locator("#picture").bounding_box()
+    # The affine runs i from back to front, and j from right to left.
+    page.locator("#picture").click(position={"x": box["width"] * 1.5 / 8, "y": box["height"] * 2.5 / 9})
+    voxel = (6, 6, 4)
+    t2 = 1e3 * volume(fitted / "out/mono_T2.nii.gz")[voxel]
+    expect(page.locator("#voxel")).to_have_text(f"voxel {voxel}; T2 (ms): {t2:.3g}")
+
+    cells = page.eval_on_selector_all("[data-map]", "cells => cells.map(cell => [cell.dataset.map, cell.textContent])")
+    assert len(cells) > 60
+    for name, text in cells:
+        is_time = name.split("_")[1] in ("T2", "tau", "decay") and not name.endswith("information")
+        stored = volume(fitted / f"out/{name}.nii.gz")[voxel] * (1e3 if is_time else 1)
+        np.testing.assert_equal(float(text.replace("–", "nan")), float(f"{stored:.3g}"), name)
+    dots = page.eval_on_selector_all("#curves circle", "dots => dots.map(dot => Number(dot.textContent))")
+    np.testing.assert_allclose(dots, volume(fitted / "scan.nii")[voxel], atol=0.51)
+    assert page.locator("#curves polyline").count() == 6
+
+    page.keyboard.press("ArrowDown")
+    expect(page.locator("#voxel")).to_contain_text("(5, 6, 4)")
+    assert HOSTILE in page.locator("#numbers").inner_text()
+    assert (page.evaluate("window.hacked"), trouble) == (None, [])
+
+
+def test_it_can_be_read_without_scripts(fitted, browser):
+    page = browser.new_page(java_script_enabled=False)
+    page.goto((fitted / "out/report.html").as_uri())
+    assert "the data support" in page.locator("#findings").inner_text()
+    assert page.locator("figure img").first.is_visible()
+    assert not page.locator("#explorer").is_visible()
+
+
+@pytest.fixture(scope="module")
+def head():
+    """A simulated head with a noisy scalp, in a mask that holds air as well. It is widest at the neck."""
+    x, y, z = np.meshgrid(*(np.linspace(-1, 1, n) for n in (40, 40, 21)), indexing="ij")
+    radius = np.sqrt(x**2 + y**2 + z**2)
+    mask, is_scalp = (radius < 1) | (z == -1), ((radius > 0.72) & (radius < 0.8)).T
+    noise = np.where(is_scalp, 0.2, 0.01)[mask.T][:, None] * np.random.default_rng(0).normal(size=(mask.sum(), len(TE)))
+    signals = abs((radius < 0.8).T[mask.T][:, None] * np.exp(-TE / 0.03) + noise)
+    return View(mask, np.eye(4), True, signals), signals, fitting.fit(signals, TE, ["mono"]), radius
+
+
+def test_the_slice_ranges_and_examples_come_from_the_brain(head):
+    view, _, result, radius = head
+    assert view.caption(view.central) == "axial, k = 10"
+    assert layers_of(result, view.main_tissue).comparison[1].limits[1] < 3 * 0.01**2
+    assert all(radius[view.positions(voxel)] < 0.72 for voxel in choose_examples(result, view.main_tissue))
+
+
+@pytest.mark.parametrize(("room", "stride"), [(300_000, 1), (40_000, 3)])
+def test_a_large_volume_is_thinned_evenly_to_fit(head, room, stride):
+    view, signals, result, _ = head
+    data = explorer.explorer_data(view, result, signals, layers_of(result, view.main_tissue), room)
+    positions = [int(own["caption"].split()[-1]) for own in data["slices"]]
+    assert (len(set(np.diff(positions))), positions[data["central"]], data["stride"]) == (1, 10, stride)
+    assert 3 <= len(positions) < data["all_slices"]
+    assert sum(len(text) for own in data["slices"] for text in own["arrays"]) <= room

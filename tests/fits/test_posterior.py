@@ -1,0 +1,159 @@
+"""The posterior against truths that it was not told, and against brute force."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+from support import TE, decays
+
+import fitting
+from benchmarks.quadrature import Quadrature, flat_draws, is_close
+from fitting.noise import level
+from fitting.noise.magnitude import add_noise, log_likelihood
+from fitting.simulation.brain import simulate_brain
+
+BOX = {"A0": (0.8, 1.2), "C": (0.0, 0.05)}
+
+
+def from_the_flat_prior(model, count, sigma):
+    rng = np.random.default_rng(1)
+    truth, curves = flat_draws(model, TE, rng.random((count, model.dimensions())))
+    truth |= {name: rng.uniform(*ends, count) for name, ends in BOX.items()}
+    return truth, truth["A0"][:, None] * curves + truth["C"][:, None] + rng.normal(0, sigma, curves.shape)
+
+
+def flat(signals, models, **options):
+    return fitting.fit(signals, TE, models, **{"posterior": True, "prior": "flat", "bounds": BOX} | options)
+
+
+def coverage(posterior, truth):
+    return np.mean((posterior.low <= truth) & (truth <= posterior.high))
+
+
+@pytest.mark.parametrize(
+    ("model", "snr", "count"), [(fitting.Mono, 50, 2000), (fitting.Fractional, 1000, 500), (fitting.Tempered, 200, 400)]
+)
+def test_intervals_cover_truths_from_the_prior(model, snr, count):
+    truth, signals = from_the_flat_prior(model, count, 1 / snr)
+    fit = flat(signals, [model], noise_level=1 / snr)[model.name]
+    for name, values in truth.items():
+        assert coverage(fit.posterior[name], values) == pytest.approx(0.95, abs=3 * np.sqrt(0.95 * 0.05 / count)), name
+    assert fit.unresolved.mean() < 0.02
+
+
+def test_intervals_and_probabilities_match_quadrature():
+    _, signals = from_the_flat_prior(fitting.Fractional, 10, 0.02)
+    result, evidences = flat(signals, ["mono", "fractional", "tempered"], noise_level=0.02), []
+    for model, power in ((fitting.Mono, 12), (fitting.Fractional, 15), (fitting.Tempered, 18)):
+        reference, close = Quadrature(model, TE, power), []
+        found = [reference(signal, 0.02, *BOX.values()) for signal in signals]
+        evidences.append([evidence for _, evidence in found])
+        for voxel, (points, _) in enumerate(found):
+            close += [is_close(result[model.name], name, voxel, exact) for name, exact in points.items()]
+        assert np.mean(close) >= 0.95
+    np.testing.assert_allclose([fit.probability for fit in result.values()], special.softmax(evidences, 0), atol=0.05)
+
+
+def test_a_learned_prior_beats_least_squares_and_keeps_the_lesions():
+    phantom = simulate_brain((64, 72, 1), TE, sigma=7.0, seed=0)
+    inside = phantom.labels > 0
+    result = fitting.fit(phantom.signals[inside], TE, ["tempered"], posterior=True)
+    fit, lesions = result["tempered"], phantom.labels[inside] == 5
+    for name in ("tau", "alpha", "omega"):
+        scale, truth = np.log if name == "tau" else np.asarray, phantom.truth[name][inside]
+        errors = [np.linalg.norm(scale(own) - scale(truth)) for own in (fit.posterior[name].median, fit.params[name])]
+        assert errors[0] < 0.65 * errors[1]
+        assert coverage(fit.posterior[name], truth) > 0.88
+    assert np.median(fit.posterior["omega"].median[lesions]) == pytest.approx(np.median(truth[lesions]), rel=0.15)
+    assert np.median(result.noise) == pytest.approx(7, rel=0.1)
+    used = result.priors["models"]["tempered"]["used"]
+    assert sum(used["shares"]) == pytest.approx(1)
+    assert np.linalg.eigvalsh(used["covariances"]).min() > 1e-4
+
+
+@fitting.model(T=fitting.Parameter(0.005, 0.2, "s", log=True), idle=fitting.Parameter(0, 1))
+def with_an_idle_parameter(t, T, idle):
+    return jnp.exp(-t / T)
+
+
+@pytest.mark.parametrize("prior", ["flat", "image"])
+def test_information_tells_the_data_from_the_prior_in_a_users_model(prior):
+    signals, t2 = decays(400, noise=0.005)
+    fit = flat(signals - 0.03, [with_an_idle_parameter], prior=prior)["with_an_idle_parameter"]
+    assert coverage(fit.posterior["T"], t2) > 0.9
+    assert fit.posterior["T"].information.min() > 0.9
+    assert np.median(fit.posterior["idle"].information) < 0.05
+
+
+def test_results_depend_on_neither_the_chunks_nor_with_a_flat_prior_the_neighbours():
+    signals = decays(60)[0]
+    for prior in ("image", "flat"):
+        whole = flat(signals, ["fractional"], prior=prior, noise_level=0.02)["fractional"]
+        cut = flat(signals, ["fractional"], prior=prior, noise_level=0.02, chunk_size=7, workers=1)["fractional"]
+        np.testing.assert_array_equal(whole.posterior["alpha"], cut.posterior["alpha"])
+    alone = flat(signals[41], ["fractional"], noise_level=0.02)["fractional"]
+    np.testing.assert_array_equal(np.array(whole.posterior["alpha"])[:, 41], alone.posterior["alpha"])
+
+
+def test_least_squares_is_unchanged_and_bounds_hold():
+    signals, options = decays(50)[0], {"bounds": {"alpha": (0.5, 0.7)}, "fix": {"C": 0.05}}
+    signals[3] = np.nan
+    plain, fit = (fitting.fit(signals, TE, ["fractional"], posterior=p, **options)["fractional"] for p in (False, True))
+    np.testing.assert_array_equal(plain.params["alpha"], fit.params["alpha"])
+    assert plain.posterior is None
+    assert np.isnan([fit.posterior["alpha"].median[3], fit.probability[3]]).all()
+    assert 0.5 <= np.nanmin(fit.posterior["alpha"].low) < np.nanmax(fit.posterior["alpha"].high) <= 0.7
+    assert np.nanmin(fit.posterior["C"].low) == np.nanmax(fit.posterior["C"].high) == 0.05
+
+
+def test_rician_noise_and_clipped_samples_leave_the_intervals_true():
+    rng = np.random.default_rng(0)
+    t2 = np.exp(rng.uniform(*np.log([0.005, 0.03]), 600))
+    clean = rng.uniform(0.8, 1.2, (600, 1)) * np.exp(-TE / t2[:, None])
+    options = {"bounds": {"A0": BOX["A0"], "T2": (0.005, 0.03)}, "fix": {"C": 0}}
+    magnitudes = add_noise(clean, 0.08, rng)
+    assert coverage(flat(magnitudes, ["mono"], sigma=0.08, **options)["mono"].posterior["T2"], t2) > 0.92
+    assert coverage(flat(magnitudes, ["mono"], noise_level=0.08, **options)["mono"].posterior["T2"], t2) < 0.85
+    clipped = (clean + rng.normal(0, 0.01, clean.shape)).clip(max=0.5)
+    assert (
+        coverage(flat(clipped, ["mono"], noise_level=0.01, clipped_at=0.5, **options)["mono"].posterior["T2"], t2)
+        > 0.92
+    )
+
+
+@pytest.mark.parametrize("channels", [1, 4])
+def test_the_magnitudes_likelihood_is_the_noncentral_chi_law(channels):
+    signals = np.array([0.5, 2, 3, 6.0])
+    exact = stats.ncx2.logpdf(3.0**2, 2 * channels, signals**2)
+    np.testing.assert_allclose(
+        np.diff(log_likelihood(np.array(3.0), signals, 1.0, channels)), np.diff(exact), atol=0.01
+    )
+
+
+def test_voxels_that_no_model_fits_are_flagged():
+    signals = decays(500, noise=0.005)[0] - 0.05
+    signals[:10] *= abs(0.8 + 0.2 * np.exp(2j * np.pi * 440 * TE))
+    result = fitting.fit(signals, TE, ["mono", "fractional"], posterior=True)
+    assert result.misfit[:10].all()
+    assert result.misfit[10:].mean() < 0.01
+    assert result.noise[0] == pytest.approx(0.005, rel=0.1)
+    assert np.mean(result["mono"].probability[10:] > 0.5) > 0.95
+
+
+def test_noise_that_varies_in_space_is_found_without_air():
+    sigma = np.repeat(np.linspace(0.01, 0.03, 60), 60)
+    signals = decays(3600, noise=0)[0] + sigma[:, None] * np.random.default_rng(0).normal(size=(3600, len(TE)))
+    variances = level.outside_the_decays(signals, np.ones(3600, bool))
+    found = level.smooth_in_space(variances, np.ones((60, 60, 1), bool), np.ones(3))
+    assert np.quantile(abs(found / sigma - 1), 0.95) < 0.12
+    magnitudes = add_noise(decays(3600, noise=0)[0] - 0.05, 0.05, np.random.default_rng(0))
+    assert level.of_magnitudes(magnitudes, channels=1) == pytest.approx(0.05, rel=0.07)
+
+
+def test_options_that_need_a_posterior_say_so():
+    for options, message in (
+        ({"prior": "flat"}, "ask for it too"),
+        ({"posterior": True, "prior": "x"}, "unknown prior"),
+    ):
+        with pytest.raises(fitting.InputError, match=message):
+            fitting.fit(decays(1)[0], TE, **options)
