@@ -14,6 +14,7 @@ from scipy import special
 from .magnitude import expected_magnitude, signal_with_mean
 
 _VOXELS_FOR_EACH_ECHO = 10
+_FEWEST_FOR_DECAYS = 4
 _MOST_VOXELS, _MOST_ECHOES = 20_000, 512
 # A curve with this many degrees of freedom needs no help from others.
 _OWN_FREEDOM = 100
@@ -49,11 +50,8 @@ def outside_the_decays(signals: Float[np.ndarray, "voxels echoes"], usable: Bool
         sample = signals[half[:: 1 + len(half) // _MOST_VOXELS]].astype(float)
         spectra.append(np.linalg.eigh(sample.T @ sample / len(sample)))
 
-    # Pure noise spreads its eigenvalues this far, by the law of Marchenko and Pastur.
-    root = np.sqrt(echoes / len(sample))
-    spread = 1.1 * ((1 + root) / (1 - root)) ** 2
-    level = min(np.count_nonzero(powers <= spread * powers[0]) for powers, _ in spectra)
-    count = int(np.clip(level - 1, max(1, echoes // 4), max(1, echoes - 3)))
+    # Real noise is not quite white, so the very weakest components alone would understate it.
+    count = max(1, echoes - max(_FEWEST_FOR_DECAYS, echoes // 4))
     for half, (_, directions) in zip(halves, reversed(spectra), strict=True):
         for block in np.split(half, range(2**16, len(half), 2**16)):
             values[block] = np.mean((signals[block].astype(float) @ directions[:, :count]) ** 2, axis=1)

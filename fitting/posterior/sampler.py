@@ -20,8 +20,9 @@ from .mixture import Priors
 from .resampling import normalised, resample
 from .space import Space
 
-# For models of one, two and more dimensions. A library's error is shared by all voxels, so the smallest is not small.
-_LIBRARY_SIZES = ((2**10, 2**14), (2**11, 2**14, 2**17), (2**13, 2**15, 2**17))
+# Each size, and each number of picks, is a program to compile.
+_LIBRARY_SIZES = (2**11, 2**14, 2**17)
+_FEWEST_PICKS = 256
 # In peaks. Under this, float32 cannot weigh the library's curves.
 _LEAST_LIBRARY_NOISE = 0.002
 _MOST_VALUES = 2**23
@@ -88,7 +89,7 @@ class Sampler:
         self.space, self.te, self.priors, self.effort = Space(bounds), te, priors, effort
         self.objective = jax.device_put(_objective(bounds, tuple(te.tolist())))
         dimensions = self.space.free_dimensions
-        sizes = _LIBRARY_SIZES[np.clip(dimensions - 1, 0, 2)]
+        sizes = {0: _LIBRARY_SIZES[:1], 1: _LIBRARY_SIZES[:2], 2: _LIBRARY_SIZES}.get(dimensions, _LIBRARY_SIZES[1:])
         # A long train's curves must still fit in memory.
         self.sizes = [size for size in sizes if size * len(te) <= _MOST_VALUES]
         self.sizes = self.sizes or [max(2**8, 2 ** int(np.log2(_MOST_VALUES / len(te))))]
@@ -107,7 +108,8 @@ class Sampler:
         for size in self.sizes:
             if len(pending):
                 picks = self._pick(size, observed.take(pending), sigma[pending] ** -2, self.effort.draws)
-                done = picks.effective >= self.enough
+                # Annealing costs as much as thirty of the largest library, so that one is held to less.
+                done = picks.effective >= self.enough / (2 if size == self.sizes[-1] else 1)
                 if done.any():
                     own = Picks(*(field[done] for field in picks))
                     parts.append((pending[done], self._from_library(size, own, observed.take(pending[done]), wanted)))
@@ -123,7 +125,7 @@ class Sampler:
 
     def _pick(self, size: int, observed: Observed, precision: np.ndarray, draws: int) -> Picks:
         signal = _summed(observed.voxels)
-        return self.library(size).pick((observed.voxels.signal - signal.level).T, signal, precision, draws)
+        return self.library(size).pick((observed.voxels.signal - signal.level).T, signal, precision, max(draws, _FEWEST_PICKS))
 
     def _from_library(self, size: int, picks: Picks, observed: Observed, wanted: str) -> Draws:
         library = self.library(size)
@@ -152,7 +154,7 @@ class Sampler:
         size, count = self.sizes[-1], self.effort.particles or self.effort.draws
         precision = np.maximum(observed.voxels.sigma, _LEAST_LIBRARY_NOISE) ** -2
         picks = self._pick(size, observed, precision, count)
-        enough = min(max(self.enough, self.effort.particles / 2), size / 16)
+        enough = min(max(self.enough, self.effort.particles / 4), size / 16)
         for _ in range(20):
             short = np.flatnonzero(~(picks.effective >= enough))
             if not len(short):

@@ -66,7 +66,7 @@ def _estimated(
     # Whatever is not noise can only raise an estimate, but the one that needs no model is preferred.
     residual, unmodelled = min(residuals, key=level.Variances.typical), level.outside_the_decays(signals, whole)
     variances, source = (
-        (residual, "residuals") if unmodelled.typical() > 1.2 * residual.typical() else (unmodelled, "components")
+        (residual, "residuals") if unmodelled.typical() > 1.1 * residual.typical() else (unmodelled, "components")
     )
     if np.isinf(variances.typical()):
         raise InputError("there are too few echoes to estimate the noise; give it with --sigma (noise_level in Python)")
