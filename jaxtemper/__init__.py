@@ -1,20 +1,23 @@
 """A differentiable solver for tempered Caputo equations, and the problems it was built for."""
 
+from .adaptive import Adaptive
 from .checks import PrecisionWarning
 from .derivative import tempered_derivative
-from .integrate import Solution, SolveError, Status, solve
+from .integrate import solve
 from .mesh import graded_mesh
 from .methods import L1, WSGL, FastL1, FastTrapezoid, Method
 from .newton import Newton
 from .problems import Bloch, Diffusion, Layer, Layered
+from .solution import Solution, SolveError, Status
 from .special import mittag_leffler
-from .terms import Diagonal, Linear, LinearTerm, Tridiagonal
+from .terms import Diagonal, Linear, LinearTerm, Semilinear, Tridiagonal
 
 __version__ = "0.2.0"
 
 __all__ = [
     "L1",
     "WSGL",
+    "Adaptive",
     "Bloch",
     "Diagonal",
     "Diffusion",
@@ -27,6 +30,7 @@ __all__ = [
     "Method",
     "Newton",
     "PrecisionWarning",
+    "Semilinear",
     "Solution",
     "SolveError",
     "Status",

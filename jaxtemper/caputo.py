@@ -15,26 +15,30 @@ Vector = Inexact[Array, " components"]
 
 
 class Operator(eqx.Module):
-    """e^(−ρt) D^α e^(ρt), with t counted from `ts[0]`. `alpha` and `rho` have one entry, or one per component."""
+    """e^(−ρt) D^α e^(ρt), with t counted from `ts[0]`. `alpha` and `rho` have one entry, or one per component.
+
+    So has the initial `slope`, without which no order may exceed 1.
+    """
 
     ts: Float[Array, " points"]
     alpha: Float[Array, " #components"]
     rho: Float[Array, " #components"]
+    slope: Inexact[Array, " #components"] | None = None
 
     @classmethod
-    def checked(cls, ts: ArrayLike, alpha: PyTree, rho: PyTree, state: PyTree) -> "Operator":
+    def checked(cls, ts: ArrayLike, alpha: PyTree, rho: PyTree, state: PyTree, slope: PyTree = None) -> "Operator":
         """Raises ValueError for what is already known to be wrong; `is_valid` covers the rest."""
-        jax.tree.map(require_order, alpha)
+        highest, advice = (1, ", or up to 2 with method=Adaptive() and a slope") if slope is None else (2, "")
+        jax.tree.map(lambda leaf: require_order(leaf, highest, advice), alpha)
         jax.tree.map(lambda leaf: require_nonnegative("rho", leaf), rho)
         mesh = inexact(ts)
         if mesh.ndim != 1 or len(mesh) < 2:
             raise ValueError(f"ts must be one-dimensional with at least two times; got shape {mesh.shape}")
         dtype = jnp.finfo(jnp.result_type(mesh, *jax.tree.leaves((alpha, rho, state)))).dtype
-        known = concrete(ts)
-        if known is not None and not (np.isfinite(known).all() and (np.diff(known.astype(dtype)) > 0).all()):
-            raise ValueError(f"ts must be finite and strictly increasing, in {dtype}")
-        coefficients = (_per_component(name, c, state).astype(dtype) for name, c in (("alpha", alpha), ("rho", rho)))
-        return cls(mesh.astype(dtype), *coefficients)
+        if (known := concrete(ts)) is not None:
+            _require_increasing(known.astype(dtype))
+        alpha, rho = (_per_component(name, c, state).astype(dtype) for name, c in (("alpha", alpha), ("rho", rho)))
+        return cls(mesh.astype(dtype), alpha, rho, None if slope is None else _per_component("slope", slope, state))
 
     @property
     def steps(self) -> int:
@@ -48,7 +52,23 @@ class Operator(eqx.Module):
         return self.step_size(jnp.minimum(n + 1, self.steps))
 
     def is_valid(self) -> Bool[Array, ""]:
-        return ((self.alpha > 0) & (self.alpha <= 1)).all() & (self.rho >= 0).all() & (jnp.diff(self.ts) > 0).all()
+        highest = 1 if self.slope is None else 2
+        return (
+            ((self.alpha > 0) & (self.alpha <= highest)).all() & (self.rho >= 0).all() & (jnp.diff(self.ts) > 0).all()
+        )
+
+
+def _require_increasing(ts: np.ndarray) -> None:
+    steps = np.diff(ts)
+    if np.isfinite(ts).all() and (steps > 0).all():
+        return
+    message = f"ts must be finite and strictly increasing, in {ts.dtype}"
+    if ts[0] != 0 and steps[0] == 0 and (steps >= 0).all():
+        message += (
+            f"; its first steps were rounded away when {ts[0]:g} was added to them. Solve on the mesh from 0, and add "
+            f"{ts[0]:g} to t inside f; or lower the grading; or use method=Adaptive()"
+        )
+    raise ValueError(message)
 
 
 def _per_component(name: str, coefficient: PyTree, state: PyTree) -> Float[Array, " #components"]:

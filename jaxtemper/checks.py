@@ -17,6 +17,10 @@ class PrecisionWarning(UserWarning):
     """The floating-point type or the method in use may not deliver the accuracy that was asked for."""
 
 
+class ArgumentTypeError(ValueError, TypeError):
+    """An argument is not a number at all."""
+
+
 def concrete(value: Any) -> np.ndarray | None:
     """The value as a NumPy array, or None if it is not known until run time."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
@@ -25,11 +29,22 @@ def concrete(value: Any) -> np.ndarray | None:
     return np.asarray(value)
 
 
+def known_leaves(tree: Any) -> np.ndarray | None:
+    """All its numbers in one vector, or None if any is traced."""
+    leaves = jax.tree.leaves(tree)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        return None
+    return np.concatenate([np.ravel(leaf) for leaf in leaves])
+
+
 def require(name: str, value: Any, holds: Callable[[Any], Any], demand: str) -> Bool[Array, "..."] | np.ndarray:
     """Where `holds(value)`. Raises ValueError if that is already known to fail somewhere."""
     known = concrete(value)
     if known is None:
         return holds(jnp.asarray(value))
+    if known.dtype.kind not in "biufc":
+        what = "a function; it cannot vary in time" if callable(value) else repr(value)
+        raise ArgumentTypeError(f"{name} must be a number or an array, {demand}; got {what}")
     if np.iscomplexobj(known):
         raise ValueError(f"{name} must be real and {demand}; got a complex value")
     valid = np.asarray(holds(known))
@@ -38,8 +53,8 @@ def require(name: str, value: Any, holds: Callable[[Any], Any], demand: str) -> 
     return valid
 
 
-def require_order(alpha: Any) -> Bool[Array, "..."] | np.ndarray:
-    return require("alpha", alpha, lambda a: (a > 0) & (a <= 1), "in (0, 1]")
+def require_order(alpha: Any, highest: int = 1, advice: str = "") -> Bool[Array, "..."] | np.ndarray:
+    return require("alpha", alpha, lambda a: (a > 0) & (a <= highest), f"in (0, {highest}]{advice}")
 
 
 def require_positive(name: str, value: Any) -> Bool[Array, "..."] | np.ndarray:

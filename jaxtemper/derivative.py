@@ -29,8 +29,11 @@ def tempered_derivative(
     samples = inexact(us)
     if samples.shape[:1] != jnp.asarray(ts).shape:
         raise ValueError(f"us needs one row for each time; got shapes {samples.shape} and {jnp.asarray(ts).shape}")
+    if not isinstance(method, Method | None):
+        raise ValueError("samples have a mesh of their own; use FastL1, L1 or WSGL")
     operator = Operator.checked(ts, alpha, rho, samples[0])
     method = (method or FastL1()).adapted_to(ts, alpha, operator.ts.dtype)
+    method = method.for_a_wider_mesh() or method
     flat = samples.reshape(len(samples), -1).astype(jnp.result_type(samples, operator.ts))
     return _differentiate(flat, operator, method).reshape(operator.steps, *samples.shape[1:])
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 from .caputo import Operator, Vector, flatten, unflattener
 from .methods.base import Block
 from .newton import Newton
-from .terms import LinearTerm
+from .terms import LinearTerm, Semilinear
 
 RightHandSide = Callable[[Array, Any, Any], Any]
 
@@ -18,6 +18,8 @@ RightHandSide = Callable[[Array, Any, Any], Any]
 class Equation:
     def __init__(self, f: RightHandSide, u0: PyTree, args: Any, operator: Operator, newton: Newton) -> None:
         self.f, self.args, self.ts, self.newton = f, args, operator.ts, newton
+        if operator.slope is not None and jnp.iscomplexobj(operator.slope):
+            u0 = jax.tree.map(lambda leaf: leaf + 0j, u0)
         state = _promote(self._evaluate, u0, args, operator.ts[0])
         self.u0, self.unflatten = flatten(state), unflattener(state)
 
@@ -35,11 +37,25 @@ class Equation:
 
     def step(self, t: Array, base: Vector, gain: Array, guess: Vector) -> Vector:
         """The u with  u = base + gain · f(t, u),  or NaN."""
-        if isinstance(self.f, LinearTerm):
-            shaped = self.unflatten(base)
-            gains = jnp.broadcast_to(gain, base.shape).reshape(shaped.shape)
-            return flatten(self.f.step(t, shaped, gains, self.args)).astype(base.dtype)
-        return self.newton.root(lambda u: u - base - gain * self(t, u), guess)
+        f, scale = self.f, abs(self.u0).max().clip(1)
+        if isinstance(f, LinearTerm):
+            return self.on_vectors(f.step, t, base, gain)
+        if not isinstance(f, Semilinear):
+            return self.newton.root(lambda u: u - base - gain * self(t, u), guess, scale)
+
+        def residual(u: Vector) -> Vector:
+            nonlinear = jnp.ravel(f.nonlinear(t, self.unflatten(u), self.args))
+            return u - self.on_vectors(f.linear.step, t, base + gain * nonlinear, gain)
+
+        return self.newton.root(residual, guess, scale, dense=False)
+
+    def on_vectors(
+        self, solve: Callable[[Array, Array, Array, Any], Array], t: Array, rhs: Vector, gain: Array
+    ) -> Vector:
+        """`solve(t, rhs, gain, args)` of a linear term, which knows the state in its own shape."""
+        shaped = self.unflatten(rhs)
+        gains = jnp.broadcast_to(gain, rhs.shape).reshape(shaped.shape)
+        return flatten(solve(t, shaped, gains, self.args)).astype(rhs.dtype)
 
     def slope(self) -> Vector:
         return self(self.ts[0], self.u0)

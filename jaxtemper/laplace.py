@@ -30,20 +30,24 @@ def respond(
 ) -> Float[Array, "..."]:
     """The output at time t of the linear system `transfer`, driven from time 0 by `signal`.
 
-    Duhamel's integral, by the tanh-sinh rule. The signal's final value is taken out and multiplies the step
+    Duhamel's integral. The signal's final value is taken out and multiplies the step
     response, which leaves an integrand that stays bounded where the impulse response does not.
     """
+    final = signal(t)
+    past = convolve(lambda lag: invert(transfer, lag, shift), lambda time: signal(time) - final, t, nodes)
+    return final * invert(lambda s: transfer(s) / s, t, shift) + past
+
+
+def convolve(
+    response: Callable[[Array], Array], signal: Callable[[Array], Array], t: Float[Array, ""], nodes: int
+) -> Float[Array, "..."]:
+    """∫₀ᵗ response(t − s) signal(s) ds by the tanh-sinh rule, for a bounded integrand."""
     u, spacing = np.linspace(-3, 3, nodes, retstep=True)
     lags, ages = (1 / (1 + np.exp(sign * np.pi * np.sinh(u))) for sign in (-1, 1))
     weights = spacing * np.pi * np.cosh(u) * lags * ages
-    final = signal(t)
-
-    def integrand(lag: Array, age: Array) -> Array:
-        return invert(transfer, lag * t, shift) * (signal(age * t) - final)
-
-    values = jax.vmap(integrand)(jnp.asarray(lags, t.dtype), jnp.asarray(ages, t.dtype))
-    past = t * jnp.tensordot(jnp.asarray(weights, t.dtype), values, 1, precision="highest")
-    return final * invert(lambda s: transfer(s) / s, t, shift) + past
+    integrand = jax.vmap(lambda lag, age: response(lag * t) * signal(age * t))
+    values = integrand(jnp.asarray(lags, t.dtype), jnp.asarray(ages, t.dtype))
+    return t * jnp.tensordot(jnp.asarray(weights, t.dtype), values, 1, precision="highest")
 
 
 def over_times(solution: Callable[[Array], Array], ts: Float[Array, " times"], initial: Array) -> Array:

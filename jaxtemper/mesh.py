@@ -27,8 +27,11 @@ def graded_mesh(t_end: ArrayLike, steps: int, grading: ArrayLike = 1.0) -> Float
         ts = jnp.concatenate([jnp.zeros(1, later.dtype), later])
     known = concrete(ts)
     if known is not None and not (np.diff(known) > 0).all():
+        cure = "use method=Adaptive(), which needs no mesh"
+        if ts.dtype != jnp.float64:
+            cure = 'enable float64 with jax.config.update("jax_enable_x64", True), and give float64 values'
         raise ValueError(
-            f"{ts.dtype} cannot hold {steps} distinct steps with this grading: lower it, or enable float64 with "
-            'jax.config.update("jax_enable_x64", True)'
+            f"{ts.dtype} cannot hold {steps} distinct steps with this grading, since the first is too short: lower the "
+            f"grading or the number of steps, or {cure}"
         )
     return ts

@@ -1,4 +1,4 @@
-"""A sum of exponentials for the kernel t^−β, 0 ≤ β ≤ 1, to a relative tolerance.
+"""A sum of exponentials for the kernel t^−β, 0 ≤ β ≤ 1, to a relative tolerance. Up to β = 2 it loses under two digits.
 
 t^−β Γ(β) is the integral of e^(−st) s^β over log s, which the trapezoid rule sums with exponential accuracy. Its
 endless tail of slow rates is replaced by interpolation in s at a few Chebyshev points. No rate depends on β, so
@@ -18,8 +18,8 @@ from jaxtyping import Array, Bool, Float
 from .arithmetic import polynomial
 from .checks import PrecisionWarning
 
-# What a traced mesh is assumed to span: enough for 100,000 steps of grading 8.
-_TRACED_DECADES = 40
+# What a traced mesh is assumed to span, which is enough for 100,000 steps of grading 8, and the most that float64 can.
+TRACED_DECADES, MOST_DECADES = 40, 295
 
 
 class ExponentialSum(eqx.Module):
@@ -43,7 +43,7 @@ class ExponentialSum(eqx.Module):
             warnings.warn(message, PrecisionWarning, stacklevel=5)
             tol = floor
         if decades is None:
-            decades = min(_TRACED_DECADES, 0.75 * math.log10(limits.max))
+            decades = min(TRACED_DECADES, 0.75 * math.log10(limits.max))
         digits = math.log(4 / tol)
         # The rule's relative error is 2|Γ(β + 2πi/h)| / Γ(β), which is largest at β = 1.
         spacing = math.pi**2 / (digits + math.log(4 * math.pi) + 0.5 * math.log((digits + 4) / math.pi**2))

@@ -91,3 +91,21 @@ class Tridiagonal(LinearTerm):
         )
         lower, diagonal, upper = (band.astype(rhs.dtype) for band in bands)
         return lax.linalg.tridiagonal_solve(lower, diagonal, upper, rhs[:, None])[:, 0]
+
+
+class Semilinear(eqx.Module):
+    """f = linear(t, u, args) + nonlinear(t, u, args), for large systems whose stiffness lies in the linear term.
+
+    No Jacobian is formed: Newton's steps are found by GMRES, with the linear term's own solve as the preconditioner. If
+    that takes time linear in the unknowns, as `Tridiagonal`'s does, so does a step.
+    """
+
+    linear: LinearTerm
+    nonlinear: Callable[[Array, Array, Any], Array]
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.linear, LinearTerm):
+            raise ValueError("the first part must be a Diagonal, a Linear, a Tridiagonal or another LinearTerm")
+
+    def __call__(self, t: Array, u: Array, args: Any) -> Array:
+        return self.linear(t, u, args) + self.nonlinear(t, u, args)

@@ -125,7 +125,9 @@ class Sampler:
 
     def _pick(self, size: int, observed: Observed, precision: np.ndarray, draws: int) -> Picks:
         signal = _summed(observed.voxels)
-        return self.library(size).pick((observed.voxels.signal - signal.level).T, signal, precision, max(draws, _FEWEST_PICKS))
+        return self.library(size).pick(
+            (observed.voxels.signal - signal.level).T, signal, precision, max(draws, _FEWEST_PICKS)
+        )
 
     def _from_library(self, size: int, picks: Picks, observed: Observed, wanted: str) -> Draws:
         library = self.library(size)

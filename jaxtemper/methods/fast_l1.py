@@ -25,7 +25,8 @@ class FastL1(FastMethod):
     """L1 with a sum-of-exponentials history. Any mesh; order 2 − α; N steps cost O(N) time and O(1) memory.
 
     `tol` bounds the kernel's relative error: by default 1e-9, or 1e-6 in float32. The number of exponentials follows
-    log10(duration / shortest step). If the mesh is traced that is unknown, and `decades` may give it; 40 is assumed.
+    log10(duration / shortest step). If the mesh is traced that is unknown, and `decades` may give it. Otherwise
+    40 are tried, and then, in float64 and at seven times the cost, as many as it can hold.
     """
 
     def order(self, alpha: Any) -> Any:

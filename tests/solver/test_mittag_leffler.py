@@ -25,7 +25,7 @@ def test_values_and_derivatives_match_the_reference():
 @needs_scans
 def test_other_libraries_values():
     table = reference("mittag_leffler_public", SHARED / "reference")
-    table = table[table["alpha"] <= 1]
+    table = table[table["alpha"] <= 2]
     error = abs(mittag_leffler(column(table, "z"), table["alpha"], table["beta"]) - column(table, "e"))
     rounded = table["source"] == "mittagleffler_mathematica"
     assert (error / (1 + abs(column(table, "e"))) < np.where(rounded, 2e-5, 1e-11)).all()
@@ -63,7 +63,9 @@ def test_a_wide_range_of_beta_and_poles_near_the_contour():
     assert (abs(mittag_leffler(z, alpha, beta) - expected) / scale).max() < 1e-11
 
 
-@pytest.mark.parametrize("point", [(-2.0, 0.7, 1.3), (0.0, 0.5, 2.0), (-3.0, 1.0, 1.0), (1.5, 0.6, 0.4)])
+@pytest.mark.parametrize(
+    "point", [(-2.0, 0.7, 1.3), (0.0, 0.5, 2.0), (-3.0, 1.0, 1.0), (1.5, 0.6, 0.4), (-9.0, 1.6, 2.0), (0.0, 2.0, 1.0)]
+)
 def test_gradients_and_curvature_match_mpmath(point):
     def truth(*orders):
         return float(mpmath.diff(series, point, orders, h=1e-9))
@@ -78,7 +80,7 @@ GRADIENT = jax.jit(jax.grad(lambda p: mittag_leffler(*p)))
 HESSIAN = jax.jit(jax.jacfwd(GRADIENT))
 
 
-@pytest.mark.parametrize(("alpha", "beta", "name"), [(0.0, 1.0, "alpha"), (1.5, 1.0, "alpha"), (0.5, 0.0, "beta")])
+@pytest.mark.parametrize(("alpha", "beta", "name"), [(0.0, 1.0, "alpha"), (2.5, 1.0, "alpha"), (0.5, 0.0, "beta")])
 def test_outside_the_domain_is_an_error_or_nan(alpha, beta, name):
     with pytest.raises(ValueError, match=name):
         mittag_leffler(-1.0, alpha, beta)
@@ -90,3 +92,36 @@ def test_float32_is_followed():
     value = mittag_leffler(np.complex64(-2 + 5j), 0.9)
     assert value.dtype == np.complex64
     assert abs(value - complex(series(-2 + 5j, 0.9))) < 1e-5
+
+
+def tail(z, alpha, beta):
+    """The asymptotic series with its exponential terms, where the defining one would need too many digits."""
+    if abs(z) ** (1 / alpha) < 120:
+        return series(z, alpha, beta)
+    z, alpha, beta = map(mpmath.mpmathify, (z, alpha, beta))
+    angles = [(mpmath.arg(z) + 2 * mpmath.pi * k) / alpha for k in (-1, 0, 1)]
+    poles = [abs(z) ** (1 / alpha) * mpmath.expj(angle) for angle in angles if -mpmath.pi < angle <= mpmath.pi]
+    powers = mpmath.fsum(z**-n * mpmath.rgamma(beta - alpha * n) for n in range(1, int(50 / alpha)))
+    return mpmath.fsum(p ** (1 - beta) * mpmath.exp(p) / alpha for p in poles) - powers
+
+
+def test_the_error_is_relative_in_the_tail_and_above_order_one():
+    rng = np.random.default_rng(0)
+    alpha = rng.choice([0.1, 0.5, 0.9, 0.99, 0.9989, 0.9999, 1 - 1e-9, 1, 1.0005, 1.1, 1.5, 1.9], 400)
+    beta = np.choose(rng.integers(0, 4, 400), [1, alpha, 2, rng.uniform(0.1, 8, 400)])
+    z = -(10 ** (rng.choice([2.3, 12], 400) * rng.random(400))) * np.exp(0.15j * rng.integers(-1, 2, 400) * (2 - alpha))
+    with mpmath.workdps(40):
+        expected = np.array([complex(tail(*point)) for point in zip(z, alpha, beta, strict=True)])
+    np.testing.assert_allclose(mittag_leffler(z, alpha, beta), expected, rtol=1e-10, atol=1e-300)
+    x = np.linspace(0, 300, 400)
+    np.testing.assert_allclose(mittag_leffler(-(x**2) + 0j, np.full(400, 2.0), np.ones(400)), np.cos(x), atol=1e-12)
+
+
+def test_the_tail_keeps_its_derivative_and_holds_in_float32():
+    assert float(GRADIENT(jnp.array([-40.0, 1, 1]))[0]) == pytest.approx(np.exp(-40), rel=1e-12, abs=0)
+    with mpmath.workdps(40):
+        point = (-1e10, 0.9, 0.9)
+        slopes = [float(mpmath.diff(tail, point, orders, h=1e-12).real) for orders in np.eye(3, dtype=int).tolist()]
+    np.testing.assert_allclose(GRADIENT(jnp.array(point)), slopes, rtol=1e-10)
+    single = mittag_leffler(*np.float32([-1e4, 0.9, 0.9]))
+    assert float(single) == pytest.approx(float(tail(-1e4, 0.9, 0.9).real), rel=2e-5, abs=0)

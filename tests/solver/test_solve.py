@@ -132,3 +132,68 @@ def test_a_bad_traced_argument_gives_a_status_and_nan():
     solution = jax.jit(lambda alpha: diffuse(alpha, 5))(1.5)
     assert solution.status == jt.Status.INVALID_ARGUMENT
     assert np.isnan(solution.us).all()
+
+
+def test_a_coarse_step_beside_the_tempering_is_warned_of():
+    with pytest.warns(jt.PrecisionWarning, match="rho times the longest step is 1.2"):
+        jt.solve(jt.Diagonal(-1.0, forcing=1.0), 0.0, np.linspace(0, 30, 51), alpha=0.5, rho=2.0)
+
+
+def test_newton_converges_as_the_state_decays_to_nothing():
+    ts = np.linspace(0, 60, 1001)
+    us = jt.solve(lambda t, u, args: 1 - jnp.exp(u), 1.0, ts, alpha=0.8, rho=1.0).us
+    assert abs(us[-1]) < 1e-15
+    assert 0.02 < us[17] < 0.2
+
+
+@pytest.mark.parametrize("method", [jt.FastL1(), jt.FastTrapezoid()])
+def test_the_recommended_grading_works_for_a_traced_small_order(method):
+    def final(alpha):
+        return jt.solve(
+            jt.Diagonal(-1.0), 1.0, jt.graded_mesh(1.0, 1000, method.grading(alpha)), alpha=alpha, method=method
+        ).us[-1]
+
+    alphas = np.array([0.05, 0.25, 0.8])
+    np.testing.assert_allclose(jax.jit(jax.vmap(final))(alphas), jt.mittag_leffler(-1.0, alphas), atol=3e-4)
+
+
+@pytest.mark.parametrize("checkpoint", [False, True])
+def test_a_late_failure_leaves_earlier_gradients_alone(checkpoint):
+    def states(k, u0, steps):
+        ts = np.linspace(0, 2, 101)[: steps + 1]
+        return jt.solve(lambda t, u, _: k * u**2, u0, ts, alpha=k - 0.1, checkpoint=checkpoint, throw=False).us
+
+    def masked(k, steps):
+        us = jax.vmap(lambda u0: states(k, u0, steps))(jnp.array([1.0, 0.1]))
+        return us[:, 10].sum(), us
+
+    (slope, us), (expected, _) = (jax.grad(masked, has_aux=True)(1.0, steps) for steps in (100, 10))
+    assert np.isnan(us[:, -1]).tolist() == [True, False]
+    assert float(slope) == pytest.approx(float(expected), rel=1e-7)
+
+
+def test_a_float_in_args_is_traced_once_unless_f_needs_its_value():
+    traces = []
+
+    def f(t, u, k):
+        traces.append(k)
+        return -k * u
+
+    def final(f, k):
+        return float(jt.solve(f, 1.0, [0.0, 1.0], alpha=1.0, args=k).us[-1])
+
+    assert final(f, 1.0) == pytest.approx(1 / 2)
+    traces.clear()
+    assert (final(f, 3.0), traces) == (pytest.approx(1 / 4), [])
+    assert final(lambda t, u, k: -k * u if k > 0 else u, 4.0) == pytest.approx(1 / 5)
+
+
+def test_messages_name_the_cause_and_a_cure_that_applies():
+    term = jt.Diagonal(-1.0)
+    with pytest.raises(ValueError, match="rounded away when 1 was added"):
+        jt.solve(term, 1.0, 1 + jt.graded_mesh(1.0, 1000, 8.0), alpha=0.4)
+    with pytest.raises(ValueError, match="alpha must be a number.*cannot vary in time"):
+        jt.solve(term, 1.0, [0.0, 1.0], alpha=lambda t: 0.5)
+    with pytest.raises(ValueError, match="Adaptive") as refusal:
+        jt.graded_mesh(1.0, 1000, jt.FastL1().grading(0.03))
+    assert "enable" not in str(refusal.value)
