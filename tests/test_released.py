@@ -50,18 +50,18 @@ def test_a_released_command_has_the_same_flags(name):
 
 
 def test_a_released_folder_opens_whole():
-    result, signals = fitting.load(STORED / "out"), volume(STORED / "scan.nii.gz")
+    result, signals = fitting.load(STORED / "results"), volume(STORED / "scan.nii.gz")
     assert [fit.kind for fit in result.values()] == [fitting.Mono, fitting.Fractional, fitting.Tempered]
     assert sorted(result.best_model.ravel()) == [1, 1, 1, 2, 2, 2, 3, 3, 3]
     for label, fit in result.items():
         np.testing.assert_allclose(np.mean((fit.predict(TE) - signals) ** 2, axis=-1), fit.mse, rtol=1e-3)
         for name, values in fit.params.items():
-            np.testing.assert_array_equal(values, volume(STORED / f"out/{label}_{name}.nii.gz"))
+            np.testing.assert_array_equal(values, volume(STORED / f"results/{label}_{name}.nii.gz"))
             np.testing.assert_array_equal(np.isnan(fit.sd[name]), fit.at_bound[name] | fit.unidentified[name])
 
 
 def test_a_released_folder_can_be_plotted_studied_and_replaced(command, tmp_path):
-    out = shutil.copytree(STORED / "out", tmp_path / "out")
+    out = shutil.copytree(STORED / "results", tmp_path / "out")
     command("plot", out, "--voxel", "2,2,0", "--data", STORED, "--out", tmp_path / "voxel.svg")
     assert "tempered, MSE" in (tmp_path / "voxel.svg").read_text(encoding="utf-8")
     command("sensitivity", "--fit", out, "--model", "mono", "--out", tmp_path / "study")
@@ -80,12 +80,12 @@ def assert_has_every_key(new, old):
 
 def test_the_released_options_give_the_released_folder(command, tmp_path):
     command("fit", STORED / "scan.nii.gz", "--bounds", "C=0:inf", "--no-report", "--out", tmp_path)
-    old, new = (read_json(folder / "summary.json") for folder in (STORED / "out", tmp_path))
+    old, new = (read_json(folder / "summary.json") for folder in (STORED / "results", tmp_path))
     assert_has_every_key(new, old)
     assert new["options"]["limits"] == old["options"]["limits"]
     assert set(new["files"]) >= set(old["files"])
 
-    old, new = fitting.load(STORED / "out"), fitting.load(tmp_path)
+    old, new = fitting.load(STORED / "results"), fitting.load(tmp_path)
     np.testing.assert_array_equal(new.best_model, old.best_model)
     for code, label in enumerate(old, 1):
         np.testing.assert_allclose(new[label].mse, old[label].mse, rtol=1e-3)
@@ -106,7 +106,7 @@ def test_a_run_that_the_release_left_unfinished_resumes(command, tmp_path):
     assert "Resuming: 6 of 9" in command(*resume_from("free_offset", tmp_path), "--bounds", "C=0:inf,rho=:100")
     for name in ("mono_T2", "fractional_alpha", "tempered_mse"):
         np.testing.assert_allclose(
-            volume(tmp_path / f"{name}.nii.gz"), volume(STORED / f"out/{name}.nii.gz"), rtol=1e-3
+            volume(tmp_path / f"{name}.nii.gz"), volume(STORED / f"results/{name}.nii.gz"), rtol=1e-3
         )
 
 

@@ -50,7 +50,11 @@ class compiled(Generic[Arguments, Result]):
         key = (self.traceable.__name__, structure, shapes, tuple(static.items()), jax.enable_x64.value)
 
         def lower() -> Any:
-            return jax.jit(lambda *flat: self.traceable(*jax.tree.unflatten(structure, flat), **static)).lower(*leaves)
+            def function(*flat: Any) -> Any:
+                return self.traceable(*jax.tree.unflatten(structure, flat), **static)
+
+            # Unused arguments stay, so that programs with the same code also take the same arguments.
+            return jax.jit(function, keep_unused=True).lower(*leaves)
 
         # One thread compiles. Those on other devices then find its work in the store.
         if (program := _recall((key, device))) is None:

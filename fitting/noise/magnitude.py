@@ -37,11 +37,15 @@ def _of_several_channels(signal: Any, sigma: Any, channels: int) -> tuple[Any, A
 @functools.cache
 def _variance_polynomial(channels: int) -> list[float]:
     """The variance over σ², from the highest power of the share down."""
-    from scipy.special import hyp1f1
+    # The mean of √X is the integral of (1 − E[e^(−sX)]) / √(4πs) over log s, which the trapezoid rule does to rounding.
+    spacing = 0.2
+    s = np.exp(spacing * np.arange(-450, 400))[:, None]
 
     def variance(share: np.ndarray) -> np.ndarray:
         signal_power = 2 * channels * share / (1 - share)
-        return signal_power + 2 * channels - (noise_floor(channels) * hyp1f1(-0.5, channels, -signal_power / 2)) ** 2
+        log_transform = -channels * np.log1p(2 * s) - signal_power * s / (1 + 2 * s)
+        mean = spacing * (-np.expm1(log_transform) / np.sqrt(4 * np.pi * s)).sum(0)
+        return signal_power + 2 * channels - mean**2
 
     series = np.polynomial.Chebyshev.interpolate(variance, _DEGREE, domain=(0, 1))
     return series.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist()

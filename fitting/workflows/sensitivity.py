@@ -120,7 +120,9 @@ def study_fit(
         raise InputError("the fit has no residuals from which to estimate the noise; give it with --sigma")
     noise = np.full(mask.sum(), sigma) if sigma else np.sqrt(gather(fit.mse, mask) * len(te) / spare)
 
-    offset_limit = None if result.offset_limit is None else gather(result.offset_limit, mask).astype(float)
+    # At the fit's own noise, the bounds are the fit's own deviations, which count the limit on C as knowledge.
+    has_limit = result.offset_limit is not None and sigma is None
+    offset_limit = gather(np.asarray(result.offset_limit), mask).astype(float) if has_limit else None
 
     parts: dict[str, list[np.ndarray]] = {
         field: [] for field in ("crb", "weakest", "jacobian", "normalised", "correlation", "fisher")
