@@ -1,13 +1,29 @@
 """Voxel-by-voxel fits of multi-echo MRI with the tempered fractional Bloch model, its rivals, and your own."""
 
-from .common.errors import FitWarning, InputError
-from .common.status import Status
-from .execution import fit
-from .io.results import load
-from .models import MODELS, Fractional, Mono, Parameter, Tempered, model
-from .report import plot_voxel
-from .results import FitResult, ModelFit
-from .studies import Design, Sensitivity, design_echoes, differentiable_fit, sensitivity
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .common.errors import FitWarning, InputError
+    from .common.status import Status
+    from .execution import fit
+    from .io.results import load
+    from .models import MODELS, Fractional, Mono, Parameter, Tempered, model
+    from .report import plot_voxel
+    from .results import FitResult, ModelFit
+    from .studies import Design, Sensitivity, design_echoes, differentiable_fit, sensitivity
+
+# Each name is imported when it is first used, so that `jaxtemper --help` does not wait for JAX.
+_HOMES = {
+    ".common.errors": ("FitWarning", "InputError"),
+    ".common.status": ("Status",),
+    ".execution": ("fit",),
+    ".io.results": ("load",),
+    ".models": ("MODELS", "Fractional", "Mono", "Parameter", "Tempered", "model"),
+    ".report": ("plot_voxel",),
+    ".results": ("FitResult", "ModelFit"),
+    ".studies": ("Design", "Sensitivity", "design_echoes", "differentiable_fit", "sensitivity"),
+}
 
 __all__ = [
     "MODELS",
@@ -30,3 +46,15 @@ __all__ = [
     "plot_voxel",
     "sensitivity",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(importlib.import_module(module, __name__), name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

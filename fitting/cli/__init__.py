@@ -1,4 +1,4 @@
-"""The `jaxtemper` command."""
+"""The `jaxtemper` command. Its modules import the rest of the package only once a command runs."""
 
 import contextlib
 import io
@@ -8,13 +8,9 @@ import warnings
 from collections.abc import Sequence
 from typing import Annotated, NoReturn
 
-import jax
 import typer
 
-from jaxtemper import __version__
-
 from ..common.errors import REPORTED, describe
-from ..execution.cache import use_compilation_cache
 from . import fits, studies
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
@@ -26,6 +22,8 @@ for command in (fits.plot, studies.simulate, studies.sensitivity, studies.design
 
 def _print_version(asked: bool) -> None:
     if asked:
+        from jaxtemper import __version__
+
         print(f"jaxtemper {__version__}")
         raise typer.Exit
 
@@ -35,7 +33,6 @@ def _root(
     version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Show the version.")] = False,
 ) -> None:
     """Fit multi-echo MRI with the tempered fractional Bloch model, its rivals, and your own."""
-    use_compilation_cache()
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -43,8 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(line_buffering=True, errors="backslashreplace")
     try:
-        with jax.enable_x64(True):
-            app(arguments, prog_name="jaxtemper")
+        app(arguments, prog_name="jaxtemper")
     except SystemExit as ending:
         if ending.code == 130:
             print("Interrupted. A fit resumes when the same command is run again.", file=sys.stderr)

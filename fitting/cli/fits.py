@@ -3,24 +3,15 @@
 `fit` and `bids` are dataclasses, so that they can inherit their shared flags. Making one runs the command.
 """
 
+import pkgutil
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Context, Option
 
 from ..common.errors import InputError
 from ..common.keywords import filled_from
-from ..execution import Resources
-from ..io import curves
-from ..models import DEFAULT_MODELS, MODELS, find_model
-from ..planning.choices import Choices
-from ..workflows.bids import OtherDatasets, fit_dataset
-from ..workflows.curves import fit_curves
-from ..workflows.group import summarise_group
-from ..workflows.options import FitOptions
-from ..workflows.volume import fit_files
-from ..workflows.voxel import plot_voxels
 from .parsing import (
     EchoTimes,
     Out,
@@ -33,8 +24,14 @@ from .parsing import (
     three_integers,
     word_or_number,
 )
+from .startup import require_present, with_jax
 
-_MODELS_HELP = f"From {', '.join(MODELS)}, or your own as FILE.py:NAME.  [default: {','.join(DEFAULT_MODELS)}]"
+if TYPE_CHECKING:
+    from ..workflows.options import FitOptions
+
+# Each built-in model has a file of its own name, so they can be listed without importing them.
+_BUILT_IN = [module.name for module in pkgutil.iter_modules([str(Path(__file__).parents[1] / "models" / "builtin")])]
+_MODELS_HELP = f"From {', '.join(_BUILT_IN)}, or your own as FILE.py:NAME.  [default: mono,fractional,tempered]"
 
 
 @dataclass(kw_only=True)
@@ -72,7 +69,12 @@ class _FitFlags:
     chunk_size: Annotated[int | None, Option(metavar="N", help="Voxels in a unit of work and of resuming.")] = None
     overwrite: Overwrite = False
 
-    def options(self) -> FitOptions:
+    def options(self) -> "FitOptions":
+        from ..execution import Resources
+        from ..models import find_model
+        from ..planning.choices import Choices
+        from ..workflows.options import FitOptions
+
         fixed = assignments(self.fix, "--fix", "NAME=VALUE", (1,))
         parsed = {
             "models": None if self.models is None else [find_model(name) for name in model_names(self.models)],
@@ -107,6 +109,15 @@ class Fit(_FitFlags):
     te_variable: Annotated[str | None, Option(metavar="NAME", help="The echo times in that file.")] = None
 
     def __post_init__(self) -> None:
+        require_present(*self.inputs, self.mask, self.labels)
+        self._run()
+
+    @with_jax()
+    def _run(self) -> None:
+        from ..io import curves
+        from ..workflows.curves import fit_curves
+        from ..workflows.volume import fit_files
+
         for_images = {
             name: getattr(self, name) for name in ("series", "volume", "mask", "labels", "variable", "te_variable")
         }
@@ -142,6 +153,14 @@ class Bids(_FitFlags):
     masks_match: Annotated[str | None, Option(metavar="TEXT", help="Only masks with this in their names.")] = None
 
     def __post_init__(self) -> None:
+        require_present(self.bids_dir)
+        self._run()
+
+    @with_jax()
+    def _run(self) -> None:
+        from ..workflows.bids import OtherDatasets, fit_dataset
+        from ..workflows.group import summarise_group
+
         # BIDS Apps take several labels after one flag, and the parser leaves all but the first over.
         left_over = self.context.args
         if left_over and not self.participant_label:
@@ -164,4 +183,8 @@ def plot(
     """Plot chosen voxels of a fit, with the models' curves and residuals."""
     if out.exists() and not overwrite:
         raise InputError(f"{out} already exists; use --overwrite to replace it")
-    plot_voxels(fit_dir, [three_integers(text, "--voxel") for text in voxel], out, data, print)
+    require_present(fit_dir)
+    from ..workflows.voxel import plot_voxels
+
+    with with_jax():
+        plot_voxels(fit_dir, [three_integers(text, "--voxel") for text in voxel], out, data, print)

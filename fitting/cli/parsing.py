@@ -5,11 +5,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-import numpy as np
 from typer import Option
 
 from ..common.errors import InputError
-from ..io.echo_times import in_seconds, read_times
 
 Out = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace finished results.")]
@@ -20,7 +18,9 @@ TimeUnit = Annotated[Literal["s", "ms"] | None, Option(help="The unit of the ech
 Solver = Annotated[Literal["contour", "soe"], Option(help="Laplace inversion, or the fast L1 scan.")]
 
 
-def seconds(te: str, unit: str | None) -> np.ndarray:
+def seconds(te: str, unit: str | None) -> Any:
+    from ..io.echo_times import in_seconds, read_times
+
     values, how = in_seconds(read_times(te), unit, imaging=False)
     print(f"Echo times are {how}")
     return values

@@ -2,20 +2,16 @@
 
 import math
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-import numpy as np
 from typer import Option
 
 from ..common.errors import InputError, require_choice
-from ..io.echo_times import Times, in_seconds
-from ..io.folder import OutputFolder
-from ..models import Kind, find_model
-from ..planning.plan import checked_times
-from ..workflows import design as designing
-from ..workflows import sensitivity as studying
-from ..workflows.simulate import Recipe, write_phantom, write_study
 from .parsing import EchoTimes, Out, Overwrite, Solver, TimeUnit, assignments, names, seconds, three_integers
+from .startup import with_jax
+
+if TYPE_CHECKING:
+    from ..models import Kind
 
 Fixed = Annotated[list[str] | None, Option("--known", metavar="NAMES", help="Parameters that need not be estimated.")]
 Repeats = Annotated[int, Option("--monte-carlo", min=0, metavar="N", help="Check the bounds with N simulated fits.")]
@@ -23,6 +19,7 @@ Repeats = Annotated[int, Option("--monte-carlo", min=0, metavar="N", help="Check
 _DEFAULTS = {"A0": (1.0,), "C": (0.0,)}
 
 
+@with_jax()
 def simulate(
     out: Out,
     phantom: Annotated[Literal["squares", "brain"], Option(help="Nine uniform regions, or a drawn brain.")] = "squares",
@@ -35,6 +32,11 @@ def simulate(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a simulated phantom with its true parameters. By default it has 30 echoes, 2 ms apart."""
+    import numpy as np
+
+    from ..planning.plan import checked_times
+    from ..workflows.simulate import Recipe, write_phantom, write_study
+
     size = three_integers(shape or ("96,112,3" if phantom == "brain" else "48,48,1"), "--shape")
     if min(size[:2]) < 5 or size[2] < 1:
         raise InputError("--shape must be at least 5,5,1 to hold the regions")
@@ -48,6 +50,7 @@ def simulate(
         write_phantom(out, recipe, overwrite, print)
 
 
+@with_jax()
 def sensitivity(
     out: Out,
     model: Annotated[str | None, Option(metavar="NAME", help="A built-in model, or FILE.py:NAME.")] = None,
@@ -65,6 +68,11 @@ def sensitivity(
     overwrite: Overwrite = False,
 ) -> None:
     """Derivatives of the signal, Fisher information and Cramer-Rao bounds."""
+    import numpy as np
+
+    from ..io.folder import OutputFolder
+    from ..workflows import sensitivity as studying
+
     folder = OutputFolder(out, studying.MANIFEST, overwrite)
     _require_positive(sigma)
     if fit is not None:
@@ -90,6 +98,7 @@ def sensitivity(
     )
 
 
+@with_jax()
 def design(
     model: Annotated[str, Option(metavar="NAME", help="The model that will be fitted: built in, or FILE.py:NAME.")],
     param: Annotated[
@@ -111,6 +120,12 @@ def design(
     overwrite: Overwrite = False,
 ) -> None:
     """Choose echo times that minimise the Cramer-Rao bound."""
+    import numpy as np
+
+    from ..io.echo_times import Times, in_seconds
+    from ..io.folder import OutputFolder
+    from ..workflows import design as designing
+
     folder = OutputFolder(out, designing.MANIFEST, overwrite) if out else None
     _require_positive(sigma)
     kind, values = _complete(model, assignments(param, "--param", "NAME=LO:HI or NAME=VALUE", (1, 2)))
@@ -129,6 +144,7 @@ def design(
     designing.design(tissues, limits, names(target), noise, repeats, folder, print, fixed=names(known), solver=solver)
 
 
+@with_jax()
 def reproduce(
     out: Out,
     full: Annotated[bool, Option("--full", help="Include the longest rows of Table 6.")] = False,
@@ -140,8 +156,10 @@ def reproduce(
     reproduce_paper(out, full, overwrite, print)
 
 
-def _complete(model: str, values: dict[str, Any]) -> tuple[Kind, dict[str, Any]]:
+def _complete(model: str, values: dict[str, Any]) -> tuple["Kind", dict[str, Any]]:
     """The model with any constants that `values` set, and a value for each of its parameters."""
+    from ..models import find_model
+
     kind = find_model(model)
     constants = {name: values[name][0] for name in values if name in kind.constants}
     kind = kind.given(**constants)

@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 
 from ..kernels import Curves, Lanes
-from .compiled import compiled
+from ..models import Kind
+from .compiled import compiled_in_haste
 from .objective import Objective
 
 
@@ -23,8 +24,26 @@ class Batch(NamedTuple):
     def sized_for(cls, platform: str, echoes: int) -> "Batch":
         # A CPU wants its arrays to stay in cache; an accelerator wants them long enough to hide a kernel's launch.
         most, values, queue = (256, 2**14, 32) if platform == "cpu" else (2**16, 2**22, 4)
-        lanes = min(most, 2 ** int(np.log2(max(values // echoes, 4))))
+        lanes = min(most, 2 ** int(np.log2(max(values // echo_room(echoes), 4))))
         return cls(lanes, lanes * (queue if lanes >= 64 else 1))
+
+
+def echo_room(echoes: int) -> int:
+    """The length to which a train is filled up with echoes of no weight, so that nearby counts share programs."""
+    step = max(4, 2 ** (echoes - 1).bit_length() // 8)
+    return -(-echoes // step) * step
+
+
+def filled_up(times: np.ndarray, model: Kind | None = None) -> np.ndarray:
+    """With the last time repeated. A user's code is given the times as they are, since it may rely on them."""
+    extra = 0 if model and model.has_user_code else echo_room(len(times)) - len(times)
+    return np.pad(times, (0, extra), mode="edge")
+
+
+def with_empty_echoes(signal: Any, echoes: int) -> Any:
+    """Lengthened along the first axis with NaN, which has no weight. NumPy or JAX."""
+    xp = signal.__array_namespace__()
+    return xp.concatenate([signal, xp.full((echoes - len(signal), signal.shape[1]), np.nan, signal.dtype)])
 
 
 def padded(array: np.ndarray, size: int, dtype: Any = None) -> np.ndarray:
@@ -42,7 +61,7 @@ def in_blocks(program: Callable[..., Any], size: int, *arrays: np.ndarray) -> An
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :count], *blocks)
 
 
-@compiled
+@compiled_in_haste
 def decay_and_slopes(objective: Objective, x: Lanes) -> tuple[Curves, list[Curves]]:
     return objective.decay(tuple(x))
 

@@ -1,6 +1,9 @@
 """Fit every model of a plan to one chunk of voxels, on one device."""
 
+import contextlib
+import functools
 import threading
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +19,7 @@ from ..planning.bounds import Bounds, Scale, echoes_needed
 from ..planning.maps import OFFSET_LIMIT, Map, model_codes
 from ..planning.plan import Plan, Task
 from . import assess
-from .batch import Batch, in_blocks
+from .batch import Batch, filled_up, in_blocks, with_empty_echoes
 from .decay_time import decay_times
 from .objective import Voxels
 from .offset import offset_limit
@@ -56,13 +59,37 @@ class ChunkFitter:
         signals, status = self.prepared(signals)
         records = self._empty_records(status)
         usable = np.flatnonzero(status == Status.CONVERGED)
-        # These settings belong to the thread, so a worker cannot inherit them.
-        with jax.enable_x64(True), jax.default_device(self.device), np.errstate(all="ignore"):
+        with self.settings():
             for start in range(0, len(usable), self.batch.voxels):
                 rows = usable[start : start + self.batch.voxels]
                 for name, values in self._maps(signals.take(rows, axis=1)).items():
                     records[name][rows] = values
         return records
+
+    @contextlib.contextmanager
+    def settings(self) -> Iterator[None]:
+        """These belong to a thread, so a worker cannot inherit them."""
+        with jax.enable_x64(True), jax.default_device(self.device), np.errstate(all="ignore"):
+            yield
+
+    def rehearsals(self) -> list[Callable[[], Any]]:
+        """Calls on a made-up voxel that between them compile what a chunk needs, the slowest first.
+
+        A chunk meets its programs one after another. These can run side by side, each within `settings`.
+        """
+        signal, one = np.exp(-self.te / self.te[-1])[:, None], np.ones(1)
+        searches, others = [], []
+        for task in reversed(self.plan.tasks):
+            if self._has_one_start(task):
+                continue
+            voxel = Voxels(signal, *task.bounds.box(Scale(one, one)), 0.01 * one)
+            *descents, grid = self._search(task.label, task.bounds, use_grid=True).rehearsals(voxel, len(task.nested))
+            searches += descents
+            others.append(grid)
+            if task.label in self.plan.labels:
+                values = task.bounds.coordinates.decode((voxel.lower[:-2] + voxel.upper[:-2]) / 2)
+                others.append(functools.partial(decay_times, task.bounds, values, signal, self.te, self.batch.lanes))
+        return [*searches, functools.partial(self.scale, signal), *others]
 
     def prepared(self, signals: Float[np.ndarray, "voxels echoes"]) -> tuple[np.ndarray, np.ndarray]:
         """The signals as (echoes in order, voxels), with NaN where they are clipped, and which can be fitted."""
@@ -80,7 +107,9 @@ class ChunkFitter:
         peak = np.fmax.reduce(signals)
         if not self.plan.limits_offset:
             return Scale(peak, peak)
-        limits = in_blocks(lambda block: offset_limit(block, self.te), self.batch.lanes, signals / peak)
+        te = filled_up(self.te)
+        scaled = with_empty_echoes(signals / peak, len(te))
+        limits = in_blocks(lambda block: offset_limit(block, te), self.batch.lanes, scaled)
         return Scale(peak, limits * peak)
 
     def _empty_records(self, status: np.ndarray) -> np.ndarray:
@@ -144,7 +173,7 @@ class ChunkFitter:
         bounds, peak = task.bounds, scale.peak
         special_cases = [embed(task.model, label, earlier[label].values) for label in task.nested]
         starts = special_cases
-        one_start = self.plan.choices.procedure == "paper" and task.model is paper.MODEL
+        one_start = self._has_one_start(task)
         if one_start:
             bounds, start = paper.as_in_the_paper(bounds, {label: fit.values for label, fit in earlier.items()})
             starts = [start]
@@ -158,19 +187,19 @@ class ChunkFitter:
         error = search.squared_error(optimum, voxels)
 
         # Where a contained model's optimum is allowed and as good, it is kept.
-        x, replaced = optimum.x, np.zeros(len(peak), bool)
         for label, values in zip(task.nested, special_cases, strict=True):
             nested = earlier[label]
             embedded = np.concatenate([bounds.coordinates.encode(values), nested.optimum.x[-2:]])
             inside = embedded.clip(voxels.lower, voxels.upper)
             wins = np.isclose(embedded, inside, 1e-12, 1e-15).all(0) & ~(error < (1 - _TIE) * nested.squared_error)
-            x, error, replaced = np.where(wins, inside, x), np.where(wins, nested.squared_error, error), replaced | wins
-            optimum.converged[wins] = nested.optimum.converged[wins]
-        if replaced.any():
-            changed = search.complete(x[:, replaced], Voxels(*(field[..., replaced] for field in voxels)))
-            for whole, part in zip([optimum.curve, *optimum.slopes], [changed.curve, *changed.slopes], strict=True):
-                whole[:, replaced] = part
-        return _Fit(optimum._replace(x=x), assess.parameters(x, bounds, scale), error, bounds, voxels, scale, search)
+            if wins.any():
+                kept = search.complete(inside[:, wins], voxels.only(wins))
+                optimum.update(wins, kept._replace(x=inside[:, wins], converged=nested.optimum.converged[wins]))
+                error = np.where(wins, nested.squared_error, error)
+        return _Fit(optimum, assess.parameters(optimum.x, bounds, scale), error, bounds, voxels, scale, search)
+
+    def _has_one_start(self, task: Task) -> bool:
+        return self.plan.choices.procedure == "paper" and task.model is paper.MODEL
 
     def _search(self, label: str, bounds: Bounds, use_grid: bool) -> Search:
         with self._lock:

@@ -8,10 +8,10 @@ import os
 import pickle
 import platform
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from importlib import metadata
 from pathlib import Path
-from typing import Any, Generic, ParamSpec, TypeVar
+from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -28,6 +28,12 @@ _MOST_MAPPINGS = 45_000
 # The most recently used come last.
 _loaded: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _loaded_lock = threading.Lock()
+_watchers: list[Callable[[str], None]] = []
+
+# Where the processor has 512-bit vectors, they make the searches a fifth faster.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+# XLA's older code generator takes a third less time. Its code is as fast, except in the largest loops.
+_HASTE = {"xla_cpu_use_fusion_emitters": False}
 
 
 class compiled(Generic[Arguments, Result]):
@@ -36,10 +42,12 @@ class compiled(Generic[Arguments, Result]):
 
     A stored program is known by its code. Tracing that would take most of a warm start, so the store also remembers
     which code a call led to, unless a user's code had a part in it.
+
+    `in_haste` is for programs that take longer to compile than to run.
     """
 
-    def __init__(self, function: Callable[Arguments, Result]) -> None:
-        self.traceable = function
+    def __init__(self, function: Callable[Arguments, Result], in_haste: bool = False) -> None:
+        self.traceable, self.in_haste = function, in_haste
         self._locks: dict[Any, threading.Lock] = {}
 
     def __call__(self, *args: Arguments.args, **static: Arguments.kwargs) -> Result:
@@ -47,7 +55,7 @@ class compiled(Generic[Arguments, Result]):
         shapes = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
         chosen = jax.default_device.value
         device = jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
-        key = (self.traceable.__name__, structure, shapes, tuple(static.items()), jax.enable_x64.value)
+        key = (self.traceable.__name__, self.in_haste, structure, shapes, tuple(static.items()), jax.enable_x64.value)
 
         def lower() -> Any:
             def function(*flat: Any) -> Any:
@@ -59,10 +67,47 @@ class compiled(Generic[Arguments, Result]):
         # One thread compiles. Those on other devices then find its work in the store.
         if (program := _recall((key, device))) is None:
             with self._locks.setdefault(key, threading.Lock()):
-                call = None if _has_user_code(args, static) else f"{_code_digest()} {key} {_machine(device)}"
-                program = _recall((key, device)) or _load_or_compile(call, lower, device)
+                is_users = _has_user_code(args, static)
+                options = _CPU_OPTIONS | (_HASTE if self.in_haste and not is_users else {})
+                job = _Job(self._title(args), lower, options if device.platform == "cpu" else {}, device)
+                call = None if is_users else f"{_code_digest()} {key} {_machine(device)}"
+                program = _recall((key, device)) or _load_or_compile(call, job)
                 _remember((key, device), program)
         return jax.tree.map(np.asarray, program(*leaves))
+
+    def _title(self, args: tuple[Any, ...]) -> str:
+        title, model = self.traceable.__name__.strip("_").replace("_", " "), getattr(args[0], "model", None)
+        return f"{title} for {model.name}" if model else title
+
+
+def compiled_in_haste(function: Callable[Arguments, Result]) -> compiled[Arguments, Result]:
+    """See `compiled`."""
+    return compiled(function, in_haste=True)
+
+
+class _Job(NamedTuple):
+    title: str
+    lower: Callable[[], Any]
+    options: dict[str, Any]
+    device: Any
+
+    def compile(self, lowered: Any) -> Any:
+        for watcher in _watchers:
+            watcher(self.title)
+        try:
+            return lowered.compile(self.options)
+        except jax.errors.JaxRuntimeError:  # the options are not part of XLA's stable interface
+            return lowered.compile()
+
+
+@contextlib.contextmanager
+def watching(watcher: Callable[[str], None]) -> Iterator[None]:
+    """Meanwhile, `watcher` is told of each program that has to be compiled, from the thread that does it."""
+    _watchers.append(watcher)
+    try:
+        yield
+    finally:
+        _watchers.remove(watcher)
 
 
 def _has_user_code(args: tuple[Any, ...], static: dict[str, Any]) -> bool:
@@ -71,19 +116,20 @@ def _has_user_code(args: tuple[Any, ...], static: dict[str, Any]) -> bool:
     return not named or any(getattr(argument, "has_user_code", False) for argument in args)
 
 
-def _load_or_compile(call: str | None, lower: Callable[[], Any], device: Any) -> Any:
+def _load_or_compile(call: str | None, job: _Job) -> Any:
+    device = job.device
     known_as = call and store.read(call)
     if known_as and (program := _load(known_as.decode(), device)):
         return program
 
-    lowered = lower()
+    lowered = job.lower()
     code = lowered.as_text()
     # A callback's address means nothing to another process.
     if store.folder() is None or "callback" in code:
-        return lowered.compile()
-    name = hashlib.sha256(f"{code} {lowered.out_tree} {_machine(device)}".encode()).hexdigest()
+        return job.compile(lowered)
+    name = hashlib.sha256(f"{code} {lowered.out_tree} {job.options} {_machine(device)}".encode()).hexdigest()
     if (program := _load(name, device)) is None:
-        program = lowered.compile()
+        program = job.compile(lowered)
         with contextlib.suppress(ValueError, NotImplementedError, RuntimeError):  # not every back end can
             store.write(name, pickle.dumps(serialize_executable.serialize(program)))
     if call:

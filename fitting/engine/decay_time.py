@@ -1,6 +1,7 @@
-"""The time at which a fitted decay first falls to 1/e."""
+"""A fitted decay away from the echoes: when it first falls to 1/e, and its value at any times."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from ..models import Kind
 from ..models.coordinates import Coordinates, Parameters
 from ..planning.bounds import Bounds
 from .batch import in_blocks
-from .compiled import compiled
+from .compiled import compiled_in_haste
 from .objective import Objective
 
 _WINDOW = np.geomspace(0.25, 1, 32)
@@ -61,6 +62,24 @@ def decay_time(model: Kind, coordinates: Coordinates, values: Parameters, guess:
     return result
 
 
-@compiled
+def decays_at(model: Kind, values: Parameters, times: np.ndarray, lanes: int) -> np.ndarray:
+    """At times from 0 on, for a model with a solver's kernel. Its plain form would take seconds to compile, so the
+    times are cut into windows for the program that finds the 1/e time."""
+    distinct, places = np.unique(times, return_inverse=True)
+    rows = np.ones((len(distinct), len(next(iter(values.values())))))
+    first = np.count_nonzero(distinct == 0)
+    while first < len(distinct):
+        candidates = distinct[first : first + len(_WINDOW)]
+        window = candidates[candidates <= candidates[0] / _WINDOW[0]]
+        kernel = model.solvers["contour"].final(np.pad(window / window[-1], (0, len(_WINDOW) - len(window)), "edge"))
+        coordinates = Bounds(model, {}, window[-1]).coordinates
+        objective = Objective(model, kernel, dataclasses.replace(coordinates, t_max=np.full(lanes, window[-1])))
+        curves = in_blocks(functools.partial(_decay, objective), lanes, coordinates.encode(values))
+        rows[first : first + len(window)] = curves[: len(window)]
+        first += len(window)
+    return rows[places]
+
+
+@compiled_in_haste
 def _decay(objective: Objective, x: Any) -> Curves:
     return objective.decay(tuple(x))[0]

@@ -3,6 +3,7 @@
 A0 and C are linear, so the loss at their best values follows from a curve's overlap with the signal.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,9 +14,10 @@ from jaxtyping import Array, Float, Int
 
 from jaxtemper.arithmetic import clamp
 
+from ..models.starts import Candidates
 from ..models.vetting import require_finite
 from ..planning.bounds import Bounds
-from .batch import Batch, decay_and_slopes, in_blocks, padded
+from .batch import Batch, decay_and_slopes, filled_up, in_blocks, padded, with_empty_echoes
 from .compiled import compiled
 from .objective import Objective, Voxels
 
@@ -25,35 +27,41 @@ _MOST_ECHOES = 96
 class _Atoms(NamedTuple):
     """Each curve as  mean + spread · direction,  with the direction a unit vector of mean 0.
 
-    Within its reach, a curve can also move by up to `leeways` along the unit vectors `sideways`.
+    The directions are 0 beyond the first `samples` echoes. Within its reach, a curve can also move by up to `leeways`
+    along the unit vectors `sideways`.
     """
 
     directions: Float[Any, "echoes points"]
     means: Float[Any, "1 points"]
     spreads: Float[Any, "1 points"]
+    samples: Float[Any, ""]
     sideways: Float[Any, "echoes points"] | None = None
     leeways: Float[Any, "1 points"] | None = None
 
 
 class Grid:
-    def __init__(self, bounds: Bounds, times: np.ndarray, batch: Batch) -> None:
+    def __init__(self, bounds: Bounds, candidates: Candidates, times: np.ndarray, batch: Batch) -> None:
         model, coordinates, self.batch = bounds.model, bounds.coordinates, batch
         lower, upper = coordinates.box(bounds.limits)
-        groups, self.always, self.best, self.within, reach = model.starts(coordinates, lower, upper, times)
+        groups, self.always, self.best, self.within, reach = candidates
         self.groups, self.members = groups.shape[:2]
         self.points = groups.clip(lower, upper).reshape(-1, model.dimensions()).T
 
         # A long train is thinned, more towards its end, where the curves change slowly.
         thinned = np.unique((np.linspace(0, 1, _MOST_ECHOES) ** 2 * (len(times) - 1)).round().astype(int))
         self.echoes = thinned if len(times) > _MOST_ECHOES else np.arange(len(times))
-        objective = Objective(model, model.solvers["contour"].final(times[self.echoes]), coordinates)
+        count, all_times = len(self.echoes), filled_up(times[self.echoes], model)
+        objective = Objective(model, model.solvers["contour"].final(all_times), coordinates)
         curves, slopes = in_blocks(lambda x: decay_and_slopes(objective, x), max(batch.lanes, 256), self.points)
+        curves, slopes = curves[:count], np.array(slopes)[:, :count]
         require_finite(model, coordinates, self.points, curves)
         means = curves.mean(0, keepdims=True)
         spreads = np.linalg.norm(curves - means, axis=0, keepdims=True) + 1e-12
-        atoms = _Atoms((curves - means) / spreads, means, spreads)
+        atoms = _Atoms((curves - means) / spreads, means, spreads, np.array(count))
         if reach is not None:
-            atoms = _with_leeway(atoms, np.array(slopes) * reach[:, None, None])
+            atoms = _with_leeway(atoms, slopes * reach[:, None, None])
+        fill = functools.partial(np.pad, pad_width=((0, len(all_times) - count), (0, 0)))
+        atoms = atoms._replace(directions=fill(atoms.directions), sideways=jax.tree.map(fill, atoms.sideways))
         self.atoms = jax.device_put(jax.tree.map(lambda array: array.astype(np.float32), atoms))
 
     def starts(self, voxels: Voxels) -> Float[np.ndarray, "coordinates voxels starts"]:
@@ -61,7 +69,7 @@ class Grid:
         rows = self._rows(voxels, np)
         # As many voxels at a time as keep the scores in cache.
         lanes = min(self.batch.lanes, max(4, self.batch.lanes * 1024 // 2 ** self.points.shape[1].bit_length()))
-        keys, has_gaps = np.empty((rows.shape[1], self.groups), np.int32), np.isnan(rows).any(0)
+        keys, has_gaps = np.empty((rows.shape[1], self.groups), np.int32), np.isnan(rows[: len(self.echoes)]).any(0)
         # Samples without weight cost two more matrix products, which the other voxels are spared.
         for gaps in np.unique(has_gaps).tolist():
             chosen = np.flatnonzero(has_gaps == gaps)
@@ -80,7 +88,8 @@ class Grid:
         return self._choose(keys, jnp)[0]
 
     def _rows(self, voxels: Voxels, xp: Any) -> Any:
-        return xp.concatenate([voxels.signal[self.echoes], voxels.upper[-2:], voxels.lower[-1:]])
+        signal = with_empty_echoes(voxels.signal[self.echoes], len(self.atoms.directions))
+        return xp.concatenate([signal, voxels.upper[-2:], voxels.lower[-1:]])
 
     def _choose(self, keys: Any, xp: Any) -> tuple[Any, Any]:
         """The starts, and their keys."""
@@ -121,7 +130,7 @@ def _best_members(
         """How much offset a unit of overlap displaces, and what it costs to move the offset from its best value."""
         return means / spreads, samples * spreads**2 / (spreads**2 + samples * means**2)
 
-    terms_without_gaps = offset_terms(atoms.means, atoms.spreads, echoes)
+    terms_without_gaps = offset_terms(atoms.means, atoms.spreads, atoms.samples)
 
     def score(step: Array, keys: Array) -> Array:
         block = lax.dynamic_slice_in_dim(rows, step * lanes, lanes, axis=1).T

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .. import optimizers
 from ..kernels import Lanes
-from .compiled import compiled
+from .compiled import compiled, compiled_in_haste
 from .objective import Evaluation, Objective, Point, Voxels
 
 
@@ -36,31 +36,40 @@ class _Run(NamedTuple):
     quiet_steps: Int[Array, " lanes"]
 
 
+class _Queue(NamedTuple):
+    """`problems` are those in the lanes, and `taken` counts those that have been begun."""
+
+    problems: Int[Array, " lanes"]
+    taken: Int[Array, ""]
+    run: _Run
+    results: Array
+
+
 @compiled
 def minimise(
     objective: Objective,
-    voxels: Voxels,
-    starts: Float[Any, "coordinates problems"],
-    owners: Int[Any, " problems"],
+    voxels: Float[Any, "voxels fields"],
+    starts: Float[Any, "problems coordinates+1"],
     count: Any,
     rule: StoppingRule,
     *,
     optimizer: str | optax.GradientTransformation,
     lanes: int,
-) -> tuple[Float[Any, "problems coordinates"], Float[Any, " problems"], Bool[Any, " problems"]]:
-    """Minimise from the first `count` starts; the others are padding. `owners` are the starts' voxels.
+) -> Float[Any, "problems coordinates+2"]:
+    """Minimise from the first `count` starts; the others are padding.
 
-    Returns each problem's best point, its loss there, and whether it converged.
+    Each table has a row for what is fetched or stored at once, which keeps the program small and quick to compile.
+    A voxel's row is its `Voxels`, end to end. A start's is its point, and then its voxel's number. A result's is the
+    best point, the loss there, and 1 if it converged.
     """
     transformation = optimizers.resolve(optimizer).transformation
-    dtype, size = starts.dtype, len(starts)
-    # Problems are fetched one at a time, so each one's numbers should be adjacent.
-    starts, voxels = jax.tree.map(jnp.transpose, (starts, voxels))
+    dtype, size = starts.dtype, starts.shape[1] - 1
+    echoes, parameters = len(objective.kernel.times), objective.model.dimensions() + 2
     # Below this the loss is the kernel's rounding error, and its changes mean nothing.
-    noise = len(objective.kernel.times) * (1e-12 if dtype == jnp.float32 else 1e-22)
+    noise = echoes * (1e-12 if dtype == jnp.float32 else 1e-22)
 
-    def begin(problems: Array) -> _Run:
-        x, zero = tuple(starts.at[problems].get(mode="clip").T), jnp.zeros(lanes, jnp.int32)
+    def begin(x: Point) -> _Run:
+        zero = jnp.zeros(lanes, jnp.int32)
         return _Run(x, jax.vmap(transformation.init)(x), x, jnp.full(lanes, jnp.inf, dtype), zero, zero)
 
     def stopped(run: _Run) -> Array:
@@ -88,21 +97,30 @@ def minimise(
             jnp.where(active, (run.quiet_steps + 1) * quiet, run.quiet_steps),
         )
 
-    def work_and_refill(carry: tuple[Array, Array, _Run, Array]) -> tuple[Array, Array, _Run, Array]:
-        problems, queued, run, results = carry
-        owned_by = owners.at[problems].get(mode="clip")
-        batch = jax.tree.map(lambda rows: rows.at[owned_by].get(mode="clip").T, voxels)
+    def refill_and_work(queue: _Queue) -> _Queue:
+        free = stopped(queue.run)
+        taken = queue.taken + jnp.cumsum(free, dtype=jnp.int32)
+        problems = jnp.where(free, taken - 1, queue.problems)
+        *x, owners = starts.at[problems].get(mode="clip").T
+        rows = voxels.at[owners.astype(jnp.int32)].get(mode="clip").T
+        signal, lower, upper, (sigma,) = jnp.split(rows, [echoes, echoes + parameters, echoes + 2 * parameters])
+
+        run = _where(free, begin(tuple(x)), queue.run)
+        batch = Voxels(signal, lower, upper, sigma)
         run = lax.fori_loop(0, rule.steps_between_refills, lambda _, run: step(run, batch), run)
         row = jnp.stack([*run.best_x, run.best_loss, run.quiet_steps >= rule.patience], axis=1).astype(dtype)
-        results = results.at[problems].set(row, mode="drop", unique_indices=True)
-        free = stopped(run)
-        problems = jnp.where(free, queued + jnp.cumsum(free, dtype=jnp.int32) - 1, problems)
-        return problems, queued + free.sum(dtype=jnp.int32), _where(free, begin(problems), run), results
+        results = queue.results.at[problems].set(row, mode="drop", unique_indices=True)
+        return _Queue(problems, taken[-1], run, results)
 
-    first = jnp.arange(lanes, dtype=jnp.int32)
-    carry = (first, jnp.int32(lanes), begin(first), jnp.zeros((len(starts), size + 2), dtype))
-    *_, results = lax.while_loop(lambda carry: (carry[0] < count).any(), work_and_refill, carry)
-    return results[:, :size], results[:, size], results[:, size + 1] > 0
+    def has_work(queue: _Queue) -> Array:
+        return (queue.taken < count) | (~stopped(queue.run) & (queue.problems < count)).any()
+
+    idle = begin((jnp.zeros(lanes, dtype),) * size)._replace(steps=jnp.full(lanes, rule.max_steps, jnp.int32))
+    empty = _Queue(jnp.zeros(lanes, jnp.int32), jnp.int32(0), idle, jnp.zeros((len(starts), size + 2), dtype))
+    return lax.while_loop(has_work, refill_and_work, empty).results
+
+
+minimise_in_haste = compiled_in_haste(minimise.traceable)
 
 
 def _where(lanes: Bool[Array, " lanes"], yes: Any, no: Any) -> Any:

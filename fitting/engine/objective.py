@@ -32,6 +32,10 @@ class Voxels(NamedTuple):
         xp = self.signal.__array_namespace__()
         return xp.where(xp.isnan(self.signal), 0, curves)
 
+    def only(self, chosen: Any) -> "Voxels":
+        """Those at this index."""
+        return Voxels(*(field[..., chosen] for field in self))
+
     def samples(self) -> Any:
         """How many samples of each voxel count."""
         return total(self.weighted(self.signal.dtype.type(1)))

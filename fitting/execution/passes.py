@@ -15,6 +15,7 @@ from ..results import FitResult
 from .checkpoint import Checkpoint
 from .cluster import dask_pool
 from .pools import thread_pool
+from .progress import Progress
 from .resources import Resources
 from .run import Crew, Maps, chunk_size
 
@@ -48,8 +49,10 @@ def fit_voxels(
     kind = record_type(plan.maps, floats)
     size = resources.chunk_size or chunk_size(plan, len(signals), resources.platform())
     checkpoint = Checkpoint(resume_folder, plan, signals, size, kind) if resume_folder else None
-    with dask_pool(plan, resources, say) if resources.scheduler else thread_pool(plan, resources) as pool:
-        crew = Crew(pool, progress, say)
+    shown_progress = Progress(say, bars=progress)
+    workers = dask_pool(plan, resources, say) if resources.scheduler else thread_pool(plan, resources)
+    with shown_progress.of_compiling(), workers as pool:
+        crew = Crew(pool, shown_progress)
         maps = crew.in_chunks(_least_squares, [signals], kind, size, checkpoint)
         if not plan.choices.posterior:
             return Fitted(maps)
@@ -91,7 +94,7 @@ def _settings(crew: Crew, plan: Plan, signals: np.ndarray, noise: Any) -> Any:
     if name == "flat" or not len(teachers):
         return settings
 
-    crew.say(f"Learning the prior from {len(teachers):,} voxels")
+    crew.progress.say(f"Learning the prior from {len(teachers):,} voxels")
     arrays, starts = [signals[teachers], noise.used[teachers]], range(0, len(teachers), _TRAINING_CHUNK)
     for _ in range(learning.ROUNDS):
         parts = dict(crew.as_finished(chunk.training_draws, arrays, starts, _TRAINING_CHUNK, settings))

@@ -5,6 +5,7 @@ import contextlib
 import functools
 import itertools
 import threading
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from .resources import Resources
 Job = Callable[..., Any]
 
 _fitters_lock = threading.Lock()
+_rehearsed: weakref.WeakSet[ChunkFitter] = weakref.WeakSet()
 
 
 class Pool(NamedTuple):
@@ -37,6 +39,22 @@ def fitter_for(plan: Plan, device: Any) -> ChunkFitter:
         return _cached_fitter(plan, device)
 
 
+def _rehearsals_due(plan: Plan, device: Any) -> int:
+    """None if this process has had them."""
+    fitter = fitter_for(plan, device)
+    if fitter in _rehearsed:
+        return 0
+    _rehearsed.add(fitter)
+    with fitter.settings():
+        return len(fitter.rehearsals())
+
+
+def _rehearse(fitter: ChunkFitter, position: int) -> None:
+    """Nobody waits for this. Whatever goes wrong here will go wrong in a chunk too, and be reported then."""
+    with fitter.settings():
+        fitter.rehearsals()[position]()
+
+
 @contextlib.contextmanager
 def thread_pool(plan: Plan, resources: Resources) -> Iterator[Pool]:
     """XLA and NumPy release the interpreter's lock, so threads run side by side."""
@@ -54,6 +72,9 @@ def thread_pool(plan: Plan, resources: Resources) -> Iterator[Pool]:
 
     executor = concurrent.futures.ThreadPoolExecutor(threads, initializer=take_a_device)
     try:
+        if threads > 1:
+            for position in range(_rehearsals_due(plan, devices[0])):
+                submit(_rehearse, position)
         yield Pool(submit, lambda: threads)
     finally:
         executor.shutdown(wait=False, cancel_futures=True)

@@ -1,18 +1,18 @@
 """Cut the voxels into chunks, have them fitted, and gather the maps."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent import futures
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from ..engine.batch import Batch
 from ..planning.plan import Plan
 from .checkpoint import Checkpoint
 from .pools import Job, Pool
+from .progress import Progress
 
 Maps = dict[str, np.ndarray]
 
@@ -22,8 +22,7 @@ class Crew:
     """The workers of one run, and how it reports."""
 
     pool: Pool
-    progress: bool
-    say: Callable[[str], None]
+    progress: Progress
 
     def in_chunks(
         self,
@@ -44,7 +43,7 @@ class Crew:
             return len(records)
 
         if checkpoint and checkpoint.note:
-            self.say(f"Note:   {checkpoint.note}")
+            self.progress.say(f"Note:   {checkpoint.note}")
         done, pending = 0, []
         for start in range(0, count, size):
             if checkpoint and (saved := checkpoint.load(start)) is not None:
@@ -52,17 +51,15 @@ class Crew:
             else:
                 pending.append(start)
         if done:
-            self.say(f"Resuming: {done:,} of {count:,} voxels were already fitted")
+            self.progress.say(f"Resuming: {done:,} of {count:,} voxels were already fitted")
 
-        with tqdm(
-            total=count, initial=done, unit=" voxels", unit_scale=True, disable=None if self.progress else True
-        ) as bar:
+        with self.progress.of_voxels(count, done) as advance:
             for start, records in self.as_finished(job, arrays, pending, size, *shared):
                 with np.errstate(over="ignore"):
                     records = records.astype(kind, copy=False)
                 if checkpoint:
                     checkpoint.save(start, records)
-                bar.update(keep(start, records))
+                advance(keep(start, records))
         return maps
 
     def as_finished(

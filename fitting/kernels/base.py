@@ -1,7 +1,8 @@
 """What the signal models need from a solver."""
 
 import abc
-from typing import Any, NamedTuple
+import math
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -26,6 +27,9 @@ class Kernel(eqx.Module):
 
     That is all that a formula needs. A solver adds the constants that it works out from the times.
     """
+
+    # The residual, in peaks, above which a fit with the rough form is as good as one with the final form.
+    rough_suffices_above: ClassVar[float] = math.inf
 
     times: Float[Any, "echoes 1"]
 

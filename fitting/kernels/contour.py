@@ -7,7 +7,7 @@ come from T = R(1 − R):  ∂R/∂log k = −T  and  ∂R/∂α = T log s. `jax
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -20,6 +20,8 @@ from jaxtemper.arithmetic import Split, select
 from .base import Curves, Lanes, Relaxation, Solver
 
 _WIDEST_BAND = 64.0
+# A band has as many nodes as the next of these ratios of times needs, so that similar trains share programs.
+_RATIOS = (4.001, 33.0, _WIDEST_BAND)
 
 
 class _Band(eqx.Module):
@@ -101,6 +103,8 @@ def _fold(upper: Split, lower: Split) -> Split:
 class Contour(Solver):
     """Accurate to about 1e-9, or 1e-4 in its rough form, at any frequency."""
 
+    rough_suffices_above: ClassVar[float] = 1e-3
+
     bands: tuple[_Band, ...]
     starts_at_zero: bool = eqx.field(static=True)
 
@@ -137,14 +141,20 @@ def _split(times: np.ndarray) -> list[np.ndarray]:
     return [part for part in np.split(times, np.searchsorted(times, edges)) if len(part)]
 
 
-def _band(times: np.ndarray, tol: float) -> _Band:
-    """The hyperbola that balances the rule's three errors over these times."""
-    ratio = max(times[-1] / times[0], 4.0)
+def _hyperbola(ratio: float) -> tuple[float, float, float]:
+    """The tilt and reach that balance the rule's three errors over times that span `ratio`, and the logarithm of the
+    factor by which each pair of nodes then cuts the error."""
     tilts = np.linspace(np.pi / 4 + 0.01, np.pi / 2 - 0.01, 200)
     reaches = np.arccosh(((np.pi - 2 * tilts) * ratio + 4 * tilts - np.pi) / ((4 * tilts - np.pi) * np.sin(tilts)))
     gains = (np.pi**2 - 2 * np.pi * tilts) / reaches
-    tilt, reach = tilts[gains.argmax()], reaches[gains.argmax()]
-    pairs = math.ceil(-math.log(tol) / gains.max())
+    return tilts[gains.argmax()], reaches[gains.argmax()], gains.max()
+
+
+def _band(times: np.ndarray, tol: float) -> _Band:
+    ratio = max(times[-1] / times[0], 4.0)
+    tilt, reach, _ = _hyperbola(ratio)
+    *_, gain = _hyperbola(next((usual for usual in _RATIOS if usual >= ratio), ratio))
+    pairs = math.ceil(-math.log(tol) / gain)
     spacing = reach / pairs
     mu = (4 * np.pi * tilt - np.pi**2) / (spacing * times[-1])
 

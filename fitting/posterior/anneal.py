@@ -60,7 +60,7 @@ def anneal(
     """From the particles `z`, which follow the posterior at `precision`, to that at each voxel's own noise level."""
 
     def evaluate(z: Positions, chosen: np.ndarray) -> _Particles:
-        return _evaluate(space, objective, prior, Voxels(*(field[..., chosen] for field in voxels)), z)
+        return _evaluate(space, objective, prior, voxels.only(chosen), z)
 
     # Every voxel meets the same random numbers, so its result does not depend on its neighbours.
     rng, goal, precision = np.random.default_rng(0), voxels.sigma**-2, precision.copy()

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -131,7 +130,7 @@ def _batches(
     usable = np.flatnonzero((status == Status.CONVERGED) & (noise > 0))
     size = max(1, min(_DRAWS_AT_ONCE // effort.draws, 2**24 // (effort.draws * len(ordered))))
     # These settings belong to the thread, and hold for the caller while it has a batch.
-    with jax.enable_x64(True), jax.default_device(fitter.device), np.errstate(all="ignore"):
+    with fitter.settings():
         for start in range(0, len(usable), size):
             rows = usable[start : start + size]
             own = ordered.take(rows, axis=1)

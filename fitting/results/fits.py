@@ -1,5 +1,6 @@
 """A fit's maps, grouped by model."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,6 +12,8 @@ from numpy.typing import ArrayLike
 from ..common.status import is_fitted
 from ..engine.batch import in_blocks
 from ..engine.compiled import compiled
+from ..engine.decay_time import decays_at
+from ..kernels import Solver
 from ..models import MODELS, Kind, SignalModel
 from ..noise.magnitude import expected_magnitude
 from ..planning import paper
@@ -18,6 +21,7 @@ from ..planning.maps import model_codes
 from ..planning.plan import Plan
 
 _VOXELS_AT_ONCE = 256
+_MOST_TIMES = 4096
 
 
 class StoredCurves(NamedTuple):
@@ -87,8 +91,20 @@ class ModelFit:
             if matches.any(1).all():
                 curves = self.stored_curves.read(index)[..., matches.argmax(1)]
                 return np.where(is_fitted(self.status[index])[..., None], curves, np.nan)
-        signal = evaluate(self.model(index), times)
+        signal = _fitted_signals(self.model(index), times)
         return signal if self.sigma is None else expected_magnitude(signal, self.sigma, self.channels)[0]
+
+
+def _fitted_signals(model: SignalModel, te: np.ndarray) -> np.ndarray:
+    """Like `evaluate`, but where it can, by a program that the fit has compiled already."""
+    kind, shape = type(model), np.shape(model.as_tuple()[0])
+    has_usual_times = 0 < len(te) <= _MOST_TIMES and 0 <= te.min() <= te.max() < np.inf
+    if not (issubclass(kind.solvers["contour"], Solver) and has_usual_times and math.prod(shape)):
+        return evaluate(model, te)
+    values = {name: np.ravel(getattr(model, name)) for name in kind.parameters()}
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        decays = decays_at(kind, kind.with_all_forms(values), te, _VOXELS_AT_ONCE)
+    return (values["A0"] * decays + values["C"]).T.reshape(*shape, len(te))
 
 
 def evaluate(model: SignalModel, te: np.ndarray) -> np.ndarray:
@@ -97,7 +113,7 @@ def evaluate(model: SignalModel, te: np.ndarray) -> np.ndarray:
     columns, kind = values.reshape(len(values), -1), model.for_echoes(te)
     if not columns.size:
         return np.empty((*values.shape[1:], len(te)))
-    size = 1 if columns.shape[1] == 1 or len(te) > 4096 else _VOXELS_AT_ONCE
+    size = 1 if columns.shape[1] == 1 or len(te) > _MOST_TIMES else _VOXELS_AT_ONCE
     with jax.enable_x64(True):
         signals = in_blocks(lambda block: _signals(kind(*block), te).T, size, columns)
     return signals.T.reshape(*values.shape[1:], len(te))

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from ..common.errors import FitWarning, InputError
-from ..engine.batch import Batch
+from ..engine.batch import Batch, with_empty_echoes
 from ..engine.minimise import StoppingRule, minimise
 from ..engine.objective import Voxels, best_amplitude_and_offset
 from ..engine.offset import offset_limit
@@ -74,6 +74,7 @@ def _program(plan: Plan) -> Callable[[Array], SignalModel]:
 
     batch = Batch.sized_for("cpu", len(te))
     search = _outside_any_trace(lambda: Search(plan.choices, bounds, te / bounds.t_max, batch, use_grid=True))
+    _outside_any_trace(search.grid)
 
     def model_at(x: Array, peak: Any = 1.0) -> SignalModel:
         values = search.coordinates.decode(x[:-2]) | {"A0": x[-2] * peak, "C": x[-1] * peak}
@@ -106,15 +107,18 @@ def _program(plan: Plan) -> Callable[[Array], SignalModel]:
 
 def _optimum(search: Search, voxels: Voxels) -> Float[Array, "parameters voxels"]:
     """Every start is taken all the way, because a derivative needs a far tighter optimum than a map does."""
-    assert search.grid is not None
-    starts = search.grid.traced_starts(voxels)
+    grid = search.grid()
+    assert grid is not None
+    starts = grid.traced_starts(voxels)
+    voxels = voxels._replace(signal=with_empty_echoes(voxels.signal, len(search.final.kernel.times)))
     (size, count, each), dtype = starts.shape, search.final.kernel.times.dtype
     rule = StoppingRule(max_steps=300, tol=100 * float(np.finfo(dtype).eps), patience=3, steps_between_refills=4)
-    cast, starts = jax.tree.map(lambda a: a.astype(dtype), (voxels, starts.reshape(size, -1)))
-    lanes, owners = min(_LANES, count * each), jnp.repeat(jnp.arange(count), each)
-    x, loss, _ = minimise.traceable(
-        search.final, cast, starts, owners, count * each, rule, optimizer=search.optimizer, lanes=lanes
-    )
-    x = x[loss.reshape(count, each).argmin(1) + each * jnp.arange(count)].T.astype(jnp.float64)
+    problems = jnp.vstack([starts.reshape(size, -1), jnp.repeat(jnp.arange(count), each)])
+    rows, problems = (table.T.astype(dtype) for table in (jnp.vstack(voxels), problems))
+    lanes = min(_LANES, count * each)
+    ends = minimise.traceable(search.final, rows, problems, count * each, rule, optimizer=search.optimizer, lanes=lanes)
+    best = ends[:, -2].reshape(count, each).argmin(1) + each * jnp.arange(count)
+    x = ends[best, :-2].T.astype(jnp.float64)
     x = jnp.stack(search.coordinates.canonical(x))
-    return jnp.concatenate([x, jnp.stack(best_amplitude_and_offset(search.exact.decay(tuple(x))[0], voxels))])
+    curve = voxels.weighted(search.exact.decay(tuple(x))[0])
+    return jnp.concatenate([x, jnp.stack(best_amplitude_and_offset(curve, voxels))])

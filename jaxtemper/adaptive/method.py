@@ -134,6 +134,6 @@ class Settled(eqx.Module):
         if solution.status == Status.OUT_OF_STEPS:
             return f"Adaptive ran out of steps {where}; raise max_steps, or loosen the tolerances"
         return (
-            f"Adaptive failed {where}: no step is short enough. The solution may blow up there, or f may not be finite; "
+            f"Adaptive failed {where}: no step is short enough. The solution may blow up, or f may not be finite; "
             "if f jumps, give jump_ts, and if the solution is merely very steep, raise decades or atol"
         )

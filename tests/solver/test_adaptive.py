@@ -141,7 +141,7 @@ def test_failures_are_clear_and_spare_what_came_before():
 
     with pytest.raises(jt.SolveError, match=r"before t = 2: no step is short enough"):
         blow_up(1.0)
-    with pytest.raises(jt.SolveError, match="ran out of steps.*max_steps"):
+    with pytest.raises(jt.SolveError, match=r"ran out of steps.*max_steps"):
         blow_up(0.1, jt.Adaptive(max_steps=3))
 
     def masked(scale):

@@ -29,7 +29,9 @@ def test_other_libraries_values():
     error = abs(mittag_leffler(column(table, "z"), table["alpha"], table["beta"]) - column(table, "e"))
     rounded = table["source"] == "mittagleffler_mathematica"
     # The rows of order 2 are themselves up to 3e-11 from the series in mpmath.
-    assert (error / (1 + abs(column(table, "e"))) < np.select([rounded, table["alpha"] == 2], [2e-5, 1e-9], 1e-11)).all()
+    assert (
+        error / (1 + abs(column(table, "e"))) < np.select([rounded, table["alpha"] == 2], [2e-5, 1e-9], 1e-11)
+    ).all()
 
 
 @pytest.mark.parametrize(

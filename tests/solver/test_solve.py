@@ -192,7 +192,7 @@ def test_messages_name_the_cause_and_a_cure_that_applies():
     term = jt.Diagonal(-1.0)
     with pytest.raises(ValueError, match="rounded away when 1 was added"):
         jt.solve(term, 1.0, 1 + jt.graded_mesh(1.0, 1000, 8.0), alpha=0.4)
-    with pytest.raises(ValueError, match="alpha must be a number.*cannot vary in time"):
+    with pytest.raises(ValueError, match=r"alpha must be a number.*cannot vary in time"):
         jt.solve(term, 1.0, [0.0, 1.0], alpha=lambda t: 0.5)
     with pytest.raises(ValueError, match="Adaptive") as refusal:
         jt.graded_mesh(1.0, 1000, jt.FastL1().grading(0.03))
