@@ -7,10 +7,12 @@ import jax
 
 from fitting.execution.quota import allowed_cores
 
-from . import fits, posterior, profile, rivals, scale, scans, solver
+from . import fits, posterior, profile, rivals, scale, scans, solver, wait
 
 BENCHMARKS = {
+    "wait": wait.wait,
     "contour": fits.contour,
+    "minima": fits.minima,
     "soe": fits.soe,
     "mono": fits.mono,
     "own-model": rivals.own_model,

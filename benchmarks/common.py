@@ -1,9 +1,11 @@
 """Timing, and the real scans."""
 
+import io
 import os
 import statistics
 import subprocess
 import sys
+import tarfile
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -20,8 +22,9 @@ from fitting.io.series import find_series
 from fitting.io.text import write_json
 
 ROOT = Path(__file__).parents[1]
-SHARED = Path(os.environ.get("JAXTEMPER_SHARED", ROOT.parent / "shared"))
+SHARED = Path(os.environ.get("JAXTEMPER_SHARED", ROOT.parent / "shared")).absolute()
 OUT = ROOT / "out" / "benchmarks"
+RELEASE = "96176db"
 
 
 def seconds(function):
@@ -44,15 +47,30 @@ class Run(NamedTuple):
 _MEASURE = """
 import resource, subprocess, sys, time
 start = time.perf_counter()
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+run = subprocess.run(sys.argv[2:], capture_output=True)
+assert run.returncode == int(sys.argv[1]), run.stderr.decode()
 print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
 
 
-def command(*arguments, cache):
+def released():
+    """A checkout of the first release."""
+    if not (folder := OUT / RELEASE).exists():
+        archive = subprocess.check_output(["git", "archive", RELEASE, "fitting", "jaxtemper"], cwd=ROOT)
+        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+        subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
+    return folder
+
+
+def command(*arguments, **where):
     """The wall time and peak memory of one whole `jaxtemper` command."""
-    line = [sys.executable, "-c", _MEASURE, sys.executable, "-m", "fitting.cli", *map(str, arguments)]
-    output = subprocess.check_output(line, env=os.environ | {"JAXTEMPER_CACHE_DIR": str(cache)})
+    return python("-m", "fitting.cli", *arguments, **where)
+
+
+def python(*arguments, cache, checkout=ROOT, status=0):
+    """The same for any run of the interpreter, which must end with `status`."""
+    line = [sys.executable, "-c", _MEASURE, str(status), sys.executable, *map(str, arguments)]
+    output = subprocess.check_output(line, cwd=checkout, env=os.environ | {"JAXTEMPER_CACHE_DIR": str(cache)})
     wall, peak = map(float, output.split())
     return Run(wall, peak / (2**30 if sys.platform == "darwin" else 2**20))
 

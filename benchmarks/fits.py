@@ -12,7 +12,7 @@ import numpy as np
 import fitting
 from fitting.execution.quota import allowed_cores
 
-from .common import SHARED, command, first_and_median, real_scan, write_volume
+from .common import SHARED, command, first_and_median, real_scan, released, write_volume
 
 
 def peer(name, signals, te):
@@ -37,12 +37,13 @@ def whole_command(name, voxels, repeats, *options):
             for _ in range(repeats)
         ]
         mse = fitting.load(folder / "out")["tempered"].mse.ravel()
+        before = [command(*arguments, cache=folder / "old_cache", checkout=released()) for _ in range(2)][-1]
     warm = statistics.median(run.seconds for run, _, _ in rounds)
     ratios = [voxels / run.seconds / rate for run, rate, _ in rounds]
     print(
         f"{name}, {voxels:,} voxels: {warm:.1f} s, {voxels / warm:,.0f} voxels/s against "
         f"{statistics.median(rate for _, rate, _ in rounds):.1f}: {statistics.median(ratios):.0f}x "
-        f"({min(ratios):.0f} to {max(ratios):.0f})\n"
+        f"({min(ratios):.0f} to {max(ratios):.0f}); the first release takes {before.seconds:.1f} s\n"
         f"  compiling {cold.seconds - warm:.0f} s; peak memory {rounds[0][0].gibibytes:.2f} GiB "
         f"({cold.gibibytes:.2f} cold); within 1% of the best MSE: "
         f"{scan.share_at_best(mse):.1%} (baseline {scan.share_at_best(rounds[0][2]):.1%})"
@@ -54,8 +55,15 @@ def contour():
         whole_command(name, 80_000, 3)
 
 
+def minima():
+    for name in ("rat_brain_gre", "kidney_gre_siemens", "human_brain_se"):
+        scan = real_scan(name)
+        mse = fitting.fit(scan.signals[: len(scan.best)], scan.te, bounds={"C": (0, np.inf)})["tempered"].mse
+        print(f"{name}: {scan.share_at_best(mse):.1%} of {len(mse)} voxels are within 1% of the best known MSE")
+
+
 def soe():
-    whole_command("rat_brain_gre", 12_000, 1, "--solver", "soe")
+    whole_command("rat_brain_gre", 12_000, 2, "--solver", "soe")
 
 
 def mono():

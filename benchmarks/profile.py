@@ -10,6 +10,7 @@ import numpy as np
 from fitting.engine.chunk import ChunkFitter
 from fitting.engine.compiled import compiled
 from fitting.engine.minimise import StoppingRule, minimise
+from fitting.engine.objective import Voxels
 from fitting.execution.cores import separate_devices
 from fitting.planning.choices import Choices
 from fitting.planning.plan import Plan
@@ -18,7 +19,7 @@ from .common import first_and_median, real_scan, seconds
 
 
 def profile():
-    scan, (device,) = real_scan("rat_brain_gre"), separate_devices(1)
+    scan, (device,) = real_scan("rat_brain_gre"), separate_devices(1, 3)
     fitter = ChunkFitter(Plan.checked(scan.te, Choices()), device)
     signals = scan.signals[: fitter.batch.voxels]
     fitter(signals)
@@ -26,9 +27,10 @@ def profile():
 
     def timed(self, *args, **static):
         stage = self.traceable.__name__.strip("_")
-        if self is minimise:
+        if stage == "minimise":
             stage += f" {args[0].model.name} {args[2].dtype}"
-        calls[stage], start = (args, static), time.perf_counter()
+        calls.setdefault(stage, (args, static))
+        start = time.perf_counter()
         result = original(self, *args, **static)
         spent[stage] += time.perf_counter() - start
         return result
@@ -39,12 +41,13 @@ def profile():
     for stage, duration in spent.most_common():
         print(f"{stage:30}{1e6 * duration / len(signals):6.1f} µs a voxel {duration / total:5.0%}")
 
-    (objective, voxels, starts, owners, count, _), static = calls["minimise tempered float32"]
-    with jax.default_device(device):
+    (objective, voxels, starts, count, _), static = calls["minimise tempered float32"]
+    with fitter.settings():
         fixed = StoppingRule(max_steps=8, tol=0.0, patience=99, steps_between_refills=8)
-        step = first_and_median(lambda: minimise(objective, voxels, starts, owners, count, fixed, **static))[1]
+        step = first_and_median(lambda: minimise(objective, voxels, starts, count, fixed, **static))[1]
         step /= 8 * count
-        one = jax.tree.map(lambda a: a[..., :1], (tuple(starts), voxels))
+        signal, lower, upper, (sigma,) = np.split(voxels[:1].T, [-13, -7, -1])
+        one = tuple(starts[:1, :-1].T), Voxels(signal, lower, upper, sigma)
         cost = jax.jit(lambda objective, x, voxels: objective(x, voxels)).lower(objective, *one).cost_analysis()
         matrix = jax.device_put(np.ones((1024, 1024), np.float32))
         peak = 2 * 1024**3 / first_and_median(lambda: matrix @ matrix)[1]

@@ -1,6 +1,7 @@
 """The `jaxtemper` command. Its modules import the rest of the package only once a command runs."""
 
 import contextlib
+import gc
 import io
 import os
 import sys
@@ -54,6 +55,8 @@ def run() -> NoReturn:
     """Ends the process at once. Every file is closed by now, and tearing JAX down, or waiting for the chunks that an
     interrupt abandoned, would take a second or more."""
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
+    # Imports and tracing make many objects and little garbage.
+    gc.set_threshold(200_000)
     status = main()
     with contextlib.suppress(OSError):
         sys.stdout.flush()

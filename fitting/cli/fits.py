@@ -110,9 +110,9 @@ class Fit(_FitFlags):
 
     def __post_init__(self) -> None:
         require_present(*self.inputs, self.mask, self.labels)
-        self._run()
+        with with_jax(beyond_the_engine=":" in (self.models or "")):
+            self._run()
 
-    @with_jax()
     def _run(self) -> None:
         from ..io import curves
         from ..workflows.curves import fit_curves
@@ -154,9 +154,9 @@ class Bids(_FitFlags):
 
     def __post_init__(self) -> None:
         require_present(self.bids_dir)
-        self._run()
+        with with_jax(beyond_the_engine=":" in (self.models or "")):
+            self._run()
 
-    @with_jax()
     def _run(self) -> None:
         from ..workflows.bids import OtherDatasets, fit_dataset
         from ..workflows.group import summarise_group
@@ -186,5 +186,5 @@ def plot(
     require_present(fit_dir)
     from ..workflows.voxel import plot_voxels
 
-    with with_jax():
+    with with_jax(beyond_the_engine=False):
         plot_voxels(fit_dir, [three_integers(text, "--voxel") for text in voxel], out, data, print)

@@ -15,12 +15,16 @@ def require_present(*paths: Path | None) -> None:
 
 
 @contextlib.contextmanager
-def with_jax() -> Iterator[None]:
-    """In float64, and with compiled programs kept between runs. It also serves as a decorator."""
+def with_jax(beyond_the_engine: bool = True) -> Iterator[None]:
+    """In float64, and with compiled programs kept between runs. It also serves as a decorator.
+
+    The engine keeps its own programs, and JAX's cache would only spend time on keeping them twice.
+    """
     import jax
 
     from ..execution.cache import use_compilation_cache
 
-    use_compilation_cache()
+    if beyond_the_engine:
+        use_compilation_cache()
     with jax.enable_x64(True):
         yield

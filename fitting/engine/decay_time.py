@@ -63,7 +63,7 @@ def decay_time(model: Kind, coordinates: Coordinates, values: Parameters, guess:
 
 
 def decays_at(model: Kind, values: Parameters, times: np.ndarray, lanes: int) -> np.ndarray:
-    """At times from 0 on, for a model with a solver's kernel. Its plain form would take seconds to compile, so the
+    """At times from 0 on, for a built-in model. Its plain form can take seconds to compile, so the
     times are cut into windows for the program that finds the 1/e time."""
     distinct, places = np.unique(times, return_inverse=True)
     rows = np.ones((len(distinct), len(next(iter(values.values())))))

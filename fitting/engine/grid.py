@@ -59,7 +59,9 @@ class Grid:
         spreads = np.linalg.norm(curves - means, axis=0, keepdims=True) + 1e-12
         atoms = _Atoms((curves - means) / spreads, means, spreads, np.array(count))
         if reach is not None:
-            atoms = _with_leeway(atoms, slopes * reach[:, None, None])
+            atoms = _with_leeway(
+                atoms, slopes * np.broadcast_to(reach, groups.shape).reshape(-1, len(lower)).T[:, None]
+            )
         fill = functools.partial(np.pad, pad_width=((0, len(all_times) - count), (0, 0)))
         atoms = atoms._replace(directions=fill(atoms.directions), sideways=jax.tree.map(fill, atoms.sideways))
         self.atoms = jax.device_put(jax.tree.map(lambda array: array.astype(np.float32), atoms))

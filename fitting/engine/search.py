@@ -14,14 +14,14 @@ from ..kernels import Kernel
 from ..noise.magnitude import expected_magnitude, without_floor
 from ..planning.bounds import Bounds
 from ..planning.choices import Choices
-from .batch import Batch, decay_and_slopes, filled_up, in_blocks, padded, with_empty_echoes
+from .batch import Batch, decay_and_slopes, filled_up, in_blocks, with_empty_echoes
 from .grid import Grid
 from .minimise import StoppingRule, minimise, minimise_in_haste
 from .objective import Objective, RicianObjective, Voxels, best_amplitude_and_offset
 
 Starts = Float[np.ndarray, "coordinates voxels starts"]
 
-_ROUGH_TOLERANCE = 3e-5
+_ROUGH_TOLERANCE = 1e-5
 
 
 class Optimum(NamedTuple):
@@ -109,7 +109,8 @@ class Search:
         return 1 if self._has_race(room) and not shares_program else room
 
     def _race(self, voxels: Voxels, starts: Starts) -> Starts:
-        """The one start that leads lowest, under a loose tolerance."""
+        """The one start that leads lowest, under a loose tolerance. All run to the end: dropping half of them after
+        a few steps saves a tenth of the time, and loses the best minimum in another 1–2% of real voxels."""
         return self._descend(self.rough, voxels, starts, starts.shape[2], max_steps=30, tol=1e-3)[0][..., None]
 
     def _finish(self, voxels: Voxels, starts: Starts, room: int) -> Optimum:
@@ -159,23 +160,31 @@ class Search:
         self, objective: Objective, voxels: Voxels, starts: Starts, room: int, max_steps: int, tol: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each voxel's best end point, and whether that run converged. The program has `room` for so many starts."""
-        dtype, capacity = objective.kernel.times.dtype, self.batch.voxels * room
+        dtype = objective.kernel.times.dtype
         _, effort, patience = optimizers.resolve(self.optimizer)
         wanted = ~np.isnan(starts[0])
         wanted[:, 0] = True
         owners = np.nonzero(wanted)[0]
         voxels = voxels._replace(signal=with_empty_echoes(voxels.signal, len(objective.kernel.times)))
-        is_light = not self.model.many_minima and objective.kernel.times.dtype == np.float64
-        ends = (minimise_in_haste if is_light else minimise)(
+
+        is_light = not self.model.many_minima and dtype == np.float64
+        results = (minimise_in_haste if is_light else minimise)(
             objective,
-            padded(np.vstack(voxels), self.batch.voxels, dtype).T.copy(),
-            padded(np.vstack([starts[:, wanted], owners]), capacity, dtype).T.copy(),
+            _table(np.vstack(voxels), self.batch.voxels, dtype),
+            _table(np.vstack([starts[:, wanted], owners]), self.batch.voxels * room, dtype),
             len(owners),
             StoppingRule(max_steps * effort, tol / effort, patience, steps_between_refills=2 * effort),
             optimizer=self.optimizer,
             lanes=self.batch.lanes,
         )
-        losses, problems = np.full(wanted.shape, np.inf), np.zeros(wanted.shape, int)
-        losses[wanted], problems[wanted] = ends[: len(owners), -2], np.arange(len(owners))
-        best = problems[np.arange(len(wanted)), losses.argmin(1)]
-        return ends[best, :-2].T, ends[best, -1] > 0
+        ends = np.full((*wanted.shape, results.shape[1]), np.nan, dtype)
+        ends[wanted] = results[: len(owners)]
+        best = ends[np.arange(len(ends)), np.nan_to_num(ends[..., -2], nan=np.inf, posinf=np.inf).argmin(1)]
+        return best[:, :-2].T, best[:, -1] > 0
+
+
+def _table(columns: np.ndarray, rows: int, dtype: Any) -> np.ndarray:
+    """Transposed, and filled up with rows that are never used."""
+    table = np.empty((rows, len(columns)), dtype)
+    table[: columns.shape[1]], table[columns.shape[1] :] = columns.T, columns[:, 0]
+    return table

@@ -27,9 +27,11 @@ def read(name: str) -> bytes | None:
     if (path := _path(name)) is None:
         return None
     try:
-        return zlib.decompress(path.read_bytes())
-    except (OSError, zlib.error):
+        entry = path.read_bytes()
+    except OSError:
         return None
+    content, checksum = entry[:-4], entry[-4:]
+    return content if content and checksum == _checksum(content) else None
 
 
 def write(name: str, content: bytes) -> None:
@@ -39,7 +41,7 @@ def write(name: str, content: bytes) -> None:
     scratch = path.with_suffix(f".{os.getpid()}.{threading.get_ident()}")
     with contextlib.suppress(OSError):
         try:
-            scratch.write_bytes(zlib.compress(content, level=1))
+            scratch.write_bytes(content + _checksum(content))
             scratch.replace(path)
         finally:
             scratch.unlink(missing_ok=True)
@@ -65,6 +67,10 @@ def _checked(chosen: str | None) -> Path | None:
     if chosen:
         warnings.warn(f"the cache in {root} is not used: it must be writable by you alone", FitWarning, stacklevel=2)
     return None
+
+
+def _checksum(content: bytes) -> bytes:
+    return zlib.crc32(content).to_bytes(4, "little")
 
 
 def _path(name: str) -> Path | None:

@@ -22,7 +22,7 @@ class Candidates(NamedTuple):
     always: int
     best: int
     within: float = math.inf
-    reach: Float[np.ndarray, " coordinates"] | None = None
+    reach: Float[np.ndarray, "#groups #members coordinates"] | None = None
 
 
 def evenly_spread(count: int, dimensions: int, skip: int = 0) -> Float[np.ndarray, "count dimensions"]:
@@ -50,4 +50,6 @@ def throughout_the_box(lower: np.ndarray, upper: np.ndarray) -> Candidates:
     ]
     points = lower + (cells[:, None] + in_cell) / divisions * (upper - lower)
     spacing = (upper - lower) / (len(cells) * members) ** (1 / dimensions)
-    return Candidates(points, always=0, best=min(len(cells), max(4, dimensions + 1)), within=2.0, reach=spacing / 2)
+    return Candidates(
+        points, always=0, best=min(len(cells), max(4, dimensions + 1)), within=2.0, reach=spacing[None, None] / 2
+    )

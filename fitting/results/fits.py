@@ -13,7 +13,6 @@ from ..common.status import is_fitted
 from ..engine.batch import in_blocks
 from ..engine.compiled import compiled
 from ..engine.decay_time import decays_at
-from ..kernels import Solver
 from ..models import MODELS, Kind, SignalModel
 from ..noise.magnitude import expected_magnitude
 from ..planning import paper
@@ -99,11 +98,11 @@ def _fitted_signals(model: SignalModel, te: np.ndarray) -> np.ndarray:
     """Like `evaluate`, but where it can, by a program that the fit has compiled already."""
     kind, shape = type(model), np.shape(model.as_tuple()[0])
     has_usual_times = 0 < len(te) <= _MOST_TIMES and 0 <= te.min() <= te.max() < np.inf
-    if not (issubclass(kind.solvers["contour"], Solver) and has_usual_times and math.prod(shape)):
+    if kind.has_user_code or not has_usual_times or not math.prod(shape):
         return evaluate(model, te)
     values = {name: np.ravel(getattr(model, name)) for name in kind.parameters()}
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        decays = decays_at(kind, kind.with_all_forms(values), te, _VOXELS_AT_ONCE)
+        decays = decays_at(kind.for_echoes(te), kind.with_all_forms(values), te, _VOXELS_AT_ONCE)
     return (values["A0"] * decays + values["C"]).T.reshape(*shape, len(te))
 
 

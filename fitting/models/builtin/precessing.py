@@ -44,4 +44,6 @@ class Precessing(BlochModel):
     @staticmethod
     def candidates(speeds: np.ndarray, lower: dict[str, float], upper: dict[str, float]) -> Candidates:
         found = Tempered.candidates(speeds, lower, upper)
-        return found._replace(groups=np.delete(found.groups, 2, axis=-1))
+        groups = np.delete(found.groups, 2, axis=-1)
+        # Without ρ, it is the speed that may shift a little.
+        return found._replace(groups=groups, reach=np.array([[[0.04, 0, 0]]]))

@@ -17,6 +17,7 @@ from .fractional import BlochModel, Fractional, OrderCoordinates, relaxation
 _RINGING_ORDERS = np.array([0.03, 0.07, 0.12, 0.18, 0.25, 0.33, 0.43])
 _SMOOTH_ORDERS = np.array([[1.0, 0.85], [0.7, 0.56]])
 _MOST_FREQUENCIES = 64
+_SPEEDS = 28
 
 
 class Tempered(BlochModel):
@@ -65,6 +66,11 @@ class Tempered(BlochModel):
     def candidates(speeds: np.ndarray, lower: dict[str, float], upper: dict[str, float]) -> Candidates:
         """At high α the curve rings, and each frequency has a minimum of its own. At low α there is one broad basin."""
 
+        # Each point is scored as if its decay could shift half way to the next, so fewer speeds will do.
+        logarithms, spacing = np.linspace(0, np.log1p(speeds[-1]), _SPEEDS, retstep=True)
+        speeds = np.expm1(logarithms)
+        slow_orders, order_spacing = np.linspace(np.log(0.012), np.log(0.6), _SPEEDS, retstep=True)
+
         def orders(fractions: np.ndarray) -> np.ndarray:
             return upper["alpha"] - fractions * (upper["alpha"] - lower["alpha"])
 
@@ -74,14 +80,17 @@ class Tempered(BlochModel):
 
         def ringing(omega: float) -> list[tuple[float, ...]]:
             # With little other decay, α and ω alone set its speed, so α needs finer steps.
-            alphas = orders(np.geomspace(0.012, 0.6, len(speeds)))
+            alphas = orders(np.exp(slow_orders))
             slow = [(speed, alpha, rho, omega) for speed, rho in ((0, 0), (0.7, 0), (0, 0.7)) for alpha in alphas]
             return decays(orders(_RINGING_ORDERS), [omega]) + slow
 
         omegas = _frequencies(lower["omega"], upper["omega"])
         smooth = [decays(alphas, lower["omega"] + np.array([0.3, 1, 2.2, 5])) for alphas in orders(_SMOOTH_ORDERS)]
         groups = np.array(smooth + [ringing(omega) for omega in omegas])
-        return Candidates(groups, always=len(smooth), best=min(len(omegas), 3 + len(omegas) // 10))
+        reach, slow = np.zeros(groups.shape), np.s_[len(smooth) :, -3 * _SPEEDS :, 1]
+        reach[..., 2] = spacing / 2 * (1 + groups[..., 0] + groups[..., 2])
+        reach[slow] = order_spacing / 2 * (upper["alpha"] - groups[slow])
+        return Candidates(groups, always=len(smooth), best=min(len(omegas), 3 + len(omegas) // 10), reach=reach)
 
 
 def _frequencies(low: float, high: float) -> np.ndarray:
