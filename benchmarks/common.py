@@ -57,7 +57,8 @@ def released():
     """A checkout of the first release."""
     if not (folder := OUT / RELEASE).exists():
         archive = subprocess.check_output(["git", "archive", RELEASE, "fitting", "jaxtemper"], cwd=ROOT)
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
         subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
     return folder
 

@@ -45,6 +45,21 @@ class _Fit(NamedTuple):
     search: Search
 
 
+class _Contained(NamedTuple):
+    """A smaller model's optimum, as a point of a larger one. Its error is infinite where the bounds exclude it."""
+
+    x: np.ndarray
+    error: np.ndarray
+    converged: np.ndarray
+
+
+def _contained(smaller: _Fit, coordinates: np.ndarray, voxels: Voxels) -> _Contained:
+    x = np.concatenate([coordinates, smaller.optimum.x[-2:]])
+    inside = x.clip(voxels.lower, voxels.upper)
+    is_allowed = np.isclose(x, inside, 1e-12, 1e-15).all(0)
+    return _Contained(inside, np.where(is_allowed, smaller.squared_error, np.inf), smaller.optimum.converged)
+
+
 class ChunkFitter:
     def __init__(self, plan: Plan, device: Any) -> None:
         self.plan, self.device = plan, device
@@ -183,19 +198,20 @@ class ChunkFitter:
         given = np.empty((task.model.dimensions(), len(peak), len(starts)))
         for position, start in enumerate(starts):
             given[..., position] = bounds.coordinates.encode(start)
-        optimum = search(voxels, given)
+        contained = [
+            _contained(earlier[label], bounds.coordinates.encode(values), voxels)
+            for label, values in zip(task.nested, special_cases, strict=True)
+        ]
+        optimum = search(voxels, given, np.fmin.reduce([own.error for own in contained], initial=np.inf))
         error = search.squared_error(optimum, voxels)
 
         # Where a contained model's optimum is allowed and as good, it is kept.
-        for label, values in zip(task.nested, special_cases, strict=True):
-            nested = earlier[label]
-            embedded = np.concatenate([bounds.coordinates.encode(values), nested.optimum.x[-2:]])
-            inside = embedded.clip(voxels.lower, voxels.upper)
-            wins = np.isclose(embedded, inside, 1e-12, 1e-15).all(0) & ~(error < (1 - _TIE) * nested.squared_error)
+        for x, own_error, converged in contained:
+            wins = (own_error < np.inf) & ~(error < (1 - _TIE) * own_error)
             if wins.any():
-                kept = search.complete(inside[:, wins], voxels.only(wins))
-                optimum.update(wins, kept._replace(x=inside[:, wins], converged=nested.optimum.converged[wins]))
-                error = np.where(wins, nested.squared_error, error)
+                kept = search.complete(x[:, wins], voxels.only(wins))
+                optimum.update(wins, kept._replace(x=x[:, wins], converged=converged[wins]))
+                error = np.where(wins, own_error, error)
         return _Fit(optimum, assess.parameters(optimum.x, bounds, scale), error, bounds, voxels, scale, search)
 
     def _has_one_start(self, task: Task) -> bool:

@@ -11,7 +11,7 @@ from ..models import Kind
 from ..models.coordinates import Coordinates, Parameters
 from ..planning.bounds import Bounds
 from .batch import in_blocks
-from .compiled import compiled_in_haste
+from .compiled import compiled
 from .objective import Objective
 
 _WINDOW = np.geomspace(0.25, 1, 32)
@@ -80,6 +80,6 @@ def decays_at(model: Kind, values: Parameters, times: np.ndarray, lanes: int) ->
     return rows[places]
 
 
-@compiled_in_haste
+@compiled
 def _decay(objective: Objective, x: Any) -> Curves:
     return objective.decay(tuple(x))[0]

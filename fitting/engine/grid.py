@@ -22,6 +22,7 @@ from .compiled import compiled
 from .objective import Objective, Voxels
 
 _MOST_ECHOES = 96
+_LEAST_ERROR = 1e-5
 
 
 class _Atoms(NamedTuple):
@@ -66,8 +67,8 @@ class Grid:
         atoms = atoms._replace(directions=fill(atoms.directions), sideways=jax.tree.map(fill, atoms.sideways))
         self.atoms = jax.device_put(jax.tree.map(lambda array: array.astype(np.float32), atoms))
 
-    def starts(self, voxels: Voxels) -> Float[np.ndarray, "coordinates voxels starts"]:
-        """NaN stands for a start that is not worth making."""
+    def starts(self, voxels: Voxels, known_error: Any = np.inf) -> Float[np.ndarray, "coordinates voxels starts"]:
+        """NaN stands for a start that is not worth making, beside the others and one with the `known_error`."""
         rows = self._rows(voxels, np)
         # As many voxels at a time as keep the scores in cache.
         lanes = min(self.batch.lanes, max(4, self.batch.lanes * 1024 // 2 ** self.points.shape[1].bit_length()))
@@ -79,7 +80,9 @@ class Grid:
             found = _best_members(self.atoms, block, len(chosen), groups=self.groups, lanes=lanes, gaps=gaps)
             keys[chosen] = found[: len(chosen)]
         starts, losses = self._choose(keys, np)
-        hopeless = losses.view(np.float32) > self.within * keys.min(1, keepdims=True).view(np.float32).clip(1e-5)
+        # A grid's errors are raised a little, to keep them positive.
+        lowest = np.minimum(keys.min(1).view(np.float32), known_error + _LEAST_ERROR).clip(_LEAST_ERROR)
+        hopeless = losses.view(np.float32) > self.within * lowest[:, None]
         hopeless[:, : self.always] = False
         return np.where(hopeless, np.nan, starts)
 
@@ -141,7 +144,7 @@ def _best_members(
         samples = weights.sum(1, keepdims=True).clip(1)
         mean = jnp.nansum(signal, axis=1, keepdims=True) / samples
         centred = jnp.where(weights > 0, signal - mean, 0)
-        variation = (centred**2).sum(1, keepdims=True) + 1e-5
+        variation = (centred**2).sum(1, keepdims=True) + _LEAST_ERROR
 
         overlap = jnp.matmul(centred, atoms.directions, precision="highest")
         spreads, (offset_per_overlap, stiffness) = atoms.spreads, terms_without_gaps

@@ -19,12 +19,16 @@ from .objective import Evaluation, Objective, Point, Voxels
 
 
 class StoppingRule(NamedTuple):
-    """Converged once `patience` steps in a row have each changed the loss by less than `tol` of it."""
+    """Converged once `patience` steps in a row have each changed the loss by less than `tol` of it.
+
+    A run that has a loss to beat also stops if its steps make up less than `pace` of its lag behind that.
+    """
 
     max_steps: int
     tol: float
-    patience: int
-    steps_between_refills: int
+    patience: int = 2
+    steps_between_refills: int = 2
+    pace: float = 0.0
 
 
 class _Run(NamedTuple):
@@ -49,7 +53,7 @@ class _Queue(NamedTuple):
 def minimise(
     objective: Objective,
     voxels: Float[Any, "voxels fields"],
-    starts: Float[Any, "problems coordinates+1"],
+    starts: Float[Any, "problems coordinates+2"],
     count: Any,
     rule: StoppingRule,
     *,
@@ -59,11 +63,11 @@ def minimise(
     """Minimise from the first `count` starts; the others are padding.
 
     Each table has a row for what is fetched or stored at once, which keeps the program small and quick to compile.
-    A voxel's row is its `Voxels`, end to end. A start's is its point, and then its voxel's number. A result's is the
-    best point, the loss there, and 1 if it converged.
+    A voxel's row is its `Voxels`, end to end. A start's is its point, its voxel's number, and the loss to beat. A
+    result's is the best point, the loss there, and 1 if it converged.
     """
     transformation = optimizers.resolve(optimizer).transformation
-    dtype, size = starts.dtype, starts.shape[1] - 1
+    dtype, size = starts.dtype, starts.shape[1] - 2
     echoes, parameters = len(objective.kernel.times), objective.model.dimensions() + 2
     # Below this the loss is the kernel's rounding error, and its changes mean nothing.
     noise = echoes * (1e-12 if dtype == jnp.float32 else 1e-22)
@@ -83,10 +87,11 @@ def minimise(
         )
         return jax.tree.map(jnp.clip, optax.apply_updates(x, updates), lower, upper), state
 
-    def step(run: _Run, batch: Voxels) -> _Run:
+    def step(run: _Run, batch: Voxels, bars: Lanes) -> _Run:
         at_x, active = objective(run.x, batch), ~stopped(run)
         better = active & (at_x.loss < run.best_loss)
-        quiet = abs(at_x.loss - run.best_loss) <= rule.tol * at_x.loss + noise
+        lag = jnp.maximum(jnp.minimum(at_x.loss, run.best_loss) - bars, 0)
+        quiet = abs(at_x.loss - run.best_loss) <= rule.tol * at_x.loss + rule.pace * lag + noise
         x, state = jax.vmap(propose, in_axes=(0, 0, 0, -1))(run.x, run.optimizer_state, at_x, batch)
         return _Run(
             x,
@@ -101,13 +106,13 @@ def minimise(
         free = stopped(queue.run)
         taken = queue.taken + jnp.cumsum(free, dtype=jnp.int32)
         problems = jnp.where(free, taken - 1, queue.problems)
-        *x, owners = starts.at[problems].get(mode="clip").T
+        *x, owners, bars = starts.at[problems].get(mode="clip").T
         rows = voxels.at[owners.astype(jnp.int32)].get(mode="clip").T
         signal, lower, upper, (sigma,) = jnp.split(rows, [echoes, echoes + parameters, echoes + 2 * parameters])
 
         run = _where(free, begin(tuple(x)), queue.run)
         batch = Voxels(signal, lower, upper, sigma)
-        run = lax.fori_loop(0, rule.steps_between_refills, lambda _, run: step(run, batch), run)
+        run = lax.fori_loop(0, rule.steps_between_refills, lambda _, run: step(run, batch, bars), run)
         row = jnp.stack([*run.best_x, run.best_loss, run.quiet_steps >= rule.patience], axis=1).astype(dtype)
         results = queue.results.at[problems].set(row, mode="drop", unique_indices=True)
         return _Queue(problems, taken[-1], run, results)

@@ -3,24 +3,25 @@
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .. import optimizers
 from ..kernels import Kernel
 from ..noise.magnitude import expected_magnitude, without_floor
 from ..planning.bounds import Bounds
 from ..planning.choices import Choices
-from .batch import Batch, decay_and_slopes, filled_up, in_blocks, with_empty_echoes
+from .batch import Batch, decay_and_slopes, filled_up, in_blocks
+from .descent import Descent, Starts
 from .grid import Grid
-from .minimise import StoppingRule, minimise, minimise_in_haste
+from .minimise import StoppingRule
 from .objective import Objective, RicianObjective, Voxels, best_amplitude_and_offset
 
-Starts = Float[np.ndarray, "coordinates voxels starts"]
-
+_RACE = StoppingRule(max_steps=30, tol=3e-4, patience=1, pace=0.03)
+_MOST_STEPS = 100
 _ROUGH_TOLERANCE = 1e-5
 
 
@@ -71,60 +72,62 @@ class Search:
             self._grid = Grid(self.bounds, self._candidates, self.times, self.batch)
         return self._grid
 
-    def __call__(self, voxels: Voxels, given: Starts) -> Optimum:
+    def __call__(self, voxels: Voxels, given: Starts, known_error: Any = np.inf) -> Optimum:
+        """`known_error` is the sum of squares at the best of the `given` starts, where that is known."""
         linear = voxels
         if self.rician:
             linear = voxels._replace(signal=without_floor(voxels.signal, voxels.sigma, self.channels))
-        starts = np.concatenate([given, grid.starts(linear)], axis=2) if (grid := self.grid()) else given
+        starts = np.concatenate([given, grid.starts(linear, known_error)], axis=2) if (grid := self.grid()) else given
         starts = starts.clip(voxels.lower[:-2, :, None], voxels.upper[:-2, :, None])
+        # Every voxel needs one start, even if its earlier fit failed.
+        starts[..., 0] = np.where(np.isnan(starts[..., 0]), voxels.lower[:-2], starts[..., 0])
 
-        room = starts.shape[2]
-        if self._has_race(room):
-            starts = self._race(linear, starts)
-        if self._has_race(room) and self.finishing_noise < math.inf:
-            return self._finish_roughly(voxels, starts, room)
+        race, finish = self._descents(given.shape[2])
+        if race:
+            starts = self._winners(race, linear, starts, given.shape[2])[..., None]
+            if self.finishing_noise < math.inf:
+                return self._finish_roughly(race, finish, voxels, starts)
         if self.rician:
             starts = np.stack([self.complete(x, linear).x for x in np.moveaxis(starts, 2, 0)], axis=2)
-        return self._finish(voxels, starts, self._final_room(room))
+        return self._finish(finish, voxels, starts, self._final_tolerance())
 
     def rehearsals(self, voxel: Voxels, given: int) -> list[Callable[[], Any]]:
-        """Calls that each compile some of the programs that a search needs, with so many starts `given`."""
-        room = given + (self._candidates.always + self._candidates.best if self._candidates else 0)
-        start = voxel.lower[:, :, None]
-
-        def one_step(objective: Objective, x: Starts, room: int) -> Callable[[], Any]:
-            return lambda: self._descend(objective, voxel, x, room, max_steps=1, tol=1.0)
-
-        calls = [one_step(self.rough, start[:-2], room)] if self._has_race(room) else []
-        if not self._has_race(room) or self.finishing_noise == math.inf:
-            calls.append(one_step(self.final, start if self.rician else start[:-2], self._final_room(room)))
+        """Calls that each compile some of what a search needs, with so many starts `given`. The last makes the grid."""
+        (race, finish), start, one_step = self._descents(given), voxel.lower[:, :, None], StoppingRule(1, 1.0)
+        calls = [functools.partial(race, voxel, start[:-2], one_step)] if race else []
+        if not race or self.finishing_noise == math.inf:
+            calls.append(functools.partial(finish, voxel, start if self.rician else start[:-2], one_step))
         return [*calls, lambda: (grid := self.grid()) and grid.starts(voxel)]
 
-    def _has_race(self, room: int) -> bool:
-        return self.model.many_minima and room > 1
-
-    def _final_room(self, room: int) -> int:
-        """If the race had the same kernel, the same room for starts lets them share one compiled program."""
+    def _descents(self, given: int) -> tuple[Descent | None, Descent]:
+        """That in which the starts compete, if they need to, and that which finishes the fit."""
+        room = given + (self._candidates.always + self._candidates.best if self._candidates else 0)
+        finish = Descent(self.final, self.optimizer, self.batch, room)
+        if not self.model.many_minima or room == 1:
+            return None, finish
+        # If both have one kernel, the same room for starts lets them share one compiled program.
         shares_program = type(self.final.kernel) is Kernel and not self.rician
-        return 1 if self._has_race(room) and not shares_program else room
+        return replace(finish, objective=self.rough), finish if shares_program else replace(finish, room=1)
 
-    def _race(self, voxels: Voxels, starts: Starts) -> Starts:
-        """The one start that leads lowest, under a loose tolerance. All run to the end: dropping half of them after
-        a few steps saves a tenth of the time, and loses the best minimum in another 1–2% of real voxels."""
-        return self._descend(self.rough, voxels, starts, starts.shape[2], max_steps=30, tol=1e-3)[0][..., None]
+    def _winners(self, race: Descent, voxels: Voxels, starts: Starts, given: int) -> np.ndarray:
+        """The grid's favourite runs first, and the others then stop as soon as they plainly cannot catch it up."""
+        favourite = min(given + self._candidates.always, race.room - 1) if self._candidates else 0
+        first = race(voxels, starts[..., [favourite]], _RACE)
+        others = race(voxels, np.delete(starts, favourite, axis=2), _RACE, to_beat=first.loss)
+        return np.where((others.loss < first.loss) | np.isnan(starts[0, :, favourite]), others.x, first.x)
 
-    def _finish(self, voxels: Voxels, starts: Starts, room: int) -> Optimum:
-        x, converged = self._descend(self.final, voxels, starts, room, max_steps=100, tol=self._final_tolerance())
-        return self.complete(x, voxels)._replace(converged=converged)
+    def _finish(self, descent: Descent, voxels: Voxels, starts: Starts, tol: float) -> Optimum:
+        ends = descent(voxels, starts, StoppingRule(_MOST_STEPS, tol))
+        return self.complete(ends.x, voxels)._replace(converged=ends.converged)
 
-    def _finish_roughly(self, voxels: Voxels, starts: Starts, room: int) -> Optimum:
+    def _finish_roughly(self, race: Descent, finish: Descent, voxels: Voxels, starts: Starts) -> Optimum:
         """With the race's own program. Only data so clean that its error could matter go on to the final kernel, so
         most scans never wait for that to compile."""
-        x, converged = self._descend(self.rough, voxels, starts, room, max_steps=100, tol=_ROUGH_TOLERANCE)
-        optimum = self.complete(x, voxels)._replace(converged=converged)
+        optimum = self._finish(race, voxels, starts, _ROUGH_TOLERANCE)
         clean = self.squared_error(optimum, voxels) < voxels.samples() * self.finishing_noise**2
         if clean.any():
-            optimum.update(clean, self._finish(voxels.only(clean), optimum.x[:-2, clean, None], room=1))
+            starts = optimum.x[:-2, clean, None]
+            optimum.update(clean, self._finish(finish, voxels.only(clean), starts, self._final_tolerance()))
         return optimum
 
     def complete(self, x: np.ndarray, voxels: Voxels) -> Optimum:
@@ -155,36 +158,3 @@ class Search:
             return 1e-4
         # Models with many minima have flat valleys, along which a tighter tolerance costs steps and gains nothing.
         return 1e-6 if self.model.many_minima else 1e-7
-
-    def _descend(
-        self, objective: Objective, voxels: Voxels, starts: Starts, room: int, max_steps: int, tol: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each voxel's best end point, and whether that run converged. The program has `room` for so many starts."""
-        dtype = objective.kernel.times.dtype
-        _, effort, patience = optimizers.resolve(self.optimizer)
-        wanted = ~np.isnan(starts[0])
-        wanted[:, 0] = True
-        owners = np.nonzero(wanted)[0]
-        voxels = voxels._replace(signal=with_empty_echoes(voxels.signal, len(objective.kernel.times)))
-
-        is_light = not self.model.many_minima and dtype == np.float64
-        results = (minimise_in_haste if is_light else minimise)(
-            objective,
-            _table(np.vstack(voxels), self.batch.voxels, dtype),
-            _table(np.vstack([starts[:, wanted], owners]), self.batch.voxels * room, dtype),
-            len(owners),
-            StoppingRule(max_steps * effort, tol / effort, patience, steps_between_refills=2 * effort),
-            optimizer=self.optimizer,
-            lanes=self.batch.lanes,
-        )
-        ends = np.full((*wanted.shape, results.shape[1]), np.nan, dtype)
-        ends[wanted] = results[: len(owners)]
-        best = ends[np.arange(len(ends)), np.nan_to_num(ends[..., -2], nan=np.inf, posinf=np.inf).argmin(1)]
-        return best[:, :-2].T, best[:, -1] > 0
-
-
-def _table(columns: np.ndarray, rows: int, dtype: Any) -> np.ndarray:
-    """Transposed, and filled up with rows that are never used."""
-    table = np.empty((rows, len(columns)), dtype)
-    table[: columns.shape[1]], table[columns.shape[1] :] = columns.T, columns[:, 0]
-    return table

@@ -14,8 +14,9 @@ class Candidates(NamedTuple):
     """Equally large groups of points, each likely to hold at most one minimum.
 
     The best point of each of the first `always` groups is refined, and so are those of the `best` best others,
-    unless their loss is over `within` times the lowest. `reach` is how far along each coordinate a point stands for
-    its surroundings; with it, a point is scored as if it had taken one such small step towards the data.
+    unless their loss is over `within` times the lowest, a contained model's included. `reach` is how far along each
+    coordinate a point stands for its surroundings; with it, a point is scored as if it had taken one such small step
+    towards the data.
     """
 
     groups: Float[np.ndarray, "groups members coordinates"]

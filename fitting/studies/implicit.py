@@ -113,7 +113,8 @@ def _optimum(search: Search, voxels: Voxels) -> Float[Array, "parameters voxels"
     voxels = voxels._replace(signal=with_empty_echoes(voxels.signal, len(search.final.kernel.times)))
     (size, count, each), dtype = starts.shape, search.final.kernel.times.dtype
     rule = StoppingRule(max_steps=300, tol=100 * float(np.finfo(dtype).eps), patience=3, steps_between_refills=4)
-    problems = jnp.vstack([starts.reshape(size, -1), jnp.repeat(jnp.arange(count), each)])
+    owners = jnp.repeat(jnp.arange(count), each)
+    problems = jnp.vstack([starts.reshape(size, -1), owners, jnp.full(len(owners), jnp.inf)])
     rows, problems = (table.T.astype(dtype) for table in (jnp.vstack(voxels), problems))
     lanes = min(_LANES, count * each)
     ends = minimise.traceable(search.final, rows, problems, count * each, rule, optimizer=search.optimizer, lanes=lanes)

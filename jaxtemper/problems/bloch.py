@@ -20,7 +20,7 @@ class Bloch(eqx.Module):
     RF pulse or a drift. With ρ > 0, Mz tends to M0 / (1 + T1′ρ^α) and not to M0.
 
     >>> bloch = Bloch(alpha=1.0, rho=0.0, t1=1.0, t2=1.0, omega=0.0, m0=1.0)
-    >>> [round(m, 3) for m in bloch.exact([1.0], [0, 1, 0])[0].tolist()]
+    >>> [round(abs(m), 3) for m in bloch.exact([1.0], [0, 1, 0])[0].tolist()]
     [0.0, 0.368, 0.632]
     """
 

@@ -100,6 +100,6 @@ class Fractional(BlochModel):
 
     @staticmethod
     def candidates(speeds: np.ndarray, lower: dict[str, float], upper: dict[str, float]) -> Candidates:
-        # The monoexponential optimum is a start too, and covers α near 1.
+        # The monoexponential optimum is a start too, and covers α near 1. Another is made only if it is as good.
         orders = np.linspace(lower["alpha"], upper["alpha"], 12, endpoint=False)
-        return Candidates(np.array([list(itertools.product(speeds, orders))]), always=1, best=0)
+        return Candidates(np.array([list(itertools.product(speeds, orders))]), always=0, best=1, within=1.05)
