@@ -59,7 +59,9 @@ def released():
         archive = subprocess.check_output(["git", "archive", RELEASE, "fitting", "jaxtemper"], cwd=ROOT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
-        subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
+    # As installing does, for both versions.
+    packages = [checkout / name for checkout in (folder, ROOT) for name in ("fitting", "jaxtemper")]
+    subprocess.run([sys.executable, "-m", "compileall", "-q", *packages], check=True)
     return folder
 
 

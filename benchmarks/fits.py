@@ -27,7 +27,7 @@ def peer(name, signals, te):
 
 def whole_command(name, voxels, repeats, *options):
     """The command and the baseline take turns, so that both meet the same load on the machine."""
-    scan = real_scan(name)
+    scan, old_checkout = real_scan(name), released()
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
         arguments = (*write_volume(folder, scan.signals, scan.te, voxels), "--bounds", "C=0:inf", *options)
@@ -37,7 +37,7 @@ def whole_command(name, voxels, repeats, *options):
             for _ in range(repeats)
         ]
         mse = fitting.load(folder / "out")["tempered"].mse.ravel()
-        before = [command(*arguments, cache=folder / "old_cache", checkout=released()) for _ in range(2)][-1]
+        before = [command(*arguments, cache=folder / "old_cache", checkout=old_checkout) for _ in range(2)][-1]
     warm = statistics.median(run.seconds for run, _, _ in rounds)
     ratios = [voxels / run.seconds / rate for run, rate, _ in rounds]
     print(

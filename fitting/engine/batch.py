@@ -20,6 +20,11 @@ class Batch(NamedTuple):
     lanes: int
     voxels: int
 
+    @property
+    def block(self) -> int:
+        """The voxels in one call of a program that is so short that calling it is much of its cost."""
+        return max(self.lanes, self.voxels // 8)
+
     @classmethod
     def sized_for(cls, platform: str, echoes: int) -> "Batch":
         # A CPU wants its arrays to stay in cache; an accelerator wants them long enough to hide a kernel's launch.

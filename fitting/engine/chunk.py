@@ -103,7 +103,7 @@ class ChunkFitter:
             others.append(grid)
             if task.label in self.plan.labels:
                 values = task.bounds.coordinates.decode((voxel.lower[:-2] + voxel.upper[:-2]) / 2)
-                others.append(functools.partial(decay_times, task.bounds, values, signal, self.te, self.batch.lanes))
+                others.append(functools.partial(decay_times, task.bounds, values, signal, self.te, self.batch.block))
         return [*searches, functools.partial(self.scale, signal), *others]
 
     def prepared(self, signals: Float[np.ndarray, "voxels echoes"]) -> tuple[np.ndarray, np.ndarray]:
@@ -124,7 +124,7 @@ class ChunkFitter:
             return Scale(peak, peak)
         te = filled_up(self.te)
         scaled = with_empty_echoes(signals / peak, len(te))
-        limits = in_blocks(lambda block: offset_limit(block, te), self.batch.lanes, scaled)
+        limits = in_blocks(lambda block: offset_limit(block, te), self.batch.block, scaled)
         return Scale(peak, limits * peak)
 
     def _empty_records(self, status: np.ndarray) -> np.ndarray:
@@ -172,7 +172,7 @@ class ChunkFitter:
         own["aicc"], own["bic"] = information_criteria(mse, peak, samples, task.free)
         ending = np.where(fit.optimum.converged, Status.CONVERGED, Status.STEP_LIMIT)
         status = np.where(np.isfinite(mse), ending, Status.FAILED)
-        own["decay_time"] = decay_times(fit.bounds, fit.values, fit.optimum.curve, self.te, self.batch.lanes)
+        own["decay_time"] = decay_times(fit.bounds, fit.values, fit.optimum.curve, self.te, self.batch.block)
         return own | {"mse": mse, "status": status}
 
     def _fit(self, signals: np.ndarray) -> dict[str, _Fit]:

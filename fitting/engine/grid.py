@@ -53,7 +53,7 @@ class Grid:
         self.echoes = thinned if len(times) > _MOST_ECHOES else np.arange(len(times))
         count, all_times = len(self.echoes), filled_up(times[self.echoes], model)
         objective = Objective(model, model.solvers["contour"].final(all_times), coordinates)
-        curves, slopes = in_blocks(lambda x: decay_and_slopes(objective, x), max(batch.lanes, 256), self.points)
+        curves, slopes = in_blocks(lambda x: decay_and_slopes(objective, x), max(batch.block, 256), self.points)
         curves, slopes = curves[:count], np.array(slopes)[:, :count]
         require_finite(model, coordinates, self.points, curves)
         means = curves.mean(0, keepdims=True)

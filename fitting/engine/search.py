@@ -137,7 +137,7 @@ class Search:
         # A bound that was reached in float32 is reached exactly.
         x = np.where(x <= lower.astype(x.dtype), lower, np.where(x >= upper.astype(x.dtype), upper, x))
         x[:size] = self.coordinates.canonical(x[:size])
-        found = in_blocks(functools.partial(decay_and_slopes, self.exact), self.batch.lanes, x[:size])
+        found = in_blocks(functools.partial(decay_and_slopes, self.exact), self.batch.block, x[:size])
         curve, slopes = jax.tree.map(lambda rows: rows[: len(self.times)], found)
         if len(x) == size:
             x = np.concatenate([x, best_amplitude_and_offset(voxels.weighted(curve), voxels)])

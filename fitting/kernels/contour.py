@@ -5,6 +5,7 @@ echoes, so the factors e^(st) form a constant matrix and a batch of voxels is on
 come from T = R(1 − R):  ∂R/∂log k = −T  and  ∂R/∂α = T log s. `jaxtemper.mittag_leffler` is the plain counterpart.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -141,6 +142,7 @@ def _split(times: np.ndarray) -> list[np.ndarray]:
     return [part for part in np.split(times, np.searchsorted(times, edges)) if len(part)]
 
 
+@functools.lru_cache(maxsize=256)
 def _hyperbola(ratio: float) -> tuple[float, float, float]:
     """The tilt and reach that balance the rule's three errors over times that span `ratio`, and the logarithm of the
     factor by which each pair of nodes then cuts the error."""

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..common.status import is_fitted
-from ..engine.batch import in_blocks
+from ..engine.batch import Batch, in_blocks
 from ..engine.compiled import compiled
 from ..engine.decay_time import decays_at
 from ..models import MODELS, Kind, SignalModel
@@ -102,7 +102,9 @@ def _fitted_signals(model: SignalModel, te: np.ndarray) -> np.ndarray:
         return evaluate(model, te)
     values = {name: np.ravel(getattr(model, name)) for name in kind.parameters()}
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        decays = decays_at(kind.for_echoes(te), kind.with_all_forms(values), te, _VOXELS_AT_ONCE)
+        decays = decays_at(
+            kind.for_echoes(te), kind.with_all_forms(values), te, Batch.sized_for("cpu", echoes=16).block
+        )
     return (values["A0"] * decays + values["C"]).T.reshape(*shape, len(te))
 
 
