@@ -13,6 +13,8 @@ from ..models import Kind
 from .compiled import compiled_in_haste
 from .objective import Objective
 
+_MOST_CPU_LANES = 256
+
 
 class Batch(NamedTuple):
     """`lanes` problems advance together, and one call holds up to `voxels` voxels."""
@@ -25,10 +27,15 @@ class Batch(NamedTuple):
         """The voxels in one call of a program that is so short that calling it is much of its cost."""
         return max(self.lanes, self.voxels // 8)
 
+    @property
+    def fewer_lanes(self) -> int:
+        """For costly steps. On a CPU, fewer lanes then stand idle while the last problems finish."""
+        return min(self.lanes, 64) if self.lanes <= _MOST_CPU_LANES else self.lanes
+
     @classmethod
     def sized_for(cls, platform: str, echoes: int) -> "Batch":
         # A CPU wants its arrays to stay in cache; an accelerator wants them long enough to hide a kernel's launch.
-        most, values, queue = (256, 2**14, 32) if platform == "cpu" else (2**16, 2**22, 4)
+        most, values, queue = (_MOST_CPU_LANES, 2**14, 32) if platform == "cpu" else (2**16, 2**22, 4)
         lanes = min(most, 2 ** int(np.log2(max(values // echo_room(echoes), 4))))
         return cls(lanes, lanes * (queue if lanes >= 64 else 1))
 

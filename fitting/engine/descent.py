@@ -46,16 +46,18 @@ class Descent:
             _table(np.vstack(voxels), self.batch.voxels, times.dtype),
             _table(problems, self.batch.voxels * self.room, times.dtype),
             len(owners),
-            self._stretched(rule),
+            self._adapted(rule),
             optimizer=self.optimizer,
-            lanes=self.batch.lanes,
+            lanes=self.batch.fewer_lanes if self.objective.kernel.is_costly else self.batch.lanes,
         )
         losses, rows = np.full(wanted.shape, np.inf), np.zeros(wanted.shape, int)
         losses[wanted], rows[wanted] = results[: len(owners), -2], np.arange(len(owners))
         best = results[rows[np.arange(len(wanted)), np.where(wanted, losses.clip(max=1e300), np.inf).argmin(1)]]
         return Ends(best[:, :-2].T, losses.min(1), best[:, -1] > 0)
 
-    def _stretched(self, rule: StoppingRule) -> StoppingRule:
+    def _adapted(self, rule: StoppingRule) -> StoppingRule:
+        if self.objective.kernel.is_costly:
+            rule = rule._replace(patience=1, steps_between_refills=1, pace=2 * rule.pace)
         _, effort, patience = optimizers.resolve(self.optimizer)
         return StoppingRule(
             max_steps=rule.max_steps * effort,

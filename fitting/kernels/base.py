@@ -30,6 +30,8 @@ class Kernel(eqx.Module):
 
     # The residual, in peaks, above which a fit with the rough form is as good as one with the final form.
     rough_suffices_above: ClassVar[float] = math.inf
+    # Whether one evaluation costs so much that the search should count every one.
+    is_costly: ClassVar[bool] = False
 
     times: Float[Any, "echoes 1"]
 

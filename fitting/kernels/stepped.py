@@ -8,7 +8,7 @@ Ranking the starts uses `FastTrapezoid`, which has no such damping and needs a s
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -31,6 +31,8 @@ PLAIN_RADIANS = 30
 
 class Stepped(Solver):
     """Typically good to 1e-4 and at worst to 1e-2, so float32 is enough. The rough form's error is larger."""
+
+    is_costly: ClassVar[bool] = True
 
     meshes: tuple[Float[Any, " points"], ...]
     method: jt.Method = eqx.field(static=True)
