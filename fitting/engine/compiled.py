@@ -57,6 +57,9 @@ class compiled(Generic[Arguments, Result]):
         device = jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
         key = (self.traceable.__name__, self.in_haste, structure, shapes, tuple(static.items()), jax.enable_x64.value)
 
+        if chosen is None and all(isinstance(leaf, np.ndarray | np.generic) for leaf in leaves):
+            device = _where_loaded(key, device)
+
         def lower() -> Any:
             def function(*flat: Any) -> Any:
                 return self.traceable(*jax.tree.unflatten(structure, flat), **static)
@@ -145,6 +148,12 @@ def _load(name: str, device: Any) -> Any:
         return serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])
     except Exception:  # whatever is wrong with it, compiling again replaces it
         return None
+
+
+def _where_loaded(key: Any, device: Any) -> Any:
+    """A device like this one that has the program already, since loading takes a tenth of a second."""
+    with _loaded_lock:
+        return next((own for known, own in _loaded if own.platform == device.platform and known == key), device)
 
 
 def _recall(key: Any) -> Any:

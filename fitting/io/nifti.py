@@ -22,6 +22,7 @@ MAX_VOXELS = 2**30
 MAX_VOLUMES = 100_000
 
 _BLOCK = 2**22
+_GZIP = 16 + zlib.MAX_WBITS
 
 
 def stem(path: Path) -> str | None:
@@ -153,4 +154,10 @@ def write_map(path: Path, values: np.ndarray, like: Image) -> None:
     elif like.is_placed:
         header.set_sform(like.affine)
     header["xyzt_units"] = int(source["xyzt_units"]) % 8 if "xyzt_units" in source else 0
-    nibabel.save(image, path)
+    if path.suffix != ".gz" or values.ndim > 3:
+        nibabel.save(image, path)
+        return
+    # A map's only repeats are the zeros around the mask, and looking for others is most of gzip's time.
+    compressor = zlib.compressobj(1, wbits=_GZIP, strategy=zlib.Z_RLE)
+    with path.open("wb") as file:
+        file.writelines([compressor.compress(image.to_bytes()), compressor.flush()])
