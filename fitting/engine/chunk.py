@@ -117,15 +117,21 @@ class ChunkFitter:
             status[clipped.any(0) & nothing_left & (status != Status.NOT_FINITE)] = Status.CLIPPED
         return ordered, status
 
-    def scale(self, signals: np.ndarray) -> Scale:
+    def scale(self, signals: np.ndarray, te: np.ndarray | None = None) -> Scale:
         """Each voxel's peak, and the most that its C may be by default."""
         peak = np.fmax.reduce(signals)
         if not self.plan.limits_offset:
             return Scale(peak, peak)
-        te = filled_up(self.te)
+        te = filled_up(self.te if te is None else te)
         scaled = with_empty_echoes(signals / peak, len(te))
         limits = in_blocks(lambda block: offset_limit(block, te), self.batch.block, scaled)
         return Scale(peak, limits * peak)
+
+    def without_echo(self, signals: np.ndarray, echo: int) -> tuple[np.ndarray, Scale]:
+        """The signals with no weight on one echo, and the scale of a train that never had it."""
+        others, kept = signals.copy(), np.delete(self.te, echo)
+        others[echo] = np.nan
+        return others, self.scale(others, self.te.clip(kept[0], kept[-1]))
 
     def _empty_records(self, status: np.ndarray) -> np.ndarray:
         records = np.zeros(len(status), record_type(self.plan.maps))
@@ -137,7 +143,7 @@ class ChunkFitter:
         return records
 
     def _maps(self, signals: np.ndarray) -> Parameters:
-        fits = self._fit(signals)
+        fits = self._fit(signals, self.scale(signals))
         left_out_errors = self._cross_validate(signals) if self.plan.choices.cross_validate else {}
         maps: Parameters = {}
         for label, task in self.plan.reported.items():
@@ -175,9 +181,8 @@ class ChunkFitter:
         own["decay_time"] = decay_times(fit.bounds, fit.values, fit.optimum.curve, self.te, self.batch.block)
         return own | {"mse": mse, "status": status}
 
-    def _fit(self, signals: np.ndarray) -> dict[str, _Fit]:
+    def _fit(self, signals: np.ndarray, scale: Scale) -> dict[str, _Fit]:
         """A sample that is NaN is left out."""
-        scale = self.scale(signals)
         scaled = signals / scale.peak
         fits: dict[str, _Fit] = {}
         for task in self.plan.tasks:
@@ -227,9 +232,7 @@ class ChunkFitter:
         """Each echo is predicted by a whole fit of the others, which never sees the full fit's result."""
         totals = {label: np.zeros(signals.shape[1]) for label in self.plan.labels}
         for echo, measured in enumerate(signals):
-            others = signals.copy()
-            others[echo] = np.nan
-            refits = self._fit(others)
+            refits = self._fit(*self.without_echo(signals, echo))
             for label, total in totals.items():
                 refit = refits[label]
                 predicted = refit.search.prediction(refit.optimum, refit.voxels)[0][echo] * refit.scale.peak

@@ -189,8 +189,7 @@ def _left_out_error(batch: _Batch, label: str) -> np.ndarray:
     """Each echo is predicted by the posterior mean, given the others."""
     errors = np.empty_like(batch.signals)
     for echo, measured in enumerate(batch.signals):
-        others = batch.signals.copy()
-        others[echo] = np.nan
-        fold = batch._replace(signals=others, scale=batch.fitter.scale(others))
+        others, scale = batch.fitter.without_echo(batch.signals, echo)
+        fold = batch._replace(signals=others, scale=scale)
         errors[echo] = (fold.expected(label, _ROUGH._replace(draws=256))[..., echo].mean(1) - measured) ** 2
     return np.nanmean(errors, axis=0)

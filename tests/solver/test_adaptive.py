@@ -242,4 +242,4 @@ def test_bad_options_are_named(options, message):
 def test_the_manuals_multi_term_equation():
     (block,) = (block for block in python_blocks("docs/solver.md") if "bagley_torvik" in block)
     exec(block, names := {"jt": jt})
-    assert_within(names["solution"].us[-1, 0], PROBLEMS["bagley_torvik"].end_values[0], 1e-9)
+    assert_within(names["solution"].us[-1, 0], 1 + 5, 1e-9)

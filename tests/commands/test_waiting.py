@@ -1,0 +1,83 @@
+"""What makes the first answer quick, judged by what is imported and compiled rather than by the clock."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from support import ROOT, SCANS, TE, decays, needs_scans, real_voxels, volume
+
+import fitting
+from fitting.engine.compiled import watching
+from fitting.results.fits import evaluate
+
+
+def python(*arguments, **environment):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], cwd=ROOT, env=os.environ | environment, capture_output=True, text=True
+    )
+    return done.stdout + done.stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "expected"),
+    [(["--help"], "Usage"), (["fit", "--help"], "stretched"), (["fit", "no.nii", "--out", "x"], "no.nii does not")],
+)
+def test_help_and_a_missing_file_do_not_wait_for_jax(arguments, expected):
+    output = python("-X", "importtime", "-m", "fitting.cli", *arguments)
+    assert expected in output
+    assert "typer" in output
+    assert "jaxlib" not in output
+    assert "numpy" not in output
+
+
+def test_the_help_names_the_models_that_there_are(command):
+    words = " ".join(command("fit", "--help").split())
+    assert f"From {', '.join(sorted(fitting.MODELS))}, or" in words
+    assert f"default: {','.join(fitting.models.DEFAULT_MODELS)}]" in words
+
+
+def test_a_second_interpreter_compiles_nothing_unless_the_cache_is_off(tmp_path):
+    script = (
+        "import fitting, jax, numpy; from fitting.engine.compiled import watching; before = dict(jax.config.values)\n"
+        "with watching(print): fitting.fit([9, 7, 5, 4.5, 3], numpy.arange(1, 6) / 99, 'mono', fix={'C': 0})\n"
+        "print(before == jax.config.values)"
+    )
+    assert "minimise for mono" in python("-c", script, JAXTEMPER_CACHE_DIR=str(tmp_path))
+    assert python("-c", script, JAXTEMPER_CACHE_DIR=str(tmp_path)) == "True\n"
+    assert "minimise for mono" in python("-c", script, JAXTEMPER_CACHE_DIR=str(tmp_path), JAXTEMPER_NO_CACHE="1")
+
+
+def test_echoes_that_fill_up_a_train_have_no_weight():
+    signals, t2 = decays(5, noise=0)
+    fitting.fit(signals, TE, ["mono"])
+    with watching((compiled := []).append):
+        for count in (13, 14):
+            fit = fitting.fit(signals[:, -count:], TE[-count:], ["mono"], bounds={"C": (0, 1)})["mono"]
+            np.testing.assert_allclose(fit.params["T2"], t2, rtol=1e-6)
+    assert compiled == []
+
+
+@pytest.mark.parametrize("model", ["fractional", "tempered"])
+def test_predictions_by_the_fits_own_programs_are_the_plain_models(model):
+    fit = fitting.fit(decays(20)[0], TE)[model]
+    times = np.random.default_rng(0).permutation([0, 0, *TE, *np.geomspace(1e-5, 0.3, 150)])
+    np.testing.assert_allclose(fit.predict(times), evaluate(fit.model(), times), atol=1e-7)
+
+
+@needs_scans
+def test_the_optimised_programs_find_the_best_minima_and_serve_one_echo_fewer(tmp_path):
+    """With XLA's own settings, which the other tests turn down."""
+    scan = SCANS / "rat_brain_gre"
+    line = ["-m", "fitting.cli", "fit", scan / "mag.nii.gz", "--te", scan / "te_ms.txt", "--mask", scan / "mask.nii.gz"]
+    line += ["--bounds", "C=0:inf"]
+    environment = {"XLA_FLAGS": "", "JAXTEMPER_CACHE_DIR": str(tmp_path / "cache")}
+    assert "Compiling" in python(*line, "--out", tmp_path / "all", **environment)
+    best = real_voxels("rat_brain_gre")[2]
+    mse = volume(tmp_path / "all/tempered_mse.nii.gz")[best["i"], best["j"], best["k"]]
+    assert np.mean(mse <= 1.01 * best[best.dtype.names[5]]) >= 0.99
+
+    output = python(*line, "--skip-echoes", 1, "--out", tmp_path / "fewer", **environment)
+    assert "Fitted 11,905 voxels" in output
+    assert "Compiling" not in output
