@@ -7,7 +7,7 @@ import jax
 
 from fitting.execution.quota import allowed_cores
 
-from . import fits, posterior, profile, rivals, scale, scans, solver, wait
+from . import adaptive, fits, posterior, profile, rivals, scale, scans, solver, wait
 
 BENCHMARKS = {
     "wait": wait.wait,
@@ -18,7 +18,8 @@ BENCHMARKS = {
     "own-model": rivals.own_model,
     "rival-minima": rivals.rival_minima,
     "mittag-leffler": solver.mittag_leffler,
-    "work-precision": solver.work_precision,
+    "work-precision": adaptive.adaptive,
+    "fisher": adaptive.fisher,
     "fast-l1": solver.fast_l1,
     "scale": scale.scale,
     "profile": profile.profile,
@@ -29,6 +30,7 @@ BENCHMARKS = {
     "left-out": posterior.left_out,
     "detection": posterior.detection,
     "posterior-cost": posterior.cost,
+    "posterior-scale": scale.posterior_scale,
     "scans": scans.scans,
     "simulations": scans.simulations,
 }

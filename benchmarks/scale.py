@@ -12,13 +12,20 @@ from .common import command, write_volume
 
 
 def scale():
-    cases = [(30, (), (2_000, 130_000, 1_300_000)), (12, ("--models", "mono"), (2_000, 800_000, 8_000_000))]
+    _measure([(30, (), (2_000, 130_000, 1_300_000)), (12, ("--models", "mono"), (2_000, 8_000_000))])
+
+
+def posterior_scale():
+    _measure([(12, ("--posterior",), (2_000, 1_300_000))])
+
+
+def _measure(cases):
     for echoes, options, sizes in cases:
         te = np.linspace(0.06 / echoes, 0.06, echoes)
         phantom = simulate((200, 200, 8), te, sigma=10.0, seed=0)
         with tempfile.TemporaryDirectory() as temporary:
             folder = Path(temporary)
-            for voxels in (sizes[0], *sizes):
+            for voxels in sizes:
                 cold = not (folder / "cache").exists()
                 arguments = write_volume(folder, phantom.signals[phantom.labels > 0], te, voxels)
                 run = command(*arguments, *options, cache=folder / "cache")

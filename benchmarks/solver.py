@@ -1,17 +1,13 @@
-"""The solver library against pymittagleffler and pycaputo, and the fast scheme against the plain one."""
+"""The solver library against pymittagleffler, and the fast scheme against the plain one."""
 
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxtemper as jt
-from fitting.report.style import new_figure
 
-from .common import OUT, ROOT, first_and_median
-
-TARGET = 1e-6
+from .common import ROOT, first_and_median
 
 
 def mittag_leffler():
@@ -35,83 +31,6 @@ def mittag_leffler():
             f"alpha {alpha}, 100,000 points: {1e3 * warm:.1f} ms against {1e3 * peer:.0f} ms: {peer / warm:.0f}x "
             f"(first call {first:.1f} s; they differ by {abs(ours() - theirs()).max():.0e})"
         )
-
-
-def _pycaputo(name, alpha, steps, grading):
-    from pycaputo.controller import make_graded_controller
-    from pycaputo.derivatives import CaputoDerivative
-    from pycaputo.events import StepCompleted
-    from pycaputo.fode import caputo
-    from pycaputo.stepping import evolve
-
-    options = {"corrector_iterations": 1} if "PEC" in name else {"source_jac": lambda t, y: np.array([[-2.0]])}
-    method = getattr(caputo, name)(
-        ds=(CaputoDerivative(alpha),),
-        control=make_graded_controller(0.0, 1.0, nsteps=steps, r=grading),
-        source=lambda t, y: -2 * y,
-        y0=(np.ones(1),),
-        **options,
-    )
-    events = [event for event in evolve(method, dtinit=steps**-grading) if isinstance(event, StepCompleted)]
-    return np.array([event.t for event in events]), np.array([event.y.item() for event in events])
-
-
-def _jaxtemper(method, alpha, steps, grading):
-    """As a plain function, solved for by Newton's method, which is what pycaputo is given too."""
-    ts = jt.graded_mesh(1.0, steps, grading)
-    program = jax.jit(lambda alpha: jt.solve(lambda t, u, args: -2 * u, 1.0, ts, alpha=alpha, method=method).us)
-    return lambda: (ts, program(alpha))
-
-
-def _curve(prepare, alpha):
-    """(seconds, error, first call) at growing step counts, until the target is passed or a solve takes 0.5 s."""
-    points = []
-    for steps in 50 * 2 ** np.arange(11):
-        solve = prepare(int(steps))
-        first, warm = first_and_median(solve, 3)
-        ts, us = map(np.asarray, solve())
-        truth = jt.mittag_leffler(np.resize(-2 * ts**alpha, 60_000), alpha)[: len(ts)]
-        points.append((warm, float(abs(us - np.asarray(truth)).max()), first))
-        if points[-1][1] < TARGET or warm > 0.5:
-            break
-    return np.array(points)
-
-
-def _time_to_target(points):
-    """Interpolated on the logarithmic axes."""
-    if points[-1, 1] > TARGET:
-        return np.inf
-    return np.exp(np.interp(np.log(TARGET), np.log(points[::-1, 1]), np.log(points[::-1, 0])))
-
-
-def work_precision():
-    figure = new_figure(10, 4.4)
-    for axes, alpha in zip(figure.subplots(1, 2, sharey=True), (0.4, 0.8), strict=True):
-        ours, theirs = {}, {}
-        for method in (jt.FastTrapezoid(), jt.WSGL(4 if alpha < 0.5 else 2), jt.FastL1()):
-            prepare = functools.partial(_jaxtemper, method, alpha, grading=method.grading(alpha))
-            ours[type(method).__name__] = _curve(prepare, alpha)
-        for name in ("Trapezoidal", "PECE", "ModifiedPECE", "L1"):
-            # Each gets the best of several gradings.
-            gradings = [2 * (2 - alpha) / alpha] if name == "L1" else [1 / alpha, 1.5 / alpha, 2 / alpha]
-            curves = [
-                _curve(lambda n, a=alpha, r=r, name=name: functools.partial(_pycaputo, name, a, n, r), alpha)
-                for r in gradings
-            ]
-            theirs[f"pycaputo {name}"] = min(curves, key=lambda points: (_time_to_target(points), points[-1, 1]))
-        for name, points in (ours | theirs).items():
-            axes.loglog(points[:, 0], points[:, 1], "o-" if name in ours else "s--", ms=4, label=name)
-        axes.axhline(TARGET, color="0.6", lw=0.8)
-        axes.set(title=f"α = {alpha}", xlabel="seconds, after compilation", ylabel="largest error")
-        best, peer = (min(side, key=lambda name, side=side: _time_to_target(side[name])) for side in (ours, theirs))
-        mine, other = _time_to_target(ours[best]), _time_to_target(theirs[peer])
-        print(
-            f"alpha {alpha}: error 1e-6 in {1e3 * mine:.2f} ms ({best}; compiling {ours[best][-1, 2]:.1f} s) against "
-            f"{1e3 * other:.0f} ms ({peer}): {other / mine:.0f}x"
-        )
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", fontsize=8)
-    OUT.mkdir(parents=True, exist_ok=True)
-    figure.savefig(OUT / "work_precision.png")
 
 
 def fast_l1():
