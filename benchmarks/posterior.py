@@ -42,15 +42,16 @@ def coverage():
 
 
 def quadrature():
-    reference = Quadrature(fitting.Tempered, _TE, power=21)
-    for snr in (50, 200):
-        _, signals, fit = _from_the_flat_prior(fitting.Tempered, 100, snr)
-        close = []
-        for voxel, signal in enumerate(signals):
-            points = reference(signal, 1 / snr, *_BOX.values())[0]
-            close.append([is_close(fit, name, voxel, points[name]) for name in _NAMES])
-        shares = (f"{name} {share:.0%}" for name, share in zip(_NAMES, np.mean(close, axis=0), strict=True))
-        print(f"SNR {snr}: all three points within a tenth of the width:", *shares)
+    reference, snr = Quadrature(fitting.Tempered, _TE, power=21), 100
+    _, signals, fit = _from_the_flat_prior(fitting.Tempered, 100, snr)
+    close = []
+    for voxel, signal in enumerate(signals):
+        points = reference(signal, 1 / snr, *_BOX.values())[0]
+        close.append([is_close(fit, name, voxel, points[name]) for name in _NAMES])
+    shares = (f"{name} {share:.0%}" for name, share in zip(_NAMES, np.mean(close, axis=0), strict=True))
+    print(
+        f"SNR {snr}: all three points within a tenth of the width:", *shares, f"every one {np.all(close, 1).mean():.0%}"
+    )
 
 
 def _volume(path):

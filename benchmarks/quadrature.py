@@ -26,7 +26,7 @@ def flat_draws(model, te, unit_cube):
 
 def log_likelihoods(signal, curves, sigma, amplitudes, offsets):
     """Averaged over A0 exactly, and over C by the midpoint rule, between the given bounds."""
-    count = 1 + int(min(3 * np.sqrt(len(signal)) * (offsets[1] - offsets[0]) / sigma, 400))
+    count = 1 + int(min(1.5 * np.sqrt(len(signal)) * (offsets[1] - offsets[0]) / sigma, 400))
     offset = offsets[0] + (offsets[1] - offsets[0]) * (np.arange(count) + 0.5) / count
     square = (curves**2).sum(1, keepdims=True) + 1e-16
     best = ((curves @ signal)[:, None] - offset[None] * curves.sum(1, keepdims=True)) / square

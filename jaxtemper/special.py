@@ -40,6 +40,11 @@ def mittag_leffler(z: ArrayLike, alpha: ArrayLike, beta: ArrayLike = 1.0) -> Ine
     return _mittag_leffler(inexact(z), inexact(alpha), inexact(beta), valid, below_one)
 
 
+def relaxation_function(z: ArrayLike, alpha: ArrayLike) -> Inexact[Array, "..."]:
+    """E_α(z) for 0 < α ≤ 1, where an absolute error will do near α = 1. With a traced α, it compiles far faster."""
+    return _mittag_leffler(inexact(z), inexact(alpha), inexact(1.0), require_order(alpha, 1), True)
+
+
 class _Contour(NamedTuple):
     mu: Array
     spacing: Array

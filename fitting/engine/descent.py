@@ -16,11 +16,16 @@ Starts = Float[np.ndarray, "coordinates voxels starts"]
 
 
 class Ends(NamedTuple):
-    """Where each voxel's best run ended. The loss is infinite for a voxel that had none."""
+    """Where each voxel's best run ended. A voxel that had none has NaN and an infinite loss."""
 
     x: Float[np.ndarray, "coordinates voxels"]
     loss: Float[np.ndarray, " voxels"]
     converged: Bool[np.ndarray, " voxels"]
+
+    def or_better(self, other: "Ends") -> "Ends":
+        """For each voxel, whichever ended lower."""
+        keep = (self.loss <= other.loss) & ~np.isnan(self.x[0])
+        return Ends(*(np.where(keep, own, others) for own, others in zip(self, other, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -53,7 +58,7 @@ class Descent:
         losses, rows = np.full(wanted.shape, np.inf), np.zeros(wanted.shape, int)
         losses[wanted], rows[wanted] = results[: len(owners), -2], np.arange(len(owners))
         best = results[rows[np.arange(len(wanted)), np.where(wanted, losses.clip(max=1e300), np.inf).argmin(1)]]
-        return Ends(best[:, :-2].T, losses.min(1), best[:, -1] > 0)
+        return Ends(np.where(wanted.any(1), best[:, :-2].T, np.nan), losses.min(1), best[:, -1] > 0)
 
     def _adapted(self, rule: StoppingRule) -> StoppingRule:
         if self.objective.kernel.is_costly:

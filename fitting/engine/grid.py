@@ -67,9 +67,13 @@ class Grid:
         atoms = atoms._replace(directions=fill(atoms.directions), sideways=jax.tree.map(fill, atoms.sideways))
         self.atoms = jax.device_put(jax.tree.map(lambda array: array.astype(np.float32), atoms))
 
-    def starts(self, voxels: Voxels, known_error: Any = np.inf) -> Float[np.ndarray, "coordinates voxels starts"]:
+    def starts(
+        self, voxels: Voxels, known_error: Any = np.inf, leeway: bool = True
+    ) -> Float[np.ndarray, "coordinates voxels starts"]:
         """NaN stands for a start that is not worth making, beside the others and one with the `known_error`."""
-        rows = self._rows(voxels, np)
+        rows, atoms = self._rows(voxels, np), self.atoms
+        if not leeway and atoms.leeways is not None:
+            atoms = atoms._replace(leeways=np.zeros(atoms.leeways.shape, np.float32))
         # As many voxels at a time as keep the scores in cache.
         lanes = min(self.batch.lanes, max(4, self.batch.lanes * 1024 // 2 ** self.points.shape[1].bit_length()))
         keys, has_gaps = np.empty((rows.shape[1], self.groups), np.int32), np.isnan(rows[: len(self.echoes)]).any(0)
@@ -77,7 +81,7 @@ class Grid:
         for gaps in np.unique(has_gaps).tolist():
             chosen = np.flatnonzero(has_gaps == gaps)
             block = padded(rows if len(chosen) == len(keys) else rows[:, chosen], self.batch.voxels, np.float32)
-            found = _best_members(self.atoms, block, len(chosen), groups=self.groups, lanes=lanes, gaps=gaps)
+            found = _best_members(atoms, block, len(chosen), groups=self.groups, lanes=lanes, gaps=gaps)
             keys[chosen] = found[: len(chosen)]
         starts, losses = self._choose(keys, np)
         # A grid's errors are raised a little, to keep them positive.

@@ -21,7 +21,8 @@ from .objective import Evaluation, Objective, Point, Voxels
 class StoppingRule(NamedTuple):
     """Converged once `patience` steps in a row have each changed the loss by less than `tol` of it.
 
-    A run that has a loss to beat also stops if its steps make up less than `pace` of its lag behind that.
+    A run that has a loss to beat also stops if its steps make up less than `pace` of its lag behind that, of
+    which at most half that loss counts.
     """
 
     max_steps: int
@@ -90,7 +91,7 @@ def minimise(
     def step(run: _Run, batch: Voxels, bars: Lanes) -> _Run:
         at_x, active = objective(run.x, batch), ~stopped(run)
         better = active & (at_x.loss < run.best_loss)
-        lag = jnp.maximum(jnp.minimum(at_x.loss, run.best_loss) - bars, 0)
+        lag = jnp.clip(jnp.minimum(at_x.loss, run.best_loss) - bars, 0, bars / 2)
         quiet = abs(at_x.loss - run.best_loss) <= rule.tol * at_x.loss + rule.pace * lag + noise
         x, state = jax.vmap(propose, in_axes=(0, 0, 0, -1))(run.x, run.optimizer_state, at_x, batch)
         return _Run(

@@ -21,6 +21,9 @@ from .minimise import StoppingRule
 from .objective import Objective, RicianObjective, Voxels, best_amplitude_and_offset
 
 _RACE = StoppingRule(max_steps=30, tol=3e-4, patience=1, pace=0.03)
+_PATIENT_RACE = StoppingRule(max_steps=40, tol=1e-3)
+# A residual, in peaks.
+_PRECISE = 4e-3
 _MOST_STEPS = 100
 _ROUGH_TOLERANCE = 1e-5
 
@@ -78,7 +81,7 @@ class Search:
         if self.rician:
             linear = voxels._replace(signal=without_floor(voxels.signal, voxels.sigma, self.channels))
         starts = np.concatenate([given, grid.starts(linear, known_error)], axis=2) if (grid := self.grid()) else given
-        starts = starts.clip(voxels.lower[:-2, :, None], voxels.upper[:-2, :, None])
+        starts = _within(starts, voxels)
         # Every voxel needs one start, even if its earlier fit failed.
         starts[..., 0] = np.where(np.isnan(starts[..., 0]), voxels.lower[:-2], starts[..., 0])
 
@@ -112,9 +115,17 @@ class Search:
     def _winners(self, race: Descent, voxels: Voxels, starts: Starts, given: int) -> np.ndarray:
         """The grid's favourite runs first, and the others then stop as soon as they plainly cannot catch it up."""
         favourite = min(given + self._candidates.always, race.room - 1) if self._candidates else 0
-        first = race(voxels, starts[..., [favourite]], _RACE)
-        others = race(voxels, np.delete(starts, favourite, axis=2), _RACE, to_beat=first.loss)
-        return np.where((others.loss < first.loss) | np.isnan(starts[0, :, favourite]), others.x, first.x)
+        best = race(voxels, starts[..., [favourite]], _RACE)
+        best = best.or_better(race(voxels, np.delete(starts, favourite, axis=2), _RACE, to_beat=best.loss))
+
+        # Precise data have narrower minima, and more of them, so they get other starts as well, and more patience.
+        precise = 2 * best.loss < voxels.samples() * _PRECISE**2
+        if precise.any() and (grid := self.grid()):
+            these = voxels.only(precise)
+            others = np.concatenate([starts[:, precise, :given], grid.starts(these, leeway=False)], axis=2)
+            ends = race(these, _within(others, these), _PATIENT_RACE)
+            best.x[:, precise] = np.where(ends.loss < best.loss[precise], ends.x, best.x[:, precise])
+        return best.x
 
     def _finish(self, descent: Descent, voxels: Voxels, starts: Starts, tol: float) -> Optimum:
         ends = descent(voxels, starts, StoppingRule(_MOST_STEPS, tol))
@@ -158,3 +169,7 @@ class Search:
             return 1e-4
         # Models with many minima have flat valleys, along which a tighter tolerance costs steps and gains nothing.
         return 1e-6 if self.model.many_minima else 1e-7
+
+
+def _within(starts: Starts, voxels: Voxels) -> Starts:
+    return starts.clip(voxels.lower[:-2, :, None], voxels.upper[:-2, :, None])

@@ -75,7 +75,7 @@ t2 = np.linspace(0.02, 0.05, 3000)
 found = fitting.fit(np.exp(-te / t2[:, None]), te, ["mono"], device=jax.devices()[1:], chunk_size=100)
 np.testing.assert_allclose(found["mono"].params["T2"], t2, rtol=1e-6)
 programs = [program for (key, _), program in _loaded.items() if key[0] == "minimise"]
-used = {device for program in programs for device in program.output_shardings[0].device_set}
+used = {device for program in programs for device in program.output_shardings.device_set}
 assert used == set(jax.devices()[1:]), used
 """)
 

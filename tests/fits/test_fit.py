@@ -37,7 +37,7 @@ def test_models_nest_and_report_the_mse_of_their_parameters(result, signals):
 
 @needs_scans
 @pytest.mark.parametrize(
-    ("scan", "share"), [("rat_brain_gre", 0.97), ("kidney_gre_siemens", 0.97), ("human_brain_se", 0.9)]
+    ("scan", "share"), [("rat_brain_gre", 0.99), ("kidney_gre_siemens", 0.99), ("human_brain_se", 0.97)]
 )
 def test_the_best_known_minimum_is_found_in_real_scans(scan, share):
     signals, te, best = real_voxels(scan)

@@ -94,7 +94,7 @@ def final_value(p):
 @pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
 def test_gradients_match_the_closed_form(mode):
     points = np.array(
-        [[0.7, 0.5, 2, 1.5, 1], [0.2, 0, 3, 1, 2], [1, 1, 4, 1, 1], [0.5, 0.5, 2, 0, 1], [2.5, 0, 1, 1, 1]]
+        [[0.7, 0.5, 2, 1.5, 1], [0.2, 0, 1.2, 1, 2], [1, 1, 4, 1, 1], [0.5, 0.5, 2, 0, 1], [2.5, 0, 1, 1, 1]]
     )
     found = jax.jit(jax.vmap(mode(final_value)))(points)
     for point, slopes in zip(points[:-1].tolist(), found, strict=False):

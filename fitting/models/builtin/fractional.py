@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-import jaxtemper as jt
 from jaxtemper.arithmetic import Split
+from jaxtemper.special import relaxation_function
 
 from ...kernels import SOLVERS, Curves, Kernel, Lanes, Solver
 from ...kernels.stepped import stepped_relaxation
@@ -63,7 +63,7 @@ def relaxation(k: Array, alpha: Array, te: Array, solver: str) -> Array:
     """E_α(−k t^α), the solution of D^α u = −ku from u = 1."""
     alpha = jnp.where(jnp.isnan(k), 1, alpha)  # a voxel without a fit gives NaN, not an error
     if solver == "contour":
-        return jt.mittag_leffler(-k * jnp.where(te == 0, 0, jnp.where(te == 0, 1, te) ** alpha), alpha)
+        return relaxation_function(-k * jnp.where(te == 0, 0, jnp.where(te == 0, 1, te) ** alpha), alpha)
     return stepped_relaxation(k[..., 0], alpha[..., 0], te.ravel())
 
 
