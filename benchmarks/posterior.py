@@ -132,7 +132,7 @@ def cost():
     for name in ("rat_brain_gre", "human_brain_se", "kidney_gre_siemens"):
         with tempfile.TemporaryDirectory() as temporary:
             arguments = (*scan_arguments(name), "--out", Path(temporary) / "out", "--overwrite")
-            command(*arguments, "--posterior", cache=_CACHE)
+            command(*arguments, "--posterior", cache=_CACHE)  # compiles
             plain, posterior = (command(*arguments, *flags, cache=_CACHE) for flags in ((), ("--posterior",)))
         print(
             f"{name}: {posterior.seconds:.1f} s against {plain.seconds:.1f}: {posterior.seconds / plain.seconds:.1f}x"

@@ -6,6 +6,8 @@ Where too few points of the quadrature count, they start an ensemble of chains w
 import numpy as np
 from scipy import special, stats
 
+from fitting.engine.batch import decay_and_slopes, in_blocks
+from fitting.engine.objective import Objective
 from fitting.planning.bounds import Bounds
 from fitting.results.fits import evaluate
 
@@ -40,9 +42,13 @@ def log_likelihoods(signal, curves, sigma, amplitudes, offsets):
 
 
 class Quadrature:
-    def __init__(self, model, te, power):
-        cube = stats.qmc.Sobol(model.dimensions(), seed=0).random_base2(power)
-        self.model, self.te, self.cube, self.curves = model, te, cube, flat_draws(model, te, cube)[1]
+    def __init__(self, model, te, power, enough=3000, steps=400):
+        """`enough` effective points spare the chains, which otherwise take so many `steps`."""
+        self.model, self.te, self.enough, self.steps = model, te, enough, steps
+        coordinates = Bounds(model, {}, te.max()).coordinates
+        self.objective = Objective(model, model.solvers["contour"].final(te / te.max()), coordinates)
+        self.cube = stats.qmc.Sobol(model.dimensions(), seed=0).random_base2(power)
+        self.curves = self._decays(self.cube)
         self.means, self.squares = self.curves.mean(1), (self.curves**2).sum(1)
 
     def __call__(self, signal, sigma, amplitudes, offsets):
@@ -52,7 +58,7 @@ class Quadrature:
         logs = np.concatenate([log_likelihoods(signal, self.curves[p], sigma, amplitudes, offsets) for p in parts])
         weights, rng = special.softmax(logs), np.random.default_rng(0)
         draws = self.cube[rng.choice(near, 40_000, p=weights)]
-        if self.model.dimensions() > 1 and 1 / (weights**2).sum() < 3000:
+        if self.model.dimensions() > 1 and 1 / (weights**2).sum() < self.enough:
             draws = self._chains(
                 draws[:512], lambda curves: log_likelihoods(signal, curves, sigma, amplitudes, offsets), rng
             )
@@ -61,21 +67,25 @@ class Quadrature:
         }
         return points, special.logsumexp(logs) - np.log(len(self.curves))
 
-    def _chains(self, points, log_likelihood, rng, steps=400):
+    def _decays(self, unit_cube):
+        x = self.objective.coordinates.encode(_values(self.model, self.te, unit_cube))
+        return in_blocks(lambda block: decay_and_slopes(self.objective, block)[0], 256, x).T
+
+    def _chains(self, points, log_likelihood, rng):
         """Each half moves along differences between near or far members of the other half."""
         halves, kept = np.split(points.copy(), 2), []
-        logs = [log_likelihood(flat_draws(self.model, self.te, half)[1]) for half in halves]
-        for step in range(2 * steps):
+        logs = [log_likelihood(self._decays(half)) for half in halves]
+        for step in range(2 * self.steps):
             own, other, current = halves[step % 2], halves[1 - step % 2], logs[step % 2]
             length = 10 ** rng.uniform(-2, 0.2, (len(own), 1))
             proposed = own + length.clip(max=1) * (
                 rng.permutation(other) - rng.permutation(other) + rng.normal(0, 0.01, own.shape)
             )
-            found = log_likelihood(flat_draws(self.model, self.te, proposed.clip(0, 1))[1])
+            found = log_likelihood(self._decays(proposed.clip(0, 1)))
             accept = (abs(proposed - 0.5) < 0.5).all(1) & (np.log(rng.random(len(own))) < found - current)
             own[accept], current[accept] = proposed[accept], found[accept]
             kept.append(own.copy())
-        return np.concatenate(kept[steps // 2 :])
+        return np.concatenate(kept[self.steps // 2 :])
 
     def _near(self, signal, sigma, amplitudes, offsets):
         """The points whose likelihood is not negligible."""

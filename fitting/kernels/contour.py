@@ -104,7 +104,7 @@ def _fold(upper: Split, lower: Split) -> Split:
 class Contour(Solver):
     """Accurate to about 1e-9, or 1e-4 in its rough form, at any frequency."""
 
-    rough_suffices_above: ClassVar[float] = 1e-3
+    rough_suffices_above: ClassVar[float] = 2e-3
 
     bands: tuple[_Band, ...]
     starts_at_zero: bool = eqx.field(static=True)

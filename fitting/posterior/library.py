@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..engine.batch import decay_and_slopes, in_blocks, map_blocks, padded
+from ..engine.batch import Batch, decay_and_slopes, in_blocks, map_blocks, padded
 from ..engine.compiled import compiled
 from ..engine.decay_time import decay_times
 from ..engine.objective import Objective
@@ -22,7 +22,6 @@ from .space import Space
 
 _VOXELS_IN_A_CALL = 256
 _CURVES_IN_A_GROUP = 16
-_LANES = 256
 # Keeps the squares of small weights from underflowing.
 _LARGE = 1e8
 
@@ -65,7 +64,7 @@ class Library:
         stretched = dataclasses.replace(priors.used, covariances=1.3 * priors.used.covariances)
         self.z = stretched.points(size)
         x = space.coordinates(self.z)
-        self.curves = in_blocks(lambda block: decay_and_slopes(objective, block)[0], _LANES, x).astype(np.float32)
+        self.curves = decays(objective, x).astype(np.float32)
 
         drawn, allowed = stretched.log_density(self.z), space.is_allowed(x) & np.isfinite(self.curves).all(0)
         weights, start_weights = (
@@ -105,10 +104,20 @@ class Library:
         return Picks(*(np.concatenate(fields)[place] for fields in zip(*parts, strict=True)))
 
 
+def decays(objective: Objective, x: np.ndarray) -> np.ndarray:
+    """At any number of points."""
+    return in_blocks(lambda block: decay_and_slopes(objective, block)[0], _block(len(objective.kernel.times)), x)
+
+
+def _block(echoes: int) -> int:
+    """That of least squares on a CPU, whose programs can then be used again."""
+    return max(Batch.sized_for("cpu", echoes).block, 256)
+
+
 def reported_values(space: Space, z: np.ndarray, curves: np.ndarray, te: np.ndarray) -> Parameters:
     """The nonlinear parameters in all their forms, and the 1/e time, which is infinite if it never comes."""
     values = space.model.with_all_forms(space.values(z))
-    times = decay_times(space.bounds, values, curves, te, _LANES)
+    times = decay_times(space.bounds, values, curves, te, _block(len(te)))
     return values | {"decay_time": np.where(np.isnan(times), np.inf, times)}
 
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..engine.batch import decay_and_slopes, in_blocks
 from ..engine.objective import Objective, Voxels
 from ..models.coordinates import Parameters
 from ..models.starts import evenly_spread
@@ -15,7 +14,7 @@ from ..noise.magnitude import log_likelihood
 from ..planning.bounds import Bounds
 from . import linear
 from .anneal import anneal
-from .library import Library, Picks, reported_values
+from .library import Library, Picks, decays, reported_values
 from .mixture import Priors
 from .resampling import normalised, resample
 from .space import Space
@@ -55,7 +54,7 @@ class Observed(NamedTuple):
 
     def take(self, chosen: Any) -> "Observed":
         magnitudes = None if self.magnitudes is None else self.magnitudes[:, chosen]
-        return self._replace(voxels=Voxels(*(field[..., chosen] for field in self.voxels)), magnitudes=magnitudes)
+        return self._replace(voxels=self.voxels.only(chosen), magnitudes=magnitudes)
 
 
 class Draws(NamedTuple):
@@ -203,7 +202,7 @@ class Sampler:
 
     def curves(self, z: np.ndarray) -> np.ndarray:
         """The decays at these points."""
-        return in_blocks(lambda block: decay_and_slopes(self.objective, block)[0], 256, self.space.coordinates(z))
+        return decays(self.objective, self.space.coordinates(z))
 
 
 def _summed(voxels: Voxels) -> linear.Signal:

@@ -55,9 +55,10 @@ def _groups(result: FitResult, fitted: np.ndarray, regions: Regions | None, thin
         known = np.flatnonzero(fitted & np.isfinite(times))
         thirds = np.array_split(known[np.argsort(times[known])], 3)
         groups = {}
-        for own in filter(len, thirds):
-            shortest, longest = 1e3 * times[own[[0, -1]]]
-            groups[f"the third of the {things} with 1/e times of {shortest:.3g} to {longest:.3g} ms"] = own
+        for own, form in zip(thirds, ("under {1}", "of {0} to {1}", "over {0}"), strict=True):
+            if len(own):
+                span = form.format(*(f"{float(f'{1e3 * time:.3g}'):g}" for time in times[own[[0, -1]]]))
+                groups[f"the third of the {things} with 1/e times {span} ms"] = own
     return {name: members for name, members in groups.items() if len(members) >= _FEWEST_IN_A_GROUP}
 
 

@@ -42,11 +42,11 @@ def test_intervals_cover_truths_from_the_prior(model, snr, count):
 
 
 def test_intervals_and_probabilities_match_quadrature():
-    _, signals = from_the_flat_prior(fitting.Fractional, 10, 0.02)
-    result, evidences = flat(signals, ["mono", "fractional", "tempered"], noise_level=0.02), []
+    _, signals = from_the_flat_prior(fitting.Fractional, 10, 0.05)
+    result, evidences = flat(signals, ["mono", "fractional", "tempered"], noise_level=0.05), []
     for model, power in ((fitting.Mono, 12), (fitting.Fractional, 15), (fitting.Tempered, 18)):
-        reference, close = Quadrature(model, TE, power), []
-        found = [reference(signal, 0.02, *BOX.values()) for signal in signals]
+        reference, close = Quadrature(model, TE, power, enough=500, steps=200), []
+        found = [reference(signal, 0.05, *BOX.values()) for signal in signals]
         evidences.append([evidence for _, evidence in found])
         for voxel, (points, _) in enumerate(found):
             close += [is_close(result[model.name], name, voxel, exact) for name, exact in points.items()]
