@@ -144,7 +144,7 @@ function drawCurves(signal, models) {
 function fillTable(slice, voxel) {
   const columns = { "": "least squares", _sd: "sd" };
   if (data.columns.includes("noise")) {
-    Object.assign(columns, { _median: "median", _low: "2.5%", _high: "97.5%", _information: "information" });
+    Object.assign(columns, { _median: "posterior median", _low: "2.5%", _high: "97.5%", _information: "information" });
   }
   const parent = emptied("numbers");
   for (const model of data.models) {

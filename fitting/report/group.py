@@ -17,6 +17,8 @@ _FEWEST_TO_COMPARE = 3
 # Few subjects can agree closely by chance, so their spread is taken to be at least this share of the typical value,
 # and of the spread of a region's own voxels.
 _LEAST_SPREAD, _LEAST_SPREAD_OF_VOXELS = 0.03, 0.25
+# Among fewer than this, chance agreement is the rule, and only a gross difference counts.
+_ENOUGH_TO_TRUST, _LEAST_SPREAD_OF_FEW = 6, 0.1
 _MOST_CHARTED_REGIONS = 40
 
 
@@ -121,5 +123,6 @@ def _outlying(entries: list[_Value]) -> list[bool]:
     typical = np.median(values)
     deviations = abs(values - typical)
     within = _LEAST_SPREAD_OF_VOXELS * np.median([entry.width for entry in entries])
-    spread = max(1.4826 * np.median(deviations), _LEAST_SPREAD * abs(typical), within)
+    least = _LEAST_SPREAD if len(entries) >= _ENOUGH_TO_TRUST else _LEAST_SPREAD_OF_FEW
+    spread = max(1.4826 * np.median(deviations), least * abs(typical), within)
     return (deviations > _OUTLYING * spread).tolist() if spread else [False] * len(entries)

@@ -53,7 +53,7 @@ def write_report(path: Path, summary: dict[str, Any], contents: Contents) -> Non
     compares = len(result) > 1 and len(contents.signals) > 3
     values = {
         "summary": summary,
-        "title": source.get("origin") or Path(source.get("table") or source["echoes"][0]["file"]).name,
+        "title": _title(source),
         "things": things,
         "findings": findings(result, contents.regions, things),
         "parameters": {
@@ -78,6 +78,11 @@ def write_report(path: Path, summary: dict[str, Any], contents: Contents) -> Non
         room = _MOST_BYTES - len(render("report.html.j2", **values).encode(errors="replace"))
         values["explorer"] = explorer_data(view, result, contents.signals, layers, max(room, 100_000))
     write_page(path, render("report.html.j2", **values))
+
+
+def _title(source: dict[str, Any]) -> str:
+    named = source.get("collection") or source.get("origin")
+    return named or Path(source.get("table") or source["echoes"][0]["file"]).name
 
 
 def _example_charts(contents: Contents, compares: bool) -> list[str]:

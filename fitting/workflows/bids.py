@@ -43,8 +43,8 @@ def fit_dataset(
     if not any(found.values()):
         raise InputError(f"{root} has no {KINDS} magnitude images for {', '.join(found) or 'any subject'}")
     for folder, suffix in ((others.labels, "dseg"), (others.masks, "mask")):
-        if folder and not any(folder.rglob(f"sub-*_{suffix}.nii*")):
-            raise InputError(f"{folder} is not a folder that holds sub-*_{suffix}.nii or .nii.gz images")
+        if folder:
+            _require_images(folder, suffix)
     describe_dataset(out, root)
 
     failures = []
@@ -71,6 +71,15 @@ def fit_dataset(
         raise InputError("\n  ".join([f"{len(failures)} could not be fitted:", *failures]))
 
 
+def _require_images(folder: Path, suffix: str) -> None:
+    pattern = f"sub-*_{suffix}.nii*"
+    if any(folder.glob(pattern)) or any(folder.glob(f"sub-*/**/{pattern}")):
+        return
+    deeper = next(folder.glob(f"*/sub-*/**/{pattern}"), None)
+    hint = f"; did you mean {folder / deeper.relative_to(folder).parts[0]}?" if deeper else ""
+    raise InputError(f"{folder} is not a folder that holds sub-*_{suffix}.nii or .nii.gz images{hint}")
+
+
 def _fit_collection(collection: Collection, out: Path, others: OtherDatasets, options: FitOptions, say: Say) -> None:
     summary, entries = collection.summary_in(out), collection.entries()
     overlays = _overlays(collection, entries[0].image, others)
@@ -84,6 +93,7 @@ def _fit_collection(collection: Collection, out: Path, others: OtherDatasets, op
         if others.labels and not overlays.labels:
             scan.notes.append("the folder of labels has no _dseg image for this collection, so it has no regions")
         source = {"digest": digest_of(collection.files), "field_strength": entries[0].number("MagneticFieldStrength")}
+        source["collection"] = collection.name
         fit_scan(
             scan, folder, options, Layout(collection.file_name, collection.sidecar, source | digests), say, overlays
         )
@@ -112,14 +122,14 @@ def _require_same_request(
             "--overwrite to replace them"
         )
     lacking = [
-        f"the {name.removesuffix('_digest')} given now"
+        f"the {name.removesuffix('_digest')} that you now give"
         for name, own in digests.items()
         if own and own != source.get(name)
     ]
     if options.choices.posterior and "posterior" not in summary:
         lacking.append("a posterior")
     if lacking:
-        raise InputError(f"it was fitted without {' and '.join(lacking)}; use --overwrite to fit it again")
+        raise InputError(f"it was fitted without {', and without '.join(lacking)}; use --overwrite to fit it again")
 
 
 def _came_from(collection: Collection, source: dict[str, Any]) -> bool:

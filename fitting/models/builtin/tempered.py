@@ -26,7 +26,7 @@ class Tempered(BlochModel):
     name: ClassVar[str] = "tempered"
     declared: ClassVar[Mapping[str, Parameter]] = {
         **Fractional.declared,
-        # Fixing ρ at 0 raises the MSE of real images by under 1%, so its prior leans to small values.
+        # Fixing ρ at 0 raises the MSE of real images by about 1% at most, so its prior leans to small values.
         "rho": Parameter(0.0, lambda t_max: 10 / t_max, "1/s", symbol="ρ", domain=NOT_NEGATIVE, leaning=(0.015, 0.65)),
         "omega": Parameter(0.0, 250.0, "rad/s^alpha", symbol="ω", domain=NOT_NEGATIVE, leaning=(0.25, 1.2)),
     }
