@@ -45,7 +45,10 @@ def rival_minima():
             signals = scan.signals[:80]
             found = fitting.fit(signals, scan.te, [model], bounds=_FREE_OFFSET)[name].mse
             shares.append(np.mean(found <= 1.01 * scipy_search("lowest_mse", name, signals, scan.te)[1]))
-        print(f"{name}: within 1% of the dense search in {np.mean(shares):.1%} of {80 * len(shares)} voxels", shares)
+        print(
+            f"{name}: within 1% of the dense search in {np.mean(shares):.1%} of {80 * len(shares)} voxels",
+            np.round(shares, 3),
+        )
 
 
 def own_model():

@@ -30,7 +30,9 @@ def main() -> None:
             picture = axes.imshow(plane, origin="lower", cmap=colours, norm=scale, interpolation="nearest")
             axes.set(xticks=[], yticks=[], frame_on=False, ylabel=label if name == "tau" else "")
         column[0].set_title(title)
-        figure.colorbar(picture, ax=column, location="bottom", shrink=0.8, aspect=12, pad=0.02)
+        ticks = [scale.vmin, float(scale.inverse(0.5)), scale.vmax]
+        bar = figure.colorbar(picture, ax=column, location="bottom", shrink=0.8, aspect=12, ticks=ticks, format="%g")
+        bar.minorticks_off()
     figure.savefig(ROOT / "docs/maps.png", dpi=95)
 
 
