@@ -1,5 +1,6 @@
 """`Adaptive` against `FastTrapezoid` and pycaputo, and the cost of a large nonlinear system."""
 
+import contextlib
 import functools
 import time
 from math import gamma
@@ -75,20 +76,24 @@ def _pycaputo(problem, name, steps, grading):
     from pycaputo.fode import caputo
     from pycaputo.stepping import evolve
 
-    implicit = {"source_jac": lambda t, u: np.array(problem.jacobian(t, u))}
+    # For one unknown, pycaputo wants the Jacobian in the shape of the state.
+    shape = (1,) if len(problem.u0) == 1 else (len(problem.u0),) * 2
+    implicit = {"source_jac": lambda t, u: np.reshape(problem.jacobian(t, u.ravel()), shape)}
     method = getattr(caputo, name)(
         ds=(CaputoDerivative(problem.alpha),) * len(problem.u0),
         control=make_graded_controller(0.0, problem.end, nsteps=steps, r=grading),
-        source=lambda t, u: np.array(problem.f(t, u)),
+        source=lambda t, u: np.reshape(problem.f(t, u.ravel()), u.shape),
         y0=(np.array(problem.u0),),
         **({"corrector_iterations": 1} if "PEC" in name else implicit),
     )
     start, error = time.perf_counter(), np.inf
-    with np.errstate(all="ignore"):
+    last = None
+    # An explicit method may blow up, and an implicit one may not converge.
+    with np.errstate(all="ignore"), contextlib.suppress(ArithmeticError, RuntimeError):
         for event in evolve(method, dtinit=problem.end * steps**-grading):
             if isinstance(event, StepCompleted):
                 last = event
-    if np.isclose(last.t, problem.end):
+    if last and np.isclose(last.t, problem.end):
         error = np.nan_to_num(abs(last.y - problem.exact).max(), nan=np.inf)
     return time.perf_counter() - start, error
 
@@ -135,7 +140,9 @@ def adaptive():
         loose, tight = _time_to(ours, 1e-6), _time_to(ours, 1e-10)
         trapezoid, peer = _time_to(curves["FastTrapezoid"], 1e-6), _time_to(theirs, 1e-10)
         print(f"{title}: 1e-6 in {1e3 * loose:.2f} ms, FastTrapezoid {1e3 * trapezoid:.2f}: {loose / trapezoid:.2g}")
-        print(f"  1e-10 in {1e3 * tight:.2f} ms, pycaputo's {name} {peer:.1f} s: {peer / tight:,.0f}x", end="; ")
+        bound = "" if np.isfinite(peer) else "over "
+        peer = min(peer, theirs[-1, 0])
+        print(f"  1e-10 in {1e3 * tight:.2f} ms, pycaputo's {name} {bound}{peer:.1f} s: {peer / tight:,.0f}x", end="; ")
         print(f"its last run reached {theirs[-1, 1]:.0e} in {theirs[-1, 0]:.0f} s")
     OUT.mkdir(parents=True, exist_ok=True)
     figure.savefig(OUT / "work_precision.png")
