@@ -36,6 +36,14 @@ def _stiff(t, u):
     return [derivative - 100 * (u[0] ** 3 - solution**3)]
 
 
+def _van_der_pol(t, u):
+    return [u[1], 4 * (1 - u[0] ** 2) * u[1] - u[0]]
+
+
+def _van_der_pol_jacobian(t, u):
+    return [[0, 1], [-8 * u[0] * u[1] - 1, 4 * (1 - u[0] ** 2)]]
+
+
 def _brusselator(t, u):
     return [1 - 5 * u[0] + u[0] ** 2 * u[1], 4 * u[0] - u[0] ** 2 * u[1]]
 
@@ -48,7 +56,10 @@ def _problems():
     decayed = [float(jt.mittag_leffler(-2.0, 0.6))]
     return {
         "linear": Problem(lambda t, u: [-2 * u[0]], lambda t, u: [[-2.0]], 0.6, [1.0], 1.0, decayed),
-        "stiff nonlinear": Problem(_stiff, lambda t, u: [[-300 * u[0] ** 2]], 0.6, [1.0], 1.0, [3 - 1 / 6]),
+        "stiff, forced": Problem(_stiff, lambda t, u: [[-300 * u[0] ** 2]], 0.6, [1.0], 1.0, [3 - 1 / 6]),
+        "stiff, van der Pol": Problem(
+            _van_der_pol, _van_der_pol_jacobian, 0.8, [1.0, 0.0], 4.0, [1.0142732650259036, -0.3345938337243121]
+        ),
         "oscillating": Problem(
             _brusselator, _brusselator_jacobian, 0.8, [1.0, 2.0], 50.0, [0.4065930265832062, 4.450095604305635]
         ),
@@ -89,7 +100,7 @@ def _pycaputo(problem, name, steps, grading):
     start, error = time.perf_counter(), np.inf
     last = None
     # An explicit method may blow up, and an implicit one may not converge.
-    with np.errstate(all="ignore"), contextlib.suppress(ArithmeticError, RuntimeError):
+    with np.errstate(all="ignore"), contextlib.suppress(ArithmeticError, AssertionError, RuntimeError):
         for event in evolve(method, dtinit=problem.end * steps**-grading):
             if isinstance(event, StepCompleted):
                 last = event
@@ -99,15 +110,15 @@ def _pycaputo(problem, name, steps, grading):
 
 
 def _best_of_pycaputo(problem):
-    """The method and grading that do best at 1,000 steps go on until they reach 1e-10, or take a minute."""
+    """The method and grading that do best at 1,000 steps go on until they reach 1e-10, or take about a minute."""
     names = ("Trapezoidal", "PECE", "ModifiedPECE", "L1")
     choices = [(name, grading) for name in names for grading in (1.0, 1 / problem.alpha, 2 / problem.alpha)]
     name, grading = min(choices, key=lambda choice: _pycaputo(problem, choice[0], 1000, choice[1])[1])
     steps, points = 250, []
-    while not points or (points[-1][1] > 1e-10 and points[-1][0] < _PATIENCE):
+    while not points or (points[-1][1] > 1e-10 and points[-1][0] < 0.8 * _PATIENCE):
         points.append(_pycaputo(problem, name, steps, grading))
         # Its time grows as the square of the steps, and the last run should be not much over the minute.
-        steps = int(steps * min(3, max(1.1, (1.15 * _PATIENCE / points[-1][0]) ** 0.55)))
+        steps = int(steps * min(3, max(1.15, (1.1 * _PATIENCE / points[-1][0]) ** 0.5)))
     return name, np.array(points)
 
 
@@ -120,9 +131,9 @@ def _time_to(points, target):
 
 
 def adaptive():
-    figure = new_figure(11, 3.8)
-    for axes, (title, problem) in zip(figure.subplots(1, 3, sharey=True), _problems().items(), strict=True):
-        tolerances = 10.0 ** -np.arange(4, 13, 2)
+    figure = new_figure(13, 3.6)
+    for axes, (title, problem) in zip(figure.subplots(1, 4, sharey=True), _problems().items(), strict=True):
+        tolerances = 10.0 ** -np.arange(2, 13, 2)
         ours = np.array([_ours(problem, [0, problem.end], jt.Adaptive(tol, tol)) for tol in tolerances])
         method, fixed = jt.FastTrapezoid(), []
         while not fixed or fixed[-1][1] > 1e-7:
