@@ -72,8 +72,9 @@ _libraries_lock = threading.Lock()
 
 
 @functools.lru_cache(maxsize=24)
-def _library(bounds: Bounds, te: tuple[float, ...], priors: Priors, size: int) -> Library:
-    return Library(Space(bounds), _objective(bounds, te), priors, size)
+def _shelf(bounds: Bounds, te: tuple[float, ...], size: int) -> dict[Priors, Library]:
+    """It holds one library, since those of a prior's earlier rounds are large and never needed again."""
+    return {}
 
 
 def _objective(bounds: Bounds, te: tuple[float, ...]) -> Objective:
@@ -97,7 +98,11 @@ class Sampler:
 
     def library(self, size: int) -> Library:
         with _libraries_lock:
-            return _library(self.space.bounds, tuple(self.te.tolist()), self.priors, size)
+            bounds, te = self.space.bounds, tuple(self.te.tolist())
+            if self.priors not in (shelf := _shelf(bounds, te, size)):
+                shelf.clear()
+                shelf[self.priors] = Library(self.space, _objective(bounds, te), self.priors, size)
+            return shelf[self.priors]
 
     def __call__(self, observed: Observed, wanted: str = "parameters") -> Draws:
         """`wanted` is "parameters", "z" or "curve"."""
