@@ -136,7 +136,7 @@ def adaptive():
         tolerances = 10.0 ** -np.arange(2, 13, 2)
         ours = np.array([_ours(problem, [0, problem.end], jt.Adaptive(tol, tol)) for tol in tolerances])
         method, fixed = jt.FastTrapezoid(), []
-        while not fixed or fixed[-1][1] > 1e-7:
+        while not (fixed and fixed[-1][1] <= 1e-7):  # a coarse mesh may fail, with NaN
             ts = jt.graded_mesh(problem.end, 25 * 4 ** len(fixed), method.grading(problem.alpha))
             fixed.append(_ours(problem, ts, method))
             if fixed[-1][0] > 1:
