@@ -30,7 +30,7 @@ def _gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
 def radau_points(stages: int) -> Float[np.ndarray, " stages"]:
     """The zeros of P_k − P_(k−1)."""
     series = np.append(np.zeros(stages - 1), [-1, 1])
-    roots = legendre.legroots(series)
+    roots = legendre.legroots(series).real  # newer NumPy gives them as complex numbers
     roots -= legendre.legval(roots, series) / legendre.legval(roots, legendre.legder(series))
     return np.append((roots[:-1] + 1) / 2, 1)
 
