@@ -8,9 +8,15 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 # Most tests compile far longer than they run, so XLA is spared its optimising. Set XLA_FLAGS to "" to keep it.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
+# A flag that XLA does not know ends the process, and later releases have no older code generator.
+FLAGS = ["--xla_backend_optimization_level=0"]
+if jax.__version_info__ < (0, 11):
+    FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
+os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 # Tracing makes many objects and little garbage.
 gc.set_threshold(100_000)
+# Only profilers read the tracebacks that programs carry.
+jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

@@ -9,6 +9,7 @@ import sys
 import time
 from pathlib import Path
 
+import jax
 import mpmath
 import nibabel
 import numpy as np
@@ -25,6 +26,11 @@ needs_scans = pytest.mark.skipif(not SCANS.is_dir(), reason="the real scans are 
 TE = (2.7 + 3.4 * np.arange(15)) / 1000
 TE_LIST = ",".join(f"{t:.4f}" for t in TE)
 AFFINE = np.array([[0, -2.0, 0, 30], [1.5, 0, 0, -12], [0, 0, 3.0, 7], [0, 0, 0, 1]])
+
+
+def optimised(function):
+    """`jax.jit` with the optimising that the suite turns down, for a program that runs for longer than it compiles."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 1})
 
 
 def reference(name, folder=ROOT / "tests" / "reference"):

@@ -1,3 +1,5 @@
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -5,7 +7,7 @@ import numpy as np
 import pytest
 from jax.scipy.special import gamma
 from scipy.integrate import solve_ivp
-from support import reference
+from support import optimised, reference
 
 import jaxtemper as jt
 
@@ -93,7 +95,8 @@ def test_two_layers_match_the_reference():
             case["value"].reshape(4, 5),
         )
         np.testing.assert_allclose(slab.semi_analytic(xs, ts), truth, atol=1e-8, rtol=0)
-        np.testing.assert_allclose(slab.solve(xs, jt.graded_mesh(1.0, 3000, 3.0), 200, save_at=ts).us, truth, atol=1e-3)
+        stepped = optimised(functools.partial(slab.solve, xs, jt.graded_mesh(1.0, 3000, 3.0), 200, save_at=ts))
+        np.testing.assert_allclose(stepped().us, truth, atol=1e-3)
 
 
 def three_layers(alpha=0.6, rho=1.0, diffusivity=0.05):
