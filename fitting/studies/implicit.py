@@ -84,8 +84,9 @@ def _program(plan: Plan) -> Callable[[Array], SignalModel]:
         at_lower, at_upper = (abs(x - lax.stop_gradient(bound)) < 1e-6 for bound in (voxel.lower, voxel.upper))
         held, bound = at_lower | at_upper, jnp.where(at_lower, voxel.lower, voxel.upper)
 
+        # The bounds stay out of the model, so that reverse mode need not transpose its second derivatives.
         def optimality(x: Array) -> Array:
-            signal, slopes = signal_and_slopes(lambda x: model_at(x)(te, solver), jnp.where(held, bound, x))
+            signal, slopes = signal_and_slopes(lambda x: model_at(x)(te, solver), x)
             return jnp.where(held, x - bound, 2 * (signal - voxel.signal) @ slopes)
 
         def tangent_solve(linear: Callable[[Array], Array], rhs: Array) -> Array:
