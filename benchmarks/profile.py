@@ -19,7 +19,7 @@ from .common import first_and_median, real_scan, seconds
 
 
 def profile():
-    scan, (device,) = real_scan("rat_brain_gre"), separate_devices(1, 3)
+    scan, (device,) = real_scan("rat_brain_gre"), separate_devices(1)
     fitter = ChunkFitter(Plan.checked(scan.te, Choices()), device)
     signals = scan.signals[: fitter.batch.voxels]
     fitter(signals)

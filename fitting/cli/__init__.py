@@ -57,6 +57,8 @@ def run() -> NoReturn:
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     # Imports and tracing make many objects and little garbage.
     gc.set_threshold(500_000)
+    # NumPy's own threads would only spin, on cores that the workers need.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     status = main()
     with contextlib.suppress(OSError):
         sys.stdout.flush()

@@ -26,7 +26,7 @@ from .parsing import (
     three_integers,
     word_or_number,
 )
-from .startup import require_present, with_head_start, with_jax
+from .startup import import_nibabel_alone, require_present, with_head_start, with_jax
 
 if TYPE_CHECKING:
     from ..workflows.options import FitOptions
@@ -78,6 +78,7 @@ class _FitFlags:
             with_jax(beyond_the_engine=":" in (self.models or "")),
             with_head_start() if on_default_workers else contextlib.nullcontext(),
         ):
+            import_nibabel_alone()
             yield
 
     def options(self) -> "FitOptions":

@@ -31,6 +31,17 @@ def with_jax(beyond_the_engine: bool = True) -> Iterator[None]:
         yield
 
 
+def import_nibabel_alone() -> None:
+    """If pydicom is installed, nibabel spends a sixth of a second importing it, for a field that we never read."""
+    if "pydicom" in sys.modules:
+        return
+    sys.modules["pydicom"] = None  # type: ignore[assignment]
+    try:
+        import nibabel  # noqa: F401
+    finally:
+        del sys.modules["pydicom"]
+
+
 def with_head_start() -> contextlib.AbstractContextManager[None]:
     """For a fit on the default workers: its programs start to load while the rest of the package is imported."""
     from ..engine import store
@@ -39,6 +50,6 @@ def with_head_start() -> contextlib.AbstractContextManager[None]:
     from ..execution.quota import allowed_cores
 
     has_time_to_spare = "fitting.models" not in sys.modules and allowed_cores() > 1
-    if has_time_to_spare and store.folder() and (devices := separate_devices(allowed_cores(), models=3, sharing=2)):
+    if has_time_to_spare and store.folder() and (devices := separate_devices(allowed_cores())):
         return head_start(devices[0])
     return contextlib.nullcontext()

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..kernels import Curves, Lanes
+from ..kernels import Curves, Kernel, Lanes
 from ..models import Kind
 from .compiled import compiled_in_haste
 from .objective import Objective
@@ -27,10 +27,13 @@ class Batch(NamedTuple):
         """The voxels in one call of a program that is so short that calling it is much of its cost."""
         return max(self.lanes, self.voxels // 8)
 
-    @property
-    def fewer_lanes(self) -> int:
-        """For costly steps. On a CPU, fewer lanes then stand idle while the last problems finish."""
-        return min(self.lanes, 64) if self.lanes <= _MOST_CPU_LANES else self.lanes
+    def lanes_for(self, kernel: Kernel) -> int:
+        """On a CPU, a dearer step gets fewer lanes, so that fewer stand idle while the last problems finish."""
+        if self.lanes > _MOST_CPU_LANES:
+            return self.lanes
+        if kernel.is_costly:
+            return min(self.lanes, 64)
+        return min(self.lanes, 128) if kernel.times.dtype == np.float64 else self.lanes
 
     @classmethod
     def sized_for(cls, platform: str, echoes: int) -> "Batch":

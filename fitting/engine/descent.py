@@ -54,7 +54,7 @@ class Descent:
             len(places),
             self._adapted(rule),
             optimizer=self.optimizer,
-            lanes=self.batch.fewer_lanes if self.objective.kernel.is_costly else self.batch.lanes,
+            lanes=self.batch.lanes_for(self.objective.kernel),
         )
         losses, rows = np.full(wanted.size, np.inf), np.zeros(wanted.size, int)
         # A run that failed still comes before none.

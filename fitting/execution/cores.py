@@ -16,9 +16,12 @@ _MOST_RUNTIMES, _MOST_LOADED_MODELS = 8, 32
 _THREADS = "PJRT_NPROC"
 
 
-def separate_devices(workers: int, models: int, sharing: int = 1) -> list[Any]:
-    """Empty if this jaxlib no longer offers the means, which are not part of JAX's stable interface."""
-    wanted = -(-workers // sharing)
+def separate_devices(workers: int, models: int = 1, is_slow: bool = False) -> list[Any]:
+    """One for each pair of workers, or for each worker if the fit `is_slow`. A few `models` get the same as one does.
+
+    Empty if this jaxlib no longer offers the means, which are not part of JAX's stable interface.
+    """
+    wanted = workers if is_slow else -(-workers // 2)
     return _runtimes(workers, min(wanted, _MOST_RUNTIMES, max(1, _MOST_LOADED_MODELS // models)))
 
 

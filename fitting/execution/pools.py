@@ -70,11 +70,14 @@ def thread_pool(plan: Plan, resources: Resources, voxels: int) -> Iterator[Pool]
     devices, threads = resources.devices(), resources.threads()
     # Without the store, each runtime would compile everything for itself.
     if store.folder() and isinstance(resources.device, str) and resources.platform() == "cpu":
-        devices = separate_devices(threads, len(plan.tasks), sharing=1 if plan.choices.is_slow else 2) or devices
+        devices = separate_devices(threads, len(plan.tasks), plan.choices.is_slow) or devices
         if _is_quick(plan):
-            devices = devices[: 1 + voxels * len(plan.te) // _SAMPLES_WORTH_A_RUNTIME]
-            # One more keeps every core busy while another waits for the interpreter.
-            threads += resources.workers is None and threads > 1
+            further_runtimes = voxels * len(plan.te) // _SAMPLES_WORTH_A_RUNTIME
+            devices = devices[: 1 + further_runtimes]
+            # One more keeps every core busy while another waits for the interpreter. A second evens out the last
+            # chunks of a large run, but would only slow a small one's compiling.
+            if resources.workers is None and threads > 1:
+                threads += 2 if further_runtimes else 1
     turns, own = itertools.cycle(devices), threading.local()
 
     def take_a_device() -> None:

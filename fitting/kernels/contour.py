@@ -119,14 +119,16 @@ class Contour(Solver):
 
     @classmethod
     def rough(cls, times: np.ndarray, fastest: float = 0.0) -> "Contour":
-        return cls._build(times, 1e-3, np.float32)
+        return cls._build(tuple(times), 1e-3, np.float32)
 
     @classmethod
     def final(cls, times: np.ndarray, fastest: float = 0.0) -> "Contour":
-        return cls._build(times, 1e-9, np.float64)
+        return cls._build(tuple(times), 1e-9, np.float64)
 
     @classmethod
-    def _build(cls, times: np.ndarray, tol: float, dtype: type) -> "Contour":
+    @functools.lru_cache(maxsize=16)  # every chunk, and every slice of a report, asks for the same few
+    def _build(cls, echo_times: tuple[float, ...], tol: float, dtype: type) -> "Contour":
+        times = np.array(echo_times)
         bands = [_band(part, tol) for part in _split(times[times > 0])]
         return jax.tree.map(lambda x: np.asarray(x, dtype), cls(times[:, None], tuple(bands), bool(times[0] == 0)))
 
