@@ -4,18 +4,18 @@ import collections
 import contextlib
 import functools
 import hashlib
-import os
 import threading
 from collections.abc import Callable, Iterator
 from importlib import metadata
 from pathlib import Path
-from typing import Any, Generic, Literal, NamedTuple, ParamSpec, TypeVar
+from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
 from . import store
 from .loading import load, machine, save
+from .manners import Manner, compile_with, options_for
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -26,24 +26,8 @@ _MOST_MAPPINGS = 45_000
 # The most recently used come last.
 _loaded: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _loaded_lock = threading.Lock()
+_digest_lock = threading.Lock()
 _watchers: list[Callable[[str], None]] = []
-
-_CPU_OPTIONS = {
-    # Where the processor has such vectors, they make the searches a fifth faster.
-    "xla_cpu_prefer_vector_width": 512,
-    # LLVM's higher levels gain nothing.
-    "xla_backend_optimization_level": 1,
-    # The workers keep the cores busy, so no loop is to be split between threads.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
-Manner = Literal["plainly", "in haste", "with whole scans"]
-_MANNERS: dict[Manner, dict[str, Any]] = {
-    "plainly": {},
-    # XLA's older code generator takes a third less time. Its code is as fast, except in the largest loops.
-    "in haste": {"xla_cpu_use_fusion_emitters": False},
-    # A scan with short steps becomes one function. Otherwise a quarter of its time goes on scheduling its parts.
-    "with whole scans": {"xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=500000"},
-}
 
 
 class compiled(Generic[Arguments, Result]):
@@ -81,8 +65,9 @@ class compiled(Generic[Arguments, Result]):
         if (program := _recall((key, device))) is None:
             with self._locks.setdefault(key, threading.Lock()):
                 is_users = _has_user_code(args, static)
-                job = _Job(self._title(args), lower, _options(device, "plainly" if is_users else self.manner), device)
-                call = None if is_users else f"{_code_digest()} {key} {machine(device)}"
+                options = options_for(device, "plainly" if is_users else self.manner)
+                job = _Job(self._title(args), lower, options, device)
+                call = None if is_users else _name_of_call(key, device)
                 program = _recall((key, device)) or _load_or_compile(call, job)
                 _remember((key, device), program)
         return jax.tree.map(np.asarray, program(*leaves))
@@ -106,10 +91,7 @@ class _Job(NamedTuple):
     def compile(self, lowered: Any) -> Any:
         for watcher in _watchers:
             watcher(self.title)
-        try:
-            return lowered.compile(self.options)
-        except jax.errors.JaxRuntimeError:  # the options are not part of XLA's stable interface
-            return lowered.compile()
+        return compile_with(lowered, self.options)
 
 
 @contextlib.contextmanager
@@ -120,12 +102,6 @@ def watching(watcher: Callable[[str], None]) -> Iterator[None]:
         yield
     finally:
         _watchers.remove(watcher)
-
-
-def _options(device: Any, manner: Manner) -> dict[str, Any]:
-    """Those that the user has not set."""
-    options: dict[str, Any] = _CPU_OPTIONS | _MANNERS[manner] if device.platform == "cpu" else {}
-    return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 
 def _has_user_code(args: tuple[Any, ...], static: dict[str, Any]) -> bool:
@@ -174,6 +150,12 @@ def _remember(key: Any, program: Any) -> None:
         for _ in range(len(_loaded) // 4 if crowded else 0):
             _loaded.popitem(last=False)
         _loaded[key] = program
+
+
+def _name_of_call(key: Any, device: Any) -> str:
+    # The workers all arrive here at once, and only one need read the sources.
+    with _digest_lock:
+        return f"{_code_digest()} {key} {machine(device)}"
 
 
 @functools.cache

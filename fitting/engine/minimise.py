@@ -99,7 +99,7 @@ def minimise(
         quiet_steps = (run.quiet_steps + 1) * (abs(at_x.loss - run.best_loss) <= negligible)
         x, state = propose(run, at_x, batch)
         # After a step that failed, the next sets out from an earlier point, whose gradient this is not.
-        next_is_quiet = better & (abs(sum(at_x.gradient * (x - run.x))) < negligible)
+        next_is_quiet = better & (jnp.abs(sum(at_x.gradient * (x - run.x))) < negligible)
         quiet_steps += rule.foresees & next_is_quiet & (quiet_steps == rule.patience - 1)
         return _Run(
             x,
@@ -134,13 +134,13 @@ def minimise(
 
 
 _in_haste = compiled(minimise.traceable, "in haste")
-_with_whole_scans = compiled(minimise.traceable, "with whole scans")
+_thoroughly = compiled(minimise.traceable, "thoroughly")
 
 
 def minimiser_for(objective: Objective) -> Callable[..., Any]:
     """`minimise`, compiled in the manner that suits this objective."""
     if objective.kernel.is_costly:
-        return _with_whole_scans
+        return _thoroughly
     is_light = not objective.model.many_minima and objective.kernel.times.dtype == jnp.float64
     return _in_haste if is_light else minimise
 

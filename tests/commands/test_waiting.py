@@ -4,6 +4,8 @@ import concurrent.futures
 import os
 import subprocess
 import sys
+import typing
+from unittest import mock
 
 import jax
 import numpy as np
@@ -11,7 +13,7 @@ import pytest
 from support import ROOT, SCANS, TE, decays, needs_scans, real_voxels, volume
 
 import fitting
-from fitting.engine import loading, store
+from fitting.engine import loading, manners, store
 from fitting.engine.compiled import watching
 from fitting.results.fits import evaluate
 
@@ -33,6 +35,16 @@ def test_help_and_a_missing_file_do_not_wait_for_jax(arguments, expected):
     assert "typer" in output
     assert "jaxlib" not in output
     assert "numpy" not in output
+
+
+def test_nibabel_comes_without_pydicom_which_can_still_be_imported():
+    script = (
+        "import sys; from fitting.cli.startup import import_nibabel_alone\n"
+        "import_nibabel_alone()\n"
+        "print('nibabel' in sys.modules, 'pydicom' in sys.modules)\n"
+        "import pydicom; print(pydicom.Dataset.__name__)"
+    )
+    assert python("-c", script) == "True False\nDataset\n"
 
 
 def test_the_help_names_the_models_that_there_are(command):
@@ -69,6 +81,25 @@ def test_a_head_start_loads_what_was_used_last_and_survives_its_damage(tmp_path,
     store.write("double", b"damaged")
     with loading.head_start(device):
         assert loading.load("double", device) is None
+
+
+@pytest.mark.parametrize("manner", typing.get_args(manners.Manner))
+def test_xla_accepts_the_options_that_it_is_given(manner, monkeypatch):
+    """A refused one would only make the programs slower, which nothing else would show."""
+    device = jax.devices("cpu")[0]
+    monkeypatch.setenv("XLA_FLAGS", "")
+    options = manners.options_for(device, manner)
+    refused = {name for name, value in options.items() if not manners.is_accepted(name, value)}
+    assert options
+    assert refused <= (set() if jax.__version_info__ < (0, 11) else {"xla_cpu_use_fusion_emitters"})
+
+
+def test_an_option_that_xla_refuses_does_not_take_the_others_with_it():
+    x, known = np.arange(3.0), {"xla_cpu_prefer_vector_width": 512}
+    lowered = mock.Mock(wraps=jax.jit(lambda x: 2 * x).lower(x))
+    program = manners.compile_with(lowered, known | {"xla_cpu_no_such_option": True})
+    np.testing.assert_array_equal(program(x), [0, 2, 4])
+    lowered.compile.assert_called_with(known)
 
 
 def test_echoes_that_fill_up_a_train_have_no_weight():
