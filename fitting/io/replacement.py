@@ -29,7 +29,7 @@ class Replacement:
         write_json(self.staging / ".journal", {"new": new})
         # Each waits for the disk, which can serve many in one go.
         with ThreadPoolExecutor(16) as waiters:
-            list(waiters.map(_flush, self.staging.iterdir()))
+            list(waiters.map(flush, self.staging.iterdir()))
         (self.staging / ".journal").replace(self.journal)
         try:
             for name in dict.fromkeys([self.manifest, *old, *new]):
@@ -64,7 +64,7 @@ class Replacement:
         return names
 
 
-def _flush(file: Path) -> None:
-    """A full disk or quota may show only now."""
+def flush(file: Path) -> None:
+    """Wait until the file is on the disk. A full disk or quota may show only now."""
     with file.open("rb+") as handle:
         os.fsync(handle.fileno())

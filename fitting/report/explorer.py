@@ -6,11 +6,12 @@ small part of its voxel's residual. Each array is split into planes of bytes, wh
 
 import base64
 import functools
-import zlib
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
+from isal import isal_zlib
 
 from ..results import FitResult, ModelFit
 from .layers import FADING, Layer, Layers, palette, shown_times, title
@@ -26,8 +27,10 @@ _THIRD_DIGITS = 10.0 ** np.arange(_LEAST_DECADE - 2, 307)
 _NOT_A_NUMBER, _INFINITE = 1, 2
 
 
-def explorer_data(view: View, result: FitResult, signals: np.ndarray, layers: Layers, room: int) -> dict[str, Any]:
-    """Plain data that take at most about `room` bytes."""
+def explorer_data(
+    view: View, result: FitResult, signals: np.ndarray, layers: Layers, room: Callable[[], int]
+) -> dict[str, Any]:
+    """Plain data that take at most about `room()` bytes. That is first asked once the fullest choice is packed."""
     columns, tables = _columns(result)
     columns |= dict(zip("ijk", view.positions(np.arange(len(signals))), strict=True))
     groups = _groups(layers)
@@ -47,9 +50,9 @@ def explorer_data(view: View, result: FitResult, signals: np.ndarray, layers: La
         with ThreadPoolExecutor(2) as packers:
             packed = list(packers.map(pack, planes))
         size, count = sum(len(text) for own in packed for text in own), np.count_nonzero(planes >= 0)
-        if size <= room or count <= _FEWEST_SLICES:
+        if size <= room() or count <= _FEWEST_SLICES:
             break
-        most_voxels = max(int(0.9 * count * room / size), 1)
+        most_voxels = max(int(0.9 * count * room() / size), 1)
 
     return {
         "rows": planes.shape[1],
@@ -164,5 +167,4 @@ def _packed(integers: np.ndarray) -> str:
     unsigned = (signed << 1) ^ (signed >> 31)
     planes = max(1, (int(unsigned.max(initial=0)).bit_length() + 7) // 8)
     content = bytes([planes]) + unsigned.view(np.uint8).reshape(-1, 4).T[:planes].tobytes()
-    compressor = zlib.compressobj(1, strategy=zlib.Z_RLE)
-    return base64.b64encode(compressor.compress(content) + compressor.flush()).decode()
+    return base64.b64encode(isal_zlib.compress(content, level=1)).decode()

@@ -1,6 +1,7 @@
 """The self-contained `report.html`."""
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,12 +14,13 @@ from ..results.regions import Regions
 from .curves import Bands, curves_chart, error_ratio_chart
 from .explorer import explorer_data
 from .findings import findings
-from .layers import layers_of, shown_times, title
-from .maps import panel
+from .layers import Layers, layers_of, shown_times, title
+from .maps import Panel, panel
 from .methods import methods_paragraph
 from .templates import render, write_page
 from .view import View
 
+_TEMPLATE = "report.html.j2"
 _EXAMPLES = {"little gain": 0.1, "typical gain": 0.5, "large gain": 0.95}
 _MOST_BYTES = 14_000_000
 _MOST_FULL_PICTURES = 48
@@ -48,12 +50,32 @@ def choose_examples(result: FitResult, candidates: np.ndarray) -> dict[int, str]
 
 def write_report(path: Path, summary: dict[str, Any], contents: Contents) -> None:
     """All but the explorer can be read without scripts."""
-    result, source, view = contents.result, summary["input"], contents.view
-    things = "voxels" if view else "curves"
+    result, view = contents.result, contents.view
+    if not view:
+        write_page(path, render(_TEMPLATE, **_text_and_charts(summary, contents)))
+        return
+
+    layers = layers_of(result, view.main_tissue)
+
+    def without_explorer() -> tuple[dict[str, Any], int]:
+        """The template's values, and the bytes that they leave."""
+        values = _text_and_charts(summary, contents) | {"layers": layers, "panels": _panels(view, layers)}
+        room = _MOST_BYTES - len(render(_TEMPLATE, **values).encode(errors="replace"))
+        return values, max(room, 100_000)
+
+    # Drawing is mostly Python and packing mostly not, so they can share two cores.
+    with ThreadPoolExecutor(1) as drawer:
+        drawn = drawer.submit(without_explorer)
+        explorer = explorer_data(view, result, contents.signals, layers, room=lambda: drawn.result()[1])
+    write_page(path, render(_TEMPLATE, **drawn.result()[0] | {"explorer": explorer}))
+
+
+def _text_and_charts(summary: dict[str, Any], contents: Contents) -> dict[str, Any]:
+    result, things = contents.result, "voxels" if contents.view else "curves"
     compares = len(result) > 1 and len(contents.signals) > 3
-    values = {
+    return {
         "summary": summary,
-        "title": _title(source),
+        "title": _title(summary["input"]),
         "things": things,
         "findings": findings(result, contents.regions, things),
         "parameters": {
@@ -66,18 +88,15 @@ def write_report(path: Path, summary: dict[str, Any], contents: Contents) -> Non
         "regions": summary.get("regions", [])[:_MOST_REGION_ROWS],
         "region_charts": _region_charts(contents.regions) if contents.regions else [],
         "methods": methods_paragraph(summary),
-        "view": view,
+        "view": contents.view,
         "explorer": None,
     }
-    if view:
-        layers = layers_of(result, view.main_tissue)
-        groups = layers.comparison, layers.probabilities, *layers.least_squares.values(), *layers.posterior.values()
-        thinning = int(np.ceil(np.sqrt(sum(map(len, groups)) / _MOST_FULL_PICTURES)))
-        values["layers"] = layers
-        values["panels"] = {layer.name: panel(view, layer, thinning) for group in groups for layer in group}
-        room = _MOST_BYTES - len(render("report.html.j2", **values).encode(errors="replace"))
-        values["explorer"] = explorer_data(view, result, contents.signals, layers, max(room, 100_000))
-    write_page(path, render("report.html.j2", **values))
+
+
+def _panels(view: View, layers: Layers) -> dict[str, Panel]:
+    groups = layers.comparison, layers.probabilities, *layers.least_squares.values(), *layers.posterior.values()
+    thinning = int(np.ceil(np.sqrt(sum(map(len, groups)) / _MOST_FULL_PICTURES)))
+    return {layer.name: panel(view, layer, thinning) for group in groups for layer in group}
 
 
 def _title(source: dict[str, Any]) -> str:

@@ -11,6 +11,7 @@ from ..io import nifti
 from ..io.folder import OutputFolder
 from ..io.inputs import Wanted, open_scan
 from ..io.label_names import tables_beside
+from ..io.replacement import flush
 from ..io.results import SUMMARY
 from ..io.scan import Part, Scan, scatter
 from ..io.text import write_json, write_table
@@ -146,6 +147,7 @@ def _write(
 
     def save(output: Map) -> None:
         nifti.write_map(staging / layout.image(output), scatter(images[output], voxels.mask), voxels.scan.grid)
+        flush(staging / layout.image(output))
         if layout.sidecar:
             reference = result[output.label].kind.reference if output.label else ""
             sidecar = layout.sidecar(output, methods_paragraph(summary), reference)
@@ -159,7 +161,7 @@ def _write(
         write_json(staging / summary["prior"], result.priors)
     if "regions" in summary:
         write_table(staging / layout.other("regions", ".csv"), wide_table(summary["regions"]))
-    # Compression releases the interpreter's lock, so the report is drawn meanwhile.
+    # Compressing and waiting for the disk release the interpreter's lock, so the report is drawn meanwhile.
     with ThreadPoolExecutor(2) as writers:
         written = writers.map(save, images)
         if contents.view:

@@ -110,7 +110,7 @@ def test_the_slice_ranges_and_examples_come_from_the_brain(head):
 @pytest.mark.parametrize(("room", "stride"), [(300_000, 1), (40_000, 3)])
 def test_a_large_volume_is_thinned_evenly_to_fit(head, room, stride):
     view, signals, result, _ = head
-    data = explorer.explorer_data(view, result, signals, layers_of(result, view.main_tissue), room)
+    data = explorer.explorer_data(view, result, signals, layers_of(result, view.main_tissue), lambda: room)
     positions = [int(own["caption"].split()[-1]) for own in data["slices"]]
     assert (len(set(np.diff(positions))), positions[data["central"]], data["stride"]) == (1, 10, stride)
     assert 3 <= len(positions) < data["all_slices"]
