@@ -37,7 +37,7 @@ def _piles_up(signals: np.ndarray, position: int, top: float) -> bool:
     if len(at_top) < _PILE_UP or (signals[at_top] == signals[at_top[0]]).all():
         return False
     _, counts = np.unique(echo[(echo > 0.9 * top) & (echo < top)], return_counts=True)
-    return len(counts) >= _PILE_UP and len(at_top) > _PILE_UP * counts[-_PILE_UP:].mean()
+    return len(counts) >= _PILE_UP and len(at_top) > _PILE_UP * float(counts[-_PILE_UP:].mean())
 
 
 def is_clipped(signals: Float[np.ndarray, "voxels echoes"], ceilings: tuple[float, ...]) -> np.ndarray:
