@@ -1,11 +1,9 @@
 """Timing, and the real scans."""
 
-import io
 import os
 import statistics
 import subprocess
 import sys
-import tarfile
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -57,8 +55,8 @@ def released():
     """A checkout of the first release."""
     if not (folder := OUT / RELEASE).exists():
         archive = subprocess.check_output(["git", "archive", RELEASE, "fitting", "jaxtemper"], cwd=ROOT)
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
+        folder.mkdir(parents=True)
+        subprocess.run(["tar", "-xf", "-"], input=archive, cwd=folder, check=True)
     # As installing does, for both versions.
     packages = [checkout / name for checkout in (folder, ROOT) for name in ("fitting", "jaxtemper")]
     subprocess.run([sys.executable, "-m", "compileall", "-q", *packages], check=True)

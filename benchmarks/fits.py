@@ -1,7 +1,7 @@
 """Voxel rates against the per-voxel SciPy loop and against tedana."""
 
+import functools
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -26,33 +26,36 @@ def peer(name, signals, te):
 
 
 def whole_command(name, voxels, repeats, *options):
-    """The command and the baseline take turns, so that both meet the same load on the machine."""
-    scan, old_checkout = real_scan(name), released()
+    """The command, the baseline and the first release take turns, so that all meet the same load on the machine."""
+    scan, runs, rates, old_runs = real_scan(name), [], [], []
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
         arguments = (*write_volume(folder, scan.signals, scan.te, voxels), "--bounds", "C=0:inf", *options)
-        cold = command(*arguments, cache=folder / "cache")
-        rounds = [
-            (command(*arguments, cache=folder / "cache"), *peer("scipy", scan.signals[:300], scan.te))
-            for _ in range(repeats)
-        ]
+        ours = functools.partial(command, *arguments, cache=folder / "cache")
+        old = functools.partial(ours, "--out", folder / "old_out", cache=folder / "old_cache", checkout=released())
+        old()
+        cold = ours()
+        for _ in range(repeats):
+            runs.append(ours())
+            rate, peer_mse = peer("scipy", scan.signals[:300], scan.te)
+            rates.append(rate)
+            old_runs.append(old())
         mse = fitting.load(folder / "out")["tempered"].mse.ravel()
-        before = [command(*arguments, cache=folder / "old_cache", checkout=old_checkout) for _ in range(2)][-1]
-    warm = statistics.median(run.seconds for run, _, _ in rounds)
-    ratios = [voxels / run.seconds / rate for run, rate, _ in rounds]
+    times, old_times = (np.array([run.seconds for run in own]) for own in (runs, old_runs))
+    warm, ratios = np.median(times), voxels / times / rates
     print(
-        f"{name}, {voxels:,} voxels: {warm:.1f} s, {voxels / warm:,.0f} voxels/s against "
-        f"{statistics.median(rate for _, rate, _ in rounds):.1f}: {statistics.median(ratios):.0f}x "
-        f"({min(ratios):.0f} to {max(ratios):.0f}); the first release takes {before.seconds:.1f} s\n"
-        f"  compiling {cold.seconds - warm:.0f} s; peak memory {rounds[0][0].gibibytes:.2f} GiB "
+        f"{name}, {voxels:,} voxels: {warm:.1f} s, {voxels / warm:,.0f} voxels/s against {np.median(rates):.1f}: "
+        f"{np.median(ratios):.0f}x ({ratios.min():.0f} to {ratios.max():.0f}); "
+        f"the first release takes {np.median(old_times / times):.1f} times as long\n"
+        f"  compiling {cold.seconds - warm:.0f} s; peak memory {runs[0].gibibytes:.2f} GiB "
         f"({cold.gibibytes:.2f} cold); within 1% of the best MSE: "
-        f"{scan.share_at_best(mse):.1%} (baseline {scan.share_at_best(rounds[0][2]):.1%})"
+        f"{scan.share_at_best(mse):.1%} (baseline {scan.share_at_best(peer_mse):.1%})"
     )
 
 
 def contour():
     for name in ("rat_brain_gre", "kidney_gre_siemens"):
-        whole_command(name, 80_000, 7)
+        whole_command(name, 80_000, 15)
 
 
 def minima():
@@ -63,17 +66,15 @@ def minima():
 
 
 def soe():
-    whole_command("rat_brain_gre", 12_000, 2, "--solver", "soe")
+    whole_command("rat_brain_gre", 12_000, 3, "--solver", "soe")
 
 
 def mono():
     """Function against function, on arrays in memory."""
     scan = real_scan("kidney_gre_siemens")
     signals = np.resize(scan.signals, (1_000_000, len(scan.te)))
-    first, warm = first_and_median(lambda: fitting.fit(signals, scan.te, ["mono"], fix={"C": 0}), 3)
+    _, warm = first_and_median(lambda: fitting.fit(signals, scan.te, ["mono"], fix={"C": 0}), 3)
     rate, theirs = peer("tedana", signals[:6000], scan.te)
     ours = fitting.fit(signals[:6000], scan.te, ["mono"], fix={"C": 0})["mono"].mse
     print(f"{len(signals) / warm:,.0f} voxels/s against {rate:,.0f}: {len(signals) / warm / rate:.0f}x")
-    print(
-        f"  compiling {first - warm:.1f} s; MSE at most 0.01% above tedana's in {np.mean(ours <= 1.0001 * theirs):.1%}"
-    )
+    print(f"  MSE at most 0.01% above tedana's in {np.mean(ours <= 1.0001 * theirs):.1%}")

@@ -57,7 +57,7 @@ def own_model():
     for name in ("rat_brain_gre", "human_brain_se"):
         scan = real_scan(name)
         signals = np.resize(scan.signals, (80_000, len(scan.te)))
-        first, warm = first_and_median(lambda s=signals, te=scan.te: fitting.fit(s, te, [myelin]), 3)
+        _, warm = first_and_median(lambda s=signals, te=scan.te: fitting.fit(s, te, [myelin]), 3)
         rate, _ = scipy_search("one_start", "myelin", signals[:600], scan.te)
         ours = len(signals) / warm
-        print(f"{name}: {ours:,.0f} voxels/s against {rate:.0f}: {ours / rate:.0f}x; compiling {first - warm:.1f} s")
+        print(f"{name}: {ours:,.0f} voxels/s against {rate:.0f}: {ours / rate:.0f}x")
