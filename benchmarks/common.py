@@ -13,10 +13,10 @@ import nibabel
 import numpy as np
 
 from fitting.io import masks
-from fitting.io.assembly import assemble
+from fitting.io.automatic_mask import automatic_mask
 from fitting.io.echo_times import read_times
+from fitting.io.inputs import Wanted, open_scan
 from fitting.io.scan import gather, scatter
-from fitting.io.series import find_series
 from fitting.io.text import write_json
 
 ROOT = Path(__file__).parents[1]
@@ -87,26 +87,16 @@ class RealScan(NamedTuple):
         return np.mean(mse[: len(self.best)] <= 1.01 * self.best)
 
 
-def _converted(folder):
-    if not (folder / "dicom").is_dir():
-        return folder
-    if not (target := OUT / folder.name).exists():
-        target.mkdir(parents=True)
-        converter = Path(sys.executable).with_name("dcm2niix")
-        subprocess.run([converter, "-o", target, folder / "dicom"], check=True, capture_output=True)
-    return target
-
-
 def real_scan(name):
     folder = SHARED / "data" / name
     if not folder.is_dir():
         sys.exit(f"this benchmark needs the real scans in {folder.parent}; set JAXTEMPER_SHARED")
     times, mask = folder / "te_ms.txt", folder / "mask.nii.gz"
-    entries = find_series([_converted(folder)], "24" if "siemens" in name else None, [])[1]
-    scan = assemble(entries, read_times(str(times)) if times.exists() else None, None, None)
-    everywhere = np.ones(scan.grid.shape, bool)
-    data = scatter(scan.signals(everywhere), everywhere)
-    inside = masks.read_mask(mask, scan.grid, []) if mask.exists() else masks.automatic_mask(*scan.volumes([0, 1, -1]))
+    wanted = Wanted(read_times(str(times)) if times.exists() else None, series="24" if "siemens" in name else None)
+    with open_scan([folder], wanted) as scan:
+        everywhere = np.ones(scan.grid.shape, bool)
+        data = scatter(scan.signals(everywhere), everywhere)
+        inside = masks.read_mask(mask, scan.grid, []) if mask.exists() else automatic_mask(*scan.volumes([0, 1, -1]))
     reference = SHARED / "reference" / f"best_mse_{name}.csv"
     table = np.loadtxt(reference, delimiter=",", skiprows=1) if reference.exists() else np.zeros((0, 6))
     signals = np.vstack([data[tuple(table[:, :3].astype(int).T)], np.random.default_rng(0).permutation(data[inside])])
@@ -124,9 +114,9 @@ def scan_arguments(name):
 def nist_spheres():
     """The signals in the spheres of the Philips phantom, their times, and their labels."""
     folder = SHARED / "data" / "nist_philips_dicom"
-    scan = assemble(find_series([_converted(folder)], None, [])[1], None, None, None)
-    labels = masks.read_labels(folder / "spheres.nii.gz", scan.grid, [])
-    return scan.signals(labels > 0), np.array(scan.te), gather(labels, labels > 0)
+    with open_scan([folder], Wanted()) as scan:
+        labels = masks.read_labels(folder / "spheres.nii.gz", scan.grid, [])
+        return scan.signals(labels > 0), np.array(scan.te), gather(labels, labels > 0)
 
 
 def write_volume(folder, signals, te, voxels):

@@ -4,6 +4,7 @@ import contextlib
 import gc
 import io
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -59,7 +60,24 @@ def run() -> NoReturn:
     gc.set_threshold(500_000)
     # NumPy's own threads would only spin, on cores that the workers need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    received = _interrupt_on_termination()
     status = main()
     with contextlib.suppress(OSError):
         sys.stdout.flush()
-    os._exit(status)
+    os._exit(128 + received[0] if received else status)
+
+
+def _interrupt_on_termination() -> list[int]:
+    """A scheduler's SIGTERM, or a closed terminal, then ends a run as Ctrl-C does, which removes the temporary copies
+    of a patient's files. The list that is returned will hold the signal."""
+    received: list[int] = []
+
+    def interrupt(number: int, _: object) -> None:
+        received.append(number)
+        if len(received) == 1:  # a second would cut the cleaning short
+            raise KeyboardInterrupt
+
+    for name in ("SIGTERM", "SIGHUP", "SIGQUIT", "SIGXCPU"):
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
+            signal.signal(getattr(signal, name), interrupt)
+    return received

@@ -42,6 +42,9 @@ class _FitFlags:
     te_unit: TimeUnit = None
     skip_echoes: Annotated[int, Option(min=0, metavar="N", help="Leave out the first N echoes.")] = 0
     echoes: Annotated[str | None, Option(metavar="WHICH", help="Use only odd, even, or such as 1,3,5-8.")] = None
+    resample_mask: Annotated[
+        bool, Option("--resample-mask", help="Resample a mask that is on another grid, through the affines.")
+    ] = False
     models: Annotated[str | None, Option(metavar="LIST", help=_MODELS_HELP)] = None
     solver: Solver = "contour"
     optimizer: Annotated[Literal["lm", "adam", "lbfgs"], Option(help="lm is Levenberg-Marquardt.")] = "lm"
@@ -112,7 +115,7 @@ class Fit(_FitFlags):
     out: Out
     mask: Annotated[Path | None, Option(metavar="FILE", help="The voxels to fit.  [default: automatic]")] = None
     labels: Annotated[Path | None, Option(metavar="FILE", help="A label image, for a table by region.")] = None
-    series: Annotated[str | None, Option(metavar="N", help="Which series of a folder to fit.")] = None
+    series: Annotated[str | None, Option(metavar="N", help="Which series to fit; 4,5,6 joins several.")] = None
     volume: Annotated[
         str | None, Option(metavar="WHICH", help="For time series: mean, one volume from 0, or a range such as 4-99.")
     ] = None
@@ -133,8 +136,7 @@ class Fit(_FitFlags):
         for_images = {
             name: getattr(self, name) for name in ("series", "volume", "mask", "labels", "variable", "te_variable")
         }
-        is_table = len(self.inputs) == 1 and self.inputs[0].suffix.lower() in curves.SUFFIXES
-        if not is_table:
+        if (table := curves.table_among(self.inputs)) is None:
             fit_files(self.inputs, self.out, self.options(), print, **for_images)
         elif any(value is not None for value in (*for_images.values(), self.te)):
             raise InputError(
@@ -142,7 +144,7 @@ class Fit(_FitFlags):
                 "--variable do not apply"
             )
         else:
-            fit_curves(self.inputs[0], self.out, self.options(), print)
+            fit_curves(table, self.out, self.options(), print)
 
 
 @dataclass

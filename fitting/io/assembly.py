@@ -1,4 +1,4 @@
-"""From the files of one series to its echoes."""
+"""From the images of one train to its echoes: which volume of which file each is, and when."""
 
 import itertools
 import re
@@ -7,34 +7,49 @@ import numpy as np
 
 from ..common.errors import InputError
 from ..common.words import counted
-from . import phase
+from . import parts
+from .description import Description, Part, natural_key
 from .echo_times import Times, in_seconds
-from .entry import Entry, natural_key
-from .masks import require_same_grid
+from .grids import require_same_grid
 from .nifti import Image
-from .scan import Echo, Part, Scan
+from .scan import Echo, Scan, Volumes
 from .selection import chosen_volumes, places_in_train
+from .trains import Train
 
 MAX_ECHOES = 4096
 
+# The images of one echo, or of all the echoes if they lie along axis 4, by the part that they show.
+Images = dict[Part, Image]
 
-def assemble(entries: list[Entry], given: Times | None, te_unit: str | None, volume: str | None) -> Scan:
-    """Every header is checked here, before any large read. `given` are the user's times, if any."""
-    for part in (*entries, *(entry.imaginary for entry in entries if entry.imaginary)):
-        require_same_grid(entries[0].image, part.image)
-    notes: list[str] = []
-    if entries[0].imaginary:
+
+def assemble(train: Train, given: Times | None, te_unit: str | None, volume: str | None) -> Scan:
+    """Every header is checked here, before any large read.
+
+    Args:
+        train: The images.
+        given: The user's echo times, which replace those of the images.
+        te_unit: The unit of the times, if the user stated it.
+        volume: Which volumes of a time series to average.
+    """
+    first, notes = train.echoes[0], []
+    _require_at_most(len(train.echoes))
+    _require_every_slice(train.echoes)
+    images = {echo: _images(train, echo) for echo in train.echoes}
+    for image in (image for own in images.values() for image in own.values()):
+        require_same_grid(first.image, image)
+        _require_equally_long(first.image, image)
+    if first.part == Part.REAL:
         notes.append("the modulus of the real and imaginary parts is used")
-    if len(entries) == 1:
-        echoes, times = _along_axis_4(entries[0], given, volume, notes)
+    if len(images) == 1:
+        echoes, times = _along_axis_4(first, images[first], given, volume, notes)
     else:
-        echoes, times = _one_to_a_file(entries, given, volume, notes)
+        echoes, times = _one_to_a_file(images, given, volume, notes)
 
     if len(set(times.values)) == 1:
         raise InputError(f"every echo time in {times.source} is {times.values[0]:g}; give the true times with --te")
-    seconds, how = in_seconds(times, te_unit, usual=None if given else "ms" if entries[0].is_from_spm else "s")
+    seconds, how = in_seconds(times, te_unit, usual=None if given else first.timing.usual_unit)
     echoes = sorted((echo._replace(te=float(t)) for echo, t in zip(echoes, seconds, strict=True)), key=lambda e: e.te)
-    scan = Scan(echoes, f"from {times.source}, {how}", notes=notes, sequence=entries[0].sequence)
+    scan = Scan(echoes, f"from {times.source}, {how}", train.name or None, notes, first.protocol.sequence)
     _require_magnitudes(scan)
     places = places_in_train(scan.te)
     if missing := sorted(set(range(1, places[-1])) - set(places)):
@@ -42,23 +57,42 @@ def assemble(entries: list[Entry], given: Times | None, te_unit: str | None, vol
     return scan
 
 
-def _along_axis_4(entry: Entry, given: Times | None, volume: str | None, notes: list[str]) -> tuple[list[Echo], Times]:
-    image, partner = entry.image, entry.imaginary and entry.imaginary.image
+def _images(train: Train, echo: Description) -> Images:
+    if echo.part != Part.REAL:
+        return {Part.MAGNITUDE: echo.image}
+    return {Part.REAL: echo.image, Part.IMAGINARY: train.companion(echo, Part.IMAGINARY).image}
+
+
+def _require_every_slice(echoes: list[Description]) -> None:
+    fullest = max((echo.image.shape for echo in echoes), key=lambda shape: shape[2])
+    for number, echo in enumerate(sorted(echoes, key=lambda echo: echo.times), 1):
+        if echo.image.shape[:2] == fullest[:2] and (lacking := fullest[2] - echo.image.shape[2]):
+            raise InputError(
+                f"echo {number} ({echo.path}) lacks {'a slice' if lacking == 1 else f'{lacking} slices'}: it has "
+                f"{echo.image.shape[2]} of {fullest[2]}; files are missing, so copy or export the series again"
+            )
+
+
+def _along_axis_4(
+    echo: Description, images: Images, given: Times | None, volume: str | None, notes: list[str]
+) -> tuple[list[Echo], Times]:
+    image = echo.image
     if image.volumes == 1:
-        raise InputError(_about_a_lone_volume(image, len(given.values) if given else len(entry.echo_times)))
+        raise InputError(_about_a_lone_volume(image, len(given.values) if given else len(echo.times)))
     if volume is not None:
         raise InputError("--volume chooses from a time series in each echo's file, but here axis 4 is the echoes")
     _require_at_most(image.volumes)
-    _require_equally_long([image, partner or image])
 
-    times, indices = given or _sidecar_times([entry]), list(range(image.volumes))
-    if not partner and (magnitudes := _magnitudes_among_phases(image, times.values)):
+    times = given or _stated_times([echo])
+    echoes = [{part: Volumes(own, (i,)) for part, own in images.items()} for i in range(image.volumes)]
+    if len(images) == 1 and (pairs := _magnitudes_among_phases(image, times.values)):
+        magnitudes = [magnitude for magnitude, _ in pairs]
         notes.append(f"half of the volumes are phase; the magnitudes are volumes {magnitudes[0]}, {magnitudes[1]}, …")
         if len(times.values) == image.volumes:
             times = times._replace(values=times.values[magnitudes])
-        indices = magnitudes
-    _require_a_time_each(times, len(indices), f"{image.path} has {image.volumes} volumes", given)
-    return [Echo(Part(image, (i,)), 0, Part(partner, (i,)) if partner else None) for i in indices], times
+        echoes = [{Part.MAGNITUDE: Volumes(image, (i,)), Part.PHASE: Volumes(image, (j,))} for i, j in pairs]
+    _require_a_time_each(times, len(echoes), f"{image.path} has {image.volumes} volumes", given)
+    return [Echo(own, 0) for own in echoes], times
 
 
 def _about_a_lone_volume(image: Image, echoes: int) -> str:
@@ -74,8 +108,8 @@ def _about_a_lone_volume(image: Image, echoes: int) -> str:
     )
 
 
-def _magnitudes_among_phases(image: Image, times: np.ndarray) -> list[int]:
-    """The volumes that are magnitudes, if the other half are their phases: after, before or between them."""
+def _magnitudes_among_phases(image: Image, times: np.ndarray) -> list[tuple[int, int]]:
+    """Each magnitude's volume and its phase's, if half are phases: after, before or between the magnitudes."""
     count, half = image.volumes, image.volumes // 2
     if count % 2 or len(times) not in (half, count) or half < 2:
         return []
@@ -86,72 +120,62 @@ def _magnitudes_among_phases(image: Image, times: np.ndarray) -> list[int]:
         for magnitudes, phases in ((one, other), (other, one)):
             # Each half of an interleaved file holds both kinds, so every magnitude that is looked at must be one.
             if _is_phase(image, phases) and not _is_phase(image, magnitudes) and not _is_phase(image, magnitudes[:2]):
-                return magnitudes
+                return list(zip(magnitudes, phases, strict=True))
     return []
 
 
 def _is_phase(image: Image, indices: list[int]) -> bool:
-    return phase.is_phase(phase.samples([(image, index) for index in indices]))
+    return parts.is_phase(parts.samples([(image, index) for index in indices]))
 
 
 def _one_to_a_file(
-    listed: list[Entry], given: Times | None, volume: str | None, notes: list[str]
+    images: dict[Description, Images], given: Times | None, volume: str | None, notes: list[str]
 ) -> tuple[list[Echo], Times]:
-    _require_at_most(len(listed))
-    entries = _in_echo_order(listed, given)
-    if entries != listed:
-        notes.append(f"the times were paired with the files in this order: {', '.join(e.path.name for e in entries)}")
-    images = [entry.image for entry in entries]
-    _require_equally_long([*images, *(entry.imaginary.image for entry in entries if entry.imaginary)])
-    parts = None if entries[0].imaginary or volume not in (None, "mean") else _complex_parts(images, notes)
-    volumes, imaginary_volumes = parts or (_from_time_series(volume, images[0].volumes, notes), None)
+    ordered = _in_echo_order(list(images), given)
+    if ordered != list(images):
+        notes.append(f"the times were paired with the files in this order: {', '.join(e.path.name for e in ordered)}")
+    if ordered[0].part == Part.REAL:
+        chosen = _from_time_series(volume, ordered[0].image.volumes, notes)
+        layout = {Part.REAL: chosen, Part.IMAGINARY: chosen}
+    else:
+        layout = _layout_of_axis_4([echo.image for echo in sorted(ordered, key=lambda own: own.times)], volume, notes)
 
-    gains = [entry.philips_gain for entry in entries]
+    gains = [echo.gain for echo in ordered]
     if np.allclose(gains, gains[0], rtol=1e-6, atol=0):
-        gains = [1.0] * len(entries)
+        gains = [1.0] * len(ordered)
     else:
         notes.append("the files hold Philips display values on different scales; each was divided by its two slopes")
 
     echoes = []
-    for entry, gain in zip(entries, gains, strict=True):
-        imaginary = Part(entry.image, imaginary_volumes) if imaginary_volumes else None
-        if entry.imaginary:
-            imaginary = Part(entry.imaginary.image, volumes)
-        number = entry.number("EchoNumber")
-        echoes.append(Echo(Part(entry.image, volumes), 0, imaginary, gain, None if number is None else int(number)))
-    times = given or _sidecar_times(entries)
+    for echo, gain in zip(ordered, gains, strict=True):
+        own = {part: Volumes(images[echo].get(part, echo.image), indices) for part, indices in layout.items()}
+        echoes.append(Echo(own, 0, gain, echo.echo_number))
+    times = given or _stated_times(ordered)
     _require_a_time_each(times, len(echoes), f"there are {len(echoes)} echo files", given)
     return echoes, times
 
 
-def _complex_parts(images: list[Image], notes: list[str]) -> tuple[tuple[int], tuple[int] | None] | None:
-    """The magnitude's volume, or those of the real and the imaginary part, if that is what axis 4 holds."""
+def _layout_of_axis_4(images: list[Image], volume: str | None, notes: list[str]) -> dict[Part, tuple[int, ...]]:
+    """The volumes of each part in an echo's file. Unlike parts are never averaged, whatever `volume` says."""
     count = images[0].volumes
-    if count in (3, 4):
-        for modulus, *parts in itertools.permutations(range(count), 3):
-            if parts[0] < parts[1] and all(_is_modulus(image, modulus, *parts) for image in images):
-                notes.append("axis 4 holds magnitude, real and imaginary parts; the magnitude is used")
-                return (modulus,), None
-    if count != 2:
-        return None
-    trains = [phase.samples([(image, index) for image in images]) for index in (0, 1)]
-    if not any(map(phase.is_phase, trains)):
-        return None
-    for index in (0, 1):
-        if not phase.is_phase(trains[index]) and not phase.has_negatives(trains[index]):
-            notes.append(f"axis 4 holds magnitude and phase; the magnitude, volume {index}, is used")
-            return (index,), None
-    notes.append("axis 4 holds real and imaginary parts; their modulus is used")
-    return (0,), (1,)
+    told = parts.tell_apart([[(image, index) for image in images] for index in range(min(count, 5))])
+    if told:
+        *others, last = sorted(told, key=told.__getitem__)
+        held = f"axis 4 holds the {', the '.join(others)} and the {last}"
+        if volume not in (None, "mean") and chosen_volumes(volume, count) != (told.get(Part.MAGNITUDE),):
+            raise InputError(f"{held}, and not a time series; leave out --volume")
+        used = f"the magnitude, volume {told[Part.MAGNITUDE]}," if Part.MAGNITUDE in told else "their modulus"
+        notes.append(f"{held}; {used} is used")
+        return {part: (index,) for part, index in told.items()}
 
-
-def _is_modulus(image: Image, *indices: int) -> bool:
-    modulus, real, imaginary = (np.nan_to_num(volume.astype(float)) for volume in image.read(indices, verify=False))
-    # A blank volume would make any two like volumes of a time series pass.
-    has_both_parts = min(np.linalg.norm(real), np.linalg.norm(imaginary)) > 0 or indices == (0, 1, 2)
-    return bool(
-        has_both_parts and np.linalg.norm(modulus - np.hypot(real, imaginary)) <= 0.02 * np.linalg.norm(modulus)
-    )
+    # A real part may be positive at the first echo, and noise may be signed at the last.
+    magnitudes = parts.magnitudes_in(images[len(images) // 2]) if count > 1 else [0]
+    if len(magnitudes) < count and not (volume and set(chosen_volumes(volume, count)) <= set(magnitudes)):
+        raise InputError(
+            f"axis 4 of {images[0].path} mixes magnitudes with phase or signed parts, which must not be averaged; "
+            f"choose the magnitudes with --volume {','.join(map(str, magnitudes))}"
+        )
+    return {Part.MAGNITUDE: _from_time_series(volume, count, notes)}
 
 
 def _from_time_series(which: str | None, count: int, notes: list[str]) -> tuple[int, ...]:
@@ -170,10 +194,10 @@ def _from_time_series(which: str | None, count: int, notes: list[str]) -> tuple[
 
 
 def _require_magnitudes(scan: Scan) -> None:
-    train = [(echo.part.image, echo.part.volumes[0]) for echo in scan.echoes]
-    if scan.echoes[0].imaginary or not phase.may_be_phase(*phase.samples(train[:1])):
+    train = [(echo.main.image, echo.main.indices[0]) for echo in scan.echoes]
+    if scan.echoes[0].imaginary or not parts.may_be_phase(*parts.samples(train[:1])):
         return
-    if phase.is_phase(phase.samples(train)):
+    if parts.is_phase(parts.samples(train)):
         raise InputError(
             f"{scan.grid.path} looks like phase, or one part of complex data, and not like a magnitude: its values "
             "swing about 0 or wrap round; give the magnitude images"
@@ -182,14 +206,14 @@ def _require_magnitudes(scan: Scan) -> None:
 
 def require_only_echoes(scan: Scan, signals: np.ndarray) -> None:
     """Refuse an image that swings about 0 between magnitudes, such as a field map that was given an echo time."""
-    values = [phase.sample(echo) for echo in signals[:: 1 + len(signals) // 5000].T]
+    values = [parts.sample(echo) for echo in signals[:: 1 + len(signals) // 5000].T]
     for position, echo in enumerate(scan.echoes):
         others = values[:position] + values[position + 1 :]
         # Signed noise can make the last of a few echoes swing, though the others are still above it.
         may_be_noise = position == len(others) and values[position].std() < 0.1 * others[0].mean() and len(others) < 3
-        if phase.swings(values[position]) and not may_be_noise and all(np.mean(own < 0) < 1e-3 for own in others):
+        if parts.swings(values[position]) and not may_be_noise and all(np.mean(own < 0) < 1e-3 for own in others):
             raise InputError(
-                f"the echo at {1e3 * echo.te:g} ms, in {echo.part.image.path}, swings about 0 while the others are "
+                f"the echo at {1e3 * echo.te:g} ms, in {echo.main.image.path}, swings about 0 while the others are "
                 "magnitudes; if it is a field map or phase, leave it out of the files or with --echoes"
             )
 
@@ -199,10 +223,9 @@ def _require_at_most(echoes: int) -> None:
         raise InputError(f"there are {echoes:,} echoes, above the limit of {MAX_ECHOES:,} for images")
 
 
-def _require_equally_long(images: list[Image]) -> None:
-    for image in images:
-        if image.volumes != images[0].volumes:
-            raise InputError(f"{image.path} has {image.volumes} volumes, but {images[0].path} has {images[0].volumes}")
+def _require_equally_long(first: Image, other: Image) -> None:
+    if other.volumes != first.volumes:
+        raise InputError(f"{other.path} has {other.volumes} volumes, but {first.path} has {first.volumes}")
 
 
 def _require_a_time_each(times: Times, echoes: int, holder: str, given: Times | None) -> None:
@@ -211,22 +234,24 @@ def _require_a_time_each(times: Times, echoes: int, holder: str, given: Times | 
         raise InputError(f"{holder}, but {times.source} gives {counted(len(times.values), 'echo time')}{cure}")
 
 
-def _sidecar_times(entries: list[Entry]) -> Times:
-    seen: dict[float, Entry] = {}
-    for entry in entries:
-        if not entry.echo_times:
-            raise InputError(f"{entry.path} has no sidecar with an EchoTime; give the echo times with --te")
-        if len(entries) > 1 and len(entry.echo_times) > 1:
-            raise InputError(f"the sidecar of {entry.path} lists several echo times; fit one 4-D file at a time")
-        twin = seen.setdefault(entry.echo_times[0], entry)
-        if twin is not entry:
+def _stated_times(echoes: list[Description]) -> Times:
+    seen: dict[float, Description] = {}
+    for echo in echoes:
+        if not echo.times:
+            lacking = "sidecar with an EchoTime" if echo.timing.source == "the sidecar" else "EchoTime"
+            raise InputError(f"{echo.path} has no {lacking}; give the echo times with --te")
+        if len(echoes) > 1 and len(echo.times) > 1:
+            raise InputError(f"the sidecar of {echo.path} lists several echo times; fit one 4-D file at a time")
+        twin = seen.setdefault(echo.times[0], echo)
+        if twin is not echo:
             raise InputError(
-                f"{twin.path.name} and {entry.path.name} have the same EchoTime, {entry.echo_times[0]:g}; "
-                "give the true times with --te"
+                f"{twin.path.name} and {echo.path.name} have the same EchoTime, {echo.times[0]:g}; if they are "
+                "different echoes, give the true times with --te"
             )
-    values = [time for entry in entries for time in entry.echo_times]
-    _require_one_unit(np.sort(values))
-    return Times(np.array(values), None, "the sidecars" if len(entries) > 1 else "the sidecar")
+    values, (source, unit, _) = [time for echo in echoes for time in echo.times], echoes[0].timing
+    if echoes[0].timing.usual_unit:
+        _require_one_unit(np.sort(values))
+    return Times(np.array(values), unit, f"{source}s" if len(echoes) > 1 else source)
 
 
 def _require_one_unit(times: np.ndarray) -> None:
@@ -238,20 +263,20 @@ def _require_one_unit(times: np.ndarray) -> None:
             )
 
 
-def _in_echo_order(entries: list[Entry], given: Times | None) -> list[Entry]:
+def _in_echo_order(echoes: list[Description], given: Times | None) -> list[Description]:
     """The order in which the files are paired with the times of --te."""
     if given is None or (np.diff(given.values) < 0).any():
-        return entries
-    times = [tuple(entry.echo_times) for entry in entries]
+        return echoes
+    times = [echo.times for echo in echoes]
     if all(times) and len(set(times)) == len(times):
-        return sorted(entries, key=lambda entry: entry.echo_times)
-    numbers = [str(entry.field("EchoNumber") or 1) for entry in entries]
+        return sorted(echoes, key=lambda echo: echo.times)
+    numbers = [echo.echo_number or 1 for echo in echoes]
     if len(set(numbers)) == len(numbers):
-        return sorted(entries, key=lambda entry: natural_key(str(entry.field("EchoNumber") or 1)))
+        return sorted(echoes, key=lambda echo: echo.echo_number or 1)
     # A wildcard lists 10 before 2, with or without regard to punctuation. Any other order is the user's own.
-    names = [str(entry.path) for entry in entries]
+    names = [str(echo.path) for echo in echoes]
     letters = [re.sub(r"[\W_]", "", name).lower() for name in names]
-    alike = len({re.sub(r"[_.-]?(echo|e)?[_-]?\d+(\.\d+)?", "", str(e.path.with_name(e.stem))) for e in entries}) == 1
+    alike = len({re.sub(r"[_.-]?(echo|e)?[_-]?\d+(\.\d+)?", "", str(e.path.with_name(e.stem))) for e in echoes}) == 1
     if alike and (names == sorted(names) or letters == sorted(letters)):
-        return sorted(entries, key=lambda entry: natural_key(str(entry.path.with_name(entry.stem))))
-    return entries
+        return sorted(echoes, key=lambda echo: natural_key(str(echo.path.with_name(echo.stem))))
+    return echoes

@@ -1,6 +1,7 @@
-"""Decay curves in a CSV or TSV file: a time column, and one or more signal columns."""
+"""Decay curves in a table: a time column, and one or more signal columns."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,26 +9,75 @@ import numpy as np
 from jaxtyping import Float
 
 from ..common.errors import InputError
+from . import benchtop
 from .echo_times import Times, nearest_unit, time_column
-from .text import MISSING, Numbers, Row, is_number, read_text, split_rows
+from .text import MISSING, Numbers, Row, is_number, read_table_text, split_rows
 
-SUFFIXES = (".csv", ".tsv", ".txt")
+_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".dps", ".1d")
 
 # A number with a unit in its cell makes the column one of data, and so is reported instead of ignored.
 _NUMERIC = re.compile(r"[-+]?\d[\d.,]* ?[^\W\d]+")
-_COUNTERS = {"", "#", "n", "no", "no.", "index", "echo", "point", "row", "unnamed: 0"}
+_COUNTERS = {"", "#", "n", "no", "no.", "nr", "i", "index", "counter", "echo", "point", "row", "unnamed: 0"}
 
 
 class Curves(NamedTuple):
+    """`notes` say what was decided about the columns, and `warnings` what is doubtful."""
+
     times: Times
     time_heading: str
     names: list[str]
     signals: Float[np.ndarray, "curves echoes"]
+    notes: list[str]
+    warnings: list[str]
+
+
+class _Table(NamedTuple):
+    """The columns that hold numbers, by their position. Without headings, their names are empty."""
+
+    names: dict[int, str]
+    columns: dict[int, np.ndarray]
+    time: int
+    unit: str | None
+
+
+def table_among(inputs: Sequence[Path]) -> Path | None:
+    """The input, if it is one table, or the data of a Spinsolve experiment's folder."""
+    if len(inputs) != 1:
+        return None
+    if (inputs[0] / "acqu.par").is_file():
+        return next((path for name in ("data.1d", "data.csv") if (path := inputs[0] / name).is_file()), None)
+    return inputs[0] if inputs[0].suffix.lower() in _SUFFIXES and not inputs[0].is_dir() else None
 
 
 def read_curves(path: Path) -> Curves:
     """A missing value becomes NaN, which flags that curve alone. Columns without any number are ignored."""
-    text = read_text(path)
+    notes: list[str] = []
+    warnings: list[str] = []
+    if path.suffix.lower() == ".1d":
+        times, values = benchtop.read_prospa(path)
+        table = _Table({0: "time", 1: "real", 2: "imaginary"}, {0: times, 1: values.real, 2: values.imag}, 0, None)
+    else:
+        table = _read_table(path, notes)
+    labels = {i: name or f"column {i + 1}" for i, name in table.names.items()}
+    signals = {i: column for i, column in table.columns.items() if i != table.time}
+    if not signals:
+        raise InputError(f"{path} has no signal column beside its times")
+
+    for real, imaginary in _complex_pairs(path, table).items():
+        signal = signals[real] + 1j * signals.pop(imaginary)
+        turned, angle = benchtop.phased(signal)
+        signals[real], both = turned.real, f"{labels[real]} and {labels[imaginary]}"
+        notes.append(f"{both} are one complex curve; its real part is fitted, phased by {np.degrees(angle):.1f}°")
+        if not benchtop.has_one_phase(signal):
+            warnings.append(f"the phase of {both} changes with time, as off resonance, so the real part is distorted")
+    times = table.columns[table.time]
+    unit = table.unit or benchtop.spinsolve_unit(path, times)
+    names, values = [labels[i] for i in signals], np.array(list(signals.values()))
+    return Curves(Times(times, unit, str(path)), labels[table.time], names, values, notes, warnings)
+
+
+def _read_table(path: Path, notes: list[str]) -> _Table:
+    text, unit = benchtop.geospec_data(read_table_text(path), path)
     delimiter = _delimiter(text)
     above, data = _divide(split_rows(text, delimiter, path), delimiter)
     width = max((len(row.cells) for row in data), default=0)
@@ -41,23 +91,60 @@ def read_curves(path: Path) -> Curves:
         line = next(row.line for row in data if any(row.cells[len(headings) :]))
         raise InputError(f"{path}, line {line}: more cells than headings; with decimal commas, separate cells by ;")
     names = {i: headings[i] if headings else "" for i in used}
-    time = used[time_column(list(names.values())) or 0]
-    columns = [i for i in used if i > time or (i < time and names[i].lower() not in _COUNTERS)]
-    if not columns:
-        raise InputError(f"{path} has no signal column beside its times")
     number = Numbers((cells[i] for cells in table for i in used), path, continental=delimiter == ";")
 
-    def column(index: int) -> list[float]:
-        gaps = {"", *MISSING} if index != time else set()
-        return [
-            np.nan if c[index].lower() in gaps else number(c[index], row.line)
-            for c, row in zip(table, data, strict=True)
-        ]
+    def column(index: int, gaps: Sequence[str] = ("", *MISSING)) -> np.ndarray:
+        cells = ((own[index], row.line) for own, row in zip(table, data, strict=True))
+        return np.array([np.nan if cell.lower() in gaps else number(cell, line) for cell, line in cells])
 
-    unit = nearest_unit([names[time], *units[time : time + 1], *titles], path)
-    labels = {i: name or f"column {i + 1}" for i, name in names.items()}
-    times = Times(np.array(column(time)), unit, str(path))
-    return Curves(times, labels[time], [labels[i] for i in columns], np.array([column(i) for i in columns]))
+    named = time_column(list(names.values()))
+    time, is_minispec = used[named or 0], path.suffix.lower() == ".dps"
+    if named is None and len(used) > 2 and names[time].lower() in _COUNTERS:
+        is_known = is_minispec or bool(names[time]) or path.suffix.lower() == ".dat"
+        if _is_counter(column(used[0]), column(used[1]), is_known):
+            time = used[1]
+            notes.append("the first column counts the points, so the times are taken from the second")
+    kept = [i for i in used if i > time or (i < time and names[i].lower() not in _COUNTERS)]
+    columns = {time: column(time, gaps=())} | {i: column(i) for i in kept}
+
+    if [names[i].lower() for i in (time, *kept)][:3] == ["x", "y", "real"]:
+        if np.ptp(columns.pop(kept[0])):
+            raise InputError(f"{path} is a two-dimensional test, since its Y varies; export one curve at a time")
+        unit = unit or "ms"
+    stated = nearest_unit([names[time], *units[time : time + 1], *titles], path)
+    return _Table(names, columns, time, stated or unit or ("ms" if is_minispec else None))
+
+
+def _is_counter(first: np.ndarray, second: np.ndarray, is_known: bool) -> bool:
+    """Whether the first column counts the rows, and the second holds the times.
+
+    Times of 1, 2, 3 ms beside a rising signal look the same. So unless the format `is_known` to have a counter, the
+    second column must be spaced as times are: evenly, or in even ratios.
+    """
+    counts = np.diff(first)
+    if len(first) < 3 or not ((counts >= 1).all() and np.median(counts) == 1 and (first == first.round()).all()):
+        return False
+    if not ((np.diff(second) >= 0).all() and second[0] >= 0 and second[-1] > second[0]):
+        return False
+
+    def is_even(values: np.ndarray) -> bool:
+        return bool(abs(values - np.interp(first, first[[0, -1]], values[[0, -1]])).max() < 0.02 * np.ptp(values))
+
+    return is_known or is_even(second) or (second[0] > 0 and is_even(np.log(second)))
+
+
+def _complex_pairs(path: Path, table: _Table) -> dict[int, int]:
+    """The columns of the real parts, each with that of its imaginary part. Without headings, the values must tell."""
+    columns = {i: column for i, column in table.columns.items() if i != table.time}
+    if any(table.names.values()) or len(columns) != 2:
+        return benchtop.named_pairs({i: table.names[i] for i in columns})
+    (i, real), (j, imaginary) = columns.items()
+    is_from_an_instrument = path.suffix.lower() in (".dat", ".dps") or path.with_name("acqu.par").is_file()
+    are_two_decays = benchtop.is_positive(real) and benchtop.is_positive(imaginary)
+    if are_two_decays and not is_from_an_instrument:
+        return {}
+    is_pair = benchtop.has_one_phase(real + 1j * imaginary) or (is_from_an_instrument and not are_two_decays)
+    return {i: j} if is_pair else {}
 
 
 def _delimiter(text: str) -> str | None:

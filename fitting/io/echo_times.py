@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.errors import InputError
-from .text import MISSING, Numbers, Row, clean, is_number, read_text, split_rows
+from .text import MISSING, Numbers, Row, clean, is_number, read_table_text, split_rows
 from .time_headers import from_other_programs
 
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6}
@@ -55,7 +55,7 @@ def time_column(headings: Sequence[str]) -> int | None:
 def read_times(given: str) -> Times:
     """From a file, or from a list typed on the command line."""
     if os.path.exists(given):  # noqa: PTH110  (Path.exists raises for a list too long to be a name)
-        return _parse(read_text(Path(given)), given)
+        return _parse(read_table_text(Path(given)), given)
     if not re.match(r"[\s\[(]*[-+.]?\d", given) or re.search(r"[/\\]|\.[a-df-z]", given, re.IGNORECASE):
         raise InputError(f"--te {given}: there is no such file, and it is not a list of numbers")
     return _parse(given, "--te")

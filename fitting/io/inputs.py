@@ -3,20 +3,21 @@
 import contextlib
 import os
 import re
+import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from ..common.errors import InputError
-from . import archives, nifti
+from . import archives
 from .assembly import assemble
-from .entry import Entry
-from .formats import FORMATS, Wanted
-from .formats.base import Format
-from .scan import Scan
-from .series import NoSeries, find_series
+from .choice import NoTrain, choose_train
+from .formats import FORMATS, Found, Wanted, matlab, numpy_arrays
+from .listing import nifti_files, other_files
+from .scan import Scan, about_unreadable
+from .sidecars import describe_file
 
-_KNOWN = "NIfTI, DICOM, PAR/REC, .mat, .npy, .npz, a zip of those, or a table (.csv, .tsv, .txt)"
+_KNOWN = "NIfTI, DICOM, PAR/REC, .mat, .npy, .npz, a zip of those, or a table (.csv, .tsv, .txt, .dat, .dps)"
 
 
 @contextlib.contextmanager
@@ -36,6 +37,9 @@ def open_scan(inputs: Sequence[Path], wanted: Wanted) -> Iterator[Scan]:
         unpacked = [archives.unpack(path, scratch()) if path in zips else path for path in inputs]
         try:
             scan = _scan(unpacked, wanted, scratch)
+            # A killed process cleans nothing up, so the patient's files do not wait for the fit.
+            for folder in set(unpacked) - set(inputs) if scan.origin else ():
+                shutil.rmtree(folder, ignore_errors=True)
             if zips and not scan.origin:
                 scan.origin = zips[0].name
             yield scan
@@ -45,83 +49,64 @@ def open_scan(inputs: Sequence[Path], wanted: Wanted) -> Iterator[Scan]:
 
 
 def _scan(inputs: Sequence[Path], wanted: Wanted, scratch: Callable[[], Path]) -> Scan:
-    """NIfTI comes first. A stray image, such as a mask in a folder of DICOM, does not hide what else is there."""
-    refusal = InputError(f"{inputs[0]} {'holds' if inputs[0].is_dir() else 'is'} nothing that can be read: {_KNOWN}")
-    if any(nifti.stem(file) for path in inputs for file in (path.iterdir() if path.is_dir() else [path])):
+    """The first format that holds a train is fitted, so that a stray file of another does not stop a folder."""
+    refusals: list[NoTrain] = []
+    unreadable: dict[Path, str] = {}
+    by_name = not any(path.is_dir() for path in inputs)
+    for read in _readers(inputs, wanted, scratch):
+        found = None
         try:
-            return _from_nifti(inputs, wanted, takes_variables=False)
-        except NoSeries as error:
-            refusal = error
+            found = read()
+            unreadable |= found.unreadable
+            if found.images:
+                scan = _assemble(found, wanted, by_name and not found.is_private)
+                scan.unreadable = unreadable
+                return scan
+        except NoTrain as error:
+            refusals.append(error)
+        except InputError as error:
+            earlier = [] if found else map(str, refusals)
+            raise InputError("\n".join([*earlier, str(error), *about_unreadable(unreadable)])) from None
     if (inputs[0] / "dataset_description.json").is_file():
         raise InputError(f"{inputs[0]} is a BIDS dataset; use `jaxtemper bids`")
-    if not (found := _recognised(inputs, wanted.ignore)):
-        raise refusal
+    problems = [*map(str, refusals), *about_unreadable(unreadable)]
+    nothing = f"{inputs[0]} {'holds' if inputs[0].is_dir() else 'is'} nothing that can be read: {_KNOWN}"
+    raise InputError("\n".join(problems) or nothing)
 
-    (kind, files), out = found, scratch()
-    converted = kind.convert(files, out, wanted)
-    images = sorted(out.glob("*.nii"))
-    # Some scanners give each echo a series of its own.
-    times = [tuple(Entry.beside(image).echo_times) for image in images]
-    one_train = wanted.series is None and len(set(times)) == len(times) and _one_series_each(images)
-    wanted = wanted._replace(times=converted.times or wanted.times)
-    scan = _from_nifti(images if one_train else [out], wanted, takes_variables=converted.times is not None)
-    scan.notes += converted.notes
-    scan.origin, scan.is_private = converted.origin, converted.is_private
-    if converted.is_private:
-        scan.origin += f", series {scan.series}" if scan.series else ""
-        scan.timing = scan.timing.replace("the sidecars", "the headers")
-    else:
+
+def _readers(inputs: Sequence[Path], wanted: Wanted, scratch: Callable[[], Path]) -> Iterator[Callable[[], Found]]:
+    """One for each format that the input holds."""
+    wants_variables = wanted.variable or wanted.te_variable
+    if not wants_variables and (images := nifti_files(inputs, wanted.ignore)):
+        yield lambda: Found([describe_file(path) for path in images])
+    if (inputs[0] / "dataset_description.json").is_file():
+        return
+    others = other_files(inputs, wanted.ignore)
+    if wants_variables and not (matlab.select(others) or numpy_arrays.select(others)):
+        raise InputError("--variable and --te-variable choose from a .mat or .npz file, and the input is not one")
+    for kind in (matlab, numpy_arrays) if wants_variables else FORMATS:
+        if files := kind.select(others):
+            yield lambda: kind.read(files, scratch(), wanted)  # noqa: B023  (it is called before the next turn)
+
+
+def _assemble(found: Found, wanted: Wanted, by_name: bool) -> Scan:
+    echoes = len(wanted.times.values) if wanted.times else None
+    train, notes = choose_train(found.images, wanted.series, by_name, echoes)
+    try:
+        scan = assemble(train, wanted.times, wanted.te_unit, wanted.volume)
+    except InputError as error:
+        if not (notes or found.notes):
+            raise
+        raise InputError(f"{error} ({'; '.join([*notes, *found.notes])})") from None
+    scan.notes += [*notes, *found.notes]
+    scan.origin, scan.is_private = found.origin, found.is_private
+    if len(train.series) > 1:
+        scan.notes.append(f"each echo is a series of its own; series {', '.join(train.series)} were joined")
+    if found.is_private:
+        scan.origin = f"{scan.origin}, series {scan.series}" if scan.series else scan.origin
+    elif found.origin:
         scan.series = None
     return scan
-
-
-def _one_series_each(images: list[Path]) -> bool:
-    entries = [Entry.beside(image) for image in images]
-    protocols = {entry.field("SeriesDescription") for entry in entries}
-    return len({entry.series_number for entry in entries}) == len(entries) and len(protocols) == 1
-
-
-def _from_nifti(inputs: Sequence[Path], wanted: Wanted, takes_variables: bool) -> Scan:
-    if (wanted.variable or wanted.te_variable) and not takes_variables:
-        raise InputError("--variable and --te-variable choose from a .mat or .npz file, and the input is not one")
-    name, entries, notes = find_series(inputs, wanted.series, wanted.ignore, wanted.times and len(wanted.times.values))
-    try:
-        scan = assemble(entries, wanted.times, wanted.te_unit, wanted.volume)
-    except InputError as error:
-        if not notes:
-            raise
-        raise InputError(f"{error} ({'; '.join(notes)})") from None
-    scan.series = name
-    scan.notes += notes
-    return scan
-
-
-def _recognised(inputs: Sequence[Path], ignore: Sequence[Path]) -> tuple[Format, list[Path]] | None:
-    """The first format that any of the files has, and those files."""
-    others = {path.resolve() for path in ignore}
-    files: dict[int, list[Path]] = {}
-    for path in _files_under(inputs):
-        if path.resolve() not in others and not nifti.stem(path):
-            with path.open("rb") as file:
-                start = file.read(132)
-            for position, kind in enumerate(FORMATS):
-                if kind.recognises(path, start):
-                    files.setdefault(position, []).append(path)
-    return (FORMATS[min(files)], files[min(files)]) if files else None
-
-
-def _files_under(inputs: Sequence[Path]) -> Iterator[Path]:
-    """At any depth, but for hidden ones. A folder that links lead to twice is read once."""
-    seen = set()
-    for top in inputs:
-        if top.is_file():
-            yield top
-        for folder, children, names in os.walk(top, followlinks=True):
-            is_new = Path(folder).resolve() not in seen
-            seen.add(Path(folder).resolve())
-            children[:] = sorted(child for child in children if is_new and not child.startswith("."))
-            paths = (Path(folder, name) for name in sorted(names) if is_new and not name.startswith("."))
-            yield from (path for path in paths if path.is_file())
 
 
 def _without_scratch(message: str, zips: Sequence[Path]) -> str:

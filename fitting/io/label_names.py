@@ -4,13 +4,19 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..common.errors import InputError
-from . import nifti
+from .formats.volumes import stem
 from .text import read_records
+
+# BIDS's headings, and those of FastSurfer, FreeSurfer and common atlases, in order of preference.
+_HEADINGS = {
+    "index": ("index", "id", "labelid", "segid", "labelvalue", "value", "number", "no", "idx", "label"),
+    "name": ("name", "labelname", "structname", "structure", "region", "regionname", "roi", "label"),
+}
 
 
 def tables_beside(labels: Path) -> tuple[Path, ...]:
     """The table of the label image's own name, or else a `dseg.tsv` in its folder."""
-    candidates = [labels.with_name(f"{nifti.stem(labels)}.tsv"), labels.with_name("dseg.tsv")]
+    candidates = [labels.with_name(f"{stem(labels)}.tsv"), labels.with_name("dseg.tsv")]
     return tuple(path for path in candidates if path.is_file())[:1]
 
 
@@ -19,7 +25,7 @@ def read_names(tables: Sequence[Path]) -> dict[int, str]:
     names: dict[int, str] = {}
     for path in reversed(tables):
         own: dict[int, str] = {}
-        for line, record in read_records(path, required=("index", "name")):
+        for line, record in read_records(path, _HEADINGS):
             index = record["index"].removesuffix(".0")
             if not index.removeprefix("-").isdecimal():
                 raise InputError(f"{path}, line {line}: the index {record['index']!r:.40} is not a whole number")
@@ -27,3 +33,13 @@ def read_names(tables: Sequence[Path]) -> dict[int, str]:
                 raise InputError(f"{path}, line {line}: the index {index} has two names")
         names |= {index: name for index, name in own.items() if name not in ("", "n/a")}
     return names
+
+
+def mismatch(names: dict[int, str], labels: set[int]) -> str | None:
+    """A warning, if a table of names seems to belong to another image. A table may well name more than is there."""
+    if not names or not (unnamed := sorted(labels - {0} - names.keys())):
+        return None
+    warning = f"the table of names does not match the labels: label {', '.join(map(str, unnamed[:10]))} has no name"
+    if 0 in names and all(label - 1 in names for label in labels - {0}):
+        warning += f", and 0 has one ({names[0]}); if the table counts from 0, every name is one label out"
+    return warning

@@ -1,107 +1,73 @@
-"""Masks and label images, and the test that two images lie in the same place."""
+"""A user's mask and labels, on the scan's grid."""
 
-import itertools
 from pathlib import Path
 
 import numpy as np
-from nibabel import orientations
 
 from ..common.errors import InputError
+from . import grids
+from .formats.volumes import read_volume
 from .nifti import Image
 
-# In voxels. Headers store their affine in float32, and converters round it.
-_TOLERANCE = 0.05
-# As a share of the bright tissue.
-_DIMMEST_TISSUE = 0.002
-_FEWEST_IN_A_BAND = 8
+# Interpolation can take a probability a little outside 0 to 1.
+_OVERSHOOT = 0.25
 
 
-def displacement(reference: Image, affine: np.ndarray) -> float:
-    """How far, in voxels, `affine` puts a corner of the grid from where `reference` has it."""
-    corners = np.array([(*corner, 1) for corner in itertools.product(*((0, n - 1) for n in reference.shape))]).T
-    return float(abs(np.linalg.pinv(reference.affine) @ (affine - reference.affine) @ corners).max())
-
-
-def require_same_grid(reference: Image, other: Image) -> None:
-    if other.shape != reference.shape:
-        raise InputError(f"{other.path} has shape {other.shape}, but {reference.path} has {reference.shape}")
-    _require_close(reference, other.path, other.affine)
-
-
-def _require_close(reference: Image, path: Path, affine: np.ndarray) -> None:
-    if (distance := displacement(reference, affine)) > _TOLERANCE:
-        raise InputError(
-            f"{path} is not in the same place as {reference.path}: their affines differ by up to {distance:.3g} "
-            "voxels; resample it onto that grid"
-        )
-
-
-def read_on_grid(path: Path, reference: Image, notes: list[str]) -> np.ndarray:
-    """One volume, with its axes turned to match those of `reference`. NaN becomes 0."""
-    image = Image(path)
-    if image.volumes != 1:
-        raise InputError(f"{path} holds {image.volumes} volumes; a mask or label image must hold one")
-    (values,) = image.read([0], dtype=np.float64)
-    affine = image.affine
-    if not (image.is_placed and reference.is_placed):
-        notes.append(f"{path.name} or the scan does not say where its voxels are, so they were taken to share a grid")
-        affine = reference.affine
-        if values.squeeze().shape == tuple(n for n in reference.shape if n > 1):
-            values = values.reshape(reference.shape)
-    turn = orientations.io_orientation(np.linalg.pinv(reference.affine) @ affine)
-    if not np.isnan(turn).any() and (turn != [[0, 1], [1, 1], [2, 1]]).any():
-        affine = affine @ orientations.inv_ornt_aff(turn, values.shape)
-        values = orientations.apply_orientation(values, turn)
-        notes.append(f"{path.name} was reoriented to the scan's axes")
-    if values.shape != reference.shape:
-        raise InputError(f"{path} has shape {image.shape}, but the scan's volumes have shape {reference.shape}")
-    _require_close(reference, path, affine)
-    return np.nan_to_num(values)
-
-
-def read_mask(path: Path, reference: Image, notes: list[str]) -> np.ndarray:
-    mask = read_on_grid(path, reference, notes) > 0
+def read_mask(path: Path, reference: Image, notes: list[str], resample: bool = False) -> np.ndarray:
+    """A mask on another grid is often another scan's, so it is resampled only on request."""
+    values = read_on_grid(path, reference, notes, "mask|roi|brain", resample)
+    levels = np.unique(values[values > 0])
+    if len(levels) > 1 and levels[-1] <= 1 + _OVERSHOOT:
+        notes.append(f"{path.name} is not binary, so it is taken for probabilities, and cut at 0.5")
+        mask, least = values >= 0.5, "reaches 0.5"
+    else:
+        if len(levels) > 1:
+            notes.append(f"{path.name} is not binary; every voxel above 0 is in the mask")
+        mask, least = values > 0, "is above 0"
     if not mask.any():
-        raise InputError(f"the mask {path} is empty: no voxel is above 0")
+        raise InputError(f"the mask {path} is empty: no voxel {least}")
     return mask
 
 
 def read_labels(path: Path, reference: Image, notes: list[str]) -> np.ndarray:
-    values = read_on_grid(path, reference, notes)
+    values = read_on_grid(path, reference, notes, "label|seg|roi|atlas|region", resample=True)
     if (abs(values - values.round()) > 1e-3).any():
-        raise InputError(f"the labels in {path} must be whole numbers; resample them by nearest neighbour")
+        raise InputError(
+            f"the labels in {path} must be whole numbers; if they were interpolated, give the original image"
+        )
     return values.round().astype(np.int64)
 
 
-def automatic_mask(first: np.ndarray, second: np.ndarray, last: np.ndarray) -> np.ndarray:
-    """The voxels that stand clear of the background in either of the first two echoes, since the first of a spin-echo
-    train may be low."""
-    early = np.fmax(first, second)
-    values = early[np.isfinite(early) & (early > 0)]
-    if not len(values):
-        raise InputError("the scan has no positive values, so there is nothing to fit")
-    bright = np.quantile(values, 0.99)
-    is_dim = early < 0.2 * bright
-    threshold = np.clip(4 * np.median(early[is_dim]) if is_dim.any() else 0, 0.02 * bright, 0.2 * bright)
+def read_on_grid(path: Path, reference: Image, notes: list[str], names: str = "", resample: bool = False) -> np.ndarray:
+    """One volume on the grid of `reference`, with 0 for NaN. `names` picks among the variables of a file of arrays."""
+    volume = read_volume(path, reference.shape, names)
+    stored = np.nan_to_num(volume.values)
+    other_shape = f"{path} has shape {stored.shape}, but the scan's volumes have shape {reference.shape}"
+    if volume.affine is None or not reference.is_placed:
+        if stored.squeeze().shape != tuple(size for size in reference.shape if size > 1):
+            raise InputError(f"{other_shape}, and one of the two does not say where its voxels are")
+        notes.append(f"{path.name} or the scan does not say where its voxels are, so they were taken to share a grid")
+        return stored.reshape(reference.shape)
 
-    # What was taken for background may be tissue, as on the far side of a surface coil. It is tried in octaves.
-    finite, top, follows_tissue = np.isfinite(first + second + last), threshold, False
-    while top > _DIMMEST_TISSUE * bright:
-        band, top = finite & (first <= top) & (first > top / 2), top / 2
-        too_few_to_tell = np.count_nonzero(band) < _FEWEST_IN_A_BAND
-        if not too_few_to_tell and not _is_tissue(first[band], second[band], last[band]):
-            break
-        if follows_tissue or not too_few_to_tell:
-            threshold = top
-        follows_tissue = not too_few_to_tell
-    return early > threshold
+    values, affine = grids.reoriented(stored, volume.affine, reference)
+    distance = grids.displacement(reference, affine)
+    if values.shape == reference.shape and distance <= grids.TOLERANCE:
+        if not np.allclose(affine, volume.affine):
+            notes.append(f"{path.name} was reoriented to the scan's axes")
+        return values
 
-
-def _is_tissue(first: np.ndarray, second: np.ndarray, last: np.ndarray) -> bool:
-    """Unlike noise, tissue is brighter in one echo where it is in the next, or at least it decays steadily."""
-    if first.std() > 0 and second.std() > 0 and np.corrcoef(first, second)[0, 1] > 0.7:
-        return True
-    low, middle, high = np.percentile(second / first, [16, 50, 84])
-    # The voxels were chosen by their first echo, which makes even noise seem to fall from there.
-    earlier = first if np.array_equal(second, last) else second
-    return bool(high - low < 0.3 * middle and np.median(last) < 0.9 * np.median(earlier))
+    problem = f"{path} is not in the same place as the scan: their affines differ by up to {distance:.3g} voxels"
+    problem = problem if values.shape == reference.shape else other_shape
+    if volume.is_in_template and reference.header.get("sform_code") in (0, 1):
+        raise InputError(f"{problem}; it is in a template's space, and must be registered to the scan")
+    if stored.shape == reference.shape and np.array_equal(abs(volume.affine), np.eye(4)):
+        raise InputError(f"{problem}; its affine is the identity, so save it again with the scan's affine")
+    if not (values := grids.resampled(values, affine, reference)).any():
+        raise InputError(f"{problem}, and nothing in it overlaps the scan; is it another scan's?")
+    if not resample:
+        raise InputError(f"{problem}; if the two are aligned in the scanner's space, add --resample-mask")
+    notes.append(
+        f"{path.name} is on another grid, and was resampled by nearest neighbour through the affines; this is right "
+        "only if the two are aligned"
+    )
+    return values

@@ -8,24 +8,34 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .description import Part
 from .nifti import Image
 
 
-class Part(NamedTuple):
+class Volumes(NamedTuple):
     """Some volumes of an image."""
 
     image: Image
-    volumes: tuple[int, ...]
+    indices: tuple[int, ...]
 
 
 class Echo(NamedTuple):
-    """`gain` times the mean of `part`'s volumes, or of their moduli with those of `imaginary`, at `te` seconds."""
+    """The images at `te` seconds, by the part that they show. Several volumes are averaged, and scaled by `gain`."""
 
-    part: Part
+    parts: dict[Part, Volumes]
     te: float
-    imaginary: Part | None = None
     gain: float = 1.0
     number: int | None = None
+
+    @property
+    def main(self) -> Volumes:
+        """The magnitude, or else the real part."""
+        return self.parts.get(Part.MAGNITUDE) or self.parts[Part.REAL]
+
+    @property
+    def imaginary(self) -> Volumes | None:
+        """The imaginary part, if the magnitude must be computed."""
+        return None if Part.MAGNITUDE in self.parts else self.parts[Part.IMAGINARY]
 
 
 @dataclass
@@ -34,6 +44,7 @@ class Scan:
 
     `sequence` is "spin echo" or "gradient echo", if the input says. `origin` describes an input that was converted,
     and whose files here are therefore temporary. If it `is_private`, the paths around it may name a patient.
+    `warnings` are doubts about the input, and `unreadable` are files that had to be left out, each with its fault.
     """
 
     echoes: list[Echo]
@@ -43,10 +54,12 @@ class Scan:
     sequence: str | None = None
     origin: str | None = None
     is_private: bool = False
+    warnings: list[str] = field(default_factory=list)
+    unreadable: dict[Path, str] = field(default_factory=dict)
 
     @property
     def grid(self) -> Image:
-        return self.echoes[0].part.image
+        return self.echoes[0].main.image
 
     @property
     def te(self) -> list[float]:
@@ -54,16 +67,16 @@ class Scan:
 
     @property
     def files(self) -> list[Path]:
-        parts = (part for echo in self.echoes for part in (echo.part, echo.imaginary) if part)
+        parts = (part for echo in self.echoes for part in (echo.main, echo.imaginary) if part)
         return list(dict.fromkeys(part.image.path for part in parts))
 
     def volumes(self, positions: Sequence[int], verify: bool = False) -> Iterator[np.ndarray]:
         """The magnitudes of these echoes."""
         echoes = [self.echoes[i] for i in positions]
-        stored = _stream([echo.part for echo in echoes], verify)
+        stored = _stream([echo.main for echo in echoes], verify)
         imaginary = _stream([echo.imaginary for echo in echoes if echo.imaginary], verify)
         for echo in echoes:
-            count = len(echo.part.volumes)
+            count = len(echo.main.indices)
             magnitudes = (
                 np.hypot(next(stored), next(imaginary)) if echo.imaginary else next(stored) for _ in range(count)
             )
@@ -80,10 +93,10 @@ class Scan:
         return signals.T
 
 
-def _stream(parts: Sequence[Part], verify: bool) -> Iterator[np.ndarray]:
+def _stream(parts: Sequence[Volumes], verify: bool) -> Iterator[np.ndarray]:
     """Neighbouring parts of one file share one pass through it."""
     for image, group in itertools.groupby(parts, key=lambda part: part.image):
-        yield from image.read([index for part in group for index in part.volumes], verify)
+        yield from image.read([index for part in group for index in part.indices], verify)
 
 
 def gather(volume: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -96,3 +109,9 @@ def scatter(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
     volume = np.zeros((*mask.shape, *values.shape[1:]), values.dtype, order="F")
     volume.swapaxes(0, 2)[mask.T] = values
     return volume
+
+
+def about_unreadable(files: dict[Path, str], most: int = 20) -> list[str]:
+    """A line for each file that had to be left out."""
+    lines = [f"{path.name} {fault}" for path, fault in itertools.islice(files.items(), most)]
+    return lines + ([f"{len(files) - most:,} more files cannot be read"] if len(files) > most else [])

@@ -2,22 +2,31 @@
 
 import codecs
 import csv
+import io
+import itertools
 import json
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..common.errors import InputError
 
-MAX_BYTES = 256 * 2**20
+MAX_BYTES = 64 * 2**20
+# Parsing JSON is quick, and our own summary of 10,000 regions is large.
+_MAX_JSON_BYTES = 256 * 2**20
+MAX_ROWS = 201_000
 MISSING = {"nan", "na", "n/a", "#n/a", "null", "-", "inf", "-inf", "infinity"}
 
 _MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
 _PLAIN = re.compile(r"[+-]?(\d+\.?|\d*[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<group>[ ',.])\d{3}((?P=group)\d{3})*((?!(?P=group))[.,]\d+)?", re.ASCII)
+# A quoted cell may hold tabs or line ends, but not both: that is two stray quotes in different rows.
+_TABBED_CELL = re.compile(
+    r' *(?:"(?P<quoted>(?:[^"\n]|"")*+|(?:[^"\t]|"")*+)" *(?=\t|\n|\Z)|(?P<plain>[^\t\n]*))(?P<end>\t|\n|\Z)'
+)
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\ufeff": None, "\u200b": None, "\x1a": None})
 
 
@@ -26,11 +35,23 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def read_text(path: Path) -> str:
+def require_within_limit(path: Path, limit: int = MAX_BYTES) -> None:
+    if path.stat().st_size > limit:
+        raise InputError(f"{path} is larger than the limit for such text files, {limit // 2**20} MiB")
+
+
+def read_table_text(path: Path) -> str:
+    """The rows are counted before they are parsed."""
+    text = read_text(path)
+    if text.count("\n") > MAX_ROWS and next(itertools.islice(re.finditer(r"\w.*", text), MAX_ROWS, None), None):
+        raise InputError(f"{path} has more rows than the limit, which is 200,000 and their headings")
+    return text
+
+
+def read_text(path: Path, limit: int = MAX_BYTES) -> str:
     """With plain newlines and no byte-order mark."""
     try:
-        if path.stat().st_size > MAX_BYTES:
-            raise InputError(f"{path} is larger than the limit for text files, {MAX_BYTES // 2**20} MiB")
+        require_within_limit(path, limit)
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
@@ -50,7 +71,7 @@ def read_text(path: Path) -> str:
 
 def read_json(path: Path) -> dict[str, Any]:
     try:
-        content = json.loads(read_text(path), strict=False)
+        content = json.loads(read_text(path, _MAX_JSON_BYTES), strict=False)
     except (json.JSONDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid JSON: {error}") from None
     if not isinstance(content, dict):
@@ -66,29 +87,58 @@ def clean(cell: str) -> str:
     )
 
 
-def split_rows(text: str, delimiter: str | None, source: object) -> list[Row]:
+def split_rows(text: str, delimiter: str | None, source: object, tidy: Callable[[str], str] = clean) -> list[Row]:
     """The rows that hold something. With no `delimiter`, white space separates the cells."""
     if delimiter is None:
-        rows = [Row(number, clean(line).split()) for number, line in enumerate(text.split("\n"), 1)]
+        rows = [Row(number, tidy(line).split()) for number, line in enumerate(text.split("\n"), 1)]
     else:
-        reader = csv.reader(text.splitlines(keepends=True), delimiter=delimiter, skipinitialspace=True)
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
         try:
-            rows = [Row(reader.line_num, [clean(cell) for cell in cells]) for cells in reader]
+            rows = [Row(reader.line_num, [tidy(cell) for cell in cells]) for cells in reader]
         except csv.Error as error:
             raise InputError(f"{source}, line {reader.line_num}: {error}") from None
     return [row for row in rows if any(row.cells)]
 
 
-def read_records(path: Path, required: Sequence[str]) -> list[tuple[int, dict[str, str]]]:
-    """The rows of a table with headings, each with its line. The `required` headings may be in any case."""
-    text = read_text(path)
+def read_records(path: Path, required: Mapping[str, Sequence[str]]) -> list[tuple[int, dict[str, str]]]:
+    """The rows of a table with headings, each with its line, and with its cells as they were typed.
+
+    `required` maps each heading to the spellings that may stand for it, in which case and punctuation do not count.
+    """
+    text = read_table_text(path)
+    top = "\n".join(text.lstrip().split("\n", 40)[:40])
     for delimiter in ("\t", ",", ";", None):
-        rows = split_rows(text, delimiter, path)
-        for position, (_, cells) in enumerate(rows[:20]):
-            headings = [cell.lower() if cell.lower() in required else cell for cell in cells]
-            if set(required) <= set(headings):
-                return _records(path, headings, rows[position + 1 :])
+        for position, (_, cells) in enumerate(_typed_rows(top, delimiter, path)[:20]):
+            if headings := _headings(cells, required):
+                return _records(path, headings, _typed_rows(text, delimiter, path)[position + 1 :])
     raise InputError(f"{path} must have the heading{'s' if len(required) > 1 else ''} {' and '.join(required)}")
+
+
+def _headings(cells: list[str], required: Mapping[str, Sequence[str]]) -> list[str] | None:
+    headings, spelt = list(cells), [re.sub(r"[\W_]", "", clean(cell).lower()) for cell in cells]
+    for heading, spellings in required.items():
+        if (spelling := next((own for own in spellings if own in spelt), None)) is None:
+            return None
+        headings = [heading if own == spelling else cell for own, cell in zip(spelt, headings, strict=True)]
+        spelt = ["" if own == spelling else own for own in spelt]
+    return headings
+
+
+def _typed_rows(text: str, delimiter: str | None, source: object) -> list[Row]:
+    """Between tabs, as in BIDS, a quote that does not enclose a whole cell is text."""
+    if delimiter != "\t":
+        return split_rows(text, delimiter, source, tidy=_trim)
+    rows, cells, line, start = [], [], 1, 0
+    for cell in _TABBED_CELL.finditer(text):
+        cells.append(_trim(cell["plain"] if cell["quoted"] is None else cell["quoted"].replace('""', '"')))
+        if cell["end"] != "\t":
+            rows.append(Row(line, cells))
+            cells, line, start = [], line + text.count("\n", start, cell.end()), cell.end()
+    return [row for row in rows if any(row.cells)]
+
+
+def _trim(cell: str) -> str:
+    return cell.strip().strip("\ufeff\u200b\x1a").strip()
 
 
 def _records(path: Path, headings: list[str], rows: list[Row]) -> list[tuple[int, dict[str, str]]]:
@@ -149,7 +199,8 @@ def write_table(path: Path, rows: Sequence[dict[str, Any]]) -> None:
 
     def cell(value: Any) -> Any:
         if isinstance(value, str):
-            is_formula = value.lstrip().startswith(("=", "+", "-", "@")) or value[:1] in ("\t", "\r")
+            # No formula begins as the genotypes +/+ and -/y do, or is signs alone.
+            is_formula = re.match(r"\s*([=@]|[+-]++(?!/|$))|[\t\r]", value)
             return f"'{value}" if is_formula and not is_number(value) else value or missing
         return missing if value is None or math.isnan(value) else f"{value:.10g}"
 

@@ -1,6 +1,7 @@
 """The BIDS App's participant level: fit every collection of the chosen subjects."""
 
 import contextlib
+import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,9 +16,11 @@ from ..io.bids.collections import (
     echoes_named_as_runs,
     find_collections,
     find_subjects,
+    other_suffixes,
 )
 from ..io.bids.derivative import describe_dataset, failure_record
 from ..io.bids.overlays import find_overlay
+from ..io.choice import choose_train
 from ..io.folder import AlreadyFinished, OutputFolder
 from ..io.nifti import Image
 from ..io.text import read_json
@@ -41,7 +44,10 @@ def fit_dataset(
     """A collection that fails does not stop the others; all failures are raised together at the end."""
     found = {subject.name: find_collections(root, subject) for subject in find_subjects(root, subjects)}
     if not any(found.values()):
-        raise InputError(f"{root} has no {KINDS} magnitude images for {', '.join(found) or 'any subject'}")
+        problem = f"{root} has no {KINDS} magnitude images for {', '.join(found) or 'any subject'}"
+        if suffixes := other_suffixes([root / name for name in found]):
+            problem += f"; its echoes have the suffix {' or '.join(suffixes)}, and `jaxtemper fit` takes their files"
+        raise InputError(problem)
     for folder, suffix in ((others.labels, "dseg"), (others.masks, "mask")):
         if folder:
             _require_images(folder, suffix)
@@ -81,18 +87,20 @@ def _require_images(folder: Path, suffix: str) -> None:
 
 
 def _fit_collection(collection: Collection, out: Path, others: OtherDatasets, options: FitOptions, say: Say) -> None:
-    summary, entries = collection.summary_in(out), collection.entries()
-    overlays = _overlays(collection, entries[0].image, others)
+    summary, images = collection.summary_in(out), collection.images()
+    overlays = _overlays(collection, images[0].image, others)
     digests = {
         f"{name}_digest": path and digest_of([path])
         for name, path in (("labels", overlays.labels), ("mask", overlays.mask))
     }
     try:
         folder = OutputFolder(summary.parent, summary.name, options.overwrite)
-        scan = assemble(entries, options.times, options.te_unit, volume=None)
+        train, notes = choose_train(images, by_name=True, echoes=len(images))
+        scan = assemble(dataclasses.replace(train, name=""), options.times, options.te_unit, volume=None)
+        scan.notes += notes
         if others.labels and not overlays.labels:
             scan.notes.append("the folder of labels has no _dseg image for this collection, so it has no regions")
-        source = {"digest": digest_of(collection.files), "field_strength": entries[0].number("MagneticFieldStrength")}
+        source = {"digest": digest_of(collection.files), "field_strength": images[0].protocol.field_strength}
         source["collection"] = collection.name
         fit_scan(
             scan, folder, options, Layout(collection.file_name, collection.sidecar, source | digests), say, overlays

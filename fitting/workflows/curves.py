@@ -39,7 +39,8 @@ def fit_curves(path: Path, out: Path, options: FitOptions, say: Say) -> None:
 
     say(f"Input:  {path.name}, with {counted(len(signals), 'curve')} and the times in {curves.time_heading!r}")
     say(f"Echoes: {len(kept):,}, at {describe_times(plan.te)} ({how})")
-    for note in plan.notes:
+    notes = [*curves.notes, *plan.notes]
+    for note in notes:
         say(f"Note:   {note}")
 
     def examples(result: FitResult) -> dict[int, str]:
@@ -49,8 +50,8 @@ def fit_curves(path: Path, out: Path, options: FitOptions, say: Say) -> None:
         fitted, seconds = run(plan, signals, options, folder, np.float64, say, examples=examples)
         result = FitResult.of_plan(fitted.maps, plan, fitted.posterior)
         source = {"table": str(path.absolute()), "curves": curves.names, "timing": how, "voxels": len(signals)}
-        warnings = warnings_about(result, signals, "curve") + clipping(plan, signals, "curve")[1]
-        summary = summarise(result, plan, options, source, plan.notes, warnings, seconds)
+        warnings = curves.warnings + warnings_about(result, signals, "curve") + clipping(plan, signals, "curve")[1]
+        summary = summarise(result, plan, options, source, notes, warnings, seconds)
         write_table(folder.staging / "parameters.csv", _rows(result, curves.names))
         if result.priors:
             write_json(folder.staging / "prior.json", result.priors)

@@ -9,7 +9,7 @@ from ..common.words import counted
 from ..io.bids import names
 from ..io.bids.collections import KINDS, Collection, find_collections, find_subjects
 from ..io.bids.derivative import describe_dataset, failure_record
-from ..io.bids.participants import read_participants
+from ..io.bids.participants import Columns, columns_of, read_participants
 from ..io.folder import OutputFolder
 from ..io.results import read_summary
 from ..io.text import read_text, write_table
@@ -43,10 +43,11 @@ def summarise_group(root: Path, out: Path, chosen: Sequence[str], overwrite: boo
     warnings = _differences(members)
     if participants and (unlisted := sorted({own.subject for own in members} - participants.keys())):
         warnings.append(f"participants.tsv does not list {', '.join(unlisted)}")
+    columns = {own.name: columns_of(root, participants, own.subject, own.session) for own in members}
     describe_dataset(out, root)
     folder = OutputFolder(out, _MANIFEST, overwrite or (out / _MANIFEST).exists())
     with folder.open():
-        write_table(folder.staging / _TABLE, _joined([row for own in members for row in _rows(own)], participants))
+        write_table(folder.staging / _TABLE, _joined([row for own in members for row in _rows(own)], columns))
         write_group_page(folder.staging / _PAGE, root.resolve().name, members, missing, warnings)
         folder.publish({"collections": [own.name for own in members], "missing": missing, "warnings": warnings})
     for name, reason in missing.items():
@@ -92,11 +93,11 @@ def _rows(member: Member) -> list[dict[str, Any]]:
     return rows
 
 
-def _joined(rows: list[dict[str, Any]], participants: dict[str, dict[str, str]]) -> list[dict[str, Any]]:
-    """A participant's column that has the name of one of ours is renamed."""
+def _joined(rows: list[dict[str, Any]], columns: dict[str, Columns]) -> list[dict[str, Any]]:
+    """With the `columns` about each collection's subject. One that has the name of one of ours is renamed."""
     ours = {column for row in rows for column in row}
     for row in rows:
-        for column, value in participants.get(row["participant_id"], {}).items():
+        for column, value in columns[row["collection"]].items():
             row[f"participant_{column}" if column in ours else column] = value
     return rows
 

@@ -31,6 +31,7 @@ class FitOptions:
     te_unit: str | None = None
     skip_echoes: int = 0
     echoes: str | None = None
+    resample_mask: bool = False
     report: bool = True
     overwrite: bool = False
 

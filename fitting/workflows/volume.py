@@ -13,7 +13,7 @@ from ..io.inputs import Wanted, open_scan
 from ..io.label_names import tables_beside
 from ..io.replacement import flush
 from ..io.results import SUMMARY
-from ..io.scan import Part, Scan, scatter
+from ..io.scan import Scan, Volumes, scatter
 from ..io.text import write_json, write_table
 from ..planning.maps import Map
 from ..planning.plan import Plan, require_distinct_names
@@ -90,7 +90,7 @@ def fit_scan(
         if voxels.regions:
             regions = fit_regions(plan, signals, voxels.regions, voxels.region_names, result.noise, options.resources)
 
-        warnings = warnings_about(result, signals, "voxel", scan.sequence)
+        warnings = scan.warnings + warnings_about(result, signals, "voxel", scan.sequence)
         maps["mask"] = np.ones(len(signals), np.uint8)
         clipped, about_clipping = clipping(plan, signals, "voxel")
         if clipped.any():
@@ -181,8 +181,8 @@ def _forget_paths(scan: Scan, paths: Sequence[Path]) -> None:
 
 
 def _describe_input(scan: Scan, overlays: Overlays, layout: Layout) -> dict[str, Any]:
-    def describe(part: Part) -> dict[str, Any]:
-        return {"file": str(part.image.path.absolute()), "volumes": part.volumes}
+    def describe(part: Volumes) -> dict[str, Any]:
+        return {"file": str(part.image.path.absolute()), "volumes": part.indices}
 
     echoes: list[dict[str, Any]] = []
     for position, echo in enumerate(scan.echoes):
@@ -190,7 +190,7 @@ def _describe_input(scan: Scan, overlays: Overlays, layout: Layout) -> dict[str,
             echoes.append({"file": layout.image(_SIGNALS), "volumes": [position]})
         else:
             imaginary = echo.imaginary and describe(echo.imaginary)
-            echoes.append(describe(echo.part) | {"gain": echo.gain, "imaginary": imaginary})
+            echoes.append(describe(echo.main) | {"gain": echo.gain, "imaginary": imaginary})
     mask = overlays.mask and (layout.image(_MASK) if scan.is_private else str(overlays.mask.absolute()))
     return {
         "origin": scan.origin,

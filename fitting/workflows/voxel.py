@@ -8,9 +8,10 @@ import numpy as np
 
 from ..common.errors import InputError
 from ..common.status import Status, is_fitted
+from ..io.description import Part
 from ..io.nifti import Image
 from ..io.results import load, read_summary
-from ..io.scan import Echo, Part, Scan
+from ..io.scan import Echo, Scan, Volumes
 from ..report.curves import curves_figure
 from .options import Say
 
@@ -36,12 +37,15 @@ def plot_voxels(fit: Path, voxels: Sequence[tuple[int, ...]], out: Path, data: P
         if list(images[name].shape) != source["shape"]:
             raise InputError(f"{path} is not the scan that was fitted: its shape differs")
 
-    def part(record: dict[str, Any]) -> Part:
-        return Part(images[record["file"]], tuple(record["volumes"]))
+    def volumes(record: dict[str, Any]) -> Volumes:
+        return Volumes(images[record["file"]], tuple(record["volumes"]))
 
     echoes = []
     for echo, te in zip(source["echoes"], source["te"], strict=True):
-        echoes.append(Echo(part(echo), te, echo.get("imaginary") and part(echo["imaginary"]), echo.get("gain", 1)))
+        own = {Part.MAGNITUDE: volumes(echo)}
+        if echo.get("imaginary"):
+            own = {Part.REAL: volumes(echo), Part.IMAGINARY: volumes(echo["imaginary"])}
+        echoes.append(Echo(own, te, echo.get("gain", 1)))
     scan = Scan(echoes, "")
     signals = np.array([[volume[voxel] for voxel in voxels] for volume in scan.volumes(range(len(scan.echoes)))]).T
 

@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..common.errors import InputError
+from ..common.words import counted
 from ..io import masks
 from ..io.assembly import require_only_echoes
-from ..io.label_names import read_names
-from ..io.scan import Scan, gather
+from ..io.automatic_mask import automatic_mask
+from ..io.formats.volumes import segment_names
+from ..io.label_names import mismatch, read_names
+from ..io.scan import Scan, about_unreadable, gather
 from ..io.selection import chosen_echoes
 from ..noise.air import estimate_noise, find_air
 from ..planning.plan import Plan
@@ -48,11 +51,15 @@ def read_voxels(scan: Scan, options: FitOptions, overlays: Overlays) -> Voxels:
     plan = options.plan(scan.te, acquired, **_noise(scan, options))
     notes += plan.notes
     if overlays.mask:
-        mask = masks.read_mask(overlays.mask, scan.grid, notes)
+        mask = masks.read_mask(overlays.mask, scan.grid, notes, options.resample_mask)
     else:
-        mask = masks.automatic_mask(*scan.volumes([0, 1, -1]))
+        mask = automatic_mask(*scan.volumes([0, 1, -1]))
     regions = _regions(overlays.labels, scan, mask) if overlays.labels else {}
-    names = read_names(overlays.names)
+    names = (segment_names(overlays.labels) if overlays.labels else {}) | read_names(overlays.names)
+    if warning := mismatch(names, set(regions)):
+        scan.warnings.append(warning)
+    if scan.unreadable:
+        scan.warnings.append(f"{counted(len(scan.unreadable), 'file')} could not be read, and may hold missing echoes")
     signals = scan.signals(mask)
     require_only_echoes(scan, signals)
     return Voxels(scan, plan.for_signals(signals), mask, signals, regions, names)
@@ -92,7 +99,7 @@ def _noise_without_air(scan: Scan, options: FitOptions) -> dict[str, Any]:
     from ..noise.level import of_magnitudes  # SciPy is slow to import
 
     channels = options.channels or 1
-    sigma = of_magnitudes(scan.signals(masks.automatic_mask(*scan.volumes([0, 1, -1]))), channels)
+    sigma = of_magnitudes(scan.signals(automatic_mask(*scan.volumes([0, 1, -1]))), channels)
     sigma, channels = estimate_noise(None, sigma, channels)
     scan.notes.append(f"there is no air, so the noise level was estimated from the tissue: sigma = {sigma:.4g}")
     return {"sigma": sigma, "channels": channels}
@@ -113,3 +120,6 @@ def announce(voxels: Voxels, acquired: int, overlays: Overlays, say: Say) -> Non
     say(f"Shape:  {' x '.join(map(str, scan.grid.shape))}, with {len(voxels.signals):,} voxels in the mask ({origin})")
     for note in scan.notes:
         say(f"Note:   {note}")
+    # These names are not kept among the results, since they may be a patient's.
+    for line in about_unreadable(scan.unreadable):
+        say(f"Left out: {line}")

@@ -45,6 +45,7 @@ def test_other_suffixes_and_entities_get_valid_and_distinct_names(dataset, comma
     names = {
         "echo-{}_part-mag_T2starw": "acq-T2starw_desc-mono_T2starmap",
         "acq-PDw_echo-{}_flip-1_mt-off_MPM": "acq-PDwFlip1MtOff_desc-mono_T2starmap",
+        "echo-{}_T2w": "acq-T2w_desc-mono_T2map",
         "dir-AP_echo-{}_MESE": "acq-DirAP_desc-mono_T2map",
         "echo-{}_desc-denoised_MEGRE": "acq-DescDenoised_desc-mono_T2starmap",
     }

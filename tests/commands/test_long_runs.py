@@ -1,5 +1,6 @@
 import errno
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -8,6 +9,7 @@ import time
 
 import numpy as np
 import pytest
+from exports import dicom_train
 from support import TE, decays, interrupt, local_cluster, read_json, save, volume
 
 import fitting
@@ -63,6 +65,19 @@ def test_a_stopped_run_resumes_and_gives_the_same_maps(how, command, tmp_path):
     command(*arguments, tmp_path / "whole")
     assert_same_maps(tmp_path / "out", tmp_path / "whole")
     assert not list(tmp_path.glob("out/.*"))
+
+
+@pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGHUP])
+def test_a_terminated_run_leaves_no_copy_of_the_patients_files(how, tmp_path):
+    archive = shutil.make_archive(tmp_path / "export", "zip", dicom_train(tmp_path / "export"))
+    (scratch := tmp_path / "scratch").mkdir()
+    start = "import signal, runpy; signal.signal(1, signal.SIG_DFL); runpy.run_module('fitting.cli')"
+    line = [sys.executable, "-c", start, "fit", archive, "--out", tmp_path / "out"]
+    with subprocess.Popen(line, env=os.environ | {"TMPDIR": str(scratch)}) as process:
+        while process.poll() is None and not any(scratch.glob("jaxtemper-*/*")):
+            time.sleep(0.005)
+        process.send_signal(how)
+    assert (process.returncode, list(scratch.iterdir())) == (128 + how, [])
 
 
 def test_a_damaged_chunk_is_fitted_again(command, arguments, monkeypatch, tmp_path):

@@ -9,16 +9,15 @@ from pathlib import Path
 import h5py
 import nibabel
 import numpy as np
-import pydicom
 import pytest
 import scipy.io
-from pydicom.uid import EnhancedMRImageStorage, ExplicitVRLittleEndian, MRImageStorage, generate_uid
+from exports import dicom_file, item, save_v73
+from pydicom.uid import EnhancedMRImageStorage, MRImageStorage
 from support import SCANS, TE, TE_LIST, needs_scans, save, small_scan, volume
 
 import fitting
 
 DATA, T2 = small_scan((6, 5, 3))
-PATIENT = {"PatientName": "Testsubject^Simulated", "PatientID": "ZX90417", "PatientBirthDate": "19020304"}
 NIBABELS = Path(nibabel.__file__).parent / "tests" / "data"
 
 
@@ -31,17 +30,6 @@ def fit(command, tmp_path):
         return said if status else volume(tmp_path / "out/mono_T2.nii.gz")
 
     return run
-
-
-def save_v73(path, variables):
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, value in variables.items():
-            stored = np.atleast_2d(value).T
-            if np.iscomplexobj(stored):
-                stored = np.rec.fromarrays([stored.real, stored.imag], names="real,imag")
-            file.create_dataset(name, data=stored).attrs["MATLAB_class"] = np.bytes_("double")
-    with path.open("r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
 
 
 COMPLEX = DATA * np.exp(1j * np.arange(DATA.size).reshape(DATA.shape))
@@ -111,22 +99,6 @@ def test_sizes_are_checked_before_anything_is_allocated_or_unpacked(fit, tmp_pat
     for name in ("cut.mat", "cut.npz", "cut.zip"):
         (tmp_path / name).write_bytes(b"PK\x03\x04" + struct.pack("40x"))
         assert "damaged" in fit(tmp_path / name, status=2)
-
-
-def item(**fields):
-    dataset = pydicom.Dataset()
-    dataset.update(fields)
-    return dataset
-
-
-def dicom_file(path, kind, series, pixels, **fields):
-    dataset = item(SOPClassUID=kind, SOPInstanceUID=generate_uid(), Modality="MR", Manufacturer="Simulated", **PATIENT)
-    dataset.update({"StudyInstanceUID": "1.2.3", "SeriesInstanceUID": f"1.2.3.{series}", "SeriesNumber": series})
-    dataset.update({"ImageType": ["ORIGINAL", "PRIMARY", "M"], "SeriesDescription": "T2 of Testsubject", **fields})
-    dataset.file_meta = pydicom.dataset.FileMetaDataset(item(TransferSyntaxUID=ExplicitVRLittleEndian))
-    dataset.set_pixel_data(np.ascontiguousarray(np.round(30 * pixels), np.uint16), "MONOCHROME2", 16)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    dataset.save_as(path, enforce_file_format=True)
 
 
 def classic_dicom(folder, series=5, slower=1):

@@ -11,21 +11,19 @@ from support import AFFINE, TE, TE_LIST, patch, save, small_scan
 
 from fitting import InputError
 from fitting.io import masks
-from fitting.io.assembly import assemble
 from fitting.io.echo_times import read_times
+from fitting.io.inputs import Wanted, open_scan
 from fitting.io.nifti import Image, write_map
 from fitting.io.scan import scatter
 from fitting.io.selection import chosen_echoes
-from fitting.io.series import find_series
 
 DATA, _ = small_scan()
 
 
 def read(*inputs, te=None, volume=None, series=None):
-    times = te and read_times(te)
-    scan = assemble(find_series(inputs, series, [], times and len(times.values))[1], times, None, volume)
-    mask = np.ones(scan.grid.shape, bool)
-    return scatter(scan.signals(mask), mask), scan.te
+    with open_scan(inputs, Wanted(te and read_times(te), series=series, volume=volume)) as scan:
+        mask = np.ones(scan.grid.shape, bool)
+        return scatter(scan.signals(mask), mask), scan.te
 
 
 def assert_reads(*inputs, expected=DATA, **options):

@@ -13,12 +13,15 @@ from ...common.errors import InputError
 from ...planning.maps import Map
 from ...planning.paper import ATTRIBUTIONS
 from .. import nifti
-from ..entry import Entry, paired
+from ..description import Description
+from ..sidecars import describe
 from ..text import read_json
 from . import names
 
-MAP_SUFFIXES = {"MEGRE": "T2starmap", "MESE": "T2map", "MPM": "T2starmap", "T2starw": "T2starmap"}
-KINDS = "MEGRE, MESE, MPM or T2starw"
+MAP_SUFFIXES = {"MEGRE": "T2starmap", "MESE": "T2map", "MPM": "T2starmap", "T2starw": "T2starmap", "T2w": "T2map"}
+KINDS = "MEGRE, MESE, MPM, T2starw or multi-echo T2w"
+# With fewer echoes, an image of these suffixes is an ordinary one, such as a pair that is weighted by PD and T2.
+_FEWEST_ECHOES = {"MPM": 2, "T2starw": 2, "T2w": 3}
 
 
 class Collection(NamedTuple):
@@ -43,9 +46,8 @@ class Collection(NamedTuple):
         """With which every output's name begins."""
         return names.joined(names.valid_for_a_map(self.entities, self.mark))
 
-    def entries(self) -> list[Entry]:
-        entries = [Entry(path, self._inherited(path)) for path in self.files]
-        return paired(entries) if any("part-real" in path.name for path in self.files) else entries
+    def images(self) -> list[Description]:
+        return [describe(path, self._inherited(path)) for path in self.files]
 
     def _inherited(self, path: Path) -> dict[str, Any]:
         metadata: dict[str, Any] = {}
@@ -108,10 +110,15 @@ def find_collections(root: Path, subject: Path) -> list[Collection]:
     collections = []
     for (folder, shared, suffix), parts in groups.items():
         files = parts["mag"] or (parts["real"] + parts["imag"] if parts["real"] and parts["imag"] else [])
-        # Under the last two suffixes, a single echo is an ordinary image.
-        if files and (suffix in ("MEGRE", "MESE") or len(parts["mag"] or parts["real"]) > 1):
+        if files and len(parts["mag"] or parts["real"]) >= _FEWEST_ECHOES.get(suffix, 1):
             collections.append(Collection(root, folder, dict(shared), suffix, files))
     return _told_apart(collections)
+
+
+def other_suffixes(subjects: Sequence[Path]) -> list[str]:
+    """The suffixes of images that have echoes, but are not fitted as a collection."""
+    paths = (path for own in subjects for folder in ("anat", "ses-*/anat") for path in own.glob(f"{folder}/*_echo-*"))
+    return sorted({names.parse(path)[1] for path in paths if nifti.stem(path)} - {"MEGRE", "MESE"})
 
 
 def _told_apart(collections: list[Collection]) -> list[Collection]:
@@ -138,7 +145,7 @@ def echoes_named_as_runs(collection: Collection, others: Sequence[Collection]) -
         return own.folder, own.entities | {"run": None}, own.suffix
 
     runs = [own for own in others if without_run(own) == without_run(collection) and len(own.files) == 1]
-    return collection in runs and len({tuple(own.entries()[0].echo_times) for own in runs}) > 1
+    return collection in runs and len({own.images()[0].times for own in runs}) > 1
 
 
 def digest_of(files: Sequence[Path]) -> str:

@@ -1,5 +1,6 @@
 """A collection's labels or mask, from another derivative dataset."""
 
+import re
 from pathlib import Path
 
 from ...common.errors import InputError
@@ -30,6 +31,10 @@ def find_overlay(
     if len(best) > 1:
         flag = "--labels-match" if suffix == "dseg" else "--masks-match"
         raise InputError(f"{' and '.join(path.name for path in best)} all suit it; choose with {flag}, as in desc-NAME")
+    if best and not likeness[best[0]][1] and not _is_on_grid(best[0], grid):
+        space = names.parse(best[0])[0].get("space")
+        if space and not re.fullmatch("orig|native|anat|T[12]w|scanner|fsnative", space):
+            raise InputError(f"{best[0].name} is in the space {space}, and must be registered to the scan")
     return best[0] if best else None
 
 

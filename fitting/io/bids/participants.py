@@ -1,19 +1,64 @@
-"""`participants.tsv`."""
+"""`participants.tsv`, and each subject's `sessions.tsv`."""
 
 from pathlib import Path
 
 from ...common.errors import InputError
-from ..text import read_records
+from ..text import clean, read_records
+
+Columns = dict[str, str]
+# By subject, and then by session. What holds for every session is under None.
+Participants = dict[str, dict[str | None, Columns]]
+
+_PARTICIPANT = {"participant_id": ("participantid",)}
+_SESSION = ("session_id", "session", "ses")
 
 
-def read_participants(root: Path) -> dict[str, dict[str, str]]:
-    """Each subject's other columns, as they were written. Empty if the dataset has no such table."""
-    path, participants = root / "participants.tsv", {}
-    for line, record in read_records(path, required=("participant_id",)) if path.exists() else []:
-        subject = f"sub-{record.pop('participant_id').removeprefix('sub-')}"
-        if subject == "sub-":
+def read_participants(root: Path) -> Participants:
+    """The other columns of `participants.tsv`, as they were typed. Empty if the dataset has no such table."""
+    path = root / "participants.tsv"
+    rows: dict[str, list[tuple[int, Columns]]] = {}
+    for line, record in read_records(path, _PARTICIPANT) if path.exists() else []:
+        if (subject := _entity("sub", record.pop("participant_id"))) is None:
             raise InputError(f"{path}, line {line}: the participant_id is missing")
-        if subject in participants:
-            raise InputError(f"{path}, line {line}: {subject} is listed twice")
-        participants[subject] = record
-    return participants
+        rows.setdefault(subject, []).append((line, record))
+    # Where every subject has one row, a column about sessions is like any other.
+    by_session = any(len(own) > 1 for own in rows.values())
+    return {
+        subject: _by_session(path, subject, own) if by_session else {None: own[0][1]} for subject, own in rows.items()
+    }
+
+
+def columns_of(root: Path, participants: Participants, subject: str, session: str | None) -> Columns:
+    """What the tables say about one session. The more specific table wins where it has a value."""
+    tables = [participants.get(subject, {})]
+    if (path := root / "sessions.tsv").exists():
+        rows = [row for row in read_records(path, _PARTICIPANT) if _entity("sub", row[1]["participant_id"]) == subject]
+        tables.append(_by_session(path, subject, rows))
+    if (path := root / subject / f"{subject}_sessions.tsv").exists():
+        tables.append(_by_session(path, subject, read_records(path, {"session_id": ("sessionid", "session")})))
+    columns: Columns = {}
+    for table in tables:
+        # A spreadsheet takes the leading zero from session 01.
+        namesakes = [own for own in table if own and session and own[4:].lstrip("0") == session[4:].lstrip("0")]
+        for own in (None, session if session in table else next(iter(namesakes), None)):
+            row = table.get(own, {})
+            columns |= {name: cell for name, cell in row.items() if cell not in ("", "n/a") or name not in columns}
+    return columns
+
+
+def _by_session(path: Path, subject: str, rows: list[tuple[int, Columns]]) -> dict[str | None, Columns]:
+    sessions: dict[str | None, Columns] = {}
+    for line, record in rows:
+        record.pop("participant_id", None)
+        heading = next((own for name in _SESSION for own in record if own.lower() == name), None)
+        session = _entity("ses", record.pop(heading)) if heading else None
+        if session in sessions:
+            cure = "" if heading else "; if each row is a session, add a column session_id"
+            raise InputError(f"{path}, line {line}: {subject}{f' {session}' if session else ''} is listed twice{cure}")
+        sessions[session] = record
+    return sessions
+
+
+def _entity(key: str, cell: str) -> str | None:
+    label = clean(cell).removeprefix(f"{key}-")
+    return f"{key}-{label}" if label not in ("", "n/a") else None

@@ -1,10 +1,10 @@
-"""Formats other than NIfTI. Each is one file here, and becomes NIfTI files with sidecars in a temporary folder, so
-that all formats are then read alike."""
+"""The readers. Each turns its format into NIfTI files in a temporary folder, and describes every image in them. None
+decides which images belong together."""
 
 from . import bruker, dicom, matlab, numpy_arrays, parrec
-from .base import Converted, Format, Wanted
+from .base import Format, Found, Wanted
 
-# In the order in which they are offered a folder's files.
+# In the order in which they are offered a folder's files, after NIfTI.
 FORMATS: tuple[Format, ...] = (parrec, dicom, bruker, matlab, numpy_arrays)
 
-__all__ = ["FORMATS", "Converted", "Wanted"]
+__all__ = ["FORMATS", "Found", "Wanted"]

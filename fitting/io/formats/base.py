@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -9,8 +10,8 @@ import nibabel
 import numpy as np
 
 from ...common.errors import REPORTED, InputError
+from ..description import Description
 from ..echo_times import Times
-from ..text import write_json
 
 # Of an array that must be read whole.
 MAX_ARRAY_BYTES = 4 * 2**30
@@ -28,24 +29,42 @@ class Wanted(NamedTuple):
     te_variable: str | None = None
 
 
-class Converted(NamedTuple):
-    """`origin` names the input in the outputs. If it `is_private`, its path may name a patient, and is recorded
-    nowhere. `times` take the place of sidecars."""
+@dataclass
+class Found:
+    """What a reader found.
 
-    origin: str
+    Attributes:
+        images: A description of each image.
+        origin: What the outputs call an input that was converted. It is None for NIfTI.
+        is_private: Whether the input's paths may name a patient, and so must be recorded nowhere.
+        notes: What the reader decided.
+        unreadable: The files that it had to leave out, each with its fault.
+    """
+
+    images: list[Description] = field(default_factory=list)
+    origin: str | None = None
     is_private: bool = False
-    times: Times | None = None
-    notes: Sequence[str] = ()
+    notes: list[str] = field(default_factory=list)
+    unreadable: dict[Path, str] = field(default_factory=dict)
 
 
 class Format(Protocol):
     """A module with these two functions."""
 
-    def recognises(self, path: Path, start: bytes) -> bool:
-        """Whether the file, whose first bytes are `start`, is of this format."""
+    def select(self, files: Sequence[Path]) -> list[Path]:
+        """Those of the files that are of this format."""
 
-    def convert(self, files: Sequence[Path], out: Path, wanted: Wanted) -> Converted:
-        """Write NIfTI files into the empty folder `out`."""
+    def read(self, files: Sequence[Path], out: Path, wanted: Wanted) -> Found:
+        """Describe every image, after writing it as NIfTI into the empty folder `out`."""
+
+
+def first_bytes(path: Path, count: int) -> bytes:
+    """Nothing, if the file cannot be opened."""
+    try:
+        with path.open("rb") as file:
+            return file.read(count)
+    except OSError:
+        return b""
 
 
 @contextlib.contextmanager
@@ -69,11 +88,10 @@ def require_small_enough(what: str, size: int) -> None:
         )
 
 
-def save(path: Path, values: np.ndarray, affine: np.ndarray | None, sidecar: dict[str, Any]) -> None:
+def save(path: Path, values: np.ndarray, affine: np.ndarray | None) -> None:
     """Without an affine, the file states no orientation."""
     image: Any = (nibabel.Nifti1Image if max(values.shape) < 2**15 else nibabel.Nifti2Image)(values, affine)
     if affine is not None:
         image.header.set_xyzt_units("mm")
         image.header.set_sform(affine, "scanner")
     nibabel.save(image, path)
-    write_json(path.with_suffix(".json"), sidecar)

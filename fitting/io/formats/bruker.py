@@ -3,20 +3,21 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from ...common.errors import InputError
-from .base import Converted, Wanted
+from ..choice import NoTrain
+from .base import Found, Wanted, first_bytes
 
 _NAMES = ("acqp", "visu_pars", "2dseq", "fid", "rawdata.job0", "reco")
 
 
-def recognises(path: Path, start: bytes) -> bool:
+def select(files: Sequence[Path]) -> list[Path]:
     """By ParaVision's fixed names."""
-    return path.name in _NAMES or (path.name in ("method", "subject") and start.startswith(b"##"))
+    headers = ("method", "subject")
+    return [own for own in files if own.name in _NAMES or (own.name in headers and first_bytes(own, 2) == b"##")]
 
 
-def convert(files: Sequence[Path], out: Path, wanted: Wanted) -> Converted:
+def read(files: Sequence[Path], out: Path, wanted: Wanted) -> Found:
     """Always refuses."""
-    raise InputError(
+    raise NoTrain(
         f"this is a Bruker ParaVision folder (it has {files[0].name}), which jaxtemper does not read; convert it to "
         "NIfTI with BrkRaw (pip install brkraw) or Bru2Nii, and fit that with --te pointing at the scan's method file"
     )

@@ -1,6 +1,10 @@
-"""DICOM, classic and enhanced, through dcm2niix (Li et al., 2016)."""
+"""DICOM, classic and enhanced, through dcm2niix (Li et al., 2016).
+
+dcm2niix passes over what it cannot read. So it is given one stack of slices at a time, and its images are counted.
+"""
 
 import collections
+import dataclasses
 import os
 import re
 import shutil
@@ -9,61 +13,140 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ...common.errors import InputError
-from ..text import read_json, write_json
-from .base import Converted, Wanted
+from ...common.words import counted
+from ..description import OVERLAY, Description, Timing
+from ..sidecars import describe
+from ..text import read_json
+from .base import Found, Wanted, first_bytes
+from .dicom_headers import Header, Unreadable, is_dicom, read_header
 
-# No defaults file, full sidecars, no compression, and a name for each series.
-_OPTIONS = ("-g", "i", "-b", "y", "-ba", "n", "-z", "n", "-f", "%s_%j")
-# All that is kept of a sidecar.
-_FIELDS = re.compile(
-    "EchoTimes?|EchoNumber|ImageType|ComplexImageComponent|Units|ScanningSequence|PulseSequenceType|SeriesNumber|"
-    "Philips(Rescale|Scale)Slope|UsePhilipsFloatNotDisplayScaling"
-)
-# What dcm2niix adds to a name. Images that it has resampled are left out.
-_ENDING = re.compile(r"(_e\d+)?(_t\d+|_c\w+?|_i\d+)?(_ph|_real|_imaginary|_fieldmaphz)?[a-z]?$")
-_RESAMPLED = re.compile(r"_(Eq|Tilt|Crop)_\d")
-_TROUBLES = {
-    "Missing images|Interslice distance varies": "slices are missing or unevenly spaced, so the geometry may be wrong",
-    r"Converted \d+ of \d+ files|FileSize < |File not large enough": "some files are damaged, and were left out",
-}
+# No defaults file, sidecars without the patient, no comment in the header, and no compression.
+_OPTIONS = ("-g", "i", "-b", "y", "-ba", "y", "-c", "", "-z", "n", "-f", "x")
+_MOST_TRIED_ALONE = 1000
+
+Stack = list[Header]
 
 
-def recognises(path: Path, start: bytes) -> bool:
-    """By the standard's mark, or by the first tag of a file that has no preamble."""
-    is_bare = (
-        start[:2] in (b"\x02\x00", b"\x08\x00") and start[2] <= 0x18 and start[3:4] == b"\x00"
-        if len(start) > 3
-        else False
-    )
-    return path.name.upper() != "DICOMDIR" and (
-        start[128:132] == b"DICM" or is_bare or path.suffix.lower() in (".dcm", ".ima")
-    )
+def select(files: Sequence[Path]) -> list[Path]:
+    """With the files among them that a failed copy may have left: empty ones, and those that are named alike."""
+    found = set(filter(is_dicom, files))
+
+    def naming(path: Path) -> tuple[Path, str]:
+        return path.parent, re.sub(r"\d+", "0", path.name)
+
+    namings = set(map(naming, found))
+    return [path for path in files if found and (naming(path) in namings or not first_bytes(path, 1))]
 
 
-def convert(files: Sequence[Path], out: Path, wanted: Wanted) -> Converted:
-    """Names and sidecars are written afresh, so that they say nothing of the patient."""
-    gathered, written = out / "gathered", out / "written"
-    gathered.mkdir()
-    written.mkdir()
-    # dcm2niix reads a whole folder, to a limited depth, and its messages would quote the names.
+def read(files: Sequence[Path], out: Path, wanted: Wanted) -> Found:
+    """Nothing that names the patient is left in `out`."""
+    found, work = Found(origin="DICOM", is_private=True), out / "work"
+    work.mkdir()
+    try:
+        stacks = _stacks(_headers(files, work, found))
+        for position, (stack, number) in enumerate(zip(stacks, _series_numbers(stacks), strict=True)):
+            found.images += _images(stack, number, work, out / str(position), found)
+    finally:
+        shutil.rmtree(work, ignore_errors=True)
+    found.notes[:] = dict.fromkeys(found.notes)
+    return found
+
+
+def _headers(files: Sequence[Path], work: Path, found: Found) -> list[Header]:
+    headers: dict[Header | Path, Header] = {}
+    others = copies = 0
     for number, path in enumerate(files):
         try:
-            (gathered / f"{number}.dcm").symlink_to(path.absolute())
-        except OSError:
-            shutil.copyfile(path, gathered / f"{number}.dcm")
-    done = subprocess.run([_program(), *_OPTIONS, "-o", written, gathered], capture_output=True, check=False)
-    log = (done.stdout + done.stderr).decode(errors="replace")
+            header = read_header(path, spare=work / f"{number}.dcm")
+        except Unreadable as error:
+            found.unreadable[path] = str(error)
+            continue
+        if header is None:
+            others += 1
+            continue
+        identity = header._replace(path=Path(), plain=Path()) if header.instance[0] else path
+        copies += identity in headers
+        headers.setdefault(identity, header)
+    if others:
+        found.notes.append(f"skipped {counted(others, 'DICOM file')} without an image, such as a report")
+    if copies:
+        found.notes.append(f"skipped {counted(copies, 'DICOM file')}: copies of others")
+    return list(headers.values())
 
-    images = [path for path in sorted(written.glob("*.nii")) if not _RESAMPLED.search(path.name)]
-    if not images:
-        reason = next(iter(re.findall(r"(?:Error|Warning): *(.+)", log)), f"its status was {done.returncode}")
-        raise InputError(
-            f"dcm2niix made no image of these {len(files):,} DICOM files: {reason.replace(str(gathered), '')}"
-        )
-    _rename(images, out)
-    notes = [note for pattern, note in _TROUBLES.items() if re.search(pattern, log)]
-    return Converted("DICOM", is_private=True, notes=notes)
+
+def _stacks(headers: list[Header]) -> list[Stack]:
+    """The files that share a series, a type, an echo and a grid."""
+    groups: dict[Any, list[Stack]] = collections.defaultdict(list)
+    for header in headers:
+        stacks = groups[header.origin, header.series_uid, header.image_type, header.echo, len(header.grid)]
+        if home := next((own for own in stacks if np.allclose(own[0].grid, header.grid, rtol=0, atol=1e-3)), None):
+            home.append(header)
+        else:
+            stacks.append([header])
+    return [stack for stacks in groups.values() for stack in stacks]
+
+
+def _series_numbers(stacks: list[Stack]) -> list[str]:
+    """Series that share a number get 7-1, 7-2 and so on, from the earliest study. Some scanners give each echo or
+    part of a series an identifier of its own, so identifiers count only where an echo comes twice."""
+    firsts = [stack[0] for stack in stacks]
+    identifiers = collections.defaultdict(set)
+    for first in firsts:
+        identifiers[first.origin, first.image_type, first.echo[0]].add(first.series_uid)
+    ambiguous = {key[0] for key, own in identifiers.items() if len(own) > 1}
+
+    def series(first: Header) -> tuple[Any, ...]:
+        return first.study_date, first.origin, first.series_uid if first.origin in ambiguous else ""
+
+    rivals = collections.defaultdict(set)
+    for first in firsts:
+        rivals[first.origin.series].add(series(first))
+    numbers = []
+    for first in firsts:
+        own = sorted(rivals[first.origin.series])
+        numbers.append(first.origin.series + (f"-{1 + own.index(series(first))}" if len(own) > 1 else ""))
+    return numbers
+
+
+def _images(stack: Stack, number: str, work: Path, folder: Path, found: Found) -> list[Description]:
+    """Enhanced files, and private tags, can make several images of one stack."""
+    first = stack[0]
+    origin = first.origin._replace(series=number)
+    label = f"series{number}" + (f"_e{first.echo[1]}" if first.echo[1].isdecimal() else "")
+    unconverted = describe(folder / label, {"ImageType": list(first.image_type)})
+    # A field map is converted, since magnitudes are sometimes mislabelled as one.
+    if first.is_picture or (unconverted.exclusion and unconverted.is_derived):
+        return [dataclasses.replace(unconverted, origin=origin, exclusion=unconverted.exclusion or OVERLAY)]
+
+    images = [_describe(path, label) for path in _convert(stack, work, folder)]
+    slices = sum(own.image.shape[2] * own.image.volumes for own in images if own.is_readable and own.has_metadata)
+    fault = _missing_slice(stack, number, found.notes)
+    if slices < sum(header.frames for header in stack) and (failed := _undecodable(stack, work)):
+        found.unreadable |= {header.path: "cannot be decoded by dcm2niix" for header in failed}
+        fault = fault or f"{_echo(first, number)} lacks {counted(len(failed), 'slice')} that cannot be decoded"
+    elif slices < len(stack):
+        fault = fault or f"dcm2niix made only {slices} slices of the {len(stack)} files of {_echo(first, number)}"
+    if not images and fault and first.path not in found.unreadable:
+        found.unreadable[first.path] = f"begins a stack that dcm2niix could not convert ({fault})"
+    return [dataclasses.replace(own, origin=origin, timing=Timing("the header"), fault=fault) for own in images]
+
+
+def _convert(stack: Stack, work: Path, folder: Path) -> list[Path]:
+    """dcm2niix reads a whole folder, so it is given one of links."""
+    links = work / "links"
+    for fresh in (links, folder):
+        shutil.rmtree(fresh, ignore_errors=True)
+        fresh.mkdir()
+    for number, header in enumerate(stack):
+        try:
+            (links / f"{number}.dcm").symlink_to(header.plain.absolute())
+        except OSError:
+            shutil.copyfile(header.plain, links / f"{number}.dcm")
+    subprocess.run([_program(), *_OPTIONS, "-o", folder, links], capture_output=True, check=False)
+    return sorted(folder.glob("x*.nii"))
 
 
 def _program() -> str:
@@ -76,43 +159,43 @@ def _program() -> str:
     return os.fspath(dcm2niix.bin)
 
 
-def _rename(images: list[Path], out: Path) -> None:
-    sidecars = {
-        path: read_json(path.with_suffix(".json")) if path.with_suffix(".json").exists() else {} for path in images
-    }
-    numbers = _series_numbers(sidecars)
-    for path, sidecar in sidecars.items():
-        ending: Any = _ENDING.search(path.stem)
-        name = f"series{numbers[path]}{ending[0]}"
-        while (out / f"{name}.nii").exists():
-            name += "a"
-        kept = {field: value for field, value in sidecar.items() if _FIELDS.fullmatch(field)}
-        write_json(
-            out / f"{name}.json", kept | {"SeriesNumber": numbers[path], "SeriesDescription": _description(sidecar)}
-        )
-        path.rename(out / f"{name}.nii")
+def _describe(path: Path, label: str) -> Description:
+    """The file is named after its series and echo, and its sidecar is removed."""
+    sidecar_path, ending = path.with_suffix(".json"), path.stem.removeprefix("x")
+    sidecar = read_json(sidecar_path) if sidecar_path.exists() else {}
+    sidecar_path.unlink(missing_ok=True)
+    if re.search(r"_e\d", ending):
+        label = label.partition("_")[0]
+    renamed = path.rename(path.with_name(f"{label}{ending}.nii"))
+    return describe(renamed, sidecar)
 
 
-def _series_numbers(sidecars: dict[Path, dict[str, Any]]) -> dict[Path, str]:
-    """Series of different studies may share a number, and then get 7-1, 7-2 and so on, from the earliest."""
-
-    def study(sidecar: dict[str, Any]) -> tuple[str, ...]:
-        return tuple(str(sidecar.get(field, "")) for field in ("StudyDate", "StudyInstanceUID", "PatientID"))
-
-    studies = collections.defaultdict(set)
-    for sidecar in sidecars.values():
-        studies[sidecar.get("SeriesNumber", 0)].add(study(sidecar))
-    numbers = {}
-    for path, sidecar in sidecars.items():
-        number = sidecar.get("SeriesNumber", 0)
-        rivals = sorted(studies[number])
-        numbers[path] = f"{number}-{1 + rivals.index(study(sidecar))}" if len(rivals) > 1 else str(number)
-    return numbers
+def _undecodable(stack: Stack, work: Path) -> Stack:
+    return [header for header in stack[:_MOST_TRIED_ALONE] if not _convert([header], work, work / "trial")]
 
 
-def _description(sidecar: dict[str, Any]) -> str:
-    """It is shown only in the list of series, and not even there if someone has typed the patient into it."""
-    description = str(sidecar.get("SeriesDescription") or sidecar.get("ProtocolName") or "")
-    personal = f"{sidecar.get('PatientName', '')} {sidecar.get('PatientID', '')}"
-    words = re.findall(r"[^\W_]{3,}", f"{personal} {str(sidecar.get('PatientBirthDate', ''))[:4]}".lower())
-    return "" if any(word in description.lower() for word in words) else description
+def _echo(header: Header, number: str) -> str:
+    time, count = header.echo
+    return f"echo {count or 1}{'' if time is None else f' ({time:g} ms)'} of series {number}"
+
+
+def _missing_slice(stack: Stack, number: str, notes: list[str]) -> str | None:
+    """A slice is missing where a gap is a multiple of the others, or where a position has fewer files than others."""
+    positions = np.sort([header.position for header in stack if header.position is not None and header.frames == 1])
+    if len(positions) < 2:
+        return None
+    starts = np.flatnonzero(np.diff(positions, prepend=-np.inf) > 0.01)
+    gaps, counts = np.diff(positions[starts]), np.diff(starts, append=len(positions))
+    lacking, where = int((counts.max() - counts).sum()), 1 + counts.argmin()
+    if len(gaps) and not lacking:
+        steps = gaps / (min(gaps.min(), stack[0].spacing or np.inf) if len(gaps) == 1 else gaps.min())
+        if abs(steps - steps.round()).max() < 0.05:
+            lacking, where = int(steps.round().sum()) - len(steps), 2 + np.argmax(steps > 1.5)
+        elif len(gaps) > 1:
+            notes.append(f"the slices of series {number} are unevenly spaced, which the maps' header cannot express")
+    if not lacking:
+        return None
+    return (
+        f"{_echo(stack[0], number)} lacks {'a slice' if lacking == 1 else f'{lacking} slices'}: slice {where} is "
+        "missing; copy or export the series again"
+    )

@@ -1,7 +1,7 @@
-"""MATLAB's `.mat`: through SciPy, or for version 7.3, which is HDF5, through h5py."""
+"""MATLAB's `.mat` files. Version 7.3 is HDF5, and is read through h5py."""
 
+import contextlib
 import functools
-import math
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -9,71 +9,87 @@ from typing import Any
 
 import numpy as np
 
-from .base import Converted, Wanted, reading
-from .variables import Variable, convert_variables, only_file
+from ..assembly import MAX_ECHOES
+from . import matlab_5
+from .base import Found, Wanted, first_bytes, reading
+from .variables import Variable, only_file, read_variables, stacked
 
-_ITEM_SIZES = {"double": 8, "single": 4} | {f"{sign}int{8 * size}": size for sign in ("", "u") for size in (1, 2, 4, 8)}
-_DEEPEST_STRUCTURE = 4
+_NUMERIC = {"double", "single", "logical"} | {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
 
 
-def recognises(path: Path, start: bytes) -> bool:
+def select(files: Sequence[Path]) -> list[Path]:
     """By the suffix."""
-    return path.suffix.lower() == ".mat"
+    return [path for path in files if path.suffix.lower() == ".mat"]
 
 
-def convert(files: Sequence[Path], out: Path, wanted: Wanted) -> Converted:
-    """The fields of structures count as variables."""
+def read(files: Sequence[Path], out: Path, wanted: Wanted) -> Found:
+    """The fields of structures count as variables, and so does a cell array with an echo in each cell."""
+    with variables_in(path := only_file(files)) as variables:
+        return read_variables(path, variables, out, wanted)
+
+
+@contextlib.contextmanager
+def variables_in(path: Path) -> Iterator[list[Variable]]:
+    """The numeric ones, which can be loaded for as long as the context lasts."""
     import h5py
 
-    path = only_file(files)
     with reading(path, "MATLAB"), warnings.catch_warnings(action="ignore"):
-        if not h5py.is_hdf5(path):
-            return convert_variables(path, list(_classic_variables(path)), out, wanted)
-        with h5py.File(path, "r", locking=False) as file:
-            return convert_variables(path, list(_hdf5_variables(file, "")), out, wanted)
+        if h5py.is_hdf5(path):
+            with h5py.File(path, "r", locking=False) as file:
+                yield list(_hdf5_variables(file, "", matlab_5.Counter(path)))
+        elif first_bytes(path, 128)[126:] in (b"IM", b"MI"):
+            with path.open("rb") as file:
+                yield matlab_5.variables(path, file)
+        else:
+            yield _version_4_variables(path)
 
 
-def _classic_variables(path: Path) -> Iterator[Variable]:
-    """A structure must be read to be looked into, and the format keeps each under 4 GiB."""
+def _version_4_variables(path: Path) -> list[Variable]:
     from scipy import io
 
     def load(name: str) -> np.ndarray:
         return io.loadmat(path, variable_names=[name])[name]
 
-    for name, shape, kind in io.whosmat(path):
-        if kind in _ITEM_SIZES:
-            yield Variable(name, shape, _ITEM_SIZES[kind], functools.partial(load, name))
-        elif kind == "struct" and math.prod(shape) == 1:
-            yield from _fields(name, load(name))
+    listing = io.whosmat(path)
+    return [
+        Variable(name, shape, 8, functools.partial(load, name)) for name, shape, kind in listing if kind in _NUMERIC
+    ]
 
 
-def _fields(name: str, value: Any) -> Iterator[Variable]:
-    if not isinstance(value, np.ndarray) or name.count(".") > _DEEPEST_STRUCTURE:
-        return
-    if value.dtype.kind in "iufc":
-        yield Variable(name, value.shape, value.itemsize, lambda: value)
-    elif value.size == 1:
-        for field in value.dtype.names or ():
-            yield from _fields(f"{name}.{field}", value[field].item())
-
-
-def _hdf5_variables(group: Any, prefix: str) -> Iterator[Variable]:
+def _hdf5_variables(group: Any, prefix: str, counter: matlab_5.Counter) -> Iterator[Variable]:
     """Links, and data that lie in other files, are not followed."""
     import h5py
 
+    counter.add(len(group))
     for name in group:
         if name.startswith("#") or not isinstance(group.get(name, getlink=True), h5py.HardLink):
             continue
         item = group[name]
         if isinstance(item, h5py.Group):
-            if prefix.count(".") < _DEEPEST_STRUCTURE:
-                yield from _hdf5_variables(item, f"{prefix}{name}.")
-            continue
-        kind = item.attrs.get("MATLAB_class", "double")
-        is_numeric = item.dtype.kind in "iufc" or item.dtype.names == ("real", "imag")
-        is_here = not (item.external or item.is_virtual or item.attrs.get("MATLAB_empty"))
-        if is_numeric and is_here and (kind.decode() if isinstance(kind, bytes) else kind) in _ITEM_SIZES:
-            yield Variable(prefix + name, item.shape[::-1], item.dtype.itemsize, functools.partial(_from_hdf5, item))
+            if prefix.count(".") < matlab_5.DEEPEST_STRUCTURE:
+                yield from _hdf5_variables(item, f"{prefix}{name}.", counter)
+        elif _class_of(item) == "cell" and item.size <= MAX_ECHOES and h5py.check_ref_dtype(item.dtype):
+            counter.add(item.size)
+            if cells := stacked(prefix + name, [_hdf5_array("", item.file[own]) for own in item[()].ravel()]):
+                yield cells
+        elif array := _hdf5_array(prefix + name, item):
+            yield array
+
+
+def _class_of(item: Any) -> str:
+    kind = item.attrs.get("MATLAB_class", "double")
+    return kind.decode() if isinstance(kind, bytes) else kind
+
+
+def _hdf5_array(name: str, item: Any) -> Variable | None:
+    """None unless it holds numbers."""
+    if not hasattr(item, "dtype") or _class_of(item) not in _NUMERIC:
+        return None
+    is_numeric = item.dtype.kind in "iufc" or item.dtype.names == ("real", "imag")
+    if not is_numeric or item.external or item.is_virtual or item.attrs.get("MATLAB_empty"):
+        return None
+    load = functools.partial(_from_hdf5, item)
+    return Variable(name, item.shape[::-1], item.dtype.itemsize, load, is_logical=_class_of(item) == "logical")
 
 
 def _from_hdf5(dataset: Any) -> np.ndarray:

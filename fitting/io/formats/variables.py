@@ -10,10 +10,11 @@ import numpy as np
 
 from ...common.errors import InputError
 from ..assembly import MAX_ECHOES
+from ..description import Description, Timing
 from ..echo_times import Times, stated_unit
-from ..entry import Entry
 from ..nifti import MAX_VOXELS
-from .base import Converted, Wanted, require_small_enough, save
+from ..sidecars import describe_file
+from .base import Found, Wanted, require_small_enough, save
 
 _TIMES_NAME = re.compile(r"(tes?|echo_?times?|t|times?)(_?(ms|us|s|sec|list|vec|array))?", re.IGNORECASE)
 _IMAGE_NAMES = ("data", "images")
@@ -26,6 +27,7 @@ class Variable(NamedTuple):
     shape: tuple[int, ...]
     item_size: int
     load: Callable[[], np.ndarray]
+    is_logical: bool = False
 
     @property
     def short_name(self) -> str:
@@ -49,8 +51,17 @@ def only_file(files: Sequence[Path]) -> Path:
     return files[0]
 
 
-def convert_variables(path: Path, variables: Sequence[Variable], out: Path, wanted: Wanted) -> Converted:
-    """Write the image's magnitudes as one 4-D file."""
+def stacked(name: str, cells: Sequence[Variable | None]) -> Variable | None:
+    """The cells as one array with an axis more, if they are all arrays of one shape."""
+    arrays = [cell for cell in cells if cell]
+    if len(arrays) != len(cells) or len({cell.shape for cell in arrays}) != 1:
+        return None
+    item_size = max(cell.item_size for cell in arrays)
+    return Variable(name, (*arrays[0].shape, len(arrays)), item_size, lambda: np.stack([a.load() for a in arrays], -1))
+
+
+def read_variables(path: Path, variables: Sequence[Variable], out: Path, wanted: Wanted) -> Found:
+    """Write the image as one 4-D file. Complex values are kept, unless several coils must be combined."""
     times = wanted.times or _times(path, variables, wanted.te_variable)
     image = _image(path, variables, wanted.variable, len(times.values))
     notes: list[str] = []
@@ -61,20 +72,23 @@ def convert_variables(path: Path, variables: Sequence[Variable], out: Path, want
     shape = _volume_shape(path, image, others[:3] if coils > 1 else others)
 
     values = np.moveaxis(image.read(path), echo_axis, -1)
-    magnitudes = np.empty((*shape, len(times.values)), np.float32, order="F")
+    dtype = np.complex64 if np.iscomplexobj(values) and coils == 1 else np.float32
+    echoes = np.empty((*shape, len(times.values)), dtype, order="F")
     with np.errstate(over="ignore", invalid="ignore"):
         for echo in range(len(times.values)):
-            volume = abs(values[..., echo]) if np.iscomplexobj(values) else values[..., echo]
-            magnitudes[..., echo] = (np.linalg.norm(volume, axis=3) if coils > 1 else volume).reshape(shape)
+            volume = values[..., echo]
+            echoes[..., echo] = (np.linalg.norm(volume, axis=3) if coils > 1 else volume).reshape(shape)
     if np.iscomplexobj(values):
         notes.append("the modulus of the complex values is used")
     if coils > 1:
         notes.append(f"the {coils} coils were combined by their root sum of squares")
-    save(out / "image.nii", magnitudes, None, {})
-    return Converted(path.name if len(variables) == 1 else f"{image.name} in {path.name}", times=times, notes=notes)
+    save(out / "image.nii", echoes, None)
+    timing = Timing(times.source, times.unit, usual_unit=None)
+    description = Description(out / "image.nii", "image", tuple(times.values), timing)
+    return Found([description], path.name if len(variables) == 1 else f"{image.name} in {path.name}", notes=notes)
 
 
-def _ask(path: Path, variables: Sequence[Variable], problem: str, cure: str) -> InputError:
+def ask(path: Path, variables: Sequence[Variable], problem: str, cure: str) -> InputError:
     listing = "".join(f"\n  {own.name}   {'×'.join(map(str, own.shape)) or 1}" for own in variables[:50])
     return InputError(f"{path} {problem}; {cure}. Its numeric variables are:{listing or ' none'}")
 
@@ -82,7 +96,7 @@ def _ask(path: Path, variables: Sequence[Variable], problem: str, cure: str) -> 
 def _named(path: Path, variables: Sequence[Variable], name: str, flag: str) -> Variable:
     matches = [own for own in variables if own.name == name] or [own for own in variables if own.short_name == name]
     if len(matches) != 1:
-        raise _ask(path, variables, f"has no one numeric variable {name}", f"correct {flag}")
+        raise ask(path, variables, f"has no one numeric variable {name}", f"correct {flag}")
     return matches[0]
 
 
@@ -95,14 +109,17 @@ def _times(path: Path, variables: Sequence[Variable], name: str | None) -> Times
         return Times(np.array(listed), None, "the sidecar")
     if len(candidates) != 1 or candidates[0] not in vectors:
         cure = "give them with --te" + (", or name their variable with --te-variable" if vectors else "")
-        raise _ask(path, variables, "does not make its echo times plain", cure)
+        raise ask(path, variables, "does not make its echo times plain", cure)
     (chosen,) = candidates
     source = f"{chosen.name} of {path.name}"
     return Times(chosen.read(path).real.astype(float).ravel(), stated_unit(chosen.short_name, source), source)
 
 
-def _sidecar_times(path: Path) -> list[float]:
-    return Entry.beside(path.with_suffix(".nii")).echo_times
+def _sidecar_times(path: Path) -> tuple[float, ...]:
+    description = describe_file(path.with_suffix(".nii"))
+    if description.fault:
+        raise InputError(description.fault)
+    return description.times
 
 
 def _image(path: Path, variables: Sequence[Variable], name: str | None, echoes: int) -> Variable:
@@ -110,12 +127,13 @@ def _image(path: Path, variables: Sequence[Variable], name: str | None, echoes: 
         return _named(path, variables, name, "--variable")
     if path.suffix.lower() == ".npy":
         return variables[0]
-    with_echoes = [own for own in variables if echoes in own.shape and not _TIMES_NAME.fullmatch(own.short_name)]
+    with_echoes = [own for own in variables if echoes in own.shape and not own.is_logical]
+    with_echoes = [own for own in with_echoes if not _TIMES_NAME.fullmatch(own.short_name)]
     candidates = [own for own in with_echoes if own.short_name.lower() in _IMAGE_NAMES]
     candidates = candidates or [own for own in with_echoes if len(own.long_axes) > 1] or with_echoes
     if len(candidates) != 1:
         problem = f"has {len(candidates) or 'no'} arrays with an axis of {echoes} echoes"
-        raise _ask(path, variables, problem, "name the image with --variable" if candidates else "check the echo times")
+        raise ask(path, variables, problem, "name the image with --variable" if candidates else "check the echo times")
     return candidates[0]
 
 
