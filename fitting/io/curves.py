@@ -15,8 +15,8 @@ from .text import MISSING, Numbers, Row, is_number, read_table_text, split_rows
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".dps", ".1d")
 
-# A number with a unit in its cell makes the column one of data, and so is reported instead of ignored.
-_NUMERIC = re.compile(r"[-+]?\d[\d.,]* ?[^\W\d]+")
+# A number with a unit or an accountant's minus makes the column one of data, and so is reported instead of ignored.
+_NUMERIC = re.compile(r"[-+]?\d[\d.,]* ?[^\W\d]+|\(\d[\d.,]*\)|\d[\d.,]*-")
 _COUNTERS = {"", "#", "n", "no", "no.", "nr", "i", "index", "counter", "echo", "point", "row", "unnamed: 0"}
 
 
@@ -99,8 +99,8 @@ def _read_table(path: Path, notes: list[str]) -> _Table:
 
     named = time_column(list(names.values()))
     time, is_minispec = used[named or 0], path.suffix.lower() == ".dps"
-    if named is None and len(used) > 2 and names[time].lower() in _COUNTERS:
-        is_known = is_minispec or bool(names[time]) or path.suffix.lower() == ".dat"
+    if named is None and len(data) > 2 and names[time].lower() in _COUNTERS:
+        is_known = len(used) > 2 and (is_minispec or bool(names[time]) or path.suffix.lower() == ".dat")
         if _is_counter(column(used[0]), column(used[1]), is_known):
             time = used[1]
             notes.append("the first column counts the points, so the times are taken from the second")
@@ -121,6 +121,8 @@ def _is_counter(first: np.ndarray, second: np.ndarray, is_known: bool) -> bool:
     Times of 1, 2, 3 ms beside a rising signal look the same. So unless the format `is_known` to have a counter, the
     second column must be spaced as times are: evenly, or in even ratios.
     """
+    filled = np.isfinite(first + second)
+    first, second = first[filled], second[filled]
     counts = np.diff(first)
     if len(first) < 3 or not ((counts >= 1).all() and np.median(counts) == 1 and (first == first.round()).all()):
         return False

@@ -87,6 +87,8 @@ def _parse(text: str, source: str) -> Times:
         raise InputError(f"{source} holds no echo times")
 
     rows = _split(rows, source)
+    if titles[-1:] and titles[-1].lower() in ("echo", "index") and _counts_up([" ".join(row.cells) for row in rows]):
+        raise InputError(f"{source} holds the numbers of the echoes, and not their times")
     if len(rows) > 1 and all(len(row.cells) == 2 for row in rows) and _counts_up([row.cells[0] for row in rows]):
         rows = [Row(row.line, row.cells[1:]) for row in rows]
     unit = _only_unit(r"[\d.]\s?(?:%s)\b", attached, source) or nearest_unit(reversed(titles), source)

@@ -138,7 +138,7 @@ def _typed_rows(text: str, delimiter: str | None, source: object) -> list[Row]:
 
 
 def _trim(cell: str) -> str:
-    return cell.strip().strip("\ufeff\u200b\x1a").strip()
+    return cell.replace("\xa0", " ").strip().strip("\ufeff\u200b\x1a").strip()
 
 
 def _records(path: Path, headings: list[str], rows: list[Row]) -> list[tuple[int, dict[str, str]]]:

@@ -172,6 +172,8 @@ def test_ways_of_typing_curves(folder, text, signal):
         ("t;a\n0;2.400\n1;950", "thousands separator"),
         ("Time (min),a\n0,5\n1,3", "in min"),
         ("t,a,b\n0 ms,5,6\n1 ms,4,5", "line 2: '0 ms'"),
+        ("t,a,b\n0,(5.5),1\n1,(4.5),2", r"line 2: '\(5.5\)'"),
+        ("0,0.5,9\n1,,8\n2,1.5,7\n3,2,6\n4,2.5,5", "line 2"),
         ("t,a\n0,x\n1,4\n2,3", "line 2"),
         ("t,a\n0,5,4,5\n1,5,3,5", "more cells than headings"),
         ("t;a\n0,5;4.5\n1,5;3.5", "mixes decimal"),

@@ -1,5 +1,6 @@
 """`participants.tsv`, and each subject's `sessions.tsv`."""
 
+import re
 from pathlib import Path
 
 from ...common.errors import InputError
@@ -10,7 +11,7 @@ Columns = dict[str, str]
 Participants = dict[str, dict[str | None, Columns]]
 
 _PARTICIPANT = {"participant_id": ("participantid",)}
-_SESSION = ("session_id", "session", "ses")
+_SESSION = ("sessionid", "session", "ses")
 
 
 def read_participants(root: Path) -> Participants:
@@ -35,7 +36,7 @@ def columns_of(root: Path, participants: Participants, subject: str, session: st
         rows = [row for row in read_records(path, _PARTICIPANT) if _entity("sub", row[1]["participant_id"]) == subject]
         tables.append(_by_session(path, subject, rows))
     if (path := root / subject / f"{subject}_sessions.tsv").exists():
-        tables.append(_by_session(path, subject, read_records(path, {"session_id": ("sessionid", "session")})))
+        tables.append(_by_session(path, subject, read_records(path, {"session_id": _SESSION})))
     columns: Columns = {}
     for table in tables:
         # A spreadsheet takes the leading zero from session 01.
@@ -50,7 +51,7 @@ def _by_session(path: Path, subject: str, rows: list[tuple[int, Columns]]) -> di
     sessions: dict[str | None, Columns] = {}
     for line, record in rows:
         record.pop("participant_id", None)
-        heading = next((own for name in _SESSION for own in record if own.lower() == name), None)
+        heading = next((own for name in _SESSION for own in record if re.sub(r"[\W_]", "", own.lower()) == name), None)
         session = _entity("ses", record.pop(heading)) if heading else None
         if session in sessions:
             cure = "" if heading else "; if each row is a session, add a column session_id"
