@@ -3,7 +3,7 @@
 import h5py
 import numpy as np
 import pydicom
-from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage, generate_uid
+from pydicom.uid import EnhancedMRImageStorage, ExplicitVRLittleEndian, MRImageStorage, generate_uid
 from support import TE, small_scan
 
 PATIENT = {"PatientName": "Testsubject^Simulated", "PatientID": "ZX90417", "PatientBirthDate": "19020304"}
@@ -53,6 +53,25 @@ def dicom_train(folder, data=ECHOES, each=lambda echo: {}, **fields):
     for echo in range(1, 1 + data.shape[3]):
         dicom_volume(folder, data[..., echo - 1], echo, **fields | each(echo))
     return folder
+
+
+def enhanced_dicom(path, frames):
+    """Each frame is its pixels, its slice from 0, its echo time in ms and its FrameType."""
+    groups, echoes = [], list(dict.fromkeys((time, *kind) for _, _, time, kind in frames))
+    for _, z, time, kind in frames:
+        indices = [1, z + 1, 1 + echoes.index((time, *kind))]
+        group = item(
+            MREchoSequence=[item(EffectiveEchoTime=time)],
+            MRImageFrameTypeSequence=[item(FrameType=kind)],
+            FrameContentSequence=[item(InStackPositionNumber=z + 1, StackID="1", DimensionIndexValues=indices)],
+            PlanePositionSequence=[item(ImagePositionPatient=[0, 0, 2 * z])],
+            PlaneOrientationSequence=[item(ImageOrientationPatient=[1, 0, 0, 0, 1, 0])],
+            PixelMeasuresSequence=[item(PixelSpacing=[1, 1], SliceThickness=2)],
+        )
+        groups.append(group)
+    pixels = np.array([frame[0][:, ::-1].T for frame in frames])
+    dicom_file(path, EnhancedMRImageStorage, 3, pixels, PerFrameFunctionalGroupsSequence=groups, Manufacturer="Philips")
+    return path
 
 
 def parrec(path, lines, number=4, repetition=400):

@@ -10,7 +10,7 @@ from ..common.errors import InputError
 from .echo_times import SECONDS
 from .text import read_text, require_within_limit
 
-_PART = re.compile(r"(?<![a-z])(?:(?P<real>real|re)|imaginary|imag|im)(?![a-z])", re.IGNORECASE)
+_PART = re.compile(r"(?<![a-z])(?:(?P<real>real|re)|imaginary|imag|im)(?:part|teil)?(?![a-z])", re.IGNORECASE)
 # GeoSpec's TestType for a CPMG decay, an inversion recovery and a free induction decay.
 _GEOSPEC_UNITS = {"3": "ms", "7": "ms", "9": None}
 _PROSPA_HEADER_BYTES = 32
@@ -78,16 +78,18 @@ def phased(signal: Complex[np.ndarray, " points"]) -> tuple[Complex[np.ndarray, 
     return signal * np.exp(-1j * angle), float(np.angle(np.exp(1j * angle)))
 
 
-def has_one_phase(signal: Complex[np.ndarray, " points"]) -> bool:
-    """Whether phasing leaves little but noise in the imaginary part."""
+def has_one_phase(signal: Complex[np.ndarray, " points"], tolerance: float = 0.05) -> bool:
+    """Whether phasing leaves only noise in the imaginary part, and at most `tolerance` of the real part."""
     turned = phased(signal[np.isfinite(signal)])[0]
-    noise_power = np.sum(np.diff(turned.imag) ** 2) / 2
-    return bool(np.sum(turned.imag**2) < 0.05**2 * np.sum(turned.real**2) + 2 * noise_power)
+    noise_power = np.sum(np.diff(turned.imag, 2) ** 2) / 6
+    return bool(np.sum(turned.imag**2) < tolerance**2 * np.sum(turned.real**2) + 1.5 * noise_power)
 
 
-def is_positive(curve: Float[np.ndarray, " points"]) -> bool:
-    """Whether its start stands clear above its noise, as that of a decay does, and unlike a quadrature channel."""
-    finite = curve[np.isfinite(curve)]
-    if len(finite) < 16:
-        return True
-    return bool(finite[: len(finite) // 16].mean() > 3 * np.median(abs(np.diff(finite))))
+def is_one_curve(real: np.ndarray, imaginary: np.ndarray, is_from_an_instrument: bool) -> bool:
+    """Whether two columns without headings are the parts of one curve. In a plain table they are two curves, unless
+    one of them is the other's mirror image."""
+    starts = [np.nanmean(column[: 1 + len(column) // 8]) for column in (real, imaginary)]
+    if not is_from_an_instrument:
+        return bool(min(starts) < -0.1 * max(starts)) and has_one_phase(real + 1j * imaginary, 0.02)
+    rings = min(np.nanquantile(real, 0.02), np.nanquantile(imaginary, 0.02)) < -0.2 * max(starts)
+    return bool(rings or min(starts) < 0.15 * max(starts)) or has_one_phase(real + 1j * imaginary, 0.02)

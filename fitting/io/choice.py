@@ -40,6 +40,9 @@ def choose_train(
     by_name = by_name and series is None
     trains, left_out = find_trains(images, join_series=not by_name)
     notes: list[str] = []
+    if not trains and not _strays(left_out) and (unmarked := _without_exclusions(images, by_name)):
+        train, notes = choose_train(unmarked, series, by_name, echoes)
+        return train, [f"the images are marked as {images[0].exclusion}, but there is nothing else to fit", *notes]
     if by_name and (together := _listed_together(images, trains, left_out, echoes)):
         trains = [together]
     elif not trains and not _strays(left_out):
@@ -65,6 +68,13 @@ def _of_series(images: Group, numbers: Sequence[str]) -> Group:
     if absent := [number for number in wanted if all(own.origin.series.lstrip("0") != number for own in images)]:
         raise InputError(f"there is no series {absent[0] or 0}")
     return [image for image in images if image.origin.series.lstrip("0") in wanted]
+
+
+def _without_exclusions(images: Group, by_name: bool) -> Group:
+    """A whole train may bear a mark, as water images do. Field maps are judged by their values instead."""
+    all_marked = all(image.exclusion not in (None, FIELD_MAP) and image.is_readable for image in images)
+    is_train = by_name or len({time for image in images for time in image.times}) > 1
+    return [dataclasses.replace(image, exclusion=None) for image in images] if all_marked and is_train else []
 
 
 def _strays(left_out: LeftOut) -> Group:
@@ -156,7 +166,7 @@ def _choose(trains: list[Train], wanted: str | None, images: Group) -> Train:
         facts.append(f"study {1 + studies.index(_study(first))}" if len(studies) > 1 else "")
         facts.append(without_identifiers(protocol.name, {image.origin for image in images}))
         lines.append("   ".join(filter(None, facts)))
-    raise InputError("\n  ".join([f"{problem}; choose one with --series:", *lines]))
+    raise (InputError if matches else NoTrain)("\n  ".join([f"{problem}; choose one with --series:", *lines]))
 
 
 def _study(image: Description) -> tuple[str, ...]:

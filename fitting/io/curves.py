@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from ..common.errors import InputError
 from . import benchtop
-from .echo_times import Times, nearest_unit, time_column
+from .echo_times import Times, nearest_unit, stated_unit, time_column
 from .text import MISSING, Numbers, Row, is_number, read_table_text, split_rows
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".dps", ".1d")
@@ -99,12 +99,12 @@ def _read_table(path: Path, notes: list[str]) -> _Table:
 
     named = time_column(list(names.values()))
     time, is_minispec = used[named or 0], path.suffix.lower() == ".dps"
-    if named is None and len(data) > 2 and names[time].lower() in _COUNTERS:
-        is_known = len(used) > 2 and (is_minispec or bool(names[time]) or path.suffix.lower() == ".dat")
+    if named is None and len(data) > 2 and not stated_unit(names[time], path):
+        is_known = len(used) > 2 and (is_minispec or names[time].lower() in _COUNTERS - {""})
         if _is_counter(column(used[0]), column(used[1]), is_known):
             time = used[1]
             notes.append("the first column counts the points, so the times are taken from the second")
-    kept = [i for i in used if i > time or (i < time and names[i].lower() not in _COUNTERS)]
+    kept = [i for i in used if i > time or (named and i < time and names[i].lower() not in _COUNTERS)]
     columns = {time: column(time, gaps=())} | {i: column(i) for i in kept}
 
     if [names[i].lower() for i in (time, *kept)][:3] == ["x", "y", "real"]:
@@ -119,7 +119,7 @@ def _is_counter(first: np.ndarray, second: np.ndarray, is_known: bool) -> bool:
     """Whether the first column counts the rows, and the second holds the times.
 
     Times of 1, 2, 3 ms beside a rising signal look the same. So unless the format `is_known` to have a counter, the
-    second column must be spaced as times are: evenly, or in even ratios.
+    second column must be spaced as times are: evenly or ever wider, whereas a recovery slows down.
     """
     filled = np.isfinite(first + second)
     first, second = first[filled], second[filled]
@@ -128,11 +128,8 @@ def _is_counter(first: np.ndarray, second: np.ndarray, is_known: bool) -> bool:
         return False
     if not ((np.diff(second) >= 0).all() and second[0] >= 0 and second[-1] > second[0]):
         return False
-
-    def is_even(values: np.ndarray) -> bool:
-        return bool(abs(values - np.interp(first, first[[0, -1]], values[[0, -1]])).max() < 0.02 * np.ptp(values))
-
-    return is_known or is_even(second) or (second[0] > 0 and is_even(np.log(second)))
+    chord = np.interp(first, first[[0, -1]], second[[0, -1]])
+    return is_known or bool((second - chord).max() < 0.02 * np.ptp(second))
 
 
 def _complex_pairs(path: Path, table: _Table) -> dict[int, int]:
@@ -142,11 +139,7 @@ def _complex_pairs(path: Path, table: _Table) -> dict[int, int]:
         return benchtop.named_pairs({i: table.names[i] for i in columns})
     (i, real), (j, imaginary) = columns.items()
     is_from_an_instrument = path.suffix.lower() in (".dat", ".dps") or path.with_name("acqu.par").is_file()
-    are_two_decays = benchtop.is_positive(real) and benchtop.is_positive(imaginary)
-    if are_two_decays and not is_from_an_instrument:
-        return {}
-    is_pair = benchtop.has_one_phase(real + 1j * imaginary) or (is_from_an_instrument and not are_two_decays)
-    return {i: j} if is_pair else {}
+    return {i: j} if benchtop.is_one_curve(real, imaginary, is_from_an_instrument) else {}
 
 
 def _delimiter(text: str) -> str | None:

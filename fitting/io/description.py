@@ -148,7 +148,7 @@ def difference(one: Description, other: Description) -> str | None:
             return "they belong to two studies" if name == "study" else "they belong to two patients"
     for name, unit in (("repetition_time", "s"), ("flip_angle", "degrees"), ("inversion_time", "s")):
         first, second = getattr(one.protocol, name), getattr(other.protocol, name)
-        if first and second and not math.isclose(first, second, rel_tol=0.005):
+        if first is not None and second is not None and not math.isclose(first, second, rel_tol=0.005):
             return f"their {name.replace('_', ' ')}s differ, at {first:g} and {second:g} {unit}"
     return None
 

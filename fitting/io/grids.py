@@ -14,11 +14,13 @@ TOLERANCE = 0.05
 
 
 class Volume(NamedTuple):
-    """Values in three dimensions, and their affine if the file states one. A template's space is not a scanner's."""
+    """Values in three dimensions, and their affine if the file states one. `variable` is the one that was chosen, if
+    the file has several."""
 
     values: np.ndarray
     affine: np.ndarray | None
     is_in_template: bool = False
+    variable: str | None = None
 
 
 def displacement(reference: Image, affine: np.ndarray) -> float:

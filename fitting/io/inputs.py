@@ -65,6 +65,9 @@ def _scan(inputs: Sequence[Path], wanted: Wanted, scratch: Callable[[], Path]) -
         except NoTrain as error:
             refusals.append(error)
         except InputError as error:
+            if found and not (found.origin or wanted.times or any(image.times for image in found.images)):
+                refusals.append(NoTrain(error))  # NIfTI without times may be a stray beside another format
+                continue
             earlier = [] if found else map(str, refusals)
             raise InputError("\n".join([*earlier, str(error), *about_unreadable(unreadable)])) from None
     if (inputs[0] / "dataset_description.json").is_file():

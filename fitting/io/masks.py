@@ -15,11 +15,11 @@ _OVERSHOOT = 0.25
 
 def read_mask(path: Path, reference: Image, notes: list[str], resample: bool = False) -> np.ndarray:
     """A mask on another grid is often another scan's, so it is resampled only on request."""
-    values = read_on_grid(path, reference, notes, "mask|roi|brain", resample)
+    values = read_on_grid(path, reference, notes, "mask|roi", resample)
     levels = np.unique(values[values > 0])
-    if len(levels) > 1 and levels[-1] <= 1 + _OVERSHOOT:
-        notes.append(f"{path.name} is not binary, so it is taken for probabilities, and cut at 0.5")
-        mask, least = values >= 0.5, "reaches 0.5"
+    if len(levels) > 1 and (certain := _certainty(values, levels)):
+        notes.append(f"{path.name} is not binary, so it is taken for probabilities, and cut at {certain / 2:g}")
+        mask, least = values >= certain / 2, f"reaches {certain / 2:g}"
     else:
         if len(levels) > 1:
             notes.append(f"{path.name} is not binary; every voxel above 0 is in the mask")
@@ -27,6 +27,20 @@ def read_mask(path: Path, reference: Image, notes: list[str], resample: bool = F
     if not mask.any():
         raise InputError(f"the mask {path} is empty: no voxel {least}")
     return mask
+
+
+def _certainty(values: np.ndarray, levels: np.ndarray) -> float | None:
+    """The value that stands for a probability of 1, if these are probabilities: 1, 100 or 255."""
+    if levels[-1] <= 1 + _OVERSHOOT:
+        return 1.0
+    top = next((top for top in (100.0, 255.0) if 0.9 * top <= levels[-1] <= top), None)
+    # Probabilities fade out at their edge. Labels and masked images do not.
+    inside = values > 0
+    edge = inside & np.any([~np.roll(inside, step, axis) for axis in range(3) for step in (1, -1)], axis=0)
+    fades = edge.any() and np.median(values[edge]) < 0.03 * levels[-1]
+    # FreeSurfer's labels also reach 255, with low ones at the edge, but they have no values of middling size.
+    has_middle = top and np.histogram(levels, 4, (0, top))[0].all()
+    return top if len(levels) > 10 and fades and has_middle else None
 
 
 def read_labels(path: Path, reference: Image, notes: list[str]) -> np.ndarray:
@@ -41,6 +55,8 @@ def read_labels(path: Path, reference: Image, notes: list[str]) -> np.ndarray:
 def read_on_grid(path: Path, reference: Image, notes: list[str], names: str = "", resample: bool = False) -> np.ndarray:
     """One volume on the grid of `reference`, with 0 for NaN. `names` picks among the variables of a file of arrays."""
     volume = read_volume(path, reference.shape, names)
+    if volume.variable:
+        notes.append(f"the variable {volume.variable} of {path.name} is used")
     stored = np.nan_to_num(volume.values)
     other_shape = f"{path} has shape {stored.shape}, but the scan's volumes have shape {reference.shape}"
     if volume.affine is None or not reference.is_placed:

@@ -29,7 +29,10 @@ def tell_apart(stacks: Sequence[Stack]) -> dict[Part, int]:
     plain = [i for i, kind in enumerate(kinds) if not is_phase(kind) and not has_negatives(kind)]
     if len(stacks) == 2:
         if not any(map(is_phase, kinds)):
-            return {}
+            # Phase that was shifted to be positive, and never wraps, shows only in that it does not decay.
+            falls = [kind[-1].mean() / max(kind[0].mean(), 1e-30) for kind in kinds]
+            faster = int(np.argmin(falls))
+            return {Part.MAGNITUDE: faster, Part.PHASE: 1 - faster} if min(falls) < 0.8 and max(falls) > 0.97 else {}
         if plain and not _fades_with(values[1 - plain[0]], values[plain[0]]):
             return {Part.MAGNITUDE: plain[0], Part.PHASE: 1 - plain[0]}
         return {Part.REAL: 0, Part.IMAGINARY: 1}
@@ -37,10 +40,12 @@ def tell_apart(stacks: Sequence[Stack]) -> dict[Part, int]:
     def mismatch(order: tuple[int, ...]) -> float:
         """Over what is allowed."""
         modulus, real, imaginary = (values[i] for i in order)
-        # A blank volume would make any two like volumes of a time series pass.
-        if not modulus.any() or (not (real.any() and imaginary.any()) and order != (0, 1, 2)):
+        is_unsigned, least = set(order) <= set(plain), min(np.linalg.norm(real), np.linalg.norm(imaginary))
+        # A blank or a noise volume would make any two like volumes of a time series pass.
+        is_lopsided = least <= (0.2 if is_unsigned else 0) * np.linalg.norm(modulus)
+        if not modulus.any() or (is_lopsided and (order != (0, 1, 2) or least > 0)):
             return math.inf
-        allowed = _UNSIGNED_MISMATCH if set(order) <= set(plain) else _SIGNED_MISMATCH
+        allowed = _UNSIGNED_MISMATCH if is_unsigned else _SIGNED_MISMATCH
         return float(np.linalg.norm(modulus - np.hypot(real, imaginary)) / np.linalg.norm(modulus) / allowed)
 
     orders = [own for own in itertools.permutations(range(len(stacks)), 3) if own[0] in plain and own[1] < own[2]]

@@ -10,7 +10,7 @@ from .description import Origin
 
 _MONTH = "jan|feb|mar|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz]"
 _DATE = re.compile(
-    rf"(?<!\d)\d{{1,4}}([./-])\d\d?\1\d{{2,4}}|\d\W?(st|nd|rd|th)?[\W_]*({_MONTH})[a-z]*[\W_]*\d|"
+    rf"(?<!\d)\d{{1,4}}([./-])(\d\d?|[ivx]{{1,4}})\1\d{{2,4}}|\d\W?(st|nd|rd|th)?[\W_]*({_MONTH})[a-z]*[\W_]*\d|"
     rf"(?<![a-z])({_MONTH})[a-z]*[\W_]*\d\d?(st|nd|rd|th)?[\W_]+\d|\d{{6}}"
 )
 # Letters that Unicode does not take apart into a plain letter and an accent.
@@ -48,7 +48,9 @@ def _names(text: str, name: str) -> bool:
     words, own = _words(text), _words(_plain(name))[:6]
     pairs = list(itertools.permutations(own, 2))
     short_forms = {form for a, b in pairs for form in (a + b, a[0] + b, a + b[0], a[0] + b[0])}
-    short_forms |= {word for word in own if len(word) > 1} | {"".join(word[0] for word in own)}
+    short_forms |= {word for word in own if len(word) > 1} | set(
+        map("".join, itertools.permutations(word[0] for word in own))
+    )
     initials = {a + b for a, b in itertools.pairwise(words) if len(a) == len(b) == 1}
     if {form for form in short_forms if len(form) > 1} & {*words, *initials}:
         return True

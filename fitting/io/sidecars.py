@@ -25,7 +25,6 @@ _COMPUTED_TYPES = r"(.*[ _]|[TR][12]S?(TAR)?)?MAP|W|F|FF|WATER|FAT|FAT_FRAC\w*|M
 _ADDED = {
     FIELD_MAP: r"(?<![a-z])(field_?map(hz)?|b0_?map|phasediff|fmap)$",
     OVERLAY: r"(?-i:_ROI)\d+$",
-    "a copy that the converter resampled": r"(?-i:_(Eq|Tilt|Crop))_\d+$",
 }
 
 
@@ -123,9 +122,10 @@ def _protocol(fields: dict[str, Any], stem: str, seconds: float) -> Protocol:
     repetition = _number(fields, "RepetitionTime") or _number(fields, "RepetitionTimeExcitation")
     inversion = _number(fields, "InversionTime")
     return Protocol(
-        repetition_time=repetition and repetition * seconds,
-        flip_angle=_number(fields, "FlipAngle"),
-        inversion_time=inversion and inversion * seconds,
+        repetition_time=repetition * seconds if repetition else None,
+        flip_angle=_number(fields, "FlipAngle") or None,
+        # A header that is this complete would mention an inversion.
+        inversion_time=inversion * seconds if inversion else 0.0 if repetition else None,
         field_strength=_number(fields, "MagneticFieldStrength"),
         sequence=sequence,
         name=str(fields.get("SeriesDescription") or fields.get("ProtocolName") or ""),

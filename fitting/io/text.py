@@ -8,7 +8,7 @@ import json
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -59,7 +59,7 @@ def read_text(path: Path, limit: int = MAX_BYTES) -> str:
     if not encodings and b"\0" in content[:64]:
         encodings = ["utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"]
     # A wrong guess of code page could only misspell a name: digits are the same in all of them.
-    for encoding in encodings or ["utf-8", "cp1252", "latin-1"]:
+    for encoding in encodings or _likely_encodings(content):
         try:
             text = content.decode(encoding)
         except UnicodeDecodeError:
@@ -67,6 +67,17 @@ def read_text(path: Path, limit: int = MAX_BYTES) -> str:
         if "\0" not in text:
             return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff"))
     raise InputError(f"{path} is not a text file")
+
+
+def _likely_encodings(content: bytes) -> Iterator[str]:
+    yield "utf-8"
+    # Western text never has four accented letters in a row.
+    if re.search(rb"[\x80-\xff]{4}|(?:[\x81-\x9f][\x40-\xfc]){2}", content[: 2**20]):
+        import charset_normalizer
+
+        pages = ["cp1251", "cp932", "gb18030", "cp949", "cp950", "cp1253"]
+        yield from (guess.encoding for guess in charset_normalizer.from_bytes(content, cp_isolation=pages))
+    yield from ("cp1252", "latin-1")
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -126,6 +137,8 @@ def _headings(cells: list[str], required: Mapping[str, Sequence[str]]) -> list[s
 
 def _typed_rows(text: str, delimiter: str | None, source: object) -> list[Row]:
     """Between tabs, as in BIDS, a quote that does not enclose a whole cell is text."""
+    if delimiter is None:  # FreeSurfer's one heading with a space in it
+        text = re.sub(r"\bLabel Name\b", "LabelName", text, count=1)
     if delimiter != "\t":
         return split_rows(text, delimiter, source, tidy=_trim)
     rows, cells, line, start = [], [], 1, 0

@@ -144,7 +144,11 @@ def _without_repeats(group: Group) -> list[Group]:
     """One series may hold the same echoes twice: with and without a filter, or in several planes, as a localizer."""
     if have_a_time_each(group) or not all(image.times and image.is_readable for image in group):
         return [group]
-    return _by(group, lambda image: (image.image_type, image.plane))
+    return _by(group, lambda image: (image.image_type, _place(image)))
+
+
+def _place(image: Description) -> Hashable:
+    return (image.image.affine.round(2) + 0.0).tobytes()
 
 
 def _intruders(series: Group) -> dict[Description, str]:
@@ -163,7 +167,7 @@ def _intruders(series: Group) -> dict[Description, str]:
             reasons |= dict.fromkeys(kind, COMPUTED)
         elif is_lone and kind[0].plane and main[0].plane and _is_across(kind[0].plane, main[0].plane):
             reasons |= dict.fromkeys(kind, LOCALIZER)
-        elif is_lone and kind[0].image_type != main[0].image_type and _times(kind) <= {0, *_times(main)}:
+        elif is_lone and kind[0].image_type not in ((), main[0].image_type) and main[0].image_type:
             reasons |= dict.fromkeys(kind, COMPUTED)
     return reasons
 
@@ -192,9 +196,12 @@ def _one_series_each(images: Group) -> list[Group]:
     """Trains that were filed as one series for each echo. A time that comes again begins the next train."""
 
     def likeness(image: Description) -> Hashable:
-        matrix = image.image.shape[:2] if image.is_readable else None
-        return _label(image), image.protocol.sequence, image.image_type, image.plane, matrix
+        # A stack that has lost a slice must still join, to be reported. dcm2niix puts the study's date in names.
+        place = _place(image) if image.image.shape[2] == 1 == slices else image.plane
+        dates = tuple(re.findall(r"(?<!\d)(?:19|20)\d{12}(?!\d)", image.stem))
+        return _label(image), dates, image.protocol.sequence, image.image_type, place, image.image.shape[:2]
 
+    slices = max((image.image.shape[2] for image in images if image.is_readable), default=0)
     ordered = sorted(images, key=lambda image: natural_key(image.origin.series))
     candidates = _by([image for image in ordered if image.is_readable], likeness)
     # A damaged echo joins its namesakes, so that it is reported.

@@ -34,16 +34,26 @@ def assert_one_curve(curves, unit, times=MS, curve=DECAY):
     assert (curves.times.unit, curves.warnings) == (unit, [])
 
 
-@pytest.mark.parametrize("times", [MS, np.geomspace(0.1, 900, 300)])
+@pytest.mark.parametrize("times", [MS, np.geomspace(0.1, 900, 300), np.fmax(MS, 5 * MS - 400)])
 @pytest.mark.parametrize(("name", "first", "unit"), [("a.dps", 0, "ms"), ("a.txt", 0, None), ("a.csv", 1, None)])
 def test_a_counter_is_not_the_time(times, name, first, unit, tmp_path):
     assert_one_curve(read(tmp_path / name, rows(first + COUNTER, times, DECAY)), unit, times)
 
 
+@pytest.mark.parametrize(("headings", "unit"), [("Nr.\tZeit [ms]\tAmplitude", "ms"), ("Sample\tX\tY", None)])
+def test_a_counter_may_have_any_heading(headings, unit, tmp_path):
+    assert_one_curve(read(tmp_path / "a.txt", f"{headings}\n" + rows(COUNTER, MS, DECAY)), unit)
+
+
+def test_noisy_or_weak_curves_of_a_plain_table_are_never_merged(tmp_path):
+    for second in (DECAY + 300 * NOISE[1], DECAY / 100 + NOISE[1]):
+        assert len(read(tmp_path / "a.csv", rows(MS, DECAY + 200 * NOISE[0], second)).signals) == 2
+
+
 def test_whole_times_beside_two_curves_are_no_counter(tmp_path):
-    for curves in ((DECAY, DECAY**2), (50 - DECAY, DECAY)):
-        found = read(tmp_path / "a.txt", rows(COUNTER, *curves))
-        assert (found.times.values.tolist(), len(found.signals)) == (COUNTER.tolist(), 2)
+    for curves in ((DECAY, DECAY**2 / 50), (50 - DECAY, 50 - DECAY**2 / 50)):
+        found = read(tmp_path / "a.dat", rows(COUNTER + 1, *curves))
+        assert (found.times.values.tolist(), len(found.signals)) == ((COUNTER + 1).tolist(), 2)
 
 
 SETTINGS = "[GITData]\n;* Remarks, 1\nTestType={}\n[Results]\nDimensions=300,1\nGain=1.0,1.0\n\n"

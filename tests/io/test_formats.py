@@ -11,8 +11,8 @@ import nibabel
 import numpy as np
 import pytest
 import scipy.io
-from exports import dicom_file, item, save_v73
-from pydicom.uid import EnhancedMRImageStorage, MRImageStorage
+from exports import dicom_file, enhanced_dicom, save_v73
+from pydicom.uid import MRImageStorage
 from support import SCANS, TE, TE_LIST, needs_scans, save, small_scan, volume
 
 import fitting
@@ -143,27 +143,8 @@ def test_a_zip_of_several_series(fit, tmp_path):
 
 
 def test_enhanced_dicom(fit, tmp_path):
-    frames = []
-    for echo, z in np.ndindex(len(TE), 3):
-        content = item(InStackPositionNumber=z + 1, StackID="1", DimensionIndexValues=[1, z + 1, echo + 1])
-        frames.append(
-            item(
-                MREchoSequence=[item(EffectiveEchoTime=1e3 * TE[echo])],
-                FrameContentSequence=[content],
-                PlanePositionSequence=[item(ImagePositionPatient=[0, 0, 2 * z])],
-                PlaneOrientationSequence=[item(ImageOrientationPatient=[1, 0, 0, 0, 1, 0])],
-                PixelMeasuresSequence=[item(PixelSpacing=[1, 1], SliceThickness=2)],
-            )
-        )
-    pixels = DATA[:, ::-1].T.reshape(-1, 5, 6)
-    dicom_file(
-        tmp_path / "in/IM1",
-        EnhancedMRImageStorage,
-        3,
-        pixels,
-        PerFrameFunctionalGroupsSequence=frames,
-        Manufacturer="Philips",
-    )
+    kind = ["ORIGINAL", "PRIMARY", "M", "NONE"]
+    enhanced_dicom(tmp_path / "in/IM1", [(DATA[:, :, z, n], z, 1e3 * TE[n], kind) for n, z in np.ndindex(15, 3)])
     np.testing.assert_allclose(fit(tmp_path / "in/IM1"), T2, rtol=1e-3)
 
 

@@ -115,6 +115,27 @@ def test_tables_of_names(headings, encoding, tmp_path):
     assert mismatch(names, {4}) is None
 
 
+@pytest.mark.parametrize(("name", "encoding"), [("белое вещество", "cp1251"), ("大脳の白質です", "cp932")])
+def test_other_code_pages_and_freesurfers_spaces(name, encoding, tmp_path):
+    (tmp_path / "a.tsv").write_text(f"index\tname\n1\t{name}\n", encoding=encoding)
+    (tmp_path / "b.tsv").write_text("#No. Label Name:   R G B A\n2  Left-Cortex  205 62 78 0\n")
+    assert read_names([tmp_path / "a.tsv", tmp_path / "b.tsv"]) == {1: name, 2: "Left-Cortex"}
+
+
+@pytest.mark.parametrize("top", [100, 255])
+def test_probabilities_may_be_stored_as_integers(top, tmp_path):
+    radius = np.linalg.norm(np.indices((24, 24, 1)) - np.reshape([11.5, 11.5, 0], (3, 1, 1, 1)), axis=0)
+    path = save(tmp_path / "m.nii", np.uint8(np.round(top / (1 + np.exp(radius - 5.3)))))
+    np.testing.assert_array_equal(masks.read_mask(path, Image(path), []), radius < 5.3)
+
+
+def test_an_echo_in_each_structure(tmp_path):
+    fields = [(name, object) for name in ("image", "TE", "remark")]
+    echoes = np.array([(ECHOES[..., n], TIMES[n], "text") for n in range(5)], fields)
+    scipy.io.savemat(tmp_path / "a.mat", {"echo": echoes})
+    assert_reads(tmp_path / "a.mat")
+
+
 def cell_array(arrays):
     cells = np.empty((len(arrays), 1), object)
     for position, array in enumerate(arrays):

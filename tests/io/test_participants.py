@@ -24,6 +24,11 @@ def test_a_row_for_each_session(heading, prefix, tmp_path):
     ]
 
 
+def test_a_row_of_one_session_is_not_anothers_and_a_top_table_is_everyones(tmp_path):
+    (tmp_path / "sessions.tsv").write_text("session_id\tday\nses-2\t7\n")
+    assert columns(tmp_path, "participant_id\tsession_id\tage\na\tses-1\t30\n", session="ses-2") == {"day": "7"}
+
+
 def test_a_subject_that_is_listed_twice_is_refused(tmp_path):
     with pytest.raises(InputError, match="line 3: sub-a is listed twice; if each row is a session"):
         columns(tmp_path, "participant_id\tage\na\t7\na\t9\n")

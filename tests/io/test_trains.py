@@ -7,7 +7,7 @@ import shutil
 import numpy as np
 import pydicom
 import pytest
-from exports import ECHOES, TIMES, dicom_train, dicom_volume, parrec
+from exports import ECHOES, TIMES, dicom_train, dicom_volume, enhanced_dicom, parrec
 from support import save
 
 from fitting import InputError
@@ -43,6 +43,10 @@ def advice(message, flag):
     return re.findall(rf"{flag} ([\w,:-]+)", message)
 
 
+def frames():
+    return [(ECHOES[:, :, z, n], z, 1e3 * TIMES[n], ["ORIGINAL", "PRIMARY", "M", "NONE"]) for n, z in np.ndindex(5, 4)]
+
+
 def nifti_train(folder, name="gre_e{n}", data=ECHOES, each=lambda n: {}, **fields):
     sidecars = [{"EchoTime": TIMES[n]} | fields | each(n + 1) for n in range(5)]
     return [save(folder / f"{name.format(n=n + 1)}.nii", 30 * data[..., n], sidecars[n]) for n in range(5)]
@@ -69,6 +73,14 @@ def test_a_real_part_that_stays_positive_is_not_taken_for_the_magnitude(tmp_path
     for n, time in enumerate(TIMES):
         save(tmp_path / f"e{n}.nii", np.stack([signal.real, signal.imag], -1)[:, :, :, n], {"EchoTime": time})
     read(tmp_path, expected=abs(signal), scale=1)
+
+
+def test_positive_phase_is_no_magnitude_and_a_noise_scan_is_no_part(tmp_path):
+    noise = np.random.default_rng(0).rayleigh(5, ECHOES.shape)
+    for name, volumes, volume in (("a", [ECHOES, 500 + 20 * ANGLE], "mean"), ("b", [ECHOES, ECHOES, noise], "0-1")):
+        for n, time in enumerate(TIMES):
+            save(tmp_path / name / f"e{n}.nii", np.stack(volumes, -1)[:, :, :, n], {"EchoTime": time})
+        read(tmp_path / name, scale=1, volume=volume)
 
 
 def test_a_time_series_of_mixed_parts_is_never_averaged(tmp_path):
@@ -103,6 +115,7 @@ def test_each_train_keeps_its_own_phase(tmp_path):
         {"ImageType": ["ORIGINAL", "PRIMARY", "T2 MAP"], "EchoTime": 30},
         {"ImageType": ["ORIGINAL", "PRIMARY", "T2_SE", "T2", "SE"], "EchoTime": 0},
         {"ImageType": ["ORIGINAL", "PRIMARY", "M", "MEAN"]},
+        {"ImageType": ["ORIGINAL", "PRIMARY", "R2", "UNSPECIFIED"], "EchoTime": 1},
         {"ImageType": ["ORIGINAL", "PRIMARY", "LOCALIZER"], "EchoTime": 1.5},
         {"ImageOrientationPatient": [0, 1, 0, 0, 0, -1], "EchoTime": 1.5},
         {"SOPClassUID": pydicom.uid.SecondaryCaptureImageStorage, "EchoTime": None},
@@ -124,8 +137,39 @@ def test_a_computed_image_may_have_taken_the_first_echos_name(tmp_path):
         assert len(read(*inputs).notes) >= 2
 
 
-def test_a_train_that_is_all_derived_is_still_a_train(tmp_path):
-    read(dicom_train(tmp_path, ImageType=["DERIVED", "SECONDARY", "M", "DIS2D"]))
+@pytest.mark.parametrize("last", ["DIS2D", "WATER"])
+def test_a_train_that_is_all_derived_is_still_a_train(last, tmp_path):
+    read(dicom_train(tmp_path, ImageType=["DERIVED", "SECONDARY", "M", last]))
+
+
+@pytest.mark.parametrize("ending", ["ROI1", "Eq_1", "Crop_1"])
+def test_a_converters_ending_does_not_bar_the_only_train(ending, tmp_path):
+    read(*nifti_train(tmp_path, f"e{{n}}_{ending}"))
+
+
+def test_a_converted_stack_with_a_resampled_copy_is_not_chosen_silently(tmp_path):
+    for name in ("x_e{n}", "x_e{n}_Eq_1"):
+        nifti_train(tmp_path, name, SeriesNumber=3)
+    assert len(advice(refusal(tmp_path), "--series")) == 2
+
+
+def test_dates_in_names_keep_two_studies_apart(tmp_path):
+    for n, time in enumerate(TIMES):
+        sidecar = {"EchoTime": time, "SeriesNumber": n + 1, "SeriesDescription": "se"}
+        save(tmp_path / f"se_202{n > 1:d}0101120000_{n + 1}.nii", 30 * ECHOES[..., n], sidecar)
+    read(tmp_path, expected=ECHOES[..., 2:], times=TIMES[2:])
+
+
+@pytest.mark.parametrize("time", [1e3 * TIMES[0], 1.0])
+def test_computed_frames_of_an_enhanced_file_are_left_out(time, tmp_path):
+    maps = [(ECHOES[:, :, z, 0], z, time, ["DERIVED", "PRIMARY", "T2", "T2_MAP"]) for z in range(4)]
+    assert "skipped 4 frames" in read(enhanced_dicom(tmp_path / "IM1", maps + frames())).notes[0]
+
+
+def test_a_frame_that_an_enhanced_file_lacks_is_named(tmp_path):
+    path = enhanced_dicom(tmp_path / "a", frames()[:5] + frames()[6:])
+    assert "echo 2 (6.1 ms) of series 3 lacks a slice" in refusal(path)
+    assert "slice 3 is missing" in refusal(enhanced_dicom(tmp_path / "a", [own for own in frames() if own[1] != 2]))
 
 
 def test_overlay_planes_and_a_three_plane_localizer_are_no_series(tmp_path):
@@ -181,6 +225,7 @@ def test_series_of_unlike_names_are_joined_on_request(tmp_path):
     [
         ("RepetitionTime", (400, 800), "repetition times differ"),
         ("FlipAngle", (30, 10), "flip angles differ"),
+        ("InversionTime", (900, None), "inversion times differ"),
         ("StudyInstanceUID", ("1.2.3", "1.2.4"), "two studies"),
         ("PatientID", ("A", "B"), "two patients"),
     ],
@@ -192,7 +237,7 @@ def test_unlike_series_are_never_joined(field, values, cause, tmp_path):
     folder = dicom_train(tmp_path / "dicom", ECHOES[..., :2], each=lambda n: each(n) | {"series": n})
     assert cause in refusal(folder)
     assert cause in refusal(folder, series="1,2")
-    files = nifti_train(tmp_path / "nifti", each=lambda n: each(n) | {"SeriesNumber": n})
+    files = nifti_train(tmp_path / "nifti", each=lambda n: {"RepetitionTime": 400} | each(n) | {"SeriesNumber": n})
     assert cause in refusal(*files)
     assert cause in read(tmp_path / "nifti", expected=ECHOES[..., 1:], times=TIMES[1:]).notes[0]
 
@@ -327,6 +372,13 @@ PATIENTS = [Origin("", "", "Prüfling^Ød Qy", "00-7731-902", "19870605"), Origi
 )
 def test_identifiers_are_withheld_in_any_spelling(text):
     assert without_identifiers(f"T2 {text}", PATIENTS) == ""
+
+
+def test_a_name_in_any_script_is_withheld_from_the_list(tmp_path):
+    for series in (1, 2):
+        fields = {"SpecificCharacterSet": "ISO_IR 192", "PatientName": "Проба^Тест", "SeriesDescription": "T2 Проба"}
+        dicom_train(tmp_path, series=series, **fields)
+    assert refusal(tmp_path).isascii()
 
 
 @pytest.mark.parametrize("text", ["gre_12echo_1.5mm", "T2 map cor BH", "ME-MPRAGE 3x3x5 TR2500", "body coil"])

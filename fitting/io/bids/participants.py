@@ -22,8 +22,8 @@ def read_participants(root: Path) -> Participants:
         if (subject := _entity("sub", record.pop("participant_id"))) is None:
             raise InputError(f"{path}, line {line}: the participant_id is missing")
         rows.setdefault(subject, []).append((line, record))
-    # Where every subject has one row, a column about sessions is like any other.
-    by_session = any(len(own) > 1 for own in rows.values())
+    # Where every subject has one row, a column that is not BIDS's session_id is like any other.
+    by_session = any(len(own) > 1 or "session_id" in own[0][1] for own in rows.values())
     return {
         subject: _by_session(path, subject, own) if by_session else {None: own[0][1]} for subject, own in rows.items()
     }
@@ -33,7 +33,8 @@ def columns_of(root: Path, participants: Participants, subject: str, session: st
     """What the tables say about one session. The more specific table wins where it has a value."""
     tables = [participants.get(subject, {})]
     if (path := root / "sessions.tsv").exists():
-        rows = [row for row in read_records(path, _PARTICIPANT) if _entity("sub", row[1]["participant_id"]) == subject]
+        rows = read_records(path, {"session_id": _SESSION})
+        rows = [row for row in rows if _entity("sub", row[1].get("participant_id", subject)) == subject]
         tables.append(_by_session(path, subject, rows))
     if (path := root / subject / f"{subject}_sessions.tsv").exists():
         tables.append(_by_session(path, subject, read_records(path, {"session_id": _SESSION})))
@@ -41,6 +42,8 @@ def columns_of(root: Path, participants: Participants, subject: str, session: st
     for table in tables:
         # A spreadsheet takes the leading zero from session 01.
         namesakes = [own for own in table if own and session and own[4:].lstrip("0") == session[4:].lstrip("0")]
+        if session is None and len(table) == 1:
+            namesakes = [own for own in table if own]
         for own in (None, session if session in table else next(iter(namesakes), None)):
             row = table.get(own, {})
             columns |= {name: cell for name, cell in row.items() if cell not in ("", "n/a") or name not in columns}

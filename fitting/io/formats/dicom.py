@@ -17,7 +17,7 @@ import numpy as np
 
 from ...common.errors import InputError
 from ...common.words import counted
-from ..description import OVERLAY, Description, Timing
+from ..description import COMPUTED, OVERLAY, Description, Timing
 from ..sidecars import describe
 from ..text import read_json
 from .base import Found, Wanted, first_bytes
@@ -26,6 +26,7 @@ from .dicom_headers import Header, Unreadable, is_dicom, read_header
 # No defaults file, sidecars without the patient, no comment in the header, and no compression.
 _OPTIONS = ("-g", "i", "-b", "y", "-ba", "y", "-c", "", "-z", "n", "-f", "x")
 _MOST_TRIED_ALONE = 1000
+_RESAMPLED = re.compile(r"_(Eq|Tilt|Crop)_\d")
 
 Stack = list[Header]
 
@@ -117,21 +118,30 @@ def _images(stack: Stack, number: str, work: Path, folder: Path, found: Found) -
     origin = first.origin._replace(series=number)
     label = f"series{number}" + (f"_e{first.echo[1]}" if first.echo[1].isdecimal() else "")
     unconverted = describe(folder / label, {"ImageType": list(first.image_type)})
-    # A field map is converted, since magnitudes are sometimes mislabelled as one.
-    if first.is_picture or (unconverted.exclusion and unconverted.is_derived):
+    if first.is_picture or (unconverted.exclusion and first.frames[0].echo_time is None):
         return [dataclasses.replace(unconverted, origin=origin, exclusion=unconverted.exclusion or OVERLAY)]
 
     images = [_describe(path, label) for path in _convert(stack, work, folder)]
     slices = sum(own.image.shape[2] * own.image.volumes for own in images if own.is_readable and own.has_metadata)
-    fault = _missing_slice(stack, number, found.notes)
-    if slices < sum(header.frames for header in stack) and (failed := _undecodable(stack, work)):
+    echo, fault = _echo(first, number), _missing_slice(stack, number, found.notes)
+    if slices < sum(len(header.frames) for header in stack) and (failed := _undecodable(stack, work)):
         found.unreadable |= {header.path: "cannot be decoded by dcm2niix" for header in failed}
-        fault = fault or f"{_echo(first, number)} lacks {counted(len(failed), 'slice')} that cannot be decoded"
+        fault = fault or f"{echo} lacks {counted(len(failed), 'slice')} that cannot be decoded"
     elif slices < len(stack):
-        fault = fault or f"dcm2niix made only {slices} slices of the {len(stack)} files of {_echo(first, number)}"
-    if not images and fault and first.path not in found.unreadable:
+        fault = fault or f"dcm2niix made only {slices} slices of the {len(stack)} files of {echo}"
+    if fault and len(first.frames) > 1:  # dcm2niix may have made anything of it, so the fault must come to light
+        times = tuple(sorted({frame.echo_time / 1000 for frame in first.frames if frame.echo_time}))
+        images = [dataclasses.replace(unconverted, times=times)]
+    elif not images and fault and first.path not in found.unreadable:
         found.unreadable[first.path] = f"begins a stack that dcm2niix could not convert ({fault})"
-    return [dataclasses.replace(own, origin=origin, timing=Timing("the header"), fault=fault) for own in images]
+    if computed := sum(header.computed_frames for header in stack):
+        found.notes.append(f"skipped {counted(computed, 'frame')} of series {number}: {COMPUTED}")
+    # dcm2niix garbles text that is not Latin-1, and a garbled name would not be recognised and withheld.
+    facts: dict[str, Any] = {"origin": origin, "timing": Timing("the header"), "fault": fault}
+    return [
+        dataclasses.replace(image, protocol=image.protocol._replace(name=first.description), **facts)
+        for image in images
+    ]
 
 
 def _convert(stack: Stack, work: Path, folder: Path) -> list[Path]:
@@ -146,7 +156,7 @@ def _convert(stack: Stack, work: Path, folder: Path) -> list[Path]:
         except OSError:
             shutil.copyfile(header.plain, links / f"{number}.dcm")
     subprocess.run([_program(), *_OPTIONS, "-o", folder, links], capture_output=True, check=False)
-    return sorted(folder.glob("x*.nii"))
+    return [path for path in sorted(folder.glob("x*.nii")) if not _RESAMPLED.search(path.name)]
 
 
 def _program() -> str:
@@ -180,22 +190,30 @@ def _echo(header: Header, number: str) -> str:
 
 
 def _missing_slice(stack: Stack, number: str, notes: list[str]) -> str | None:
-    """A slice is missing where a gap is a multiple of the others, or where a position has fewer files than others."""
-    positions = np.sort([header.position for header in stack if header.position is not None and header.frames == 1])
+    """A slice is missing where a position has fewer frames than others, or where a gap is a multiple of the others."""
+    frames = [frame for header in stack for frame in header.frames if frame.position is not None]
+    ordered = np.unique([frame.position or 0 for frame in frames])
+    positions = ordered[np.diff(ordered, prepend=-np.inf) > 0.01]
     if len(positions) < 2:
         return None
-    starts = np.flatnonzero(np.diff(positions, prepend=-np.inf) > 0.01)
-    gaps, counts = np.diff(positions[starts]), np.diff(starts, append=len(positions))
-    lacking, where = int((counts.max() - counts).sum()), 1 + counts.argmin()
-    if len(gaps) and not lacking:
-        steps = gaps / (min(gaps.min(), stack[0].spacing or np.inf) if len(gaps) == 1 else gaps.min())
-        if abs(steps - steps.round()).max() < 0.05:
-            lacking, where = int(steps.round().sum()) - len(steps), 2 + np.argmax(steps > 1.5)
-        elif len(gaps) > 1:
-            notes.append(f"the slices of series {number} are unevenly spaced, which the maps' header cannot express")
-    if not lacking:
-        return None
-    return (
-        f"{_echo(stack[0], number)} lacks {'a slice' if lacking == 1 else f'{lacking} slices'}: slice {where} is "
-        "missing; copy or export the series again"
-    )
+    times = sorted({frame.echo_time or 0 for frame in frames})
+    counts = np.zeros((len(times), len(positions)), int)
+    for frame in frames:
+        counts[times.index(frame.echo_time or 0), np.searchsorted(positions, frame.position or 0, "right") - 1] += 1
+    for count, (time, row) in enumerate(zip(times, counts, strict=True), 1):
+        if row.min() < row.max():
+            echo = _echo(stack[0] if len(times) == 1 else stack[0]._replace(echo=(time, str(count))), number)
+            return f"{echo} lacks a slice: slice {1 + row.argmin()} is missing; copy or export the series again"
+
+    gaps = np.diff(positions)
+    # Two slices may lie any distance apart, unless the header says that one more belongs between them.
+    spans_one = len(gaps) == 1 and abs(gaps[0] / (stack[0].spacing or np.inf) - 2) < 0.05
+    steps = gaps / gaps.min() * (2 if spans_one else 1)
+    if abs(steps - steps.round()).max() > 0.05:
+        notes.append(f"the slices of series {number} are unevenly spaced, which the maps' header cannot express")
+    elif steps.max() > 1.5:
+        return (
+            f"{_echo(stack[0], number)} lacks a slice: slice {2 + np.argmax(steps > 1.5)} is missing; copy or export "
+            "the series again, or if the gap is meant, fit the files on each side of it by themselves"
+        )
+    return None

@@ -10,6 +10,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from ..description import Origin
+from ..sidecars import describe
 from .base import MAX_ARRAY_BYTES, first_bytes
 
 _TAGS = [
@@ -17,6 +18,7 @@ _TAGS = [
     *("StudyInstanceUID", "StudyDate", "PatientName", "PatientID", "PatientBirthDate", "EchoTime", "EchoNumbers"),
     *("Rows", "Columns", "SamplesPerPixel", "PhotometricInterpretation", "NumberOfFrames"),
     *("ImagePositionPatient", "ImageOrientationPatient", "SliceThickness", "SpacingBetweenSlices"),
+    *("SeriesDescription", "ProtocolName", "SharedFunctionalGroupsSequence", "PerFrameFunctionalGroupsSequence"),
 ]
 _MR_IMAGES = ("1.2.840.10008.5.1.4.1.1.4", "1.2.840.10008.5.1.4.1.1.4.1", "1.2.840.10008.5.1.4.1.1.4.4")
 _SECONDARY_CAPTURE = "1.2.840.10008.5.1.4.1.1.7"
@@ -29,26 +31,35 @@ class Unreadable(Exception):
     """Its message completes a sentence that begins with the file's name."""
 
 
+class Frame(NamedTuple):
+    """One slice. Its `position` is along its normal, in mm, and its `echo_time` is in ms."""
+
+    image_type: tuple[str, ...]
+    echo_time: float | None
+    position: float | None
+
+
 class Header(NamedTuple):
     """What is needed to sort a file and to check its conversion.
 
-    `path` is the user's file, and `plain` the same without compression. `position` is the slice's distance along its
-    normal, and `spacing` the distance that the scanner states between slices, both in mm.
+    `path` is the user's file, and `plain` what dcm2niix is given: the same without compression, and without the
+    `computed_frames` that an enhanced file may hold. `spacing` is the stated distance between slices, in mm.
     """
 
     path: Path
     plain: Path
     origin: Origin
+    description: str
     study_date: str
     series_uid: str
     instance: tuple[str, str]
     image_type: tuple[str, ...]
     echo: tuple[float | None, str]
     grid: tuple[float, ...]
-    position: float | None
     spacing: float | None
-    frames: int
+    frames: tuple[Frame, ...]
     is_picture: bool
+    computed_frames: int = 0
 
 
 def is_dicom(path: Path) -> bool:
@@ -80,7 +91,7 @@ def read_header(path: Path, spare: Path) -> Header | None:
                 return None
             if not pixels:
                 raise Unreadable("is cut short" if kind or pixels is False else "is damaged")
-            return _header(path, plain, dataset, str(kind))
+            return _without_computed_frames(_header(path, plain, dataset, str(kind)), spare)
     except (Unreadable, MemoryError):
         raise
     except OSError as error:
@@ -140,34 +151,85 @@ def _header(path: Path, plain: Path, dataset: Any, kind: str) -> Header:
     def text(name: str) -> str:
         return "" if dataset.get(name) is None else str(dataset.get(name))
 
-    def numbers(name: str, count: int) -> np.ndarray | None:
-        try:
-            return np.array(dataset[name].value, float).reshape(count) if dataset.get(name) is not None else None
-        except (ValueError, TypeError):
-            return None
-
     def number(name: str) -> float | None:
-        return None if (values := numbers(name, 1)) is None else float(values[0])
+        return next(iter(_numbers(dataset.get(name), 1)), None)
 
-    axes, corner = numbers("ImageOrientationPatient", 6), numbers("ImagePositionPatient", 3)
-    spacing, image_type = number("SpacingBetweenSlices"), dataset.get("ImageType") or ()
-    if "MOSAIC" in image_type:  # it holds a whole volume, which may follow the head from one time to the next
-        axes = None
+    image_type, spacing = _values(dataset.get("ImageType")), number("SpacingBetweenSlices")
+    # A mosaic holds a whole volume, which may follow the head from one time to the next.
+    axes = () if "MOSAIC" in image_type else _numbers(dataset.get("ImageOrientationPatient"), 6)
+    frames = [Frame(image_type, number("EchoTime"), _position(axes, dataset.get("ImagePositionPatient")))]
+    if (count := int(number("NumberOfFrames") or 1)) > 1:
+        frames = _enhanced_frames(dataset) or [frames[0]._replace(position=None)] * min(count, 2**16)
     patient = text("PatientName"), text("PatientID"), text("PatientBirthDate")
     is_grey = (number("SamplesPerPixel") or 1) == 1 and not text("PhotometricInterpretation").startswith("PALETTE")
     return Header(
         path,
         plain,
         Origin(str(int(number("SeriesNumber") or 0)), text("StudyInstanceUID") or text("StudyDate"), *patient),
+        description=text("SeriesDescription") or text("ProtocolName"),
         study_date=text("StudyDate"),
         series_uid=text("SeriesInstanceUID"),
         instance=(text("SOPInstanceUID"), text("InstanceNumber")),
-        image_type=(image_type,) if isinstance(image_type, str) else tuple(image_type),
+        image_type=image_type,
         echo=(number("EchoTime"), text("EchoNumbers")),
-        grid=(number("Rows") or 0, number("Columns") or 0, *(() if axes is None else axes)),
-        position=None if axes is None or corner is None else float(np.cross(axes[:3], axes[3:]) @ corner),
+        grid=(number("Rows") or 0, number("Columns") or 0, *axes),
         # Some scanners state the gap here, and not the distance between centres.
         spacing=spacing if spacing and spacing >= (number("SliceThickness") or 0) else None,
-        frames=int(number("NumberOfFrames") or 1),
+        frames=tuple(frames),
         is_picture=not is_grey or (kind.startswith(_SECONDARY_CAPTURE) and number("EchoTime") is None),
     )
+
+
+def _enhanced_frames(dataset: Any) -> list[Frame]:
+    shared = dataset.get("SharedFunctionalGroupsSequence") or []
+
+    def field(frame: Any, group: str, name: str) -> Any:
+        return next((holder.get(group)[0].get(name) for holder in (frame, *shared) if holder.get(group)), None)
+
+    frames = []
+    for frame in dataset.get("PerFrameFunctionalGroupsSequence") or []:
+        axes = _numbers(field(frame, "PlaneOrientationSequence", "ImageOrientationPatient"), 6)
+        times = _numbers(field(frame, "MREchoSequence", "EffectiveEchoTime"), 1)
+        position = _position(axes, field(frame, "PlanePositionSequence", "ImagePositionPatient"))
+        image_type = _values(field(frame, "MRImageFrameTypeSequence", "FrameType"))
+        frames.append(Frame(image_type, next(iter(times), None), position))
+    return frames
+
+
+def _without_computed_frames(header: Header, spare: Path) -> Header:
+    """dcm2niix would take such frames of an enhanced file for echoes, so it gets a copy that lacks them."""
+    import pydicom
+
+    kinds = {kind: describe(spare, {"ImageType": list(kind)}) for kind in {frame.image_type for frame in header.frames}}
+    acquired = {kind for kind, description in kinds.items() if not (description.is_derived or description.exclusion)}
+    kept = [number for number, frame in enumerate(header.frames) if frame.image_type in acquired]
+    if len(kept) in (0, len(header.frames)):
+        return header
+    dataset = pydicom.dcmread(header.plain)
+    if dataset.file_meta.TransferSyntaxUID.is_compressed:
+        pixels = list(pydicom.encaps.generate_frames(dataset.PixelData, number_of_frames=len(header.frames)))
+        dataset.PixelData = pydicom.encaps.encapsulate([pixels[number] for number in kept])
+    else:
+        size = dataset.Rows * dataset.Columns * dataset.BitsAllocated // 8
+        dataset.PixelData = b"".join(dataset.PixelData[number * size : (number + 1) * size] for number in kept)
+    dataset.PerFrameFunctionalGroupsSequence = [dataset.PerFrameFunctionalGroupsSequence[number] for number in kept]
+    dataset.NumberOfFrames = len(kept)
+    dataset.save_as(spare)
+    frames = tuple(header.frames[number] for number in kept)
+    return header._replace(plain=spare, frames=frames, computed_frames=len(header.frames) - len(kept))
+
+
+def _values(field: Any) -> tuple[str, ...]:
+    return (field,) if isinstance(field, str) else tuple(field or ())
+
+
+def _numbers(field: Any, count: int) -> tuple[float, ...]:
+    """Nothing, unless the field holds so many."""
+    try:
+        return () if field is None else tuple(np.array(field, float).reshape(count).tolist())
+    except (ValueError, TypeError):
+        return ()
+
+
+def _position(axes: tuple[float, ...], corner: Any) -> float | None:
+    return float(np.cross(axes[:3], axes[3:]) @ point) if axes and (point := _numbers(corner, 3)) else None

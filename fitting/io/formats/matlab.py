@@ -68,7 +68,7 @@ def _hdf5_variables(group: Any, prefix: str, counter: matlab_5.Counter) -> Itera
         if isinstance(item, h5py.Group):
             if prefix.count(".") < matlab_5.DEEPEST_STRUCTURE:
                 yield from _hdf5_variables(item, f"{prefix}{name}.", counter)
-        elif _class_of(item) == "cell" and item.size <= MAX_ECHOES and h5py.check_ref_dtype(item.dtype):
+        elif h5py.check_ref_dtype(item.dtype) and item.size <= MAX_ECHOES:  # cells, or a field of several structures
             counter.add(item.size)
             if cells := stacked(prefix + name, [_hdf5_array("", item.file[own]) for own in item[()].ravel()]):
                 yield cells

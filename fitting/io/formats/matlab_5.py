@@ -4,6 +4,7 @@ SciPy reads these too, but it must load a whole structure to look into it, and i
 Here only the headers are read until an array is wanted.
 """
 
+import collections
 import functools
 import math
 import struct
@@ -144,7 +145,7 @@ def _arrays(stream: _Stream, matrix: _Element, name: str | None, counter: Counte
         load = functools.partial(_load, stream, element.end, shape, flags)
         item_size = np.dtype(_CLASSES[kind]).itemsize * (2 if flags & _COMPLEX else 1)
         yield Variable(name, shape, item_size, load, is_logical=bool(flags & _LOGICAL))
-    elif not name or name.count(".") >= DEEPEST_STRUCTURE or not 0 < count <= (MAX_ECHOES if kind == _CELL else 1):
+    elif not name or name.count(".") >= DEEPEST_STRUCTURE or not 0 < count <= MAX_ECHOES:
         return
     elif matrix.size > MAX_STRUCTURE_BYTES:
         raise InputError(
@@ -152,18 +153,27 @@ def _arrays(stream: _Stream, matrix: _Element, name: str | None, counter: Counte
             f"{MAX_STRUCTURE_BYTES // 2**30} GiB for a structure or a cell array; save the image by itself"
         )
     elif kind == _STRUCTURE:
-        yield from _fields(stream, element.end, name, counter)
+        yield from _fields(stream, element.end, name, count, counter)
     elif cells := _cells(stream, element.end, name, count, counter):
         yield cells
 
 
-def _fields(stream: _Stream, position: int, name: str, counter: Counter) -> Iterator[Variable]:
+def _fields(stream: _Stream, position: int, name: str, count: int, counter: Counter) -> Iterator[Variable]:
+    """In an array of `count` structures, each field is stacked as cells are."""
     width = int(_numbers(stream, element := _element(stream, position), 1)[0])
     element = _element(stream, element.end)
-    counter.add(element.size // max(width, 1))
-    for field in _numbers(stream, element, 64 * MAX_VARIABLES).reshape(-1, width) if element.size else ():
+    fields = element.size // max(width, 1)
+    if not fields or (count > 1 and count * fields > MAX_VARIABLES // 10):
+        return
+    counter.add(count * fields)
+    names = _numbers(stream, element, 64 * MAX_VARIABLES).reshape(-1, width)
+    found = collections.defaultdict(list)
+    for field in list(names) * count:
         element = _element(stream, element.end)
-        yield from _arrays(stream, element, f"{name}.{_text(field)}", counter)
+        for array in _arrays(stream, element, f"{name}.{_text(field)}", counter):
+            found[array.name].append(array)
+    complete = {field: arrays for field, arrays in found.items() if len(arrays) == count}
+    yield from filter(None, (arrays[0] if count == 1 else stacked(key, arrays) for key, arrays in complete.items()))
 
 
 def _cells(stream: _Stream, position: int, name: str, count: int, counter: Counter) -> Variable | None:

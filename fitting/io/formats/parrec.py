@@ -82,6 +82,8 @@ def _images(header: Any, data_path: Path, number: str, out: Path, notes: list[st
     if not is_acquired.any():
         return images
 
+    if (held := len(set(zip(lines["echo number"], lines["echo_time"], strict=True)))) < general["max_echoes"]:
+        notes.append(f"series {number} declares {general['max_echoes']} echoes, but holds only {held}")
     slice_shape, dtype = tuple(map(int, header.get_rec_shape()[:2])), header.get_data_dtype()
     stored = data_path.stat().st_size // (math.prod(slice_shape) * dtype.itemsize)
     lines = _without_a_stopped_dynamic(lines[is_acquired], stored, number, notes)
@@ -100,6 +102,7 @@ def _images(header: Any, data_path: Path, number: str, out: Path, notes: list[st
         protocol = Protocol(
             repetition_time=float(np.ravel(general["repetition_time"])[0]) / 1000,
             flip_angle=float(own["image_flip_angle"][0]),
+            inversion_time=float(own["Inversion delay"][0]) / 1000,
             sequence=_SEQUENCES.get(own["scanning sequence"][0]),
             name=str(general.get("protocol_name", "")),
         )

@@ -99,8 +99,10 @@ def _from_variables(path: Path, shape: tuple[int, ...], names: str) -> Volume:
 
     with (matlab if path.suffix.lower() == ".mat" else numpy_arrays).variables_in(path) as variables:
         fitting = [own for own in variables if long(own.shape) == long(shape)]
-        chosen = [own for own in fitting if re.search(names, own.short_name, re.IGNORECASE)] or fitting
+        named = [own for own in fitting if re.search(names, own.short_name, re.IGNORECASE)]
+        chosen = named or [own for own in fitting if own.is_logical] or fitting
         if len(chosen) != 1:
             problem = f"has {len(chosen) or 'no'} arrays of the scan's shape, {'×'.join(map(str, shape))}"
             raise ask(path, variables, problem, "save one such array by itself")
-        return Volume(_in_three_dimensions(chosen[0].read(path).reshape(shape)), None)
+        variable = chosen[0].name if len(fitting) > 1 else None
+        return Volume(_in_three_dimensions(chosen[0].read(path).reshape(shape)), None, variable=variable)
