@@ -7,20 +7,20 @@ from unittest import mock
 import jax
 import numpy as np
 
+from fitting.axes import EchoTimes
 from fitting.engine.chunk import ChunkFitter
-from fitting.engine.compiled import compiled
 from fitting.engine.minimise import StoppingRule, minimise
-from fitting.engine.objective import Voxels
-from fitting.execution.cores import separate_devices
 from fitting.planning.choices import Choices
 from fitting.planning.plan import Plan
+from fitting.runtime.compiled import compiled
+from fitting.runtime.devices import separate_devices
 
 from .common import first_and_median, real_scan, seconds
 
 
 def profile():
     scan, (device,) = real_scan("rat_brain_gre"), separate_devices(1)
-    fitter = ChunkFitter(Plan.checked(scan.te, Choices()), device)
+    fitter = ChunkFitter(Plan.checked(EchoTimes.checked(scan.te), Choices()), device)
     signals = scan.signals[: fitter.batch.voxels]
     fitter(signals)
     spent, calls, original = collections.Counter(), {}, compiled.__call__
@@ -28,7 +28,7 @@ def profile():
     def timed(self, *args, **static):
         stage = self.traceable.__name__.strip("_")
         if stage == "minimise":
-            stage += f" {args[0].model.name} {args[2].dtype}"
+            stage += f" {args[0].model.name} {args[2].rows.dtype}"
         calls.setdefault(stage, (args, static))
         start = time.perf_counter()
         result = original(self, *args, **static)
@@ -42,12 +42,12 @@ def profile():
         print(f"{stage:30}{1e6 * duration / len(signals):6.1f} µs a voxel {duration / total:5.0%}")
 
     (objective, voxels, starts, count, _), static = calls["minimise tempered float32"]
+    program = compiled(minimise)
     with fitter.settings():
         fixed = StoppingRule(max_steps=8, tol=0.0, patience=99, steps_between_refills=8)
-        step = first_and_median(lambda: minimise(objective, voxels, starts, count, fixed, **static))[1]
+        step = first_and_median(lambda: program(objective, voxels, starts, count, fixed, **static))[1]
         step /= 8 * count
-        signal, lower, upper, (sigma,) = np.split(voxels[:1].T, [-13, -7, -1])
-        one = starts[:1, :-2].T, Voxels(signal, lower, upper, sigma)
+        one = jax.device_put(starts)[np.arange(1)].start, jax.device_put(voxels)[np.arange(1)]
         cost = jax.jit(lambda objective, x, voxels: objective(x, voxels)).lower(objective, *one).cost_analysis()
         matrix = jax.device_put(np.ones((1024, 1024), np.float32))
         peak = 2 * 1024**3 / first_and_median(lambda: matrix @ matrix)[1]

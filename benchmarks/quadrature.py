@@ -6,8 +6,7 @@ Where too few points of the quadrature count, they start an ensemble of chains w
 import numpy as np
 from scipy import special, stats
 
-from fitting.engine.batch import decay_and_slopes, in_blocks
-from fitting.engine.objective import Objective
+from fitting.engine.objective import Decay
 from fitting.planning.bounds import Bounds
 from fitting.results.fits import evaluate
 
@@ -45,8 +44,7 @@ class Quadrature:
     def __init__(self, model, te, power, enough=3000, steps=400):
         """`enough` effective points spare the chains, which otherwise take so many `steps`."""
         self.model, self.te, self.enough, self.steps = model, te, enough, steps
-        coordinates = Bounds(model, {}, te.max()).coordinates
-        self.objective = Objective(model, model.solvers["contour"].final(te / te.max()), coordinates)
+        self.decay = Decay.exact(Bounds(model, {}, te.max()), te, pad=False)
         self.cube = stats.qmc.Sobol(model.dimensions(), seed=0).random_base2(power)
         self.curves = self._decays(self.cube)
         self.means, self.squares = self.curves.mean(1), (self.curves**2).sum(1)
@@ -68,8 +66,8 @@ class Quadrature:
         return points, special.logsumexp(logs) - np.log(len(self.curves))
 
     def _decays(self, unit_cube):
-        x = self.objective.coordinates.encode(_values(self.model, self.te, unit_cube))
-        return in_blocks(lambda block: decay_and_slopes(self.objective, block)[0], 256, x).T
+        x = self.decay.coordinates.encode(_values(self.model, self.te, unit_cube))
+        return self.decay.curves(x, 256).T
 
     def _chains(self, points, log_likelihood, rng):
         """Each half moves along differences between near or far members of the other half."""

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import fitting
-from fitting.execution.cache import use_compilation_cache
 from fitting.execution.quota import allowed_cores
+from fitting.runtime.jax_cache import use_compilation_cache
 
 from .common import first_and_median, real_scan
 

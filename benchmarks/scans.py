@@ -3,10 +3,10 @@
 import numpy as np
 
 import fitting
-from fitting.execution.cache import use_compilation_cache
 from fitting.io.curves import read_curves
 from fitting.noise.magnitude import add_noise
 from fitting.results.comparison import compare
+from fitting.runtime.jax_cache import use_compilation_cache
 
 from .common import SHARED, nist_spheres, real_scan
 

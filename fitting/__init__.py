@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     from .execution.arrays import fit
     from .io.results import load
     from .models import MODELS, Fractional, Mono, Parameter, Tempered, model
+    from .models.coordinates import Coordinates, DeclaredCoordinates
+    from .models.starts import Candidates
     from .report import plot_voxel
     from .results import FitResult, ModelFit
     from .studies import Design, Sensitivity, design_echoes, differentiable_fit, sensitivity
@@ -20,6 +22,8 @@ _HOMES = {
     ".execution.arrays": ("fit",),
     ".io.results": ("load",),
     ".models": ("MODELS", "Fractional", "Mono", "Parameter", "Tempered", "model"),
+    ".models.coordinates": ("Coordinates", "DeclaredCoordinates"),
+    ".models.starts": ("Candidates",),
     ".report": ("plot_voxel",),
     ".results": ("FitResult", "ModelFit"),
     ".studies": ("Design", "Sensitivity", "design_echoes", "differentiable_fit", "sensitivity"),
@@ -27,6 +31,9 @@ _HOMES = {
 
 __all__ = [
     "MODELS",
+    "Candidates",
+    "Coordinates",
+    "DeclaredCoordinates",
     "Design",
     "FitResult",
     "FitWarning",

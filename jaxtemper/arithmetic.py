@@ -7,13 +7,11 @@ several times slower than separate real arrays and polynomials.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
-
-Tree = TypeVar("Tree")
 
 # π in two parts, so that the first one's multiples are exact.
 _PI_HEAD = {4: 3.140625, 8: 3.1415926218032837}
@@ -34,15 +32,6 @@ def clamp(x: Array, low: Any, high: Any) -> Array:
     return jnp.where(x > high, high, x)
 
 
-def stored(values: Tree) -> Tree:
-    """The same values, worked out once.
-
-    XLA repeats a chain of sums and products in every loop that uses it, even for each row of a broadcast. It stores a
-    quotient, so this divides by a 1 that it cannot foresee.
-    """
-    return jax.tree.map(lambda x: x / jnp.where(x == x, 1, 2).astype(x.dtype), values)
-
-
 @jax.custom_jvp
 @jax.jit
 def cos_sin(x: Float[Array, "..."]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
@@ -53,7 +42,7 @@ def cos_sin(x: Float[Array, "..."]) -> tuple[Float[Array, "..."], Float[Array, "
     terms = range(11 if size == 8 else 6)
     cos = polynomial(rest * rest, [(-1) ** n / math.factorial(2 * n) for n in (*terms, len(terms))])
     sin = polynomial(rest * rest, [(-1) ** n / math.factorial(2 * n + 1) for n in terms]) * rest
-    # Quotients, for the reason that `stored` gives.
+    # XLA works a quotient out once, whereas it would repeat a product in every loop that uses it.
     return cos / sign, sin / sign
 
 

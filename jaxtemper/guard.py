@@ -39,7 +39,7 @@ def _call_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
 def split_by_tangent(tree: Any, tangent: Any) -> tuple[Any, Any]:
     """The leaves that are being differentiated, and the others. Equinox gives those a tangent of None."""
     has_tangent = jax.tree.map(
-        lambda leaf, own: None if leaf is None else own is not None, tree, tangent, is_leaf=_is_none
+        lambda leaf, original: None if leaf is None else original is not None, tree, tangent, is_leaf=_is_none
     )
     return eqx.partition(tree, has_tangent)
 

@@ -146,7 +146,7 @@ def _trapezoid_sum(
         if near_one is None:
             return parts
         # s^(α−β)/(s^α − z) − 1/(s − z), over its common denominator. It is not used far from 1.
-        by_beta, by_both = ((own * log_s) for own in ((1 - beta).clip(-1, 1), (alpha - beta).clip(-1, 1)))
+        by_beta, by_both = ((power * log_s) for power in ((1 - beta).clip(-1, 1), (alpha - beta).clip(-1, 1)))
         return [*parts, s, s.exp() * step * power * _expm1(by_beta), s.exp() * step * _expm1(by_both)]
 
     def term(power: Split, weight: Split, far_weight: Split, *others: Split) -> Split:

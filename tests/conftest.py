@@ -31,7 +31,7 @@ os.environ["JAXTEMPER_CACHE_DIR"] = str(Path(__file__).parents[1] / ".jaxtemper_
 
 @pytest.fixture(scope="session", autouse=True)
 def compilation_cache():
-    from fitting.execution.cache import use_compilation_cache
+    from fitting.runtime.jax_cache import use_compilation_cache
 
     use_compilation_cache()
 
@@ -39,12 +39,12 @@ def compilation_cache():
 @pytest.fixture(scope="session", autouse=True)
 def optimised_where_it_pays():
     """These few programs run for longer than they compile."""
-    from fitting.engine.compiled import _Job
+    from fitting.runtime.compiled import _Job
 
     as_asked = _Job.compile
 
     def compile(job, lowered):
-        if job.title.startswith(("pick", "local models", "minimise for tempered", "decay and slopes for tempered")):
+        if job.title.startswith(("pick", "local models", "minimise for tempered", "curves for tempered")):
             job = job._replace(options=job.options | {"xla_backend_optimization_level": 1})
         return as_asked(job, lowered)
 

@@ -16,7 +16,7 @@ import jaxtemper
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
 def test_notebook(path):
     notebook = nbformat.read(path, as_version=4)
-    share_the_cache = "from fitting.execution.cache import use_compilation_cache; use_compilation_cache()"
+    share_the_cache = "from fitting.runtime.jax_cache import use_compilation_cache; use_compilation_cache()"
     notebook.cells.insert(0, nbformat.v4.new_code_cell(share_the_cache))
     nbclient.NotebookClient(notebook, timeout=400, resources={"metadata": {"path": path.parent}}).execute()
     assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))

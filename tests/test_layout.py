@@ -5,8 +5,9 @@ from support import ROOT
 
 from docs import write_api
 
-FLOW = "common noise kernels optimizers models planning engine posterior results execution io simulation studies"
-ORDER = [*FLOW.split(), "report", "paper", "workflows", "cli"]
+PARTS = "common runtime axes noise likelihoods dictionary linear kernels optimizers models"
+FLOW = "planning engine posterior results execution io simulation studies report paper workflows cli"
+ORDER = f"{PARTS} {FLOW}".split()
 
 
 def test_no_import_runs_against_the_flow_of_data():

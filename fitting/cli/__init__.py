@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import io
+import logging
 import os
 import signal
 import sys
@@ -13,6 +14,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from ..common.errors import REPORTED, describe
+from ..common.log import log
 from . import fits, studies
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
@@ -37,10 +39,19 @@ def _root(
     """Fit multi-echo MRI with the tempered fractional Bloch model, its rivals, and your own."""
 
 
+class _Printer(logging.Handler):
+    """Unlike the usual handlers, it lets a full disk or a closed pipe end the run."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(record.getMessage())
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """The exit status: 0, 2 for a mistake in the input or a failing disk, and 130 for an interrupt."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(line_buffering=True, errors="backslashreplace")
+    log.handlers[:], log.propagate = [_Printer()], False
+    log.setLevel(logging.INFO)
     try:
         app(arguments, prog_name="jaxtemper")
     except SystemExit as ending:
@@ -49,6 +60,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return int(ending.code or 0)
     except REPORTED as error:
         print(f"error: {describe(error)}", file=sys.stderr)
+    finally:
+        log.handlers[:], log.propagate = [], True
+        log.setLevel(logging.NOTSET)
     return 2
 
 

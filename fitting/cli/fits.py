@@ -26,7 +26,7 @@ from .parsing import (
     three_integers,
     word_or_number,
 )
-from .startup import import_nibabel_alone, require_present, with_head_start, with_jax
+from .startup import import_nibabel_alone, require_present, with_jax, with_preloading
 
 if TYPE_CHECKING:
     from ..workflows.options import FitOptions
@@ -79,7 +79,7 @@ class _FitFlags:
         on_default_workers = self.solver == "contour" and self.device != "gpu" and not (self.workers or self.scheduler)
         with (
             with_jax(beyond_the_engine=":" in (self.models or "")),
-            with_head_start() if on_default_workers else contextlib.nullcontext(),
+            with_preloading() if on_default_workers else contextlib.nullcontext(),
         ):
             import_nibabel_alone()
             yield
@@ -137,14 +137,14 @@ class Fit(_FitFlags):
             name: getattr(self, name) for name in ("series", "volume", "mask", "labels", "variable", "te_variable")
         }
         if (table := curves.table_among(self.inputs)) is None:
-            fit_files(self.inputs, self.out, self.options(), print, **for_images)
+            fit_files(self.inputs, self.out, self.options(), **for_images)
         elif any(value is not None for value in (*for_images.values(), self.te)):
             raise InputError(
                 "a table holds its own times and curves, so --te, --mask, --labels, --series, --volume and "
                 "--variable do not apply"
             )
         else:
-            fit_curves(table, self.out, self.options(), print)
+            fit_curves(table, self.out, self.options())
 
 
 @dataclass
@@ -181,10 +181,10 @@ class Bids(_FitFlags):
             raise InputError(f"unexpected argument {left_over[0]}; subjects go after --participant-label")
         subjects = names([*(self.participant_label or ()), *left_over])
         if self.level == "group":
-            summarise_group(self.bids_dir, self.out_dir, subjects, self.overwrite, print)
+            summarise_group(self.bids_dir, self.out_dir, subjects, self.overwrite)
         else:
             others = OtherDatasets(self.labels, self.masks, self.labels_match, self.masks_match)
-            fit_dataset(self.bids_dir, self.out_dir, subjects, others, self.options(), print)
+            fit_dataset(self.bids_dir, self.out_dir, subjects, others, self.options())
 
 
 def plot(
@@ -201,4 +201,4 @@ def plot(
     from ..workflows.voxel import plot_voxels
 
     with with_jax(beyond_the_engine=False):
-        plot_voxels(fit_dir, [three_integers(text, "--voxel") for text in voxel], out, data, print)
+        plot_voxels(fit_dir, [three_integers(text, "--voxel") for text in voxel], out, data)

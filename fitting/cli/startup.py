@@ -23,7 +23,7 @@ def with_jax(beyond_the_engine: bool = True) -> Iterator[None]:
     """
     import jax
 
-    from ..execution.cache import use_compilation_cache
+    from ..runtime.jax_cache import use_compilation_cache
 
     if beyond_the_engine:
         use_compilation_cache()
@@ -42,14 +42,14 @@ def import_nibabel_alone() -> None:
         del sys.modules["pydicom"]
 
 
-def with_head_start() -> contextlib.AbstractContextManager[None]:
+def with_preloading() -> contextlib.AbstractContextManager[None]:
     """For a fit on the default workers: its programs start to load while the rest of the package is imported."""
-    from ..engine import store
-    from ..engine.loading import head_start
-    from ..execution.cores import separate_devices
     from ..execution.quota import allowed_cores
+    from ..runtime import store
+    from ..runtime.devices import separate_devices
+    from ..runtime.loading import preloading
 
     has_time_to_spare = "fitting.models" not in sys.modules and allowed_cores() > 1
     if has_time_to_spare and store.folder() and (devices := separate_devices(allowed_cores())):
-        return head_start(devices[0])
+        return preloading(devices[0])
     return contextlib.nullcontext()

@@ -11,7 +11,7 @@ from .parsing import EchoTimes, Out, Overwrite, Solver, TimeUnit, assignments, n
 from .startup import with_jax
 
 if TYPE_CHECKING:
-    from ..models import Kind
+    from ..models import ModelClass
 
 Fixed = Annotated[list[str] | None, Option("--known", metavar="NAMES", help="Parameters that need not be estimated.")]
 Repeats = Annotated[int, Option("--monte-carlo", min=0, metavar="N", help="Check the bounds with N simulated fits.")]
@@ -34,7 +34,7 @@ def simulate(
     """Write a simulated phantom with its true parameters. By default it has 30 echoes, 2 ms apart."""
     import numpy as np
 
-    from ..planning.plan import checked_times
+    from .. import axes
     from ..workflows.simulate import Recipe, write_phantom, write_study
 
     size = three_integers(shape or ("96,112,3" if phantom == "brain" else "48,48,1"), "--shape")
@@ -42,12 +42,12 @@ def simulate(
         raise InputError("--shape must be at least 5,5,1 to hold the regions")
     if not snr > 0:
         raise InputError("--snr must be positive; use inf for no noise")
-    times = checked_times(seconds(te, te_unit)) if te else np.arange(1, 31) / 500
+    times = np.array(axes.EchoTimes.checked(seconds(te, te_unit)).positions) if te else np.arange(1, 31) / 500
     recipe = Recipe(phantom, size, times, snr, seed)
     if subjects:
-        write_study(out, recipe, subjects, overwrite, print)
+        write_study(out, recipe, subjects, overwrite)
     else:
-        write_phantom(out, recipe, overwrite, print)
+        write_phantom(out, recipe, overwrite)
 
 
 @with_jax()
@@ -80,7 +80,7 @@ def sensitivity(
             raise InputError(
                 "--fit supplies the parameters and times, so --param, --te, --sweep and --monte-carlo do not apply"
             )
-        studying.study_fit(fit, model, sigma, names(known), solver, folder, print)
+        studying.study_fit(fit, model, sigma, names(known), solver, folder)
         return
     if model is None or te is None:
         raise InputError("give --model, --param and --te, or a finished fit with --fit")
@@ -94,7 +94,7 @@ def sensitivity(
     noise = sigma or float(np.mean(values["A0"])) / 100
     times = seconds(te, te_unit)
     studying.study_parameters(
-        tissue, times, noise, next(iter(swept), None), repeats, folder, print, fixed=names(known), solver=solver
+        tissue, times, noise, next(iter(swept), None), repeats, folder, fixed=names(known), solver=solver
     )
 
 
@@ -141,7 +141,7 @@ def design(
         "spacing": spacing * times.max() / max(earliest, latest),
     }
     noise = sigma or float(np.mean(values["A0"])) / 1000
-    designing.design(tissues, limits, names(target), noise, repeats, folder, print, fixed=names(known), solver=solver)
+    designing.design(tissues, limits, names(target), noise, repeats, folder, fixed=names(known), solver=solver)
 
 
 @with_jax()
@@ -153,10 +153,10 @@ def reproduce(
     """Regenerate the tables and figures of Feng, Liu, Anh and Qin (2021)."""
     from ..workflows.reproduce import reproduce_paper
 
-    reproduce_paper(out, full, overwrite, print)
+    reproduce_paper(out, full, overwrite)
 
 
-def _complete(model: str, values: dict[str, Any]) -> tuple["Kind", dict[str, Any]]:
+def _complete(model: str, values: dict[str, Any]) -> tuple["ModelClass", dict[str, Any]]:
     """The model with any constants that `values` set, and a value for each of its parameters."""
     from ..models import find_model
 

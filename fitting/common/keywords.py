@@ -20,7 +20,9 @@ def takes_fields_of(*kinds: type) -> Callable[[Function], Function]:
 
     def describe(function: Function) -> Function:
         signature = inspect.signature(function)
-        arguments = {name: own for name, own in signature.parameters.items() if own.kind != own.VAR_KEYWORD}
+        arguments = {
+            name: argument for name, argument in signature.parameters.items() if argument.kind != argument.VAR_KEYWORD
+        }
         for kind in kinds:
             for name, field in inspect.signature(kind).parameters.items():
                 arguments.setdefault(name, field.replace(kind=field.KEYWORD_ONLY))

@@ -20,10 +20,11 @@ class Status(enum.IntEnum):
     CLIPPED = 7
 
 
-def screen(signals: Float[np.ndarray, "echoes voxels"]) -> UInt8[np.ndarray, " voxels"]:
-    """Why each voxel cannot be fitted, or CONVERGED if it can."""
-    peak, least = signals.max(0), signals.min(0)
-    faults = [~(np.isfinite(peak) & np.isfinite(least)), peak <= 0, peak == least]
+def screen(signals: Float[np.ndarray, "samples voxels"], is_signed: bool = False) -> UInt8[np.ndarray, " voxels"]:
+    """Why each voxel cannot be fitted, or CONVERGED if it can. Only a model that `is_signed` fits negative data."""
+    most, least = signals.max(0), signals.min(0)
+    has_no_signal = (most == 0) & (least == 0) if is_signed else most <= 0
+    faults = [~(np.isfinite(most) & np.isfinite(least)), has_no_signal, most == least]
     return np.select(faults, [Status.NOT_FINITE, Status.NO_SIGNAL, Status.CONSTANT], Status.CONVERGED).astype(np.uint8)
 
 

@@ -1,1 +1,1 @@
-"""The compiled core of a fit. It sees signals scaled to a peak of 1, and times scaled to a last echo of 1."""
+"""The least-squares fit of a chunk of voxels. `chunk` is where to start reading; docs/development.md is the guide."""

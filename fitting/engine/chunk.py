@@ -1,75 +1,65 @@
-"""Fit every model of a plan to one chunk of voxels, on one device."""
+"""Fit every model of a plan to one chunk of voxels, on one device, and work out its maps."""
 
 import contextlib
+import dataclasses
 import functools
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, UInt8
+from numpy.typing import DTypeLike
 
+from ..common.arrays import Curves, Lanes, assign, take
 from ..common.status import Status, screen
+from ..linear import Scale
+from ..linear.offset_limit import offset_limit
 from ..models.base import embed
 from ..models.coordinates import Parameters
 from ..noise.clipping import is_clipped
 from ..planning import paper
-from ..planning.bounds import Bounds, Scale, echoes_needed
+from ..planning.bounds import Bounds, samples_needed
 from ..planning.maps import OFFSET_LIMIT, Map, model_codes
 from ..planning.plan import Plan, Task
-from . import assess
-from .batch import Batch, filled_up, in_blocks, with_empty_echoes
+from ..runtime.shapes import Batch, in_blocks, pad_positions, pad_samples
 from .decay_time import decay_times
+from .multistart import MultiStart, Optimum, count_samples
 from .objective import Voxels
-from .offset import offset_limit
-from .search import Optimum, Search
 from .statistics import information_criteria
+from .uncertainty import parameters, uncertainty
 
-# A larger model must beat a nested one by more than the optimiser's own tolerance to count as different.
+# A larger model must beat a nested one by more than the optimiser's tolerance to count as different.
 _TIE = 1e-6
 
 
-def record_type(maps: list[Map], floats: Any = np.float64) -> np.dtype:
+def record_type(maps: list[Map], floats: DTypeLike = np.float64) -> np.dtype:
     """One voxel's results. Each field is named as its map is."""
-    return np.dtype([(own.name, own.dtype or floats) for own in maps])
+    return np.dtype([(output.name, output.dtype or floats) for output in maps])
 
 
 class _Fit(NamedTuple):
+    """One model's fit of a batch. `values` are in the user's units, and `squared_error` is of the scaled data."""
+
     optimum: Optimum
     values: Parameters
-    squared_error: np.ndarray
+    squared_error: Lanes
     bounds: Bounds
     voxels: Voxels
-    scale: Scale
-    search: Search
-
-
-class _Contained(NamedTuple):
-    """A smaller model's optimum, as a point of a larger one. Its error is infinite where the bounds exclude it."""
-
-    x: np.ndarray
-    error: np.ndarray
-    converged: np.ndarray
-
-
-def _contained(smaller: _Fit, coordinates: np.ndarray, voxels: Voxels) -> _Contained:
-    x = np.concatenate([coordinates, smaller.optimum.x[-2:]])
-    inside = x.clip(voxels.lower, voxels.upper)
-    is_allowed = np.isclose(x, inside, 1e-12, 1e-15).all(0)
-    return _Contained(inside, np.where(is_allowed, smaller.squared_error, np.inf), smaller.optimum.converged)
+    multistart: MultiStart
 
 
 class ChunkFitter:
-    def __init__(self, plan: Plan, device: Any) -> None:
-        self.plan, self.device = plan, device
-        self.order = np.argsort(plan.te, kind="stable")
-        self.te = np.array(plan.te)[self.order]
-        self.batch = Batch.sized_for(device.platform, len(plan.te))
-        self._searches: dict[str, Search] = {}
+    """Holds a plan's programs and dictionaries on one device. Several threads may call it at once."""
+
+    def __init__(self, plan: Plan, device: jax.Device) -> None:
+        self.plan, self.device, self.positions = plan, device, plan.axis.increasing
+        self.batch = Batch.sized_for(device.platform, len(plan.axis))
+        self._multistarts: dict[str, MultiStart] = {}
         self._lock = threading.Lock()
 
-    def __call__(self, signals: Float[np.ndarray, "voxels echoes"]) -> np.ndarray:
+    def __call__(self, signals: Float[np.ndarray, "voxels samples"]) -> np.ndarray:
         """One `record_type` for each voxel."""
         signals, status = self.prepared(signals)
         records = self._empty_records(status)
@@ -85,160 +75,167 @@ class ChunkFitter:
 
     @contextlib.contextmanager
     def settings(self) -> Iterator[None]:
-        """These belong to a thread, so a worker cannot inherit them."""
+        """Float64 and the device. These settings belong to a thread, so a worker cannot inherit them."""
         with jax.enable_x64(True), jax.default_device(self.device), np.errstate(all="ignore"):
             yield
 
-    def rehearsals(self) -> list[Callable[[], Any]]:
-        """Calls on a made-up voxel that between them compile what a chunk needs, the slowest first.
-
-        A chunk meets its programs one after another. These can run side by side, each within `settings`. Only one
-        thread at a time can trace, so the second call is one that soon has something to compile.
-        """
-        signal, one = np.exp(-self.te / self.te[-1])[:, None], np.ones(1)
-        searches, others = [], []
-        for task in reversed(self.plan.tasks):
-            if self._has_one_start(task):
-                continue
-            voxel = Voxels(signal, *task.bounds.box(Scale(one, one)), 0.01 * one)
-            *descents, grid = self._search(task.label, task.bounds, use_grid=True).rehearsals(voxel, len(task.nested))
-            searches += descents
-            others.append(grid)
-            if task.label in self.plan.labels:
-                values = task.bounds.coordinates.decode((voxel.lower[:-2] + voxel.upper[:-2]) / 2)
-                others.append(functools.partial(decay_times, task.bounds, values, signal, self.te, self.batch.block))
-        return [*searches[:1], functools.partial(self.scale, signal), *searches[1:], *others]
-
-    def prepared(self, signals: Float[np.ndarray, "voxels echoes"]) -> tuple[np.ndarray, np.ndarray]:
-        """The signals as (echoes in order, voxels), with NaN where they are clipped, and which can be fitted."""
-        ordered = np.ascontiguousarray(signals.T[self.order], np.float64)
-        status = screen(ordered)
+    def prepared(self, signals: Float[np.ndarray, "voxels samples"]) -> tuple[Curves, UInt8[np.ndarray, " voxels"]]:
+        """The signals with voxels last, samples in order and NaN where they are clipped, and each one's status."""
+        ordered = np.ascontiguousarray(signals.T[self.plan.row_order], np.float64)
+        status = screen(ordered, self.plan.is_signed)
         if self.plan.ceilings:
-            clipped = is_clipped(signals, self.plan.ceilings).T[self.order]
+            clipped = is_clipped(signals, self.plan.ceilings).T[self.plan.row_order]
             ordered[clipped] = np.nan
-            nothing_left = ~(np.fmax.reduce(ordered) > np.fmin.reduce(ordered)) | ~(np.fmax.reduce(ordered) > 0)
+            unclipped = np.stack([np.fmin.reduce(ordered), np.fmax.reduce(ordered)])
+            nothing_left = screen(unclipped, self.plan.is_signed) != Status.CONVERGED
             status[clipped.any(0) & nothing_left & (status != Status.NOT_FINITE)] = Status.CLIPPED
         return ordered, status
 
-    def scale(self, signals: np.ndarray, te: np.ndarray | None = None) -> Scale:
-        """Each voxel's peak, and the most that its C may be by default."""
-        peak = np.fmax.reduce(signals)
+    def scale(self, signals: Curves, positions: np.ndarray | None = None) -> Scale:
+        """Each voxel's peak, and the most that its offset may be by default."""
+        peak = np.fmax.reduce(abs(signals))
         if not self.plan.limits_offset:
             return Scale(peak, peak)
-        te = filled_up(self.te if te is None else te)
-        scaled = with_empty_echoes(signals / peak, len(te))
-        limits = in_blocks(lambda block: offset_limit(block, te), self.batch.block, scaled)
-        return Scale(peak, limits * peak)
+        positions = pad_positions(self.positions if positions is None else positions)
+        scaled = pad_samples(signals / peak, len(positions))
+        return Scale(peak, peak * in_blocks(lambda block: offset_limit(block, positions), self.batch.block, scaled))
 
-    def without_echo(self, signals: np.ndarray, echo: int) -> tuple[np.ndarray, Scale]:
-        """The signals with no weight on one echo, and the scale of a train that never had it."""
-        others, kept = signals.copy(), np.delete(self.te, echo)
-        others[echo] = np.nan
-        return others, self.scale(others, self.te.clip(kept[0], kept[-1]))
+    def without_sample(self, signals: Curves, sample: int) -> tuple[Curves, Scale]:
+        """The signals with no weight on one sample, and the scale of a scan that never had it."""
+        others, kept = signals.copy(), np.delete(self.positions, sample)
+        others.reshape(len(self.positions), -1, signals.shape[1])[sample] = np.nan
+        return others, self.scale(others, self.positions.clip(kept[0], kept[-1]))
 
-    def _empty_records(self, status: np.ndarray) -> np.ndarray:
-        records = np.zeros(len(status), record_type(self.plan.maps))
-        for own in self.plan.maps:
-            if own.measure == "status":
-                records[own.name] = status
-            elif own.dtype is None:
-                records[own.name] = np.nan
-        return records
-
-    def _maps(self, signals: np.ndarray) -> Parameters:
-        fits = self._fit(signals, self.scale(signals))
+    def _maps(self, signals: Curves) -> Parameters:
+        scale = self.scale(signals)
+        fits = self._fit_all(signals, scale)
         left_out_errors = self._cross_validate(signals) if self.plan.choices.cross_validate else {}
-        maps: Parameters = {}
+        maps: Parameters = {OFFSET_LIMIT.name: scale.offset_limit} if self.plan.limits_offset else {}
         for label, task in self.plan.reported.items():
-            own = self._measures(task, fits[label]) | left_out_errors.get(label, {})
-            maps |= {f"{label}_{name}": values for name, values in self._where_determined(task, signals, own).items()}
-        if self.plan.limits_offset:
-            maps[OFFSET_LIMIT.name] = fits[self.plan.labels[0]].scale.offset_limit
+            measures = self._measures(task, fits[label], scale.peak) | left_out_errors.get(label, {})
+            measures = self._blank_if_too_clipped(task, signals, measures)
+            maps |= {f"{label}_{name}": values for name, values in measures.items()}
 
         codes = model_codes(self.plan.labels)
         scores = np.stack([maps[f"{label}_aicc"] for label in codes])
         best = np.array(list(codes.values()))[np.where(np.isnan(scores), np.inf, scores).argmin(0)]
-        maps["best_model"] = np.where(np.isnan(scores).all(0), 0, best)
-        return maps
+        return maps | {"best_model": np.where(np.isnan(scores).all(0), 0, best)}
 
-    def _where_determined(self, task: Task, signals: np.ndarray, own: Parameters) -> Parameters:
-        """A model has no fit in a voxel whose clipping leaves it too few echo times."""
-        if not self.plan.ceilings:
-            return own
-        first_of_each_time = np.unique(self.te, return_index=True)[1]
-        times_left = np.logical_or.reduceat(~np.isnan(signals), first_of_each_time).sum(0)
-        too_few = times_left < echoes_needed(task.model, task.bounds.ranges)
-        blanks = {"status": Status.CLIPPED, "at_bound": 0, "unidentified": 0}
-        return {name: np.where(too_few, blanks.get(name, np.nan), values) for name, values in own.items()}
-
-    def _measures(self, task: Task, fit: _Fit) -> Parameters:
-        samples, peak = fit.voxels.samples(), fit.scale.peak
-        mse = fit.squared_error * peak**2 / samples
-        variance = np.where(samples > task.free, fit.squared_error / (samples - task.free), np.nan)
-        own = {name: fit.values[name] for name in task.model.reported()}
-        gain = fit.search.prediction(fit.optimum, fit.voxels)[1]
-        own |= assess.uncertainty(fit.optimum, fit.voxels, fit.bounds, peak, variance, gain, self.plan.limits_offset)
-        own["aicc"], own["bic"] = information_criteria(mse, peak, samples, task.free)
-        ending = np.where(fit.optimum.converged, Status.CONVERGED, Status.STEP_LIMIT)
-        status = np.where(np.isfinite(mse), ending, Status.FAILED)
-        own["decay_time"] = decay_times(fit.bounds, fit.values, fit.optimum.curve, self.te, self.batch.block)
-        return own | {"mse": mse, "status": status}
-
-    def _fit(self, signals: np.ndarray, scale: Scale) -> dict[str, _Fit]:
-        """A sample that is NaN is left out."""
+    def _fit_all(self, signals: Curves, scale: Scale) -> dict[str, _Fit]:
+        """From the simplest model up, since each starts from those that it contains."""
         scaled = signals / scale.peak
         fits: dict[str, _Fit] = {}
         for task in self.plan.tasks:
-            fits[task.label] = self._fit_task(task, scaled, scale, fits)
+            fits[task.label] = self._fit(task, scaled, scale, fits)
         return fits
 
-    def _fit_task(self, task: Task, signal: np.ndarray, scale: Scale, earlier: dict[str, _Fit]) -> _Fit:
-        bounds, peak = task.bounds, scale.peak
-        special_cases = [embed(task.model, label, earlier[label].values) for label in task.nested]
-        starts = special_cases
-        one_start = self._has_one_start(task)
-        if one_start:
+    def _fit(self, task: Task, signal: Curves, scale: Scale, earlier: dict[str, _Fit]) -> _Fit:
+        bounds = task.bounds
+        nested = {label: embed(task.model, label, earlier[label].values) for label in task.nested}
+        starts = list(nested.values())
+        if self._has_one_start(task):
             bounds, start = paper.as_in_the_paper(bounds, {label: fit.values for label, fit in earlier.items()})
             starts = [start]
-        search = self._search(task.label, bounds, use_grid=not one_start)
-        voxels = Voxels(signal, *bounds.box(scale), (self.plan.choices.sigma or 0.0) / peak)
+        multistart = self._multistart(task, bounds)
+        voxels = Voxels(signal, *bounds.box(scale), (self.plan.choices.sigma or 0.0) / scale.peak)
 
-        given = np.empty((task.model.dimensions(), len(peak), len(starts)))
+        given = np.empty((*voxels.lower.shape, len(starts)))
         for position, start in enumerate(starts):
             given[..., position] = bounds.coordinates.encode(start)
-        contained = [
-            _contained(earlier[label], bounds.coordinates.encode(values), voxels)
-            for label, values in zip(task.nested, special_cases, strict=True)
-        ]
-        optimum = search(voxels, given, np.fmin.reduce([own.error for own in contained], initial=np.inf))
-        error = search.squared_error(optimum, voxels)
+        rivals = [_as_special_case(earlier[label], bounds, values, voxels) for label, values in nested.items()]
+        optimum = multistart.fit(voxels, given, np.fmin.reduce([error for _, error in rivals], initial=np.inf))
+        error = multistart.squared_error(optimum, voxels)
 
-        # Where a contained model's optimum is allowed and as good, it is kept.
-        for x, own_error, converged in contained:
-            wins = (own_error < np.inf) & ~(error < (1 - _TIE) * own_error)
-            if wins.any():
-                kept = search.complete(x[:, wins], voxels.only(wins))
-                optimum.update(wins, kept._replace(x=x[:, wins], converged=converged[wins]))
-                error = np.where(wins, own_error, error)
-        return _Fit(optimum, assess.parameters(optimum.x, bounds, scale), error, bounds, voxels, scale, search)
+        # Where a nested model's optimum is allowed and as good, it is kept.
+        for rival, rival_error in rivals:
+            if (wins := (rival_error < np.inf) & ~(error < (1 - _TIE) * rival_error)).any():
+                exact = multistart.evaluate(rival.x[:, wins], *take((voxels, rival.coefficients), wins))
+                assign(optimum, wins, dataclasses.replace(exact, x=rival.x[:, wins], converged=rival.converged[wins]))
+                error = np.where(wins, rival_error, error)
+        return _Fit(optimum, parameters(optimum, bounds, scale), error, bounds, voxels, multistart)
+
+    def _measures(self, task: Task, fit: _Fit, peak: Lanes) -> Parameters:
+        """One model's maps, without its name."""
+        samples, optimum = count_samples(fit.voxels), fit.optimum
+        mse = fit.squared_error * peak**2 / samples
+        variance = np.where(samples > task.free, fit.squared_error / (samples - task.free), np.nan)
+        _, derivative = fit.multistart.expected(optimum, fit.voxels)
+        gain = self.plan.likelihood.weigh(fit.voxels.signal).root_weights * derivative
+        measures = {name: fit.values[name] for name in task.model.reported()}
+        measures |= uncertainty(optimum, fit.voxels, fit.bounds, peak, variance, gain, self.plan.limited_offsets)
+        measures["aicc"], measures["bic"] = information_criteria(mse, peak, samples, task.free)
+        measures["decay_time"] = decay_times(fit.bounds, fit.values, optimum.curve, self.positions, self.batch.block)
+        ending = np.where(optimum.converged, Status.CONVERGED, Status.STEP_LIMIT)
+        return measures | {"mse": mse, "status": np.where(np.isfinite(mse), ending, Status.FAILED)}
+
+    def _blank_if_too_clipped(self, task: Task, signals: Curves, measures: Parameters) -> Parameters:
+        """A model has no fit in a voxel whose clipping leaves it too few distinct positions."""
+        if not self.plan.ceilings:
+            return measures
+        first_at_each_position = np.unique(self.positions, return_index=True)[1]
+        left = np.logical_or.reduceat(~np.isnan(signals), first_at_each_position).sum(0)
+        too_few = left < samples_needed(task.model, task.bounds.ranges)
+        blanks = {"status": Status.CLIPPED, "at_bound": 0, "unidentified": 0}
+        return {name: np.where(too_few, blanks.get(name, np.nan), values) for name, values in measures.items()}
+
+    def _cross_validate(self, signals: Curves) -> dict[str, Parameters]:
+        """Each sample is predicted by a whole fit of the others, which never sees the full fit's result."""
+        totals = {label: np.zeros(signals.shape[1]) for label in self.plan.labels}
+        for sample in range(len(self.positions)):
+            others, scale = self.without_sample(signals, sample)
+            refits, is_left_out = self._fit_all(others, scale), np.isnan(others) & ~np.isnan(signals)
+            for label, total in totals.items():
+                refit = refits[label]
+                errors = refit.multistart.expected(refit.optimum, refit.voxels)[0] * scale.peak - signals
+                total += np.sum((self.plan.likelihood.root_weights * errors) ** 2, axis=0, where=is_left_out)
+        samples = np.count_nonzero(~np.isnan(signals), axis=0)
+        return {label: {"loo_mse": total / samples} for label, total in totals.items()}
+
+    def _empty_records(self, status: np.ndarray) -> np.ndarray:
+        records = np.zeros(len(status), record_type(self.plan.maps))
+        for output in self.plan.maps:
+            if output.measure == "status":
+                records[output.name] = status
+            elif output.dtype is None:
+                records[output.name] = np.nan
+        return records
 
     def _has_one_start(self, task: Task) -> bool:
         return self.plan.choices.procedure == "paper" and task.model is paper.MODEL
 
-    def _search(self, label: str, bounds: Bounds, use_grid: bool) -> Search:
+    def _multistart(self, task: Task, bounds: Bounds) -> MultiStart:
         with self._lock:
-            if label not in self._searches:
-                self._searches[label] = Search(self.plan.choices, bounds, self.te / bounds.t_max, self.batch, use_grid)
-            return self._searches[label]
+            if task.label not in self._multistarts:
+                self._multistarts[task.label] = MultiStart(self.plan, bounds, self.batch, not self._has_one_start(task))
+            return self._multistarts[task.label]
 
-    def _cross_validate(self, signals: np.ndarray) -> dict[str, Parameters]:
-        """Each echo is predicted by a whole fit of the others, which never sees the full fit's result."""
-        totals = {label: np.zeros(signals.shape[1]) for label in self.plan.labels}
-        for echo, measured in enumerate(signals):
-            refits = self._fit(*self.without_echo(signals, echo))
-            for label, total in totals.items():
-                refit = refits[label]
-                predicted = refit.search.prediction(refit.optimum, refit.voxels)[0][echo] * refit.scale.peak
-                total += np.where(np.isnan(measured), 0, (predicted - measured) ** 2)
-        samples = np.count_nonzero(~np.isnan(signals), axis=0)
-        return {label: {"loo_mse": total / samples} for label, total in totals.items()}
+    def warm_ups(self) -> list[Callable[[], object]]:
+        """Calls on a made-up voxel that between them compile what a chunk needs, the slowest first.
+
+        A chunk meets its programs one after another, but these can run side by side, each within `settings`. Only one
+        thread at a time can trace, so the second call is one that soon has something to compile.
+        """
+        signal, one = np.exp(-np.linspace(0, 1, len(self.plan.row_order)))[:, None], np.ones(1)
+        descents, others = [], []
+        for task in (task for task in reversed(self.plan.tasks) if not self._has_one_start(task)):
+            voxel = Voxels(signal, *task.bounds.box(Scale(one, one)), 0.01 * one)
+            *calls, search = self._multistart(task, task.bounds).warm_ups(voxel, len(task.nested))
+            descents += calls
+            others.append(search)
+            if task.label in self.plan.labels:
+                values = task.bounds.coordinates.decode((voxel.lower + voxel.upper) / 2)
+                others.append(
+                    functools.partial(decay_times, task.bounds, values, signal, self.positions, self.batch.block)
+                )
+        return [*descents[:1], functools.partial(self.scale, signal), *descents[1:], *others]
+
+
+def _as_special_case(smaller: _Fit, bounds: Bounds, values: Parameters, voxels: Voxels) -> tuple[Optimum, Lanes]:
+    """A nested model's optimum as a point of a larger model, and its error, which is infinite outside the bounds."""
+    wanted = bounds.coordinates.encode(values), smaller.optimum.coefficients
+    x = wanted[0].clip(voxels.lower, voxels.upper)
+    coefficients = {name: wanted[1][name].clip(*ends) for name, ends in voxels.linear_limits.items()}
+    asked, inside = (np.vstack(jax.tree.leaves(point)) for point in (wanted, (x, coefficients)))
+    is_allowed = np.isclose(asked, inside, 1e-12, 1e-15).all(0)
+    point = dataclasses.replace(smaller.optimum, x=x, coefficients=coefficients)
+    return point, np.where(is_allowed, smaller.squared_error, np.inf)

@@ -2,17 +2,16 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
 
-from ..kernels import Curves
-from ..models import Kind
+from ..common.arrays import Curves, Lanes, Points
+from ..models import ModelClass
 from ..models.coordinates import Coordinates, Parameters
 from ..planning.bounds import Bounds
-from .batch import in_blocks
-from .compiled import compiled
-from .objective import Objective
+from ..runtime.compiled import compiled
+from ..runtime.shapes import in_blocks
+from .objective import Decay
 
 WINDOW = np.geomspace(0.25, 1, 32)
 _SHIFT = 0.3
@@ -27,12 +26,14 @@ def decay_times(bounds: Bounds, values: Parameters, curves: np.ndarray, te: np.n
         return values[model.decay_time_is]
     guess = model.guess_decay_time(values)
     if guess is None:
-        below = (curves <= _LEVEL) & (te[:, None] > 0)
+        below = (curves[:: model.values_per_sample] <= _LEVEL) & (te[:, None] > 0)
         guess = np.where(below.any(0), te[below.argmax(0)], te[-1])
     return decay_time(model, bounds.coordinates, values, guess, lanes)
 
 
-def decay_time(model: Kind, coordinates: Coordinates, values: Parameters, guess: np.ndarray, lanes: int) -> np.ndarray:
+def decay_time(
+    model: ModelClass, coordinates: Coordinates, values: Parameters, guess: np.ndarray, lanes: int
+) -> np.ndarray:
     """Samples the curve in a window that ends at `guess`, and shifts the window until it holds the crossing.
 
     NaN for a decay that never gets there.
@@ -42,8 +43,8 @@ def decay_time(model: Kind, coordinates: Coordinates, values: Parameters, guess:
     for _ in range(_MOST_SHIFTS):
         if not len(pending):
             break
-        own = {name: all_of_them[pending] for name, all_of_them in values.items()}
-        curves = in_windows(model, coordinates, own, WINDOW, ends[pending], lanes)
+        remaining = {name: all_of_them[pending] for name, all_of_them in values.items()}
+        curves = in_windows(model, coordinates, remaining, WINDOW, ends[pending], lanes)
         after = (curves <= _LEVEL).argmax(0)
         found = after > 0
         # These axes make a stretched exponential a straight line.
@@ -57,15 +58,15 @@ def decay_time(model: Kind, coordinates: Coordinates, values: Parameters, guess:
 
 
 def in_windows(
-    model: Kind, coordinates: Coordinates, values: Parameters, window: np.ndarray, ends: np.ndarray, lanes: int
+    model: ModelClass, coordinates: Coordinates, values: Parameters, window: np.ndarray, ends: np.ndarray, lanes: int
 ) -> np.ndarray:
     """Each voxel's decay at the fractions `window` of its own time in `ends`."""
-    objective = Objective(model, model.solvers["contour"].final(window), coordinates)
+    decay = Decay(model, model.solvers["contour"].final(window), coordinates)
     x = dataclasses.replace(coordinates, t_max=ends).encode(values)
-    return in_blocks(functools.partial(_decay, objective), lanes, x, ends)
+    return in_blocks(functools.partial(_decay, decay), lanes, x, ends)
 
 
 @compiled
-def _decay(objective: Objective, x: Any, ends: Any) -> Curves:
-    stretched = dataclasses.replace(objective.coordinates, t_max=ends)
-    return dataclasses.replace(objective, coordinates=stretched).decay(x)[0]
+def _decay(decay: Decay, x: Points, ends: Lanes) -> Curves:
+    stretched = dataclasses.replace(decay.coordinates, t_max=ends)
+    return dataclasses.replace(decay, coordinates=stretched)(x)[0]

@@ -1,160 +1,171 @@
 """The one optimisation loop: any optax transformation, inside bounds, with a stopping rule for each problem.
 
-A fixed number of lanes works through a queue of problems. A lane whose problem has stopped takes the next one, so
-slow voxels never hold up fast ones, and no arithmetic ever mixes two lanes.
+A problem is one start of one voxel. A fixed number of lanes works through a queue of them. A lane whose problem has
+stopped takes the next one, so slow voxels never hold up fast ones, and no arithmetic ever mixes two lanes.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..kernels.base import Lanes, where_lanes
-from .compiled import compiled
-from .objective import Evaluation, Objective, Point, Voxels
+from ..common.arrays import Lanes, Points, take, where_lanes
+from ..linear import Evaluation
+from ..optimizers import Optimizer
+from ..runtime.shapes import Table
+from .objective import Objective, Voxels
 
 
-class StoppingRule(NamedTuple):
-    """Converged once `patience` steps in a row have each changed the loss by less than `tol` of it.
+class StoppingRule(eqx.Module):
+    """When a problem stops.
 
-    A run that has a loss to beat also stops if its steps make up less than `pace` of its lag behind that, of
-    which at most half that loss counts. One that `foresees` need not take the last of those steps, if the gradient
-    shows that it would be so small.
+    Attributes:
+        max_steps: It then stops without having converged.
+        tol: A step is small if it changes the loss by less than this fraction.
+        patience: It has converged after so many small steps in a row.
+        catch_up: A step also counts as small if it makes up less than this fraction of the gap to the incumbent
+            loss, since the start then cannot win. Gaps count up to half the incumbent. This saves 7 to 12% of a fit.
+        trusts_prediction: Whether to skip the last small step if the gradient predicts that it is small. This saves
+            3 to 7% of a fit.
+        steps_between_refills: How often the idle lanes take new problems.
     """
 
     max_steps: int
     tol: float
     patience: int = 2
+    catch_up: float = 0.0
+    trusts_prediction: bool = False
     steps_between_refills: int = 2
-    pace: float = 0.0
-    foresees: bool = False
 
 
-class _Run(NamedTuple):
-    x: Point
-    optimizer_state: Any
-    best_x: Point
+class Problems(eqx.Module):
+    """Each one's start, the number of its voxel, and the lowest loss that the voxel has reached from other starts."""
+
+    start: Points
+    voxel: Lanes
+    incumbent: Lanes
+
+
+class Minima(eqx.Module):
+    """The best point that each problem has met."""
+
+    x: Points
+    loss: Lanes
+    converged: Bool[Any, " lanes"]
+
+    @classmethod
+    def from_rows(cls, rows: Float[Any, "problems fields"]) -> "Minima":
+        """From what `minimise` returns."""
+        loss, converged, *x = rows.T
+        return cls(rows.__array_namespace__().stack(x), loss, converged > 0)
+
+
+class _Run(eqx.Module):
+    """The state of the problems that are in the lanes."""
+
+    x: Points
+    optimizer_state: PyTree
+    best_x: Points
     best_loss: Lanes
     steps: Int[Array, " lanes"]
-    quiet_steps: Int[Array, " lanes"]
+    small_steps: Int[Array, " lanes"]
 
 
-class _Queue(NamedTuple):
-    """`problems` are those in the lanes, and `taken` counts those that have been begun."""
+class _Queue(eqx.Module):
+    """`in_lanes` are the numbers of the problems in the lanes, and `begun` counts those that have been taken."""
 
-    problems: Int[Array, " lanes"]
-    taken: Int[Array, ""]
+    in_lanes: Int[Array, " lanes"]
+    begun: Int[Array, ""]
     run: _Run
-    results: Array
+    results: Float[Array, "problems fields"]
 
 
-@compiled
 def minimise(
     objective: Objective,
-    voxels: Float[Any, "voxels fields"],
-    starts: Float[Any, "problems coordinates+2"],
-    count: Any,
+    voxels: Table[Voxels],
+    problems: Table[Problems],
+    count: int,
     rule: StoppingRule,
     *,
-    optimizer: Any,
+    optimizer: Optimizer,
     lanes: int,
-) -> Float[Any, "problems coordinates+2"]:
-    """Minimise from the first `count` starts; the other rows are never read.
+) -> Float[Array, "problems fields"]:
+    """Solve the first `count` problems. `Minima.from_rows` reads the result."""
+    from ..optimizers.transformations import for_lanes  # optax is slow to import, and is needed only to compile
 
-    Each table has a row for what is fetched or stored at once, which keeps the program small and quick to compile.
-    A voxel's row is its `Voxels`, end to end. A start's is its point, its voxel's number, and the loss to beat. A
-    result's is the best point, the loss there, and 1 if it converged.
-    """
-    from ..optimizers.transformations import for_lanes
-
-    transformation = for_lanes(optimizer)
-    dtype, size = starts.dtype, starts.shape[1] - 2
-    echoes, parameters = len(objective.kernel.times), objective.model.dimensions() + 2
+    transformation, dtype = for_lanes(optimizer), problems.rows.dtype
     # Below this the loss is the kernel's rounding error, and its changes mean nothing.
-    noise = echoes * (1e-12 if dtype == jnp.float32 else 1e-22)
+    rounding = len(objective.likelihood.root_weights) * (1e-12 if dtype == jnp.float32 else 1e-22)
 
-    def begin(x: Point) -> _Run:
+    def begin(x: Points) -> _Run:
         zero = jnp.zeros(lanes, jnp.int32)
         return _Run(x, transformation.init(x), x, jnp.full(lanes, jnp.inf, dtype), zero, zero)
 
-    def stopped(run: _Run) -> Array:
-        return (run.quiet_steps >= rule.patience) | (run.steps >= rule.max_steps)
+    def has_stopped(run: _Run) -> Bool[Array, " lanes"]:
+        return (run.small_steps >= rule.patience) | (run.steps >= rule.max_steps)
 
-    def propose(run: _Run, at_x: Evaluation, batch: Voxels) -> tuple[Point, Any]:
-        lower, upper = batch.lower[:size], batch.upper[:size]
-        known = dict(value=at_x.loss, curvature=at_x.curvature, lower=lower, upper=upper, data=batch)
+    def propose(run: _Run, here: Evaluation, batch: Voxels) -> tuple[Points, PyTree]:
+        lower, upper = objective.box(batch)
+        known = dict(value=here.loss, curvature=here.curvature, lower=lower, upper=upper, data=batch)
         loss_for = functools.partial(_loss_of_one, objective)
-        updates, state = transformation.update(at_x.gradient, run.optimizer_state, run.x, loss_for=loss_for, **known)
+        updates, state = transformation.update(here.gradient, run.optimizer_state, run.x, loss_for=loss_for, **known)
+        state = jax.tree.map(lambda new, old: new.astype(old.dtype), state, run.optimizer_state)
         return jnp.clip(run.x + updates, lower, upper).astype(dtype), state
 
-    def step(run: _Run, batch: Voxels, bars: Lanes) -> _Run:
-        at_x, active = objective(run.x, batch), ~stopped(run)
-        better = active & (at_x.loss < run.best_loss)
-        lag = jnp.clip(jnp.minimum(at_x.loss, run.best_loss) - bars, 0, bars / 2)
-        negligible = rule.tol * at_x.loss + rule.pace * lag + noise
-        quiet_steps = (run.quiet_steps + 1) * (abs(at_x.loss - run.best_loss) <= negligible)
-        x, state = propose(run, at_x, batch)
+    def step(run: _Run, batch: Voxels, incumbent: Lanes) -> _Run:
+        here, is_active = objective(run.x, batch), ~has_stopped(run)
+        is_better = is_active & (here.loss < run.best_loss)
+        gap = jnp.clip(jnp.minimum(here.loss, run.best_loss) - incumbent, 0, incumbent / 2)
+        small = rule.tol * here.loss + rule.catch_up * gap + rounding
+        small_steps = (run.small_steps + 1) * (abs(here.loss - run.best_loss) <= small)
+        x, optimizer_state = propose(run, here, batch)
         # After a step that failed, the next sets out from an earlier point, whose gradient this is not.
-        next_is_quiet = better & (jnp.abs(sum(at_x.gradient * (x - run.x))) < negligible)
-        quiet_steps += rule.foresees & next_is_quiet & (quiet_steps == rule.patience - 1)
+        next_is_small = is_better & (jnp.abs(sum(here.gradient * (x - run.x))) < small)
+        small_steps += rule.trusts_prediction & next_is_small & (small_steps == rule.patience - 1)
         return _Run(
             x,
-            jax.tree.map(lambda new, old: new.astype(old.dtype), state, run.optimizer_state),
-            where_lanes(better, run.x, run.best_x),
-            jnp.where(better, at_x.loss, run.best_loss),
-            run.steps + active,
-            jnp.where(active, quiet_steps, run.quiet_steps),
+            optimizer_state,
+            best_x=where_lanes(is_better, run.x, run.best_x),
+            best_loss=jnp.where(is_better, here.loss, run.best_loss),
+            steps=run.steps + is_active,
+            small_steps=jnp.where(is_active, small_steps, run.small_steps),
         )
 
-    def refill_and_work(queue: _Queue) -> _Queue:
-        free = stopped(queue.run)
-        taken = queue.taken + jnp.cumsum(free, dtype=jnp.int32)
-        problems = jnp.where(free, taken - 1, queue.problems)
-        x, (owners, bars) = jnp.split(_columns(starts, jnp.minimum(problems, count - 1)), [size])
-        rows = _columns(voxels, owners.astype(jnp.int32))
-        signal, lower, upper, (sigma,) = jnp.split(rows, [echoes, echoes + parameters, echoes + 2 * parameters])
+    def refill_and_step(queue: _Queue) -> _Queue:
+        is_idle = has_stopped(queue.run)
+        begun = queue.begun + jnp.cumsum(is_idle, dtype=jnp.int32)
+        in_lanes = jnp.where(is_idle, begun - 1, queue.in_lanes)
+        current = problems[jnp.minimum(in_lanes, count - 1)]
+        batch = voxels[current.voxel.astype(jnp.int32)]
 
-        run = where_lanes(free, begin(x), queue.run)
-        batch = Voxels(signal, lower, upper, sigma)
-        run = lax.fori_loop(0, rule.steps_between_refills, lambda _, run: step(run, batch, bars), run)
-        row = jnp.stack([*run.best_x, run.best_loss, run.quiet_steps >= rule.patience], axis=1).astype(dtype)
-        results = queue.results.at[problems].set(row, mode="drop", unique_indices=True, wrap_negative_indices=False)
-        return _Queue(problems, taken[-1], run, results)
+        run = where_lanes(is_idle, begin(current.start), queue.run)
+        run = lax.fori_loop(0, rule.steps_between_refills, lambda _, run: step(run, batch, current.incumbent), run)
+        rows = jnp.stack([run.best_loss, run.small_steps >= rule.patience, *run.best_x], axis=1).astype(dtype)
+        results = queue.results.at[in_lanes].set(rows, mode="drop", unique_indices=True, wrap_negative_indices=False)
+        return _Queue(in_lanes, begun[-1], run, results)
 
-    def has_work(queue: _Queue) -> Array:
-        return (queue.taken < count) | (~stopped(queue.run) & (queue.problems < count)).any()
+    def has_work(queue: _Queue) -> Bool[Array, ""]:
+        return (queue.begun < count) | (~has_stopped(queue.run) & (queue.in_lanes < count)).any()
 
-    idle = begin(jnp.zeros((size, lanes), dtype))._replace(steps=jnp.full(lanes, rule.max_steps, jnp.int32))
-    empty = _Queue(jnp.zeros(lanes, jnp.int32), jnp.int32(0), idle, jnp.zeros((len(starts), size + 2), dtype))
-    return lax.while_loop(has_work, refill_and_work, empty).results
-
-
-_in_haste = compiled(minimise.traceable, "in haste")
-_thoroughly = compiled(minimise.traceable, "thoroughly")
+    first = jnp.zeros(lanes, jnp.int32)
+    x = jnp.zeros(jax.eval_shape(lambda: problems[first].start).shape, dtype)
+    idle = dataclasses.replace(begin(x), steps=jnp.full(lanes, rule.max_steps, jnp.int32))
+    no_results = jnp.zeros((len(problems.rows), 2 + len(x)), dtype)
+    return lax.while_loop(has_work, refill_and_step, _Queue(first, jnp.int32(0), idle, no_results)).results
 
 
-def minimiser_for(objective: Objective) -> Callable[..., Any]:
-    """`minimise`, compiled in the manner that suits this objective."""
-    if objective.kernel.is_costly:
-        return _thoroughly
-    is_light = not objective.model.many_minima and objective.kernel.times.dtype == jnp.float64
-    return _in_haste if is_light else minimise
-
-
-def _columns(table: Array, rows: Int[Array, " lanes"]) -> Float[Array, "fields lanes"]:
-    return table.at[rows].get(mode="clip", wrap_negative_indices=False).T
-
-
-def _loss_of_one(objective: Objective, voxel: Voxels) -> Any:
+def _loss_of_one(objective: Objective, voxel: Voxels) -> Callable[..., Array]:
     """The `value_fn` that optax's line searches call. It costs nothing unless one does."""
 
     def evaluate(x: Array) -> Evaluation:
-        inside = jnp.clip(x, voxel.lower[: len(x)], voxel.upper[: len(x)])
-        return jax.tree.map(lambda lane: lane[0], objective(*jax.tree.map(lambda a: a[..., None], (inside, voxel))))
+        batch = take(voxel, None)
+        return take(objective(jnp.clip(x[:, None], *objective.box(batch)), batch), 0)
 
     @jax.custom_jvp
     def loss(x: Array) -> Array:
@@ -162,8 +173,8 @@ def _loss_of_one(objective: Objective, voxel: Voxels) -> Any:
 
     @loss.defjvp
     def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        at_x = evaluate(primals[0])
-        return at_x.loss, jnp.sum(at_x.gradient * tangents[0])
+        here = evaluate(primals[0])
+        return here.loss, jnp.sum(here.gradient * tangents[0])
 
     # optax insists that `value_fn` accept every extra keyword.
     return lambda x, curvature=None, lower=None, upper=None: loss(jnp.stack(x))

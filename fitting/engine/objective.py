@@ -1,124 +1,132 @@
-"""The least-squares objective of a batch of voxels, with its gradient and Gauss–Newton curvature."""
+"""What the optimiser minimises: a model, its linear part and a likelihood, for a batch of voxels."""
 
+import abc
+import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from jaxtemper.arithmetic import stored
-
-from ..kernels import Curves, Kernel, Lanes
-from ..models import Kind
+from ..common.arrays import Curves, Jacobian, Lanes, Points
+from ..kernels import Kernel
+from ..likelihoods import Likelihood
+from ..linear import Coefficients, Evaluation, LinearLimits
+from ..models import ModelClass
 from ..models.coordinates import Coordinates
-from ..noise.magnitude import expected_magnitude
-from .sums import stacked, total, total_of_product
+from ..planning.bounds import Bounds
+from ..runtime.compiled import compiled_fast
+from ..runtime.fusion import fusion_barrier, stacked, total, total_of_product
+from ..runtime.shapes import in_blocks, pad_positions
 
-Point = Float[Array, "coordinates lanes"]
 
+class Voxels(eqx.Module):
+    """The data of some voxels, scaled to a peak of 1, and their bounds in the same scale.
 
-class Voxels(NamedTuple):
-    """The bounds are on the model's coordinates, then on A0 and C. `sigma` is the Rician noise level.
-
-    A sample of the signal that is NaN has no weight in the fit.
+    Attributes:
+        signal: NaN marks a sample that does not count.
+        lower: The lower corner of the box in the model's coordinates.
+        upper: Its upper corner.
+        linear_limits: Both ends of each coefficient of the linear part.
+        sigma: The noise level, if the likelihood needs one.
     """
 
-    signal: Float[Any, "echoes lanes"]
-    lower: Float[Any, "parameters lanes"]
-    upper: Float[Any, "parameters lanes"]
-    sigma: Float[Any, " lanes"]
-
-    def weighted(self, curves: Any) -> Any:
-        """`curves`, with 0 at the samples that have no weight. NumPy or JAX."""
-        xp = self.signal.__array_namespace__()
-        gaps = xp.isnan(self.signal)
-        if xp is np and np.shape(curves) == gaps.shape and not gaps.any():
-            return curves
-        return xp.where(gaps, 0, curves)
-
-    def only(self, chosen: Any) -> "Voxels":
-        """Those at this index."""
-        return Voxels(*(field[..., chosen] for field in self))
-
-    def samples(self) -> Any:
-        """How many samples of each voxel count."""
-        return total(self.weighted(self.signal.dtype.type(1)))
+    signal: Curves
+    lower: Points
+    upper: Points
+    linear_limits: LinearLimits
+    sigma: Lanes
 
 
-class Evaluation(NamedTuple):
-    loss: Lanes
-    gradient: Float[Array, "coordinates lanes"]
-    curvature: Float[Array, "coordinates coordinates lanes"]
+class Decay(eqx.Module):
+    """A model's curve at fixed positions, as a function of its coordinates."""
 
-
-class Objective(eqx.Module):
-    model: Kind = eqx.field(static=True)
+    model: ModelClass = eqx.field(static=True)
     kernel: Kernel
     coordinates: Coordinates
 
-    @property
-    def has_user_code(self) -> bool:
-        return self.model.has_user_code
+    @classmethod
+    def exact(cls, bounds: Bounds, positions: Float[np.ndarray, " samples"], pad: bool = True) -> "Decay":
+        """In float64, whichever solver the fit uses. The positions increase, and are in the axis' unit."""
+        scaled = kernel_positions(bounds, positions) if pad else positions / bounds.t_max
+        return cls(bounds.model, bounds.model.solvers["contour"].final(scaled), bounds.coordinates)
 
-    def decay(self, x: Sequence[Lanes] | Point) -> tuple[Curves, list[Curves]]:
+    def __call__(self, x: Sequence[Lanes] | Points) -> tuple[Curves, Jacobian]:
         return self.model.tuned_decay(self.kernel, self.coordinates, tuple(x))
 
-    def __call__(self, x: Point, voxels: Voxels) -> Evaluation:
-        """Half the residual sum of squares, with A0 and C at their best for `x` (variable projection)."""
-        return self.of_curves(*self.decay(x), voxels)
+    def evaluate(self, x: Points, block: int) -> tuple[Curves, Jacobian]:
+        """At any number of points, as NumPy arrays, by a program that takes `block` of them."""
+        return in_blocks(functools.partial(_curves, self), block, x)
 
-    @staticmethod
-    def of_curves(curve: Curves, slopes: list[Curves], voxels: Voxels) -> Evaluation:
-        """The same, given the decay and its slopes."""
-        columns = stacked([voxels.weighted(column) for column in (curve, *slopes)])
-        curve, signal, samples = columns[0], voxels.weighted(voxels.signal), voxels.samples()
-        sums, products = stored((total_of_product(columns), total_of_product(columns[:, None], columns[None])))
-        amplitude, offset = stored(_best_for_sums(sums[0], products[0, 0], total(curve * signal), voxels))
-        residual = voxels.weighted(amplitude[None] * curve + offset[None] - signal)
-
-        # Whatever a free A0 or C would absorb is taken out of the curvature (Kaufman's approximation).
-        free_amplitude = (amplitude > voxels.lower[-2]) & (amplitude < voxels.upper[-2])
-        free_offset = (offset > voxels.lower[-1]) & (offset < voxels.upper[-1])
-        products -= (free_offset / samples)[None, None] * sums[:, None] * sums[None]
-        per_amplitude = free_amplitude / _positive(products[0, 0])
-        curvature = products[1:, 1:] - per_amplitude[None, None] * products[1:, :1] * products[:1, 1:]
-        gradient = amplitude[None] * total_of_product(columns[1:], residual[None])
-        return Evaluation(0.5 * total(residual * residual), *stored((gradient, amplitude[None, None] ** 2 * curvature)))
+    def curves(self, x: Points, block: int) -> Curves:
+        """The same without the Jacobian."""
+        return in_blocks(lambda points: _curves(self, points)[0], block, x)
 
 
-class RicianObjective(Objective):
-    """Compares the data with the expected magnitude. That is not linear in A0 and C, so they are the last of `x`."""
+@compiled_fast
+def _curves(decay: Decay, x: Points) -> tuple[Curves, Jacobian]:
+    return decay(x)
 
-    channels: int = eqx.field(static=True, default=1)
 
-    def __call__(self, x: Point, voxels: Voxels) -> Evaluation:
-        curve, slopes = self.decay(x[:-2])
-        magnitude, gain = expected_magnitude(x[-2][None] * curve + x[-1][None], voxels.sigma[None], self.channels)
-        residual, gain = voxels.weighted(magnitude - voxels.signal), voxels.weighted(gain)
-        columns = stacked([*(gain * x[-2][None] * slope for slope in slopes), gain * curve, gain])
+def kernel_positions(bounds: Bounds, positions: Float[np.ndarray, " samples"]) -> Float[np.ndarray, " padded"]:
+    """As fractions of the last, and padded. A user's code is given no padding, since it may rely on the positions."""
+    return positions / bounds.t_max if bounds.model.has_user_code else pad_positions(positions / bounds.t_max)
+
+
+class Objective(eqx.Module):
+    """Half the weighted residual sum of squares, as a function of the optimiser's variables."""
+
+    decay: Decay
+    likelihood: Likelihood
+
+    @property
+    def model(self) -> ModelClass:
+        return self.decay.model
+
+    @abc.abstractmethod
+    def box(self, voxels: Voxels) -> tuple[Points, Points]:
+        """The lower and upper bounds of the variables."""
+
+    @abc.abstractmethod
+    def __call__(self, x: Points, voxels: Voxels) -> Evaluation:
+        """The loss and its derivatives."""
+
+
+class Projected(Objective):
+    """For an unbiased likelihood. The variables are the model's coordinates, and the linear part is at its best."""
+
+    def box(self, voxels: Voxels) -> tuple[Points, Points]:
+        return voxels.lower, voxels.upper
+
+    def __call__(self, x: Points, voxels: Voxels) -> Evaluation:
+        data = self.likelihood.weigh(voxels.signal)
+        return self.model.linear_part.project(*self.decay(x), data, voxels.linear_limits)
+
+
+class Joint(Objective):
+    """For any likelihood. The variables are the model's coordinates, followed by the linear part's coefficients."""
+
+    def join(self, x: Points, coefficients: Coefficients) -> Points:
+        rows = [*x, *(coefficients[name] for name in self.model.linear_part.declared)]
+        return x.__array_namespace__().stack(rows)
+
+    def split(self, variables: Points) -> tuple[Points, Coefficients]:
+        size = self.model.dimensions()
+        return variables[:size], dict(zip(self.model.linear_part.declared, variables[size:], strict=True))
+
+    def box(self, voxels: Voxels) -> tuple[Points, Points]:
+        lows, highs = ({name: ends[side] for name, ends in voxels.linear_limits.items()} for side in (0, 1))
+        return self.join(voxels.lower, lows), self.join(voxels.upper, highs)
+
+    def __call__(self, x: Points, voxels: Voxels) -> Evaluation:
+        (point, coefficients), linear = self.split(x), self.model.linear_part
+        curve, curve_jacobian = self.decay(point)
+        data = self.likelihood.weigh(voxels.signal)
+        mean, derivative = self.likelihood.mean(linear.signal(coefficients, curve), voxels.sigma)
+        residual, gain = data.root_weights * mean - data.values, data.root_weights * derivative
+        by_coordinate, by_coefficient = linear.jacobian(coefficients, curve, curve_jacobian)
+        columns = stacked([gain * jnp.asarray(column) for column in (*by_coordinate, *by_coefficient.values())])
         gradient = total_of_product(columns, residual[None])
         curvature = total_of_product(columns[:, None], columns[None])
-        return Evaluation(0.5 * total(residual * residual), *stored((gradient, curvature)))
-
-
-def best_amplitude_and_offset(curve: Any, voxels: Voxels) -> tuple[Any, Any]:
-    """The exact bounded optimum for a weighted curve. NumPy or JAX."""
-    return _best_for_sums(total(curve), total(curve * curve), total(curve * voxels.weighted(voxels.signal)), voxels)
-
-
-def _best_for_sums(curve_sum: Any, square: Any, overlap: Any, voxels: Voxels) -> tuple[Any, Any]:
-    """First with C's bounds alone, and then, by convexity, with A0 clipped."""
-    samples, signal_sum = voxels.samples(), total(voxels.weighted(voxels.signal))
-
-    def offset_for(amplitude: Lanes) -> Lanes:
-        return ((signal_sum - amplitude * curve_sum) / samples).clip(voxels.lower[-1], voxels.upper[-1])
-
-    unbounded = (samples * overlap - curve_sum * signal_sum) / _positive(samples * square - curve_sum * curve_sum)
-    amplitude = (overlap - offset_for(unbounded) * curve_sum) / _positive(square)
-    amplitude = amplitude.clip(voxels.lower[-2], voxels.upper[-2])
-    return amplitude, offset_for(amplitude)
-
-
-def _positive(x: Lanes) -> Lanes:
-    return x.clip(1e-30)
+        return Evaluation(0.5 * total(residual * residual), *fusion_barrier((gradient, curvature)))

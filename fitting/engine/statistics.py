@@ -1,11 +1,12 @@
 """Information criteria and uncertainty, for many voxels at once. Voxels are the last axis."""
 
 import itertools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Bool, Float
+
+from ..common.arrays import Lanes
 
 # Residuals below this fraction of the peak are rounding, and must not choose between models.
 _RESOLUTION = 1e-7
@@ -13,37 +14,39 @@ _RESOLUTION = 1e-7
 _CONFOUNDED = 1e9
 
 
-def information_criteria(
-    mse: np.ndarray, peak: np.ndarray, echoes: np.ndarray, free: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """AICc and BIC. The noise variance counts as a parameter, so AICc is infinite unless echoes > free + 2."""
+def information_criteria(mse: Lanes, peak: Lanes, samples: Lanes, free: int) -> tuple[Lanes, Lanes]:
+    """AICc = n log(MSE) + 2k + 2k(k + 1)/(n − k − 1) (Hurvich and Tsai, 1989), and BIC = n log(MSE) + k log n.
+
+    The noise variance counts among the k parameters, so AICc is infinite unless n > free + 2.
+    """
     k = free + 1
-    misfit = echoes * np.log(np.maximum(mse, (_RESOLUTION * peak) ** 2))
-    correction = np.where(echoes > k + 1, 2 * k * (k + 1) / (echoes - k - 1), np.inf)
-    return misfit + 2 * k + correction, misfit + k * np.log(echoes)
+    misfit = samples * np.log(np.maximum(mse, (_RESOLUTION * peak) ** 2))
+    correction = np.where(samples > k + 1, 2 * k * (k + 1) / (samples - k - 1), np.inf)
+    return misfit + 2 * k + correction, misfit + k * np.log(samples)
 
 
-def offset_information(variance: Any, width: np.ndarray) -> np.ndarray:
-    """What it adds to JᵀJ to know that C lies in a range of this width."""
+def range_information(variance: Lanes, width: Lanes) -> Lanes:
+    """What it adds to JᵀJ to know that a parameter lies in a range: a uniform spread has the variance width²/12."""
     return np.nan_to_num(12 * variance / np.maximum(width, 1e-12) ** 2)
 
 
 def unit_covariance(
-    columns: Sequence[Float[np.ndarray, "echoes voxels"]],
+    columns: Sequence[Float[np.ndarray, "samples voxels"]],
     fixed: Bool[np.ndarray, "parameters voxels"],
     least: float,
-    known_of_last: Any = 0,
+    known: Mapping[int, Lanes],
 ) -> tuple[Float[np.ndarray, "parameters parameters voxels"], Bool[np.ndarray, "parameters voxels"]]:
     """(JᵀJ)⁻¹ over the parameters that are not fixed, and which of those the data do not determine.
 
     A column shorter than `least` has no effect on the signal. Fixed and ineffective parameters get zeros.
-    `known_of_last` is added to the last parameter's information.
+    `known` is added to the information of the parameters at its keys.
     """
     size = len(columns)
     matrix = np.empty((size, size, columns[0].shape[1]))
     for i, j in itertools.combinations_with_replacement(range(size), 2):
         matrix[i, j] = matrix[j, i] = np.einsum("ev,ev->v", columns[i], columns[j])
-    matrix[-1, -1] += known_of_last
+    for i, information in known.items():
+        matrix[i, i] += information
     diagonal = np.arange(size)
     lengths = np.sqrt(matrix[diagonal, diagonal])
     idle = fixed | ~(lengths > least)

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..axes import EchoTimes
 from ..common.errors import FitWarning, InputError
 from ..common.keywords import filled_from, takes_fields_of
-from ..models import Kind
+from ..models import ModelClass
 from ..planning.choices import Choices
 from ..planning.plan import Plan
 from ..results import FitResult
@@ -22,7 +23,7 @@ from .resources import Resources
 def fit(
     signals: ArrayLike,
     te: ArrayLike,
-    models: Sequence[str | Kind] | None = None,
+    models: Sequence[str | ModelClass] | None = None,
     *,
     progress: bool = False,
     **options: Any,
@@ -57,21 +58,19 @@ def fit(
     """
     for name in options.keys() - inspect.signature(fit).parameters.keys():
         raise TypeError(f"fit() got an unexpected keyword argument {name!r}")
-    plan = Plan.checked(te, filled_from(Choices, options | {"models": models}))
+    plan = Plan.checked(EchoTimes.checked(te), filled_from(Choices, options | {"models": models}))
     if plan.choices.channels > 1 and plan.choices.sigma is None:
         raise InputError("channels describes the noise of a Rician fit; give sigma too")
     data = np.asarray(signals)
     if data.dtype.kind not in "iufc":
         raise InputError(f"signals must be numbers; got {data.dtype}")
-    require_echo_axis(data.shape, plan)
+    require_sample_axis(data.shape, plan)
     if np.shape(options.get("noise_level", 1)) not in ((), data.shape[:-1]):
         raise InputError(f"noise_level must be one number, or have the voxels' shape {data.shape[:-1]}")
-    if min(plan.te) > 1:
-        warnings.warn(f"the first echo is at {min(plan.te):g} s; te must be in seconds", FitWarning, stacklevel=2)
-    for note in plan.notes:
+    for note in (*plan.axis.doubts(), *plan.notes):
         warnings.warn(note, FitWarning, stacklevel=2)
 
-    rows = (abs(data) if np.iscomplexobj(data) else data).reshape(-1, len(plan.te))
+    rows = (abs(data) if np.iscomplexobj(data) else data).reshape(-1, len(plan.axis))
     plan = plan.for_signals(rows)
     if plan.ceilings and plan.choices.clipped_at == "auto":
         message = f"samples at {min(plan.ceilings):g} look clipped, and are left out; clipped_at=None would fit them"
@@ -81,7 +80,9 @@ def fit(
     return FitResult.of_plan(volumes, plan, fitted.posterior)
 
 
-def require_echo_axis(shape: tuple[int, ...], plan: Plan) -> None:
-    """Refuse signals whose last axis is not the plan's echoes."""
-    if shape[-1:] != (len(plan.te),):
-        raise InputError(f"there are {len(plan.te)} echo times, so signals needs that last axis; got shape {shape}")
+def require_sample_axis(shape: tuple[int, ...], plan: Plan) -> None:
+    """Refuse signals whose last axis is not the plan's samples."""
+    if shape[-1:] != (len(plan.axis),):
+        raise InputError(
+            f"there are {len(plan.axis)} {plan.axis.quantity}s, so signals needs that last axis; got shape {shape}"
+        )

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxtemper import __version__
 
+from ..models.vetting import CurveShape
 from ..planning.plan import Plan
 
 FORMAT_VERSION = 2
@@ -25,28 +26,28 @@ class Checkpoint:
     """
 
     def __init__(
-        self, folder: Path, plan: Plan, signals: np.ndarray, chunk_size: int, kind: np.dtype, also: Any = None
+        self, folder: Path, plan: Plan, signals: np.ndarray, chunk_size: int, record: np.dtype, also: Any = None
     ) -> None:
-        self.folder, self.kind, self.note = folder, kind, ""
+        self.folder, self.record, self.note = folder, record, ""
         description = json.dumps([plan.identity(), also], default=repr)
         state = {"format_version": FORMAT_VERSION, "jaxtemper": __version__, "chunk_size": chunk_size}
-        state["fingerprint"] = _fingerprint(description, signals, kind)
+        state["fingerprint"] = _fingerprint(description, signals, record)
         earlier = self._read_state()
         if earlier == state:
             return
 
-        from_version_1 = earlier.get("format_version") == 1 and earlier.get("chunk_size") == chunk_size
-        # That version left C free and fitted clipped samples, and knew only one channel.
-        corrected = plan.limits_offset or plan.ceilings or plan.choices.channels > 1
-        same_run = (
-            from_version_1
-            and not corrected
-            and earlier.get("fingerprint") == _fingerprint(_as_version_1(plan), signals, kind)
+        version = earlier.get("format_version") if earlier.get("chunk_size") == chunk_size else None
+        # Releases 0.1 and 0.2 scaled a signal by its largest value, and took every curve for a positive decay.
+        corrected = str(earlier.get("jaxtemper")).startswith(("0.1.", "0.2.")) and (
+            any(task.bounds.shape != CurveShape() for task in plan.tasks) or _is_largest_below_zero(signals)
         )
+        # Version 1 also left C free and fitted clipped samples, and knew only one channel.
+        corrected |= version == 1 and bool(plan.limits_offset or plan.ceilings or plan.choices.channels > 1)
+        expected = _fingerprint(_as_version_1(plan), signals, record) if version == 1 else state["fingerprint"]
+        same_run = version in (1, FORMAT_VERSION) and not corrected and earlier.get("fingerprint") == expected
         if not same_run and folder.exists():
             if any(folder.glob("*.chunk")):
-                outdated = from_version_1 and corrected
-                reason = "this release corrects their results" if outdated else "the input, options or code differ"
+                reason = "this release corrects their results" if corrected else "the input, options or code differ"
                 self.note = f"an unfinished run's chunks are fitted again, because {reason}"
             shutil.rmtree(folder)
         folder.mkdir(parents=True, exist_ok=True)
@@ -65,19 +66,24 @@ class Checkpoint:
     def load(self, start: int) -> np.ndarray | None:
         content = self._path(start).read_bytes() if self._path(start).is_file() else b""
         records, checksum = content[:-4], content[-4:]
-        return np.frombuffer(records, self.kind) if records and checksum == _checksum(records) else None
+        return np.frombuffer(records, self.record) if records and checksum == _checksum(records) else None
 
     def save(self, start: int, records: np.ndarray) -> None:
         content = records.tobytes()
         self._path(start).write_bytes(content + _checksum(content))
 
 
+def _is_largest_below_zero(signals: np.ndarray) -> bool:
+    most = signals.max(1)
+    return bool(((most > 0) & (-signals.min(1) > most)).any())
+
+
 def _checksum(content: bytes) -> bytes:
     return zlib.crc32(content).to_bytes(4, "little")
 
 
-def _fingerprint(description: str, signals: np.ndarray, kind: np.dtype) -> str:
-    digest = hashlib.sha256(f"({description}, {signals.shape}, {signals.dtype.str!r}, {kind.descr})".encode())
+def _fingerprint(description: str, signals: np.ndarray, record: np.dtype) -> str:
+    digest = hashlib.sha256(f"({description}, {signals.shape}, {signals.dtype.str!r}, {record.descr})".encode())
     for start in range(0, len(signals), 4096):
         digest.update(np.ascontiguousarray(signals[start : start + 4096]).data)
     return digest.hexdigest()
@@ -88,9 +94,9 @@ def _as_version_1(plan: Plan) -> str:
     tasks = []
     for label, bounds, nested in plan.tasks:
         model = f"<class 'fitting.models.{bounds.model.name}.{bounds.model.__name__}'>"
-        own = f"Bounds(model={model}, ranges={bounds.ranges}, t_max={bounds.t_max})"
-        tasks.append(f"Task(label={label!r}, bounds={own}, nested={nested})")
+        ends = f"Bounds(model={model}, ranges={bounds.ranges}, t_max={bounds.t_max})"
+        tasks.append(f"Task(label={label!r}, bounds={ends}, nested={nested})")
     listed = f"({tasks[0]},)" if len(tasks) == 1 else f"({', '.join(tasks)})"
     names = ("solver", "optimizer", "procedure", "sigma", "cross_validate")
     choices = ", ".join(f"{name}={getattr(plan.choices, name)!r}" for name in names)
-    return f"Plan(te={plan.te}, tasks={listed}, labels={plan.labels}, {choices}, notes={plan.notes})"
+    return f"Plan(te={plan.axis.positions}, tasks={listed}, labels={plan.labels}, {choices}, notes={plan.notes})"

@@ -11,8 +11,9 @@ from typing import Any
 from jaxtemper import __version__
 
 from ..common.errors import InputError
+from ..common.log import log
 from ..planning.plan import Plan
-from .cache import use_compilation_cache
+from ..runtime.jax_cache import use_compilation_cache
 from .pools import Job, Pool, fitter_for
 from .resources import Resources
 from .shipping import pack, unpack
@@ -21,7 +22,7 @@ _CONNECT_SECONDS = 15
 
 
 @contextlib.contextmanager
-def dask_pool(plan: Plan, resources: Resources, say: Callable[[str], None]) -> Iterator[Pool]:
+def dask_pool(plan: Plan, resources: Resources) -> Iterator[Pool]:
     """The scheduler sends the chunks of a worker that dies to another."""
     try:
         import distributed
@@ -52,7 +53,7 @@ def dask_pool(plan: Plan, resources: Resources, say: Callable[[str], None]) -> I
 
         try:
             if not width():
-                say("Waiting for the scheduler to have a worker")
+                log.info("Waiting for the scheduler to have a worker")
             yield Pool(submit, lambda: max(1, width()), _outcome)
         except distributed.KilledWorker as error:
             raise InputError(

@@ -8,16 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..common.log import log
 from ..engine.chunk import ChunkFitter, record_type
 from ..planning.maps import posterior_maps
 from ..planning.plan import Plan
 from ..results import FitResult
+from ..runtime.compiled import watching
 from .checkpoint import Checkpoint
 from .cluster import dask_pool
 from .pools import thread_pool
 from .progress import Progress
 from .resources import Resources
-from .run import Crew, Maps, chunk_size
+from .run import ChunkRunner, Maps, chunk_size
 
 _TRAINING_CHUNK = 256
 
@@ -38,7 +40,6 @@ def fit_voxels(
     *,
     progress: bool = False,
     resume_folder: Path | None = None,
-    say: Callable[[str], None] = lambda _: None,
     geometry: tuple[np.ndarray, np.ndarray] | None = None,
     examples: Callable[[FitResult], Iterable[int]] = lambda _: (),
 ) -> Fitted:
@@ -46,62 +47,67 @@ def fit_voxels(
 
     For an image, `geometry` is its mask and voxel sizes. `examples` chooses the voxels that get credible bands.
     """
-    kind = record_type(plan.maps, floats)
+    record = record_type(plan.maps, floats)
     size = resources.chunk_size or chunk_size(plan, len(signals), resources.platform())
-    checkpoint = Checkpoint(resume_folder, plan, signals, size, kind) if resume_folder else None
-    shown_progress = Progress(say, bars=progress)
-    workers = dask_pool(plan, resources, say) if resources.scheduler else thread_pool(plan, resources, len(signals))
-    with shown_progress.of_compiling(), workers as pool:
-        crew = Crew(pool, shown_progress)
-        maps = crew.in_chunks(_least_squares, [signals], kind, size, checkpoint)
+    checkpoint = Checkpoint(resume_folder, plan, signals, size, record) if resume_folder else None
+    shown_progress = Progress(bars=progress)
+    workers = dask_pool(plan, resources) if resources.scheduler else thread_pool(plan, resources, len(signals))
+    with watching(shown_progress.compiling), workers as pool:
+        runner = ChunkRunner(pool, shown_progress)
+        maps = runner.in_chunks(_least_squares, [signals], record, size, checkpoint)
         if not plan.choices.posterior:
             return Fitted(maps)
 
         # SciPy is slow to import, and only a posterior needs it.
-        from ..posterior import chunk, verdicts
+        from ..posterior import chunk, diagnostics
 
-        noise = verdicts.noise_of(plan, signals, maps, geometry)
-        settings = _settings(crew, plan, signals, noise)
-        say("Sampling the posterior")
-        kind = record_type(posterior_maps(plan.models, plan.choices.cross_validate), floats)
+        noise = diagnostics.noise_of(plan, signals, maps, geometry)
+        settings = _settings(runner, plan, signals, noise)
+        log.info("Sampling the posterior")
+        record = record_type(posterior_maps(plan.models, plan.choices.cross_validate), floats)
         size = resources.chunk_size or _posterior_chunk_size(plan, len(signals))
         if resume_folder:
-            priors = {label: own.used.record() for label, own in settings.priors.items()}
-            also = (settings.prior, priors, settings.freedom, hashlib.sha256(noise.used.tobytes()).hexdigest())
-            checkpoint = Checkpoint(resume_folder / "posterior", plan, signals, size, kind, also)
-        maps |= crew.in_chunks(chunk.posterior_records, [signals, noise.used], kind, size, checkpoint, settings)
-        verdicts.complete(plan, maps, noise, floats)
+            priors = {label: prior.used.record() for label, prior in settings.priors.items()}
+            also = (
+                settings.prior,
+                priors,
+                settings.degrees_of_freedom,
+                hashlib.sha256(noise.used.tobytes()).hexdigest(),
+            )
+            checkpoint = Checkpoint(resume_folder / "posterior", plan, signals, size, record, also)
+        maps |= runner.in_chunks(chunk.posterior_records, [signals, noise.used], record, size, checkpoint, settings)
+        diagnostics.complete(plan, maps, noise, floats)
 
         shown, bands = list(examples(FitResult.of_plan(maps, plan))), {}
         if shown:
             found = pool.outcome(pool.submit(chunk.credible_bands, signals[shown], noise.used[shown], settings))
-            bands = {voxel: {label: own[i] for label, own in found.items()} for i, voxel in enumerate(shown)}
-        return Fitted(maps, verdicts.record(plan, noise, settings), bands)
+            bands = {voxel: {label: band[i] for label, band in found.items()} for i, voxel in enumerate(shown)}
+        return Fitted(maps, diagnostics.record(plan, noise, settings), bands)
 
 
 def _least_squares(fitter: ChunkFitter, signals: np.ndarray) -> np.ndarray:
     return fitter(signals)
 
 
-def _settings(crew: Crew, plan: Plan, signals: np.ndarray, noise: Any) -> Any:
+def _settings(runner: ChunkRunner, plan: Plan, signals: np.ndarray, noise: Any) -> Any:
     """With each model's prior, learned if that was asked for."""
     from ..posterior import chunk, learning
 
     name = plan.choices.prior
     wide = {label: chunk.starting_priors(task.bounds, name) for label, task in plan.reported.items()}
-    settings = chunk.Settings(name, wide, noise.freedom)
-    teachers = learning.teachers(noise.can_teach)
-    if name == "flat" or not len(teachers):
+    settings = chunk.Settings(name, wide, noise.degrees_of_freedom)
+    training = learning.training_voxels(noise.can_train)
+    if name == "flat" or not len(training):
         return settings
 
-    crew.progress.say(f"Learning the prior from {len(teachers):,} voxels")
-    arrays, starts = [signals[teachers], noise.used[teachers]], range(0, len(teachers), _TRAINING_CHUNK)
+    log.info(f"Learning the prior from {len(training):,} voxels")
+    arrays, starts = [signals[training], noise.used[training]], range(0, len(training), _TRAINING_CHUNK)
     for _ in range(learning.ROUNDS):
-        parts = dict(crew.as_finished(chunk.training_draws, arrays, starts, _TRAINING_CHUNK, settings))
+        parts = dict(runner.as_finished(chunk.training_draws, arrays, starts, _TRAINING_CHUNK, settings))
         priors = {}
-        for label, own in settings.priors.items():
+        for label, earlier in settings.priors.items():
             draws = np.concatenate([parts[start][label] for start in starts])
-            priors[label] = learning.learn(draws, own)
+            priors[label] = learning.learn(draws, earlier)
         settings = settings._replace(priors=priors)
     return settings
 

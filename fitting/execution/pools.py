@@ -9,11 +9,13 @@ import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from ..engine import store
+import jax
+
 from ..engine.chunk import ChunkFitter
 from ..models import DEFAULT_MODELS
 from ..planning.plan import Plan
-from .cores import separate_devices
+from ..runtime import store
+from ..runtime.devices import separate_devices
 from .resources import Resources
 
 # A function that can be imported. It is given the worker's `ChunkFitter`, and then the other arguments of `submit`.
@@ -23,7 +25,7 @@ Job = Callable[..., Any]
 _SAMPLES_WORTH_A_RUNTIME = 500_000
 
 _fitters_lock = threading.Lock()
-_rehearsed: weakref.WeakSet[ChunkFitter] = weakref.WeakSet()
+_warmed_up: weakref.WeakSet[ChunkFitter] = weakref.WeakSet()
 
 
 class Pool(NamedTuple):
@@ -33,30 +35,30 @@ class Pool(NamedTuple):
 
 
 @functools.lru_cache(maxsize=32)
-def _cached_fitter(plan: Plan, device: Any) -> ChunkFitter:
+def _cached_fitter(plan: Plan, device: jax.Device) -> ChunkFitter:
     return ChunkFitter(plan, device)
 
 
-def fitter_for(plan: Plan, device: Any) -> ChunkFitter:
+def fitter_for(plan: Plan, device: jax.Device) -> ChunkFitter:
     """One for each plan and device, so that its grids are made once."""
     with _fitters_lock:
         return _cached_fitter(plan, device)
 
 
-def _rehearsals_due(plan: Plan, device: Any) -> int:
+def _warm_ups_due(plan: Plan, device: jax.Device) -> int:
     """None if this process has had them."""
     fitter = fitter_for(plan, device)
-    if fitter in _rehearsed:
+    if fitter in _warmed_up:
         return 0
-    _rehearsed.add(fitter)
+    _warmed_up.add(fitter)
     with fitter.settings():
-        return len(fitter.rehearsals())
+        return len(fitter.warm_ups())
 
 
-def _rehearse(fitter: ChunkFitter, position: int) -> None:
+def _warm_up(fitter: ChunkFitter, position: int) -> None:
     """Nobody waits for this. Whatever goes wrong here will go wrong in a chunk too, and be reported then."""
     with fitter.settings():
-        fitter.rehearsals()[position]()
+        fitter.warm_ups()[position]()
 
 
 def _is_quick(plan: Plan) -> bool:
@@ -72,25 +74,25 @@ def thread_pool(plan: Plan, resources: Resources, voxels: int) -> Iterator[Pool]
     if store.folder() and isinstance(resources.device, str) and resources.platform() == "cpu":
         devices = separate_devices(threads, len(plan.tasks), plan.choices.is_slow) or devices
         if _is_quick(plan):
-            further_runtimes = voxels * len(plan.te) // _SAMPLES_WORTH_A_RUNTIME
+            further_runtimes = voxels * len(plan.axis) // _SAMPLES_WORTH_A_RUNTIME
             devices = devices[: 1 + further_runtimes]
             # One more keeps every core busy while another waits for the interpreter. A second evens out the last
             # chunks of a large run, but would only slow a small one's compiling.
             if resources.workers is None and threads > 1:
                 threads += 2 if further_runtimes else 1
-    turns, own = itertools.cycle(devices), threading.local()
+    turns, worker = itertools.cycle(devices), threading.local()
 
     def take_a_device() -> None:
-        own.fitter = fitter_for(plan, next(turns))
+        worker.fitter = fitter_for(plan, next(turns))
 
     def submit(job: Job, *arguments: Any) -> concurrent.futures.Future:
-        return executor.submit(lambda: job(own.fitter, *arguments))
+        return executor.submit(lambda: job(worker.fitter, *arguments))
 
     executor = concurrent.futures.ThreadPoolExecutor(threads, initializer=take_a_device)
     try:
         if threads > 1:
-            for position in range(_rehearsals_due(plan, devices[0])):
-                submit(_rehearse, position)
+            for position in range(_warm_ups_due(plan, devices[0])):
+                submit(_warm_up, position)
         yield Pool(submit, lambda: threads)
     finally:
         executor.shutdown(wait=False, cancel_futures=True)

@@ -6,22 +6,16 @@ from collections.abc import Callable, Iterator
 
 from tqdm import tqdm
 
-from ..engine.compiled import watching
+from ..common.log import log
 
 
 class Progress:
-    """Lines go to `say`. With `bars`, a terminal also gets a bar for each pass, which names what is being compiled."""
+    """With `bars`, a terminal gets a bar for each pass, which names what is being compiled."""
 
-    def __init__(self, say: Callable[[str], None], bars: bool) -> None:
-        self.say, self.bars = say, bars
+    def __init__(self, bars: bool) -> None:
+        self.bars = bars
         self._bar: tqdm | None = None
         self._first_compilation = threading.Lock()
-
-    @contextlib.contextmanager
-    def of_compiling(self) -> Iterator[None]:
-        """Meanwhile, a wait for the compiler is explained."""
-        with watching(self._compiling):
-            yield
 
     @contextlib.contextmanager
     def of_voxels(self, total: int, done: int) -> Iterator[Callable[[int], None]]:
@@ -40,9 +34,10 @@ class Progress:
             finally:
                 self._bar = None
 
-    def _compiling(self, program: str) -> None:
+    def compiling(self, program: str) -> None:
+        """Explain a wait for the compiler."""
         if self._first_compilation.acquire(blocking=False):
             with tqdm.external_write_mode():
-                self.say("Compiling for this machine and these models, which later runs need not repeat")
+                log.info("Compiling for this machine and these models, which later runs need not repeat")
         if (bar := self._bar) is not None:
             bar.set_postfix_str(f"compiling {program}")

@@ -19,8 +19,8 @@ def cpu_quota(groups: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/p
         for line in membership.read_text(encoding="utf-8").splitlines():
             _, controllers, name = line.split(":", 2)
             if not controllers or "cpu" in controllers.split(","):
-                own = Path(name.lstrip("/"))
-                folders |= {groups / controllers / level for level in (own, *own.parents)}
+                group = Path(name.lstrip("/"))
+                folders |= {groups / controllers / level for level in (group, *group.parents)}
     return min(map(_quota_of, folders))
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 
@@ -12,7 +11,7 @@ from .quota import allowed_cores
 
 @dataclass(frozen=True)
 class Resources:
-    device: str | Sequence[Any] = "auto"
+    device: str | Sequence[jax.Device] = "auto"
     workers: int | None = None
     scheduler: str | None = None
     chunk_size: int | None = None
@@ -26,7 +25,7 @@ class Resources:
         elif not isinstance(self.device, str):
             raise InputError("with a scheduler, the device must be auto, cpu or gpu")
 
-    def devices(self) -> list[Any]:
+    def devices(self) -> list[jax.Device]:
         if not isinstance(self.device, str):
             return list(self.device)
         require_choice("device", self.device, ("auto", "cpu", "gpu"))

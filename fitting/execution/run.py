@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.batch import Batch
+from ..common.log import log
 from ..planning.plan import Plan
+from ..runtime.shapes import Batch
 from .checkpoint import Checkpoint
 from .pools import Job, Pool
 from .progress import Progress
@@ -18,8 +19,8 @@ Maps = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
-class Crew:
-    """The workers of one run, and how it reports."""
+class ChunkRunner:
+    """Shares one run's chunks out to a pool of workers."""
 
     pool: Pool
     progress: Progress
@@ -28,14 +29,14 @@ class Crew:
         self,
         job: Job,
         arrays: Sequence[np.ndarray],
-        kind: np.dtype,
+        record: np.dtype,
         size: int,
         checkpoint: Checkpoint | None,
         *shared: Any,
     ) -> Maps:
         """Every field of the records that `job` gives for each run of `size` rows of the `arrays`."""
         count = len(arrays[0])
-        maps = {name: np.empty(count, kind[name]) for name in kind.names or ()}
+        maps = {name: np.empty(count, record[name]) for name in record.names or ()}
 
         def keep(start: int, records: np.ndarray) -> int:
             for name, values in maps.items():
@@ -43,7 +44,7 @@ class Crew:
             return len(records)
 
         if checkpoint and checkpoint.note:
-            self.progress.say(f"Note:   {checkpoint.note}")
+            log.info(f"Note:   {checkpoint.note}")
         done, pending = 0, []
         for start in range(0, count, size):
             if checkpoint and (saved := checkpoint.load(start)) is not None:
@@ -51,12 +52,12 @@ class Crew:
             else:
                 pending.append(start)
         if done:
-            self.progress.say(f"Resuming: {done:,} of {count:,} voxels were already fitted")
+            log.info(f"Resuming: {done:,} of {count:,} voxels were already fitted")
 
         with self.progress.of_voxels(count, done) as advance:
             for start, records in self.as_finished(job, arrays, pending, size, *shared):
                 with np.errstate(over="ignore"):
-                    records = records.astype(kind, copy=False)
+                    records = records.astype(record, copy=False)
                 if checkpoint:
                     checkpoint.save(start, records)
                 advance(keep(start, records))
@@ -80,6 +81,6 @@ class Crew:
 def chunk_size(plan: Plan, voxels: int, platform: str) -> int:
     """Large enough to fill the lanes, and small enough to share out evenly. Never a function of the workers, so
     that a run can resume with a different number."""
-    batch = Batch.sized_for(platform, len(plan.te))
+    batch = Batch.sized_for(platform, len(plan.axis))
     least, most = (2 * batch.lanes, 8 * batch.lanes) if plan.choices.is_slow else (8 * batch.lanes, batch.voxels)
     return min(max(-(-voxels // 12), least), most, batch.voxels)

@@ -10,9 +10,7 @@ import jax
 import numpy as np
 
 from ..common.errors import InputError
-from ..engine.batch import decay_and_slopes
-from ..engine.objective import Objective
-from ..kernels import Kernel
+from ..engine.objective import Decay
 from ..models import SignalModel
 from ..models.lookup import explain, users_modules
 from ..models.starts import evenly_spread
@@ -64,10 +62,9 @@ def _unpack(packed: bytes) -> Plan:
     return plan
 
 
-def _sample(task: Task, plan: Plan) -> Any:
+def _sample(task: Task, plan: Plan) -> np.ndarray:
     bounds = task.bounds
     lower, upper = bounds.coordinates.box(bounds.limits)
     points = lower + evenly_spread(16, len(lower)) * (upper - lower)
-    objective = Objective(task.model, Kernel.final(np.sort(plan.te) / bounds.t_max), bounds.coordinates)
     with jax.enable_x64(True):
-        return decay_and_slopes(objective, points.T)[0]
+        return Decay.exact(bounds, plan.axis.increasing).curves(points.T, len(points))

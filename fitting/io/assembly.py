@@ -35,7 +35,7 @@ def assemble(train: Train, given: Times | None, te_unit: str | None, volume: str
     _require_at_most(len(train.echoes))
     _require_every_slice(train.echoes)
     images = {echo: _images(train, echo) for echo in train.echoes}
-    for image in (image for own in images.values() for image in own.values()):
+    for image in (image for by_part in images.values() for image in by_part.values()):
         require_same_grid(first.image, image)
         _require_equally_long(first.image, image)
     if first.part == Part.REAL:
@@ -50,7 +50,6 @@ def assemble(train: Train, given: Times | None, te_unit: str | None, volume: str
     seconds, how = in_seconds(times, te_unit, usual=None if given else first.timing.usual_unit)
     echoes = sorted((echo._replace(te=float(t)) for echo, t in zip(echoes, seconds, strict=True)), key=lambda e: e.te)
     scan = Scan(echoes, f"from {times.source}, {how}", train.name or None, notes, first.protocol.sequence)
-    _require_magnitudes(scan)
     places = places_in_train(scan.te)
     if missing := sorted(set(range(1, places[-1])) - set(places)):
         notes.append(f"the times are evenly spaced but for a gap at echo {', '.join(map(str, missing[:8]))}")
@@ -84,7 +83,7 @@ def _along_axis_4(
     _require_at_most(image.volumes)
 
     times = given or _stated_times([echo])
-    echoes = [{part: Volumes(own, (i,)) for part, own in images.items()} for i in range(image.volumes)]
+    echoes = [{part: Volumes(stack, (i,)) for part, stack in images.items()} for i in range(image.volumes)]
     if len(images) == 1 and (pairs := _magnitudes_among_phases(image, times.values)):
         magnitudes = [magnitude for magnitude, _ in pairs]
         notes.append(f"half of the volumes are phase; the magnitudes are volumes {magnitudes[0]}, {magnitudes[1]}, …")
@@ -92,7 +91,7 @@ def _along_axis_4(
             times = times._replace(values=times.values[magnitudes])
         echoes = [{Part.MAGNITUDE: Volumes(image, (i,)), Part.PHASE: Volumes(image, (j,))} for i, j in pairs]
     _require_a_time_each(times, len(echoes), f"{image.path} has {image.volumes} volumes", given)
-    return [Echo(own, 0) for own in echoes], times
+    return [Echo(by_part, 0) for by_part in echoes], times
 
 
 def _about_a_lone_volume(image: Image, echoes: int) -> str:
@@ -138,7 +137,9 @@ def _one_to_a_file(
         chosen = _from_time_series(volume, ordered[0].image.volumes, notes)
         layout = {Part.REAL: chosen, Part.IMAGINARY: chosen}
     else:
-        layout = _layout_of_axis_4([echo.image for echo in sorted(ordered, key=lambda own: own.times)], volume, notes)
+        layout = _layout_of_axis_4(
+            [echo.image for echo in sorted(ordered, key=lambda description: description.times)], volume, notes
+        )
 
     gains = [echo.gain for echo in ordered]
     if np.allclose(gains, gains[0], rtol=1e-6, atol=0):
@@ -148,8 +149,8 @@ def _one_to_a_file(
 
     echoes = []
     for echo, gain in zip(ordered, gains, strict=True):
-        own = {part: Volumes(images[echo].get(part, echo.image), indices) for part, indices in layout.items()}
-        echoes.append(Echo(own, 0, gain, echo.echo_number))
+        by_part = {part: Volumes(images[echo].get(part, echo.image), indices) for part, indices in layout.items()}
+        echoes.append(Echo(by_part, 0, gain, echo.echo_number))
     times = given or _stated_times(ordered)
     _require_a_time_each(times, len(echoes), f"there are {len(echoes)} echo files", given)
     return echoes, times
@@ -193,7 +194,8 @@ def _from_time_series(which: str | None, count: int, notes: list[str]) -> tuple[
     return volumes
 
 
-def _require_magnitudes(scan: Scan) -> None:
+def require_magnitudes(scan: Scan) -> None:
+    """Refuse phase, or one part of complex data, that nothing marks as such."""
     train = [(echo.main.image, echo.main.indices[0]) for echo in scan.echoes]
     if scan.echoes[0].imaginary or not parts.may_be_phase(*parts.samples(train[:1])):
         return
@@ -211,7 +213,11 @@ def require_only_echoes(scan: Scan, signals: np.ndarray) -> None:
         others = values[:position] + values[position + 1 :]
         # Signed noise can make the last of a few echoes swing, though the others are still above it.
         may_be_noise = position == len(others) and values[position].std() < 0.1 * others[0].mean() and len(others) < 3
-        if parts.swings(values[position]) and not may_be_noise and all(np.mean(own < 0) < 1e-3 for own in others):
+        if (
+            parts.swings(values[position])
+            and not may_be_noise
+            and all(np.mean(neighbour < 0) < 1e-3 for neighbour in others)
+        ):
             raise InputError(
                 f"the echo at {1e3 * echo.te:g} ms, in {echo.main.image.path}, swings about 0 while the others are "
                 "magnitudes; if it is a field map or phase, leave it out of the files or with --echoes"

@@ -13,12 +13,7 @@ def automatic_mask(first: np.ndarray, second: np.ndarray, last: np.ndarray) -> n
     """The voxels that stand clear of the background in either of the first two echoes, since the first of a spin-echo
     train may be low."""
     early = np.fmax(first, second)
-    values = early[np.isfinite(early) & (early > 0)]
-    if not len(values):
-        raise InputError("the scan has no positive values, so there is nothing to fit")
-    bright = np.quantile(values, 0.99)
-    is_dim = early < 0.2 * bright
-    threshold = np.clip(4 * np.median(early[is_dim]) if is_dim.any() else 0, 0.02 * bright, 0.2 * bright)
+    threshold, bright = _threshold(early)
 
     # What was taken for background may be tissue, as on the far side of a surface coil. It is tried in octaves.
     finite, top, follows_tissue = np.isfinite(first + second + last), threshold, False
@@ -31,6 +26,21 @@ def automatic_mask(first: np.ndarray, second: np.ndarray, last: np.ndarray) -> n
             threshold = top
         follows_tissue = not too_few_to_tell
     return early > threshold
+
+
+def mask_of_peaks(peaks: np.ndarray) -> np.ndarray:
+    """For signals that need not decay: the voxels whose largest absolute value stands clear of the background."""
+    return peaks > _threshold(peaks)[0]
+
+
+def _threshold(volume: np.ndarray) -> tuple[float, float]:
+    """Four times the background, within limits, and the level of bright tissue."""
+    values = volume[np.isfinite(volume) & (volume > 0)]
+    if not len(values):
+        raise InputError("the scan has no positive values, so there is nothing to fit")
+    bright = np.quantile(values, 0.99)
+    is_dim = volume < 0.2 * bright
+    return np.clip(4 * np.median(volume[is_dim]) if is_dim.any() else 0, 0.02 * bright, 0.2 * bright), bright
 
 
 def _is_tissue(first: np.ndarray, second: np.ndarray, last: np.ndarray) -> bool:

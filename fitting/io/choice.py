@@ -65,7 +65,7 @@ def choose_train(
 
 def _of_series(images: Group, numbers: Sequence[str]) -> Group:
     wanted = [number.strip().lstrip("0") for number in numbers]
-    if absent := [number for number in wanted if all(own.origin.series.lstrip("0") != number for own in images)]:
+    if absent := [number for number in wanted if all(image.origin.series.lstrip("0") != number for image in images)]:
         raise InputError(f"there is no series {absent[0] or 0}")
     return [image for image in images if image.origin.series.lstrip("0") in wanted]
 
@@ -79,7 +79,7 @@ def _without_exclusions(images: Group, by_name: bool) -> Group:
 
 def _strays(left_out: LeftOut) -> Group:
     """Magnitudes that belong to no train."""
-    return [own for reason, group in left_out.items() if reason.startswith((ALONE, NO_TIME)) for own in group]
+    return [image for reason, group in left_out.items() if reason.startswith((ALONE, NO_TIME)) for image in group]
 
 
 def _listed_together(images: Group, trains: list[Train], left_out: LeftOut, echoes: int | None) -> Train | None:
@@ -113,7 +113,9 @@ def _mislabelled(images: Group, left_out: LeftOut, by_name: bool, notes: list[st
     if reasons not in ([Part.PHASE], [FIELD_MAP]):
         raise NoTrain(problem)
     in_order = sorted(images, key=lambda image: (image.times, natural_key(image.stem)))
-    stack = [(own.image, index) for own in in_order for index in range(own.image.volumes if len(images) == 1 else 1)]
+    stack = [
+        (image.image, index) for image in in_order for index in range(image.image.volumes if len(images) == 1 else 1)
+    ]
     if not parts.decays(parts.samples(stack)):
         raise NoTrain(problem)
     if not by_name:

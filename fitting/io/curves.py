@@ -94,7 +94,7 @@ def _read_table(path: Path, notes: list[str]) -> _Table:
     number = Numbers((cells[i] for cells in table for i in used), path, continental=delimiter == ";")
 
     def column(index: int, gaps: Sequence[str] = ("", *MISSING)) -> np.ndarray:
-        cells = ((own[index], row.line) for own, row in zip(table, data, strict=True))
+        cells = ((cells_of_row[index], row.line) for cells_of_row, row in zip(table, data, strict=True))
         return np.array([np.nan if cell.lower() in gaps else number(cell, line) for cell, line in cells])
 
     named = time_column(list(names.values()))

@@ -24,14 +24,14 @@ def read_names(tables: Sequence[Path]) -> dict[int, str]:
     """Of several tables, the first that has a label names it."""
     names: dict[int, str] = {}
     for path in reversed(tables):
-        own: dict[int, str] = {}
+        table: dict[int, str] = {}
         for line, record in read_records(path, _HEADINGS):
             index = record["index"].removesuffix(".0")
             if not index.removeprefix("-").isdecimal():
                 raise InputError(f"{path}, line {line}: the index {record['index']!r:.40} is not a whole number")
-            if own.setdefault(int(index), record["name"]) != record["name"]:
+            if table.setdefault(int(index), record["name"]) != record["name"]:
                 raise InputError(f"{path}, line {line}: the index {index} has two names")
-        names |= {index: name for index, name in own.items() if name not in ("", "n/a")}
+        names |= {index: name for index, name in table.items() if name not in ("", "n/a")}
     return names
 
 

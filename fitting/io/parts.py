@@ -48,7 +48,9 @@ def tell_apart(stacks: Sequence[Stack]) -> dict[Part, int]:
         allowed = _UNSIGNED_MISMATCH if is_unsigned else _SIGNED_MISMATCH
         return float(np.linalg.norm(modulus - np.hypot(real, imaginary)) / np.linalg.norm(modulus) / allowed)
 
-    orders = [own for own in itertools.permutations(range(len(stacks)), 3) if own[0] in plain and own[1] < own[2]]
+    orders = [
+        order for order in itertools.permutations(range(len(stacks)), 3) if order[0] in plain and order[1] < order[2]
+    ]
     if not orders or mismatch(best := min(orders, key=mismatch)) > 1:
         return {}
     told = dict(zip((Part.MAGNITUDE, Part.REAL, Part.IMAGINARY), best, strict=True))

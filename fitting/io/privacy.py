@@ -45,16 +45,16 @@ def _words(text: str) -> list[str]:
 
 def _names(text: str, name: str) -> bool:
     """Whole or shortened, misspelt, run together or as initials."""
-    words, own = _words(text), _words(_plain(name))[:6]
-    pairs = list(itertools.permutations(own, 2))
+    words, name_parts = _words(text), _words(_plain(name))[:6]
+    pairs = list(itertools.permutations(name_parts, 2))
     short_forms = {form for a, b in pairs for form in (a + b, a[0] + b, a + b[0], a[0] + b[0])}
-    short_forms |= {word for word in own if len(word) > 1} | set(
-        map("".join, itertools.permutations(word[0] for word in own))
+    short_forms |= {word for word in name_parts if len(word) > 1} | set(
+        map("".join, itertools.permutations(word[0] for word in name_parts))
     )
     initials = {a + b for a, b in itertools.pairwise(words) if len(a) == len(b) == 1}
     if {form for form in short_forms if len(form) > 1} & {*words, *initials}:
         return True
-    for part in own:
+    for part in name_parts:
         if len(part) > (2 if part.isascii() else 0) and part in "".join(words):
             return True
         long_words = [word for word in words if len(word) > 3]

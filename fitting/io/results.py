@@ -9,7 +9,7 @@ import numpy as np
 
 from ..common.errors import InputError
 from ..common.status import is_fitted
-from ..models import Kind, find_model
+from ..models import ModelClass, find_model
 from ..models.records import from_record
 from ..models.vetting import identified
 from ..results import FitResult, ModelFit
@@ -40,7 +40,7 @@ def read_summary(location: Path) -> dict[str, Any]:
     return summary
 
 
-def load(folder: str | Path, models: Sequence[str | Kind] = ()) -> FitResult:
+def load(folder: str | Path, models: Sequence[str | ModelClass] = ()) -> FitResult:
     """The maps in an output folder of `jaxtemper fit`, as volumes. Outside the mask they are 0.
 
     No code is ever run on a folder's say. A user's model comes back with its maps and its curves at the fitted times.

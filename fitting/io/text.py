@@ -128,10 +128,10 @@ def read_records(path: Path, required: Mapping[str, Sequence[str]]) -> list[tupl
 def _headings(cells: list[str], required: Mapping[str, Sequence[str]]) -> list[str] | None:
     headings, spelt = list(cells), [re.sub(r"[\W_]", "", clean(cell).lower()) for cell in cells]
     for heading, spellings in required.items():
-        if (spelling := next((own for own in spellings if own in spelt), None)) is None:
+        if (spelling := next((candidate for candidate in spellings if candidate in spelt), None)) is None:
             return None
-        headings = [heading if own == spelling else cell for own, cell in zip(spelt, headings, strict=True)]
-        spelt = ["" if own == spelling else own for own in spelt]
+        headings = [heading if plain == spelling else cell for plain, cell in zip(spelt, headings, strict=True)]
+        spelt = ["" if plain == spelling else plain for plain in spelt]
     return headings
 
 

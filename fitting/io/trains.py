@@ -66,8 +66,8 @@ def find_trains(images: Group, join_series: bool = True) -> tuple[list[Train], L
 
     found: dict[Part, list[Train]] = {}
     for part in Part:
-        own = [image for image in images if image.part == part and not image.exclusion]
-        groups = [group for series in _by_series(own) for group in _divide(series, left_out)]
+        of_part = [image for image in images if image.part == part and not image.exclusion]
+        groups = [group for series in _by_series(of_part) for group in _divide(series, left_out)]
         found[part] = _as_trains(groups, join_series, left_out)
     _sort_unmarked(found)
 
@@ -136,7 +136,7 @@ def _divide(series: Group, left_out: LeftOut) -> list[Group]:
         trains = sum(len(_times(group)) > 1 or len(group) > 1 for group in by_name)
         if (trains < 2 and have_a_time_each(members)) or (is_numbered and not trains):
             by_name = [members]
-        groups += [own for group in by_name for own in _without_repeats(group)]
+        groups += [subgroup for group in by_name for subgroup in _without_repeats(group)]
     return groups
 
 
@@ -223,7 +223,7 @@ def _why_alone(image: Description, groups: list[Group]) -> str:
         return image.part
     if _SURVEY.search(image.protocol.name):
         return LOCALIZER
-    namesakes = [own for own, *_ in groups if _label(own) == _label(image) and own.times != image.times]
+    namesakes = [first for first, *_ in groups if _label(first) == _label(image) and first.times != image.times]
     reason = next(filter(None, (difference(image, other) for other in namesakes)), None)
     return f"{ALONE}, and not joined to its namesakes since {reason}" if reason else ALONE
 
@@ -239,7 +239,7 @@ def _sort_unmarked(found: dict[Part, list[Train]]) -> None:
     for same in _by(unmarked, lambda train: (frozenset(_times(train.echoes)), train.echoes[0].image.shape)):
         if len(same) == 1 or first_difference([train.echoes[0] for train in same]):
             continue
-        stacks = [[(echo.image, 0) for echo in sorted(train.echoes, key=lambda own: own.times)] for train in same]
+        stacks = [[(echo.image, 0) for echo in sorted(train.echoes, key=lambda echo: echo.times)] for train in same]
         told = parts.tell_apart(stacks)
         # Without a magnitude, nothing would mark the real part as one.
         for part, position in told.items() if Part.MAGNITUDE in told else ():
@@ -252,16 +252,16 @@ def _find_companions(train: Train, found: dict[Part, list[Train]]) -> None:
     first = train.echoes[0]
 
     def closeness(other: Train) -> tuple[bool, bool, bool, bool]:
-        own = other.echoes[0]
+        its_first = other.echoes[0]
         return (
-            bool(first.origin.series) and own.origin.series == first.origin.series,
-            _bare(_pattern(own)) == _bare(_pattern(first)),
+            bool(first.origin.series) and its_first.origin.series == first.origin.series,
+            _bare(_pattern(its_first)) == _bare(_pattern(first)),
             bool(first.times) and _times(other.echoes) == _times(train.echoes),
-            natural_key(own.origin.series) >= natural_key(first.origin.series),
+            natural_key(its_first.origin.series) >= natural_key(first.origin.series),
         )
 
     for part, others in found.items():
-        candidates = [own for own in others if any(closeness(own)[:3]) and not difference(first, own.echoes[0])]
+        candidates = [other for other in others if any(closeness(other)[:3]) and not difference(first, other.echoes[0])]
         if part != Part.MAGNITUDE and candidates:
             train.companions[part] = max(candidates, key=closeness).echoes
 
@@ -280,7 +280,7 @@ def _alike(images: Group) -> list[Group]:
     groups: list[Group] = []
     # Comparing one image of each distinct header keeps this quick for thousands of echoes.
     for same in _by(images, lambda image: (image.origin._replace(series=""), image.protocol._replace(name=""))):
-        home = next((group for group in groups if not any(difference(same[0], own) for own in group)), None)
+        home = next((group for group in groups if not any(difference(same[0], member) for member in group)), None)
         if home is None:
             groups.append(same)
         else:
@@ -291,7 +291,9 @@ def _alike(images: Group) -> list[Group]:
 def _patterns(images: Group) -> dict[Description, str]:
     """The first echo may have no number of its own, and a 4-D file is a series by itself."""
     siblings = {_pattern(image) for image in images}
-    return {own: own.stem if own.stem in siblings or len(own.times) > 1 else _pattern(own) for own in images}
+    return {
+        image: image.stem if image.stem in siblings or len(image.times) > 1 else _pattern(image) for image in images
+    }
 
 
 def _pattern(image: Description) -> str:

@@ -1,9 +1,9 @@
 """The two routes to E_α(−k t^α), each laid out for batches of voxels."""
 
-from .base import ClosedForm, Curves, Kernel, Lanes, Solver
+from .base import ClosedForm, Kernel, Solver
 from .contour import Contour
 from .stepped import Stepped
 
 SOLVERS: dict[str, type[Kernel]] = {"contour": Contour, "soe": Stepped}
 
-__all__ = ["SOLVERS", "ClosedForm", "Contour", "Curves", "Kernel", "Lanes", "Solver", "Stepped"]
+__all__ = ["SOLVERS", "ClosedForm", "Contour", "Kernel", "Solver", "Stepped"]

@@ -5,20 +5,12 @@ import math
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Float
 
 from jaxtemper.arithmetic import Split
 
-Lanes = Float[Array, " lanes"]
-Curves = Float[Array, "echoes lanes"]
-
-
-def where_lanes(chosen: Bool[Array, " lanes"], yes: Any, no: Any) -> Any:
-    """`jnp.where` for pytrees whose arrays all have lanes as their last axis."""
-    return jax.tree.map(lambda a, b: jnp.where(jax.lax.broadcast_to_rank(chosen, a.ndim), a, b), yes, no)
+from ..common.arrays import Lanes
 
 
 class Relaxation(NamedTuple):

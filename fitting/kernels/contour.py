@@ -16,9 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtemper.arithmetic import Split, cos_sin, select, stored
+from jaxtemper.arithmetic import Split, cos_sin, select
 
-from .base import Curves, Lanes, Relaxation, Solver
+from ..common.arrays import Curves, Lanes
+from ..runtime.fusion import fusion_barrier
+from .base import Relaxation, Solver
 
 _WIDEST_BAND = 64.0
 # A band has as many nodes as the next of these ratios of times needs, so that similar trains share programs.
@@ -43,12 +45,12 @@ class _Band(eqx.Module):
     def precession(self, k: Split, alpha: Lanes) -> Relaxation:
         k, log_k, nudge = self._clear_of_nodes(k[None], alpha[None])
         modulus, turn = self._powers(alpha)
-        ratios, slopes = zip(*(_ratio_and_slope(modulus, own, k) for own in (turn, turn.conj())), strict=True)
+        ratios, slopes = zip(*(_ratio_and_slope(modulus, side, k) for side in (turn, turn.conj())), strict=True)
         ratio, slope = _fold(*ratios), _fold(*slopes)
         line = map(Split, self._integrate(ratio.re, slope.re), self._integrate(ratio.im, slope.im))
         value, by_log_k, by_alpha = map(Split.__add__, line, self._pole(log_k, alpha[None]))
-        by_log_k = stored(by_log_k)
-        return Relaxation(stored(value - nudge * by_log_k), by_log_k, by_alpha)
+        by_log_k = fusion_barrier(by_log_k)
+        return Relaxation(fusion_barrier(value - nudge * by_log_k), by_log_k, by_alpha)
 
     def _powers(self, alpha: Lanes) -> tuple[Array, Split]:
         """s^α at the nodes, as a modulus and a turn. XLA would form their product in place, and not vectorise that."""
@@ -64,11 +66,11 @@ class _Band(eqx.Module):
 
     def _clear_of_nodes(self, k: Split, alpha: Array) -> tuple[Split, Split, Array]:
         """A pole on a node would be ∞ − ∞. Such a k is nudged, and the value is corrected to first order."""
-        log_k = stored(k.log())
+        log_k = fusion_barrier(k.log())
         clearance = 4 * float(jnp.finfo(alpha.dtype).eps) ** (1 / 3)
         distance = (_log_pole(log_k, alpha) - self.log_nodes).abs2().min(0, keepdims=True)
-        nudge = stored(jnp.where(distance < clearance**2, 2 * clearance * alpha, 0))
-        return stored(k * jnp.exp(nudge)), log_k + nudge, nudge
+        nudge = fusion_barrier(jnp.where(distance < clearance**2, 2 * clearance * alpha, 0))
+        return fusion_barrier(k * jnp.exp(nudge)), log_k + nudge, nudge
 
     def _pole(self, log_k: Split, alpha: Array) -> Relaxation:
         """The residue e^(pt)/α, times the share of it that the midpoint rule misses.
@@ -77,17 +79,17 @@ class _Band(eqx.Module):
         """
         log_p = _log_pole(log_k, alpha)
         exists = log_p.im < math.pi
-        log_p = stored(Split(jnp.clip(log_p.re, -15, 15), jnp.minimum(log_p.im, math.pi)))
-        p = stored(log_p.exp())
+        log_p = fusion_barrier(Split(jnp.clip(log_p.re, -15, 15), jnp.minimum(log_p.im, math.pi)))
+        p = fusion_barrier(log_p.exp())
         sine = p * (1 / self.mu) - 1
-        cosine = stored((p * (1 / self.mu) * (1 - sine)).sqrt())
+        cosine = fusion_barrier((p * (1 / self.mu) * (1 - sine)).sqrt())
         across = -(cosine + sine.times_i()).log().times_i() + self.tilt
         rate = 2 * math.pi / self.spacing
         share = Split(1, 0) / (1 + (-rate * across).exp())
         amplitude = select(exists, share * (1 / alpha), Split(0, 0))
         by_log_p = select(exists, (1 - share) * p / cosine * (rate / self.mu), Split(0, 0))
 
-        amplitude, by_log_p = stored((amplitude, by_log_p))
+        amplitude, by_log_p = fusion_barrier((amplitude, by_log_p))
         value = (p * self.times).exp() * amplitude
         by_log_k = value * (p * self.times + by_log_p) * (1 / alpha)
         return Relaxation(value, by_log_k, -(by_log_k * log_p) - value * (1 / alpha))

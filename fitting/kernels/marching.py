@@ -16,7 +16,7 @@ from jaxtemper.arithmetic import Split
 from jaxtemper.caputo import Operator
 from jaxtemper.methods.base import FastMethod
 
-from .base import Lanes
+from ..common.arrays import Lanes
 
 
 class Route(NamedTuple):

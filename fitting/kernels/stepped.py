@@ -21,7 +21,8 @@ import jaxtemper as jt
 from jaxtemper.arithmetic import Split
 from jaxtemper.methods.base import FastMethod
 
-from .base import Lanes, Relaxation, Solver
+from ..common.arrays import Lanes
+from .base import Relaxation, Solver
 from .marching import Route, march
 
 _REFINEMENTS = (3, 4, 5, 6)

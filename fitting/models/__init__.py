@@ -1,16 +1,16 @@
 """Signal models: what one declares, how a user's is found and checked, and the built-in ones."""
 
-from .base import Kind, SignalModel
+from ..common.parameter import Parameter
+from .base import ModelClass, SignalModel
 from .builtin import DEFAULT_MODELS, MODELS, Fractional, Mono, Tempered
 from .formula import model
 from .lookup import find_model
-from .parameter import Parameter
 
 __all__ = [
     "DEFAULT_MODELS",
     "MODELS",
     "Fractional",
-    "Kind",
+    "ModelClass",
     "Mono",
     "Parameter",
     "SignalModel",

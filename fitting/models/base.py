@@ -15,13 +15,15 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxtemper.checks import concrete
 
+from ..common.arrays import Curves, Jacobian, Lanes
 from ..common.errors import require_choice
-from ..kernels import SOLVERS, Curves, Kernel, Lanes
+from ..common.parameter import Parameter
+from ..kernels import SOLVERS, Kernel
+from ..linear import AmplitudeAndOffset, LinearPart
 from .coordinates import Coordinates, DeclaredCoordinates
-from .parameter import LINEAR, Parameter
 from .starts import Candidates, throughout_the_box
 
-Kind = type["SignalModel"]
+ModelClass = type["SignalModel"]
 
 
 class SignalModel(eqx.Module):
@@ -33,6 +35,9 @@ class SignalModel(eqx.Module):
 
     name: ClassVar[str]
     declared: ClassVar[Mapping[str, Parameter]]
+    linear_part: ClassVar[LinearPart] = AmplitudeAndOffset()
+    # A complex curve has two, its real and its imaginary part, in neighbouring rows.
+    values_per_sample: ClassVar[int] = 1
     # Values that are not fitted, but that `fix` may change.
     constants: ClassVar[Mapping[str, Any]] = {}
 
@@ -42,7 +47,7 @@ class SignalModel(eqx.Module):
     nested: ClassVar[str | None] = None
 
     coordinates: ClassVar[type[Coordinates]] = DeclaredCoordinates
-    # Whether the starts should first compete under a loose tolerance.
+    # Whether the starts should first be screened under a loose tolerance.
     many_minima: ClassVar[bool] = True
     # The kernel that `tuned_decay` is given for each `solver`, and the angular frequency that it must resolve.
     solvers: ClassVar[Mapping[str, type[Kernel]]] = dict.fromkeys(SOLVERS, Kernel)
@@ -60,16 +65,23 @@ class SignalModel(eqx.Module):
     has_user_code: ClassVar[bool] = False
     fingerprint: ClassVar[str] = ""
     # How another process can make this class, if it cannot import it.
-    recipe: ClassVar[tuple[Callable[..., Kind], tuple[Any, ...]] | None] = None
+    recipe: ClassVar[tuple[Callable[..., ModelClass], tuple[Any, ...]] | None] = None
 
     def __call__(self, te: ArrayLike, solver: str = "contour") -> Float[Array, "... echoes"]:
-        """The signal at the echo times, by the closed form ("contour") or by stepping the equation ("soe")."""
+        """The signal at the echo times.
+
+        Args:
+            te: the times, in seconds.
+            solver: "contour" for the closed form, or "soe" to step the equation.
+        """
         require_choice("solver", solver, SOLVERS)
         known = concrete(te)
-        kind = type(self) if known is None else self.for_echoes(known.ravel())
+        settled = type(self) if known is None else self.for_echoes(known.ravel())
         values = jnp.broadcast_arrays(*(jnp.asarray(value)[..., None] * 1.0 for value in self.as_tuple()))
         times = jnp.asarray(te).reshape((1,) * (values[0].ndim - 1) + (-1,)) * 1.0
-        return values[0] * kind(*values).decay(times, solver) + values[-1]
+        model = settled(*values)
+        coefficients = {name: getattr(model, name) for name in self.linear_part.declared}
+        return self.linear_part.signal(coefficients, model.decay(times, solver)[None])[0]
 
     def as_tuple(self) -> tuple[Any, ...]:
         """The values, in the order of `parameters`."""
@@ -81,22 +93,28 @@ class SignalModel(eqx.Module):
         return tuple(field.name for field in dataclasses.fields(cls))
 
     @classmethod
+    def nonlinear_parameters(cls) -> tuple[str, ...]:
+        """Those that the linear part does not solve for, in the order of their coordinates."""
+        return tuple(name for name in cls.parameters() if name not in cls.linear_part.declared)
+
+    @classmethod
     def dimensions(cls) -> int:
         """The number of nonlinear parameters."""
-        return len(cls.parameters()) - 2
+        return len(cls.nonlinear_parameters())
 
     @classmethod
     def reported(cls) -> tuple[str, ...]:
         """The parameters, with any other forms of them."""
-        return ("A0", *cls.declared, "C")
+        amplitude, *others = cls.linear_part.declared
+        return (amplitude, *cls.declared, *others)
 
     @classmethod
     def declaration(cls, name: str) -> Parameter:
         """The bounds, unit and scale of a reported parameter."""
-        return LINEAR[name] if name in LINEAR else cls.declared[name]
+        return {**cls.linear_part.declared, **cls.declared}[name]
 
     @classmethod
-    def given(cls, **constants: Any) -> Kind:
+    def given(cls, **constants: Any) -> ModelClass:
         """The same model with other values for its constants."""
         changed = dict(cls.constants)
         for name, value in constants.items():
@@ -107,7 +125,7 @@ class SignalModel(eqx.Module):
         return cls if changed == cls.constants else variant(cls, tuple(changed.items()), cls.fingerprint)
 
     @classmethod
-    def for_echoes(cls, te: np.ndarray) -> Kind:
+    def for_echoes(cls, te: np.ndarray) -> ModelClass:
         """The same model, with the constants that depend on the echo train settled."""
         return cls.given(**cls.constants_from_echoes(te, cls.constants))
 
@@ -117,7 +135,7 @@ class SignalModel(eqx.Module):
 
     @classmethod
     @abc.abstractmethod
-    def tuned_decay(cls, kernel: Any, coordinates: Any, x: tuple[Lanes, ...]) -> tuple[Curves, list[Curves]]:
+    def tuned_decay(cls, kernel: Any, coordinates: Any, x: tuple[Lanes, ...]) -> tuple[Curves, Jacobian]:
         """The decay of a batch of voxels, with its derivative along each coordinate. `coordinates.t_max` is a scalar,
         or has an entry for each voxel."""
 
@@ -142,21 +160,25 @@ class SignalModel(eqx.Module):
         return None
 
 
-def finite_slope(slope: Array, value: Array) -> Array:
-    """Where the value is finite and its slope is not, as for t^β at t = 0, the slope is taken to be 0."""
-    return jnp.where(jnp.isfinite(slope), slope, 0 * jax.lax.stop_gradient(value))
+def finite_derivative(derivative: Array, value: Array) -> Array:
+    """Where the value is finite and its derivative is not, as for t^β at t = 0, the derivative is taken to be 0."""
+    return jnp.where(jnp.isfinite(derivative), derivative, 0 * jax.lax.stop_gradient(value))
 
 
-def variant(kind: Kind, constants: tuple[tuple[str, Any], ...], fingerprint: str, float64: bool = False) -> Kind:
+def variant(
+    model: ModelClass, constants: tuple[tuple[str, Any], ...], fingerprint: str, float64: bool = False
+) -> ModelClass:
     """A subclass that differs only in these. Equal arguments give the same class, and so share compiled programs.
 
     `float64` keeps the model from ever being evaluated in float32.
     """
-    return _variant(vars(kind).get("_original", kind), constants, fingerprint, float64)
+    return _variant(vars(model).get("_original", model), constants, fingerprint, float64)
 
 
 @functools.cache
-def _variant(original: Kind, constants: tuple[tuple[str, Any], ...], fingerprint: str, float64: bool) -> Kind:
+def _variant(
+    original: ModelClass, constants: tuple[tuple[str, Any], ...], fingerprint: str, float64: bool
+) -> ModelClass:
     attributes = {
         "constants": dict(constants),
         "fingerprint": fingerprint,
@@ -172,7 +194,7 @@ def _variant(original: Kind, constants: tuple[tuple[str, Any], ...], fingerprint
     return types.new_class(name, (original,), exec_body=lambda namespace: namespace.update(attributes))
 
 
-def embed(larger: Kind, smaller: str, values: Mapping[str, Any]) -> dict[str, Any]:
+def embed(larger: ModelClass, smaller: str, values: Mapping[str, Any]) -> dict[str, Any]:
     """The values at which `larger` is the model named `smaller` with these `values`."""
     embedded = {name: values[name] for name in larger.declared if name in values}
     for name, source in larger.contains.get(smaller, {}).items():

@@ -9,18 +9,22 @@ from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
 
-from .parameter import Limits, Parameter
+from ..common.arrays import Points
+from ..common.parameter import Limits, Parameter
 
 Parameters = dict[str, np.ndarray]
-Points = Float[Any, "coordinates *points"]
 
 _IMAGINARY_STEP = 1e-30
 
 
 class Coordinates(eqx.Module):
-    """`names` are the parameters that the coordinates follow. `t_max` is the time, in seconds, that kernels call 1."""
+    """The variables in which a model is optimised. Subclass it, and give the subclass to `model` as `coordinates`.
+
+    Args:
+        t_max: the last position on the axis, which kernels call 1.
+        names: the parameters that the coordinates follow, in order.
+    """
 
     t_max: Any
     names: tuple[str, ...] = eqx.field(static=True)
@@ -53,18 +57,25 @@ class Coordinates(eqx.Module):
 
         A tiny imaginary step gives them without the rounding of a finite difference.
         """
-        slopes: dict[str, dict[int, np.ndarray]] = {}
+        derivatives: dict[str, dict[int, np.ndarray]] = {}
         for axis in range(len(x)):
             stepped = list(x)
             stepped[axis] = x[axis] + 1j * _IMAGINARY_STEP
             for name, values in self.decode(stepped).items():
                 if np.iscomplexobj(values):
-                    slopes.setdefault(name, {})[axis] = values.imag / _IMAGINARY_STEP
-        return slopes
+                    derivatives.setdefault(name, {})[axis] = values.imag / _IMAGINARY_STEP
+        return derivatives
 
 
 class DeclaredCoordinates(Coordinates):
-    """The default: a parameter's logarithm if it is declared with `log`, and otherwise its value over its range."""
+    """The default: a parameter's logarithm if it is declared with `log`, and otherwise its value over its range.
+
+    Args:
+        t_max: the last position on the axis.
+        names: the parameters, in order.
+        logarithmic: which of them are taken by their logarithm.
+        widths: what the others are divided by.
+    """
 
     logarithmic: tuple[bool, ...] = eqx.field(static=True)
     widths: tuple[Any, ...]

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..common.arrays import Curves, Jacobian, Lanes
 from ..common.errors import InputError
-from ..kernels import SOLVERS, ClosedForm, Curves, Kernel, Lanes
-from .base import Kind, SignalModel, finite_slope
-from .parameter import Parameter
+from ..common.parameter import Parameter
+from ..kernels import SOLVERS, ClosedForm, Kernel
+from .base import ModelClass, SignalModel, finite_derivative
 
 HOOKS = (
     *("contains", "equation", "reference", "colour", "dashes", "decay_time_is"),
@@ -38,7 +39,7 @@ class FormulaModel(SignalModel):
     solvers: ClassVar[Mapping[str, type[Kernel]]] = dict.fromkeys(SOLVERS, ClosedForm)
 
     def decay(self, te: Array, solver: str) -> Array:
-        names = self.parameters()[1:-1]
+        names = self.nonlinear_parameters()
         columns = jnp.broadcast_arrays(*(getattr(self, name) for name in names))
         # A formula that steps an equation needs its times in order.
         order = jnp.argsort(te.ravel())
@@ -50,7 +51,7 @@ class FormulaModel(SignalModel):
         return curves[:, jnp.argsort(order)].reshape(*columns[0].shape[:-1], te.size)
 
     @classmethod
-    def tuned_decay(cls, kernel: Any, coordinates: Any, x: tuple[Lanes, ...]) -> tuple[Curves, list[Curves]]:
+    def tuned_decay(cls, kernel: Any, coordinates: Any, x: tuple[Lanes, ...]) -> tuple[Curves, Jacobian]:
         def one_voxel(t_max: Array, point: tuple[Array, ...]) -> Array:
             times = jnp.asarray(kernel.times[:, 0]) * t_max
             return cls.of_one_voxel(times, coordinates.decode(point)).astype(times.dtype)
@@ -60,12 +61,12 @@ class FormulaModel(SignalModel):
             return jax.vmap(one_voxel, (t_max_axis, 0), out_axes=1)(coordinates.t_max, point)
 
         curves, linear = jax.linearize(all_voxels, *x)
-        slopes = []
+        jacobian = []
         for axis in range(len(x)):
             # Voxels are independent, so a tangent of ones gives each one's own derivative.
-            slope = linear(*(jnp.full_like(row, i == axis) for i, row in enumerate(x)))
-            slopes.append(finite_slope(slope, curves))
-        return curves, slopes
+            column = linear(*(jnp.full_like(row, i == axis) for i, row in enumerate(x)))
+            jacobian.append(finite_derivative(column, curves))
+        return curves, jacobian
 
     @classmethod
     def of_one_voxel(cls, te: Array, values: Mapping[str, Array]) -> Array:
@@ -83,7 +84,7 @@ class FormulaModel(SignalModel):
         return curve
 
 
-def model(**declarations: Any) -> Callable[[Callable[..., Array]], Kind]:
+def model(**declarations: Any) -> Callable[[Callable[..., Array]], ModelClass]:
     """Make a signal model of a JAX function, which gives one voxel's decay at increasing times `t` in seconds.
 
     The fit adds the amplitude and the offset: S = A0 · decay + C. The result is a class like `Mono`: give it to `fit`
@@ -103,7 +104,7 @@ def model(**declarations: Any) -> Callable[[Callable[..., Array]], Kind]:
     return lambda function: from_function(function, declarations)
 
 
-def from_function(function: Callable[..., Array], declarations: Mapping[str, Any]) -> Kind:
+def from_function(function: Callable[..., Array], declarations: Mapping[str, Any]) -> ModelClass:
     """What `model` does."""
     name = getattr(function, "__name__", repr(function))
     declared = {key: value for key, value in declarations.items() if isinstance(value, Parameter)}
@@ -127,7 +128,7 @@ def from_function(function: Callable[..., Array], declarations: Mapping[str, Any
     return new_model(name, declared, attributes)
 
 
-def new_model(name: str, declared: Mapping[str, Parameter], attributes: Mapping[str, Any]) -> Kind:
+def new_model(name: str, declared: Mapping[str, Parameter], attributes: Mapping[str, Any]) -> ModelClass:
     """A subclass of `FormulaModel` with a field for each parameter."""
     _check_names(name, declared)
     fields = {"__annotations__": dict.fromkeys(("A0", *declared, "C"), Any), "C": 0.0}

@@ -17,14 +17,14 @@ from typing import Any
 import jaxtemper
 
 from ..common.errors import InputError
-from .base import Kind, SignalModel
+from .base import ModelClass, SignalModel
 from .builtin import MODELS
 
 # For each folder that a model's file was loaded from, the modules that were imported before that.
 _imported_before: dict[Path, set[str]] = {}
 
 
-def find_model(choice: Any) -> Kind:
+def find_model(choice: Any) -> ModelClass:
     """The model for a name, for FILE.py:NAME, or for a model."""
     if isinstance(choice, type) and issubclass(choice, SignalModel):
         return choice
@@ -40,7 +40,7 @@ def find_model(choice: Any) -> Kind:
     return MODELS[choice]
 
 
-def _from_file(path: Path, name: str) -> Kind:
+def _from_file(path: Path, name: str) -> ModelClass:
     if not path.is_file():
         raise InputError(f"the model {name} cannot be loaded: {path} does not exist")
     path = path.resolve()

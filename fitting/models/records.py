@@ -5,33 +5,33 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..common.errors import InputError
-from .base import Kind
+from ..common.parameter import Parameter
+from .base import ModelClass
 from .builtin import MODELS
 from .formula import new_model
-from .parameter import Parameter
 
 
-def record(kind: Kind, t_max: float) -> dict[str, Any]:
+def record(model: ModelClass, t_max: float) -> dict[str, Any]:
     """What is needed to read the model's maps, and to describe it."""
     parameters = {}
-    for name, parameter in kind.declared.items():
+    for name, parameter in model.declared.items():
         low, high = parameter.default_bounds(t_max)
         scale = {"unit": parameter.unit, "log": parameter.log, "symbol": parameter.symbol}
         parameters[name] = {"low": low, "high": high, **scale}
-    summary_line = inspect.cleandoc(kind.__doc__ or "").partition("\n")[0].rstrip(".")
+    summary_line = inspect.cleandoc(model.__doc__ or "").partition("\n")[0].rstrip(".")
     return {
-        "name": kind.name,
-        "built_in": not kind.has_user_code,
-        "equation": kind.equation or summary_line,
-        "reference": kind.reference,
+        "name": model.name,
+        "built_in": not model.has_user_code,
+        "equation": model.equation or summary_line,
+        "reference": model.reference,
         "parameters": parameters,
-        "constants": dict(kind.constants),
-        "decay_time_is": kind.decay_time_is,
-        "fingerprint": kind.fingerprint,
+        "constants": dict(model.constants),
+        "decay_time_is": model.decay_time_is,
+        "fingerprint": model.fingerprint,
     }
 
 
-def from_record(stored: Mapping[str, Any]) -> Kind:
+def from_record(stored: Mapping[str, Any]) -> ModelClass:
     """A built-in model comes back whole. A user's has its parameters, but no formula."""
     name = stored["name"]
     if stored["built_in"]:
@@ -46,7 +46,8 @@ def from_record(stored: Mapping[str, Any]) -> Kind:
         )
 
     declared = {}
-    for key, own in stored["parameters"].items():
-        declared[key] = Parameter(own["low"], own["high"], str(own["unit"]), bool(own["log"]), symbol=own["symbol"])
+    for key, entry in stored["parameters"].items():
+        scale = str(entry["unit"]), bool(entry["log"])
+        declared[key] = Parameter(entry["low"], entry["high"], *scale, symbol=entry["symbol"])
     described = {key: stored[key] for key in ("equation", "reference", "constants", "decay_time_is")}
     return new_model(name, declared, {"formula": staticmethod(formula), "has_user_code": True, **described})

@@ -13,10 +13,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ..kernels import Lanes
+from ..common.arrays import Lanes, Points
+from ..common.parameter import Limits, Parameter
 from .base import SignalModel
-from .coordinates import Coordinates, Parameters, Points
-from .parameter import Limits, Parameter
+from .coordinates import Coordinates, Parameters
 from .starts import Candidates
 
 _KNEE = 4.0

@@ -11,12 +11,17 @@ _POINTS_IN_A_CELL = (16, 64, 256)  # for one, two, and more free parameters
 
 
 class Candidates(NamedTuple):
-    """Equally large groups of points, each likely to hold at most one minimum.
+    """What a model's `starts` hook returns: the points from which a fit may start.
 
-    The best point of each of the first `always` groups is refined, and so are those of the `best` best others,
-    unless their loss is over `within` times the lowest, a contained model's included. `reach` is how far along each
-    coordinate a point stands for its surroundings; with it, a point is scored as if it had taken one such small step
-    towards the data. A voxel is scored against only that `share` of each group whose speed is most like its own.
+    Args:
+        groups: equally large groups of points in the model's coordinates, each likely to hold at most one minimum.
+            A start is the point of a group whose curve fits the voxel best.
+        always: the first so many groups always give a start.
+        best: so many of the other groups do too, those that fit best.
+        within: but not if their error is over this many times the lowest, a contained model's included.
+        reach: how far along each coordinate a point stands for its surroundings. With it, a point is scored as if it
+            had taken one such small step towards the data.
+        share: each voxel is compared only with this share of each group, whose decay rate is closest to its own.
     """
 
     groups: Float[np.ndarray, "groups members coordinates"]

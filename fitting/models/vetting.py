@@ -5,48 +5,69 @@ import hashlib
 import itertools
 import uuid
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ..common.errors import InputError
+from ..common.parameter import Limits
 from ..kernels import Kernel
-from .base import Kind, embed, variant
+from ..runtime.identity import program_text
+from .base import ModelClass, embed, variant
 from .builtin import MODELS
 from .coordinates import Coordinates
 from .formula import version_of_formula
 from .lookup import explain, where_in_users_code
-from .parameter import Limits
 from .starts import evenly_spread
 
 _TRIAL_POINTS = 512
 _MOST_TRIAL_TIMES = 256
 
-_passed: set[tuple[Kind, tuple[Any, ...], tuple[float, ...]]] = set()
+
+class CurveShape(NamedTuple):
+    """How a model's curves depart from a positive decay that starts near 1, which the defaults are made for.
+
+    `faintest` is the least absolute value that a curve's peak may have, so that A0 is given room to make up for it.
+    """
+
+    is_signed: bool = False
+    rises: bool = False
+    faintest: float = 1.0
+
+    @classmethod
+    def of(cls, curves: np.ndarray) -> "CurveShape":
+        peaks = abs(curves).max(0)
+        is_signed, rises = curves.min() < -0.05 * peaks.max(), np.mean(curves[-1] > curves[0] + 0.01 * peaks) > 0.1
+        faintest = max(peaks.min(), 1e-3 * peaks.max()) if rises else peaks.max()
+        return cls(bool(is_signed), bool(rises), float(faintest) if 0 < faintest < 0.5 else 1.0)
 
 
-def identified(kind: Kind, te: np.ndarray) -> Kind:
+_passed: dict[tuple[ModelClass, tuple[Any, ...], tuple[float, ...]], CurveShape] = {}
+
+
+def identified(model: ModelClass, te: np.ndarray) -> ModelClass:
     """The model, as a class that stands for what it computes now. A built-in one is returned as it is.
 
     The fingerprint is a digest of the traced program, so it covers the formula, all that it calls, and any value that
     it reads. Compiled programs and finished chunks are tied to it.
     """
-    return _traced(kind, te)[0] if kind.has_user_code else kind
+    return _traced(model, te)[0] if model.has_user_code else model
 
 
-def vetted(kind: Kind, te: np.ndarray, limits: Limits) -> Kind:
-    """The same, once the decay has been seen to be finite within `limits` and to contain what it claims to."""
-    if not kind.has_user_code:
-        return kind
-    kind, lowered = _traced(kind, te)
-    trial = (kind, tuple(limits.items()), tuple(te.tolist()))
+def vetted(model: ModelClass, te: np.ndarray, limits: Limits) -> tuple[ModelClass, CurveShape]:
+    """The same, once the decay has been seen to be finite within `limits` and to contain what it claims to, and
+    the shape of its curves."""
+    if not model.has_user_code:
+        return model, CurveShape()
+    model, lowered = _traced(model, te)
+    trial = (model, tuple(limits.items()), tuple(te.tolist()))
     if trial in _passed:
-        return kind
+        return model, _passed[trial]
 
     times, t_max = _trial_times(te), float(te.max())
-    coordinates = kind.coordinates.spanning(kind.declared, limits, t_max)
-    with jax.enable_x64(True), _reporting(kind):
+    coordinates = model.coordinates.spanning(model.declared, limits, t_max)
+    with jax.enable_x64(True), _reporting(model):
         program = lowered.compile()
 
         def decay(x: np.ndarray) -> np.ndarray:
@@ -54,69 +75,72 @@ def vetted(kind: Kind, te: np.ndarray, limits: Limits) -> Kind:
             return np.asarray(program(Kernel.final(times / t_max), coordinates, tuple(points))[0])
 
         points = _corners_and_inside(*coordinates.box(limits))
-        require_finite(kind, coordinates, points, decay(points))
-        for name in kind.contains:
-            values, expected = _special_case(kind, name, times)
+        require_finite(model, coordinates, points, curves := decay(points))
+        for name in model.contains:
+            values, expected = _special_case(model, name, times)
             if not np.allclose(decay(coordinates.encode(values)[:, None])[:, 0], expected, atol=1e-6):
-                raise InputError(f"the model {kind.name} is not {name} at {kind.contains[name]}, as `contains` claims")
+                raise InputError(
+                    f"the model {model.name} is not {name} at {model.contains[name]}, as `contains` claims"
+                )
         # Starts, plots and the 1/e time need the decay at other times.
         fewer_times = Kernel.final(times[1:] / t_max)
-        jax.eval_shape(lambda x: kind.tuned_decay(fewer_times, coordinates, x), tuple(points))
-    _passed.add(trial)
-    return kind
+        jax.eval_shape(lambda x: model.tuned_decay(fewer_times, coordinates, x), tuple(points))
+    return model, _passed.setdefault(trial, CurveShape.of(curves))
 
 
-def require_finite(kind: Kind, coordinates: Coordinates, points: np.ndarray, curves: np.ndarray) -> None:
+def require_finite(model: ModelClass, coordinates: Coordinates, points: np.ndarray, curves: np.ndarray) -> None:
     """Name the first of `points` whose curve is not finite."""
     for index in np.flatnonzero(~np.isfinite(curves).all(0))[:1]:
         values = ", ".join(f"{name} = {value:.4g}" for name, value in coordinates.decode(points[:, index]).items())
         raise InputError(
-            f"the model {kind.name} gives NaN or infinity inside its bounds, at {values}; narrow the bounds, or guard "
+            f"the model {model.name} gives NaN or infinity inside its bounds, at {values}; narrow the bounds, or guard "
             "the formula"
         )
 
 
-def _traced(kind: Kind, te: np.ndarray) -> tuple[Kind, Any]:
-    constants = tuple(kind.constants.items())
-    unknown, t_max = variant(kind, constants, ""), float(te.max())
-    limits = {name: _checked_defaults(kind, name, t_max) for name in kind.declared}
+def _traced(model: ModelClass, te: np.ndarray) -> tuple[ModelClass, jax.stages.Lowered]:
+    constants = tuple(model.constants.items())
+    unknown, t_max = variant(model, constants, ""), float(te.max())
+    limits = {name: _checked_defaults(model, name, t_max) for name in model.declared}
     times, points = _trial_times(te) / t_max, tuple(np.zeros((len(limits), _TRIAL_POINTS)))
 
-    with jax.enable_x64(True), _reporting(kind), version_of_formula(uuid.uuid4().hex):
-        coordinates = kind.coordinates.spanning(kind.declared, limits, t_max)
+    with jax.enable_x64(True), _reporting(model), version_of_formula(uuid.uuid4().hex):
+        coordinates = model.coordinates.spanning(model.declared, limits, t_max)
         # A new function object, because JAX would remember the trace of an old one.
-        lowered = jax.jit(lambda *arguments: unknown.tuned_decay(*arguments)).lower(
-            Kernel.final(times), coordinates, points
-        )
-        starts = kind.starts(coordinates, *coordinates.box(limits), times)
-    program = lowered.as_text()
-    digest = hashlib.sha256(f"{program}{kind.contains}{starts[1:]}{kind.many_minima}".encode())
+        function = jax.jit(lambda *arguments: unknown.tuned_decay(*arguments))
+        traced = function.trace(Kernel.final(times), coordinates, points)
+        lowered = traced.lower()
+        starts = model.starts(coordinates, *coordinates.box(limits), times)
+    program = program_text(traced, lowered)
+    digest = hashlib.sha256(f"{program}{model.contains}{starts[1:]}{model.many_minima}".encode())
     digest.update(np.ascontiguousarray(starts.groups).data)
     if "callback" in program:  # it runs Python that no trace shows
         digest.update(uuid.uuid4().bytes)
     # A loop, such as a solver's, gathers rounding errors, and may have been given a tolerance that needs float64.
     float64 = "stablehlo.while" in program or not _traces_in_float32(unknown, times, coordinates, points)
-    return variant(kind, constants, digest.hexdigest(), float64), lowered
+    return variant(model, constants, digest.hexdigest(), float64), lowered
 
 
-def _traces_in_float32(kind: Kind, times: np.ndarray, coordinates: Coordinates, points: tuple[np.ndarray, ...]) -> bool:
+def _traces_in_float32(
+    model: ModelClass, times: np.ndarray, coordinates: Coordinates, points: tuple[np.ndarray, ...]
+) -> bool:
     arguments = jax.tree.map(np.float32, (Kernel.final(times), coordinates, points))
     try:
         with jax.enable_x64(True):
-            jax.eval_shape(lambda *arguments: kind.tuned_decay(*arguments), *arguments)
+            jax.eval_shape(lambda *arguments: model.tuned_decay(*arguments), *arguments)
     except Exception:  # it has just traced in float64, so this is a matter of types
         return False
     return True
 
 
-def _checked_defaults(kind: Kind, name: str, t_max: float) -> tuple[float, float]:
-    parameter = kind.declared[name]
-    with _reporting(kind):
+def _checked_defaults(model: ModelClass, name: str, t_max: float) -> tuple[float, float]:
+    parameter = model.declared[name]
+    with _reporting(model):
         low, high = parameter.default_bounds(t_max)
     if not (np.isfinite([low, high]).all() and low <= high):
-        raise InputError(f"the model {kind.name} needs finite bounds for {name}, low first; got {low:g} and {high:g}")
+        raise InputError(f"the model {model.name} needs finite bounds for {name}, low first; got {low:g} and {high:g}")
     if parameter.positive and low <= 0:
-        raise InputError(f"the model {kind.name} needs a positive lower bound for {name}, which is logarithmic")
+        raise InputError(f"the model {model.name} needs a positive lower bound for {name}, which is logarithmic")
     return low, high
 
 
@@ -132,35 +156,35 @@ def _corners_and_inside(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     return (lower + fractions * (upper - lower)).T
 
 
-def _special_case(kind: Kind, name: str, times: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:
-    """Values at which `kind` should be the model `name`, and that model's decay there."""
+def _special_case(model: ModelClass, name: str, times: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:
+    """Values at which `model` should be the model `name`, and that model's decay there."""
     if name not in MODELS:
-        raise InputError(f"the model {kind.name} says that it contains {name!r}, which is not a built-in model")
+        raise InputError(f"the model {model.name} says that it contains {name!r}, which is not a built-in model")
     smaller, middle = MODELS[name], {}
-    for parameter in smaller.parameters()[1:-1]:
+    for parameter in smaller.nonlinear_parameters():
         low, high = smaller.declared[parameter].default_bounds(times.max())
         middle[parameter] = np.sqrt(low * high) if smaller.declared[parameter].log else np.float64(low + high) / 2
-    values = embed(kind, name, smaller.with_all_forms(middle))
-    if missing := [parameter for parameter in kind.declared if parameter not in values]:
-        raise InputError(f"the model {kind.name} must say which value of {', '.join(missing)} makes it {name}")
+    values = embed(model, name, smaller.with_all_forms(middle))
+    if missing := [parameter for parameter in model.declared if parameter not in values]:
+        raise InputError(f"the model {model.name} must say which value of {', '.join(missing)} makes it {name}")
     return values, np.asarray(smaller(1.0, *middle.values())(times))
 
 
 @contextlib.contextmanager
-def _reporting(kind: Kind) -> Iterator[None]:
+def _reporting(model: ModelClass) -> Iterator[None]:
     try:
         yield
     except InputError:
         raise
     except jax.errors.TracerArrayConversionError as error:
         raise InputError(
-            f"the model {kind.name} calls NumPy or SciPy on a traced value{where_in_users_code(error)}; use jax.numpy "
+            f"the model {model.name} calls NumPy or SciPy on a traced value{where_in_users_code(error)}; use jax.numpy "
             "and jax.scipy"
         ) from None
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
         raise InputError(
-            f"the model {kind.name} needs a traced value as a Python number{where_in_users_code(error)}; use jax.numpy "
-            "in place of math and float, and jnp.where in place of if"
+            f"the model {model.name} needs a traced value as a Python number{where_in_users_code(error)}; use "
+            "jax.numpy in place of math and float, and jnp.where in place of if"
         ) from None
     except Exception as error:
-        raise InputError(f"the model {kind.name} failed with {explain(error)}") from None
+        raise InputError(f"the model {model.name} failed with {explain(error)}") from None

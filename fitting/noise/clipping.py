@@ -7,11 +7,12 @@ _FULL_SCALES = [2**bits - 1 for bits in range(8, 17)]
 _PILE_UP = 5
 
 
-def find_ceilings(signals: Float[np.ndarray, "voxels echoes"]) -> tuple[float, ...] | None:
+def find_ceilings(signals: Float[np.ndarray, "voxels echoes"], rises: bool = False) -> tuple[float, ...] | None:
     """Each echo's ceiling, which is infinite if it has none, or None if nothing is clipped.
 
     The scan's largest value is a ceiling if it is the top of a converter's range, or if several decays start with a
     plateau there. Files with scalings of their own have ceilings of their own, which show as values piling up.
+    A signal that `rises` ends in a plateau by its nature.
     """
     echoes = signals.T
     tops = np.array([echo.max(initial=0, where=np.isfinite(echo)) for echo in echoes], float)
@@ -23,7 +24,7 @@ def find_ceilings(signals: Float[np.ndarray, "voxels echoes"]) -> tuple[float, .
     # Data that were divided by their own peak touch 1 once in every voxel.
     is_normalised = np.mean(touches == 1) > 0.9 if len(touches) else True
 
-    ceilings = np.full(len(echoes), tops.max() if at_full_scale or plateaus > 2 else np.inf)
+    ceilings = np.full(len(echoes), tops.max() if at_full_scale or (plateaus > 2 and not rises) else np.inf)
     for position, top in enumerate(tops):
         if top < ceilings[position] and not is_normalised and _piles_up(signals, position, top):
             ceilings[position] = top

@@ -17,7 +17,7 @@ _VOXELS_FOR_EACH_ECHO = 10
 _FEWEST_FOR_DECAYS = 4
 _MOST_VOXELS, _MOST_ECHOES = 20_000, 512
 # A curve with this many degrees of freedom needs no help from others.
-_OWN_FREEDOM = 100
+_ENOUGH_DEGREES_OF_FREEDOM = 100
 # In voxels, along the finest axis.
 SMOOTHING = 4.0
 
@@ -26,16 +26,16 @@ class Variances(NamedTuple):
     """Each voxel's own estimate, which is NaN if it has none, and the degrees of freedom that it has."""
 
     values: Float[np.ndarray, " voxels"]
-    freedom: int
+    degrees_of_freedom: int
 
     def typical(self) -> float:
         """From the median, so that voxels with more than noise in them count for little."""
         known = self.values[np.isfinite(self.values)]
-        if not len(known) or self.freedom < 1:
+        if not len(known) or self.degrees_of_freedom < 1:
             return np.inf
         if len(known) < 10:
             return float(known.mean())
-        return float(np.median(known) * self.freedom / special.chdtri(self.freedom, 0.5))
+        return float(np.median(known) * self.degrees_of_freedom / special.chdtri(self.degrees_of_freedom, 0.5))
 
 
 def outside_the_decays(signals: Float[np.ndarray, "voxels echoes"], usable: Bool[np.ndarray, " voxels"]) -> Variances:
@@ -76,9 +76,9 @@ def of_magnitudes(signals: Float[np.ndarray, "voxels echoes"], channels: int) ->
 def pooled(variances: Variances) -> tuple[np.ndarray, float]:
     """One σ for all the curves, and the degrees of freedom that the others lend to each."""
     common = np.full(len(variances.values), variances.typical())
-    if variances.freedom >= _OWN_FREEDOM:
+    if variances.degrees_of_freedom >= _ENOUGH_DEGREES_OF_FREEDOM:
         return np.sqrt(np.where(np.isfinite(variances.values), variances.values, common)), np.inf
-    lent = variances.freedom * (int(np.isfinite(variances.values).sum()) - 1)
+    lent = variances.degrees_of_freedom * (int(np.isfinite(variances.values).sum()) - 1)
     return np.sqrt(common), max(lent, 0.1) if lent < 500 else np.inf
 
 
@@ -98,10 +98,10 @@ def smooth_in_space(variances: Variances, mask: np.ndarray, voxel_sizes: np.ndar
 
     # Where a voxel has few neighbours, the whole scan's value takes over.
     company, elsewhere = blurred(np.ones(len(known))), 0.01
-    half = variances.freedom / 2
+    half = variances.degrees_of_freedom / 2
     ratios = (variances.values / typical).clip(1e-6, 1e6)
     local = np.exp(blurred(np.log(ratios) - special.digamma(half) + np.log(half)) / (company + elsewhere))
-    cap = special.chdtri(variances.freedom, 0.05) / variances.freedom
+    cap = special.chdtri(variances.degrees_of_freedom, 0.05) / variances.degrees_of_freedom
     mean_under_cap = special.gammainc(half + 1, half * cap) + 0.05 * cap
     for _ in range(2):
         local = (blurred(np.minimum(ratios, cap * local)) / mean_under_cap + elsewhere * local) / (company + elsewhere)

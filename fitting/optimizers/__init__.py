@@ -3,9 +3,14 @@
 Their code is in `transformations`. A run that finds its programs stored never needs that, nor waits to import optax.
 """
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Union
 
 from ..common.errors import InputError
+
+if TYPE_CHECKING:
+    import optax
+
+Optimizer = Union[str, "optax.GradientTransformation"]
 
 
 class Allowance(NamedTuple):
@@ -18,7 +23,7 @@ class Allowance(NamedTuple):
 _ALLOWANCES = {"lm": Allowance(1, 2), "lbfgs": Allowance(5, 8), "adam": Allowance(25, 50)}
 
 
-def allowance(choice: Any) -> Allowance:
+def allowance(choice: Optimizer) -> Allowance:
     """For a name, or any optax transformation. Anything else is refused."""
     if isinstance(choice, str) and choice in _ALLOWANCES:
         return _ALLOWANCES[choice]

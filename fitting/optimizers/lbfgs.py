@@ -4,8 +4,10 @@ Clipping the steps of `optax.lbfgs` is not enough: its direction keeps pushing i
 short of the constrained optimum. Here the coordinates that press on a bound are taken out of the direction.
 """
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
@@ -13,12 +15,12 @@ from jaxtyping import Array, Float
 Vector = Float[Array, " coordinates"]
 
 
-class _State(NamedTuple):
+class _State(eqx.Module):
     x: Vector
     value: Float[Array, ""]
     direction: Vector
     held: Array
-    memory: Any
+    memory: optax.OptState
 
 
 def projected_lbfgs(memory_size: int = 6) -> optax.GradientTransformationExtraArgs:
@@ -45,7 +47,8 @@ def projected_lbfgs(memory_size: int = 6) -> optax.GradientTransformationExtraAr
         direction, memory = optax.tree.where(stale, fresh, (direction / jnp.maximum(1, abs(direction).max()), memory))
 
         moved = _State(x, known["value"], direction, held, memory)
-        state = optax.tree.where(known["value"] < state.value, moved, state._replace(direction=0.25 * state.direction))
+        shortened = dataclasses.replace(state, direction=0.25 * state.direction)
+        state = optax.tree.where(known["value"] < state.value, moved, shortened)
         return tuple(state.x - state.direction - x), state
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -1,16 +1,16 @@
 """Bounded Levenberg–Marquardt as an optax transformation."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxtemper.arithmetic import clamp, stored
-
-from ..kernels.base import where_lanes
+from ..common.arrays import clamp, where_lanes
+from ..runtime.fusion import fusion_barrier
 
 Scalar = Float[Array, " lanes"]
 Vector = Float[Array, "coordinates lanes"]
@@ -20,7 +20,7 @@ _RAISE, _LOWER = 8.0, 0.3
 _DETOUR_LIMIT = 5.0
 
 
-class _Anchor(NamedTuple):
+class _Anchor(eqx.Module):
     """A point from which to step, and what is known there."""
 
     params: Vector
@@ -29,7 +29,7 @@ class _Anchor(NamedTuple):
     curvature: Matrix
 
 
-class _State(NamedTuple):
+class _State(eqx.Module):
     best: _Anchor
     damping: Scalar
     predicted_gain: Scalar
@@ -37,8 +37,9 @@ class _State(NamedTuple):
 
 
 def levenberg_marquardt(damping: float = 0.03) -> optax.GradientTransformationExtraArgs:
-    """Solves (H + λD) δ = −g inside a box, with one evaluation a step, for independent problems along the last axis.
+    """Levenberg (1944) and Marquardt (1963), with the damping rule of Nielsen (1999).
 
+    It solves (H + λD) δ = −g inside a box, with one evaluation a step, for independent problems along the last axis.
     `update` needs the keywords `value`, `curvature` (H), `lower` and `upper`. A step that made things worse is undone
     by the next update. If it was only a few times worse, one more step is first tried from there: in a curved valley
     that lands on the floor, far beyond where a shorter step would have.
@@ -50,7 +51,7 @@ def levenberg_marquardt(damping: float = 0.03) -> optax.GradientTransformationEx
     2.0
     """
 
-    def init(params: Any) -> Any:
+    def init(params: Any) -> _State:
         zero = jnp.zeros_like(params[0])
         flat = jnp.zeros((len(params), *params.shape), params.dtype)
         nowhere = _Anchor(params, zero + jnp.inf, jnp.zeros_like(params), flat)
@@ -78,12 +79,12 @@ def levenberg_marquardt(damping: float = 0.03) -> optax.GradientTransformationEx
 
 def _bounded_step(anchor: _Anchor, damping: Scalar, lower: Vector, upper: Vector) -> Vector:
     """Hold what presses on a bound and solve; then hold whatever that step carried over a bound, and solve again."""
-    params, value, gradient, curvature = anchor
+    params, value, gradient, curvature = anchor.params, anchor.value, anchor.gradient, anchor.curvature
     least, most = lower - params, upper - params
     diagonal = _identity(len(params))
     # The loss in the ridge keeps steps of order one along axes that hardly change the curve.
     ridge = damping[None, None] * (0.1 * abs(curvature) + value[None, None]) + 1e-30
-    damped = stored(jnp.where(diagonal, abs(curvature) + ridge, curvature))
+    damped = fusion_barrier(jnp.where(diagonal, abs(curvature) + ridge, curvature))
 
     def solve(held: Array, fixed: Any) -> Vector:
         """The equation of a held coordinate says only that its step is `fixed`."""
@@ -94,7 +95,7 @@ def _bounded_step(anchor: _Anchor, damping: Scalar, lower: Vector, upper: Vector
     if len(params) > 1:
         inside = clamp(step, least, most)
         step = solve(held | (inside != step), inside)
-    return stored(clamp(step, least, most))
+    return fusion_barrier(clamp(step, least, most))
 
 
 def _identity(size: int) -> Bool[Array, "size size 1"]:
@@ -109,8 +110,8 @@ def _times(matrix: Matrix, vector: Vector) -> Any:
 
 def _solve(matrix: Matrix, rhs: Vector) -> Vector:
     """Gauss–Jordan elimination, so that a batch of small systems is element-wise arithmetic."""
-    rows = stored(jnp.concatenate([matrix, rhs[:, None]], axis=1))
+    rows = fusion_barrier(jnp.concatenate([matrix, rhs[:, None]], axis=1))
     for k, is_pivot in enumerate(_identity(len(rhs))):
         pivot_row = rows[k : k + 1, 1:] / rows[k : k + 1, :1]
         rows = jnp.where(is_pivot[:, None], pivot_row, rows[:, 1:] - rows[:, :1] * pivot_row)
-    return stored(rows[:, 0])
+    return fusion_barrier(rows[:, 0])

@@ -37,17 +37,17 @@ def _in_every_lane(transformation: optax.GradientTransformation) -> optax.Gradie
     def update(updates: Any, state: Any, params: Any = None, **known: Any) -> tuple[Any, Any]:
         loss_for: Callable[[Any], Any] = known.pop("loss_for")
 
-        def update_one(gradient: Array, state: Any, point: Array, own: dict[str, Any]) -> tuple[Array, Any]:
+        def update_one(gradient: Array, state: Any, point: Array, lane: dict[str, Any]) -> tuple[Array, Any]:
             steps, state = transformation.update(
                 tuple(gradient),
                 state,
                 tuple(point),
-                value=own["value"],
-                value_fn=loss_for(own["data"]),
+                value=lane["value"],
+                value_fn=loss_for(lane["data"]),
                 grad=tuple(gradient),
-                curvature=tuple(tuple(row[: i + 1]) for i, row in enumerate(own["curvature"])),
-                lower=tuple(own["lower"]),
-                upper=tuple(own["upper"]),
+                curvature=tuple(tuple(row[: i + 1]) for i, row in enumerate(lane["curvature"])),
+                lower=tuple(lane["lower"]),
+                upper=tuple(lane["upper"]),
             )
             return jnp.stack(steps), state
 

@@ -3,19 +3,23 @@
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
+from ..common.arrays import Lanes, Points, namespace
 from ..common.errors import InputError
-from ..models import Kind, Parameter
+from ..linear import LinearLimits, Scale
+from ..models import ModelClass, Parameter
 from ..models.coordinates import Coordinates
-from ..models.parameter import LINEAR
+from ..models.vetting import CurveShape
 from .choices import Range
 
 
-def checked_ranges(bounds: Mapping[str, Range], fix: Mapping[str, float], models: Sequence[Kind]) -> dict[str, Range]:
+def checked_ranges(
+    bounds: Mapping[str, Range], fix: Mapping[str, float], models: Sequence[ModelClass]
+) -> dict[str, Range]:
     """`bounds` and `fix` as one table, in which a fixed parameter has equal ends."""
     ranges = {**bounds, **{name: (value, value) for name, value in fix.items()}}
     for name, ends in ranges.items():
@@ -31,19 +35,19 @@ def checked_ranges(bounds: Mapping[str, Range], fix: Mapping[str, float], models
         ranges[name] = low, high
         for model in owners:
             parameter = model.declaration(name)
-            _check_ends(name, parameter, low, high)
+            _check_ends(name, parameter, low, high, may_be_open=name in model.linear_part.declared)
             if parameter.instead_of in ranges:
                 raise InputError(f"{name} and {parameter.instead_of} describe one thing; bound or fix only one of them")
     return dict(sorted(ranges.items()))
 
 
-def _check_ends(name: str, parameter: Parameter, low: float | None, high: float | None) -> None:
+def _check_ends(name: str, parameter: Parameter, low: float | None, high: float | None, may_be_open: bool) -> None:
     least, most = parameter.domain
     for end in (low, high):
         if end is not None and not least <= end <= most:
             raise InputError(f"{name} must lie between {least:g} and {most:g}; got {end:g}")
     is_open = low == -math.inf or high == math.inf
-    if low == math.inf or high == -math.inf or (is_open and name not in LINEAR):
+    if low == math.inf or high == -math.inf or (is_open and not may_be_open):
         raise InputError(f"the bounds of {name} must be finite; leave a side empty to keep its default")
     if low is not None and high is not None and low > high:
         raise InputError(f"the lower bound of {name}, {low:g}, is above its upper bound, {high:g}")
@@ -57,32 +61,26 @@ def is_fixed(ends: Sequence[Any]) -> bool:
     return low is not None and low == high
 
 
-def echoes_needed(model: Kind, ranges: Mapping[str, Range]) -> int:
-    """Two echoes determine a plain exponential, which is common practice; anything more needs one to spare."""
+def samples_needed(model: ModelClass, ranges: Mapping[str, Range]) -> int:
+    """Two samples determine a plain exponential, which is common practice; anything more needs one to spare."""
     free = free_parameters(model, ranges)
     return 2 if model.dimensions() == 1 and free <= 2 else free + 1
 
 
-def free_parameters(model: Kind, ranges: Mapping[str, Range]) -> int:
+def free_parameters(model: ModelClass, ranges: Mapping[str, Range]) -> int:
     """How many parameters are left to fit."""
     fixed = [name for name in model.reported() if name in ranges and is_fixed(ranges[name])]
     return len(model.parameters()) - len(fixed)
-
-
-class Scale(NamedTuple):
-    """What the default bounds of A0 and C follow: each voxel's largest value, and the most that its C may be."""
-
-    peak: Any
-    offset_limit: Any
 
 
 @dataclass(frozen=True)
 class Bounds:
     """One model's bounds, in the user's units. An end is a number, or an array with one for each voxel."""
 
-    model: Kind
+    model: ModelClass
     ranges: Mapping[str, Range]
     t_max: float
+    shape: CurveShape = field(default_factory=CurveShape)
 
     def __hash__(self) -> int:
         return hash((self.model, tuple(self.ranges), self.t_max))
@@ -92,7 +90,7 @@ class Bounds:
         """Both ends of each nonlinear parameter, in the order of the coordinates and in the form that is bounded."""
         other_form = {parameter.instead_of: name for name, parameter in self.model.declared.items()}
         limits = {}
-        for name in self.model.parameters()[1:-1]:
+        for name in self.model.nonlinear_parameters():
             bounded = name if name in self.ranges else other_form.get(name, name)
             limits[bounded] = self._ends(bounded, *np.array(self.model.declared[bounded].default_bounds(self.t_max)))
         return limits
@@ -102,19 +100,24 @@ class Bounds:
         """Those in which `limits` are a box."""
         return self.model.coordinates.spanning(self.model.declared, self.limits, self.t_max)
 
-    def linear_limits(self, scale: Scale) -> dict[str, Range]:
-        """Both ends of A0 and of C, for each voxel. NumPy or JAX."""
-        amplitude = self._ends("A0", 0 * scale.peak, LINEAR["A0"].high * scale.peak)
-        return {"A0": amplitude, "C": self._ends("C", 0 * scale.peak, scale.offset_limit)}
+    def linear_limits(self, scale: Scale) -> LinearLimits:
+        """Both ends of each coefficient of the linear part, for each voxel. NumPy or JAX."""
+        defaults = self.model.linear_part.default_limits(scale, self.shape.faintest)
+        return {name: self._ends(name, *ends) for name, ends in defaults.items()}
 
-    def box(self, scale: Scale) -> tuple[Any, Any]:
-        """The two corners for signals scaled to a peak of 1: a row for each coordinate, then A0 and C. NumPy or JAX."""
-        peak, corners = scale.peak, []
-        xp = peak.__array_namespace__()
-        for side, nonlinear in enumerate(self.coordinates.box(self.limits)):
-            linear = [_scaled(ends[side], peak) for ends in self.linear_limits(scale).values()]
-            corners.append(xp.stack([xp.broadcast_to(row, peak.shape) for row in (*nonlinear, *linear)]))
-        return corners[0], corners[1]
+    def box(self, scale: Scale) -> tuple[Points, Points, LinearLimits]:
+        """For signals scaled to a peak of 1: the two corners in the model's coordinates, and the linear part's limits,
+        each with an entry for every voxel. NumPy or JAX."""
+        xp, units = namespace(scale.peak), self.model.linear_part.units(scale.peak)
+
+        def for_each_voxel(end: Lanes | float) -> Lanes:
+            return xp.broadcast_to(end, scale.peak.shape)
+
+        lower, upper = (xp.stack(list(map(for_each_voxel, corner))) for corner in self.coordinates.box(self.limits))
+        linear = {}
+        for name, (low, high) in self.linear_limits(scale).items():
+            linear[name] = for_each_voxel(_scaled(low, units[name])), for_each_voxel(_scaled(high, units[name]))
+        return lower, upper, linear
 
     def _ends(self, name: str, default_low: Any, default_high: Any) -> Range:
         """A default gives way to the user's other end."""
@@ -128,6 +131,6 @@ class Bounds:
         return low, high
 
 
-def _scaled(end: Any, peak: Any) -> Any:
+def _scaled(end: Lanes | float, unit: Lanes | float) -> Lanes | float:
     # An infinite end is kept out of the division, whose derivative would be NaN.
-    return end if isinstance(end, float) and math.isinf(end) else end / peak
+    return end if isinstance(end, float) and math.isinf(end) else end / unit

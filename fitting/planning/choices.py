@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,9 +13,6 @@ from .. import optimizers
 from ..common.errors import InputError, require_choice
 from ..kernels import SOLVERS
 from ..noise.air import MOST_CHANNELS
-
-if TYPE_CHECKING:
-    import optax
 
 Range = tuple[Any, Any]  # None leaves that side at its default
 
@@ -28,7 +25,7 @@ class Choices:
 
     models: Sequence[Any] | None = field(default=None, compare=False)
     solver: str = "contour"
-    optimizer: "str | optax.GradientTransformation" = "lm"
+    optimizer: optimizers.Optimizer = "lm"
     procedure: str = "global"
     bounds: Mapping[str, Range] | None = field(default=None, compare=False)
     fix: Mapping[str, float] | None = field(default=None, compare=False)

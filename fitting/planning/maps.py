@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..models import MODELS, Kind
+from ..models import MODELS, ModelClass
 from .paper import ATTRIBUTIONS
 
 _MEASURES = {"mse": "arbitrary^2", "aicc": "1", "bic": "1", "decay_time": "s"}
@@ -30,7 +30,7 @@ NOISE, MISFIT = Map(None, "noise", "arbitrary"), Map(None, "misfit", dtype=np.ui
 STATISTICS = ("median", "low", "high", "information")
 
 
-def model_maps(label: str, model: Kind, cross_validate: bool) -> list[Map]:
+def model_maps(label: str, model: ModelClass, cross_validate: bool) -> list[Map]:
     """One model's least-squares maps."""
     units = {name: model.declaration(name).unit for name in model.reported()}
     maps = [Map(label, name, unit) for name, unit in units.items()]
@@ -42,20 +42,20 @@ def model_maps(label: str, model: Kind, cross_validate: bool) -> list[Map]:
     return maps + [Map(label, flags, dtype=bit_mask_type(model)) for flags in ("at_bound", "unidentified")]
 
 
-def posterior_maps(models: Mapping[str, Kind], cross_validate: bool) -> list[Map]:
+def posterior_maps(models: Mapping[str, ModelClass], cross_validate: bool) -> list[Map]:
     """What sampling a chunk gives."""
     maps = []
     for label, model in models.items():
         units = {name: model.declaration(name).unit for name in model.reported()} | {"decay_time": "s"}
         for name, unit in units.items():
-            maps += [Map(label, f"{name}_{own}", "1" if own == "information" else unit) for own in STATISTICS]
+            maps += [Map(label, f"{name}_{kind}", "1" if kind == "information" else unit) for kind in STATISTICS]
         maps += [Map(label, "log_evidence"), Map(label, "unresolved", dtype=np.uint8)]
         if cross_validate:
             maps.append(Map(label, "posterior_loo_mse", _MEASURES["mse"]))
     return maps
 
 
-def bit_mask_type(model: Kind) -> Any:
+def bit_mask_type(model: ModelClass) -> Any:
     """An integer type with a bit for each reported parameter."""
     return np.uint8 if len(model.reported()) <= 8 else np.uint16
 

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,16 +11,17 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from ..axes import Axis
 from ..common.errors import InputError
-from ..models import DEFAULT_MODELS, MODELS, Kind, find_model
-from ..models.vetting import vetted
+from ..likelihoods import Gaussian, Likelihood, Rician
+from ..models import MODELS, ModelClass, find_model
+from ..models.vetting import CurveShape, vetted
 from ..noise.clipping import find_ceilings
 from . import paper
-from .bounds import Bounds, checked_ranges, echoes_needed, free_parameters
+from .bounds import Bounds, checked_ranges, free_parameters, samples_needed
 from .choices import Choices, Range
 from .maps import BEST_MODEL, MISFIT, NOISE, OFFSET_LIMIT, Map, model_codes, model_maps, posterior_maps
 
-MAX_ECHOES = 200_000
 _MOST_MODELS = 64
 
 
@@ -31,7 +33,7 @@ class Task(NamedTuple):
     nested: tuple[str, ...]
 
     @property
-    def model(self) -> Kind:
+    def model(self) -> ModelClass:
         return self.bounds.model
 
     @property
@@ -43,18 +45,48 @@ class Task(NamedTuple):
 class Plan:
     """`tasks` are in the order of fitting, and may include models that serve only as starts. `labels` are reported."""
 
-    te: tuple[float, ...]
+    axis: Axis
     tasks: tuple[Task, ...]
     labels: tuple[str, ...]
     choices: Choices
     notes: tuple[str, ...]
-    # For each echo, the value from which samples are left out as clipped.
+    # For each sample, the value from which samples are left out as clipped.
     ceilings: tuple[float, ...] | None = None
+
+    @functools.cached_property
+    def likelihood(self) -> Likelihood:
+        """For data whose rows are in `row_order`."""
+        root_weights = np.sqrt(self.axis.increasing_weights).repeat(self._values_per_sample)[:, None]
+        return Gaussian(root_weights) if self.choices.sigma is None else Rician(root_weights, self.choices.channels)
+
+    @functools.cached_property
+    def row_order(self) -> np.ndarray:
+        """What sorts a voxel's values by their position on the axis."""
+        return np.arange(len(self.axis) * self._values_per_sample).reshape(len(self.axis), -1)[self.axis.order].ravel()
+
+    @property
+    def _values_per_sample(self) -> int:
+        return self.tasks[0].model.values_per_sample
+
+    @property
+    def limited_offsets(self) -> list[str]:
+        """The offsets whose upper bound is left to the data."""
+        bounds = self.tasks[0].bounds
+        return [name for name in bounds.model.linear_part.offsets if bounds.ranges.get(name, (None, None))[1] is None]
 
     @property
     def limits_offset(self) -> bool:
-        """Whether C's upper bound is left to the data."""
-        return self.tasks[0].bounds.ranges.get("C", (None, None))[1] is None
+        return bool(self.limited_offsets)
+
+    @property
+    def is_signed(self) -> bool:
+        """Whether some model's curves can be negative."""
+        return any(task.bounds.shape.is_signed for task in self.tasks)
+
+    @property
+    def rises(self) -> bool:
+        """Whether some model's curves can end higher than they begin."""
+        return any(task.bounds.shape.rises for task in self.tasks)
 
     @property
     def reported(self) -> dict[str, Task]:
@@ -62,7 +94,7 @@ class Plan:
         return {label: tasks[label] for label in self.labels}
 
     @property
-    def models(self) -> dict[str, Kind]:
+    def models(self) -> dict[str, ModelClass]:
         return {label: task.model for label, task in self.reported.items()}
 
     @property
@@ -85,8 +117,8 @@ class Plan:
         """The plan with the ceilings that were asked for, or that these signals show."""
         level = self.choices.clipped_at
         if isinstance(level, str):
-            return dataclasses.replace(self, ceilings=find_ceilings(signals))
-        return dataclasses.replace(self, ceilings=None if level is None else (float(level),) * len(self.te))
+            return dataclasses.replace(self, ceilings=find_ceilings(signals, self.rises))
+        return dataclasses.replace(self, ceilings=None if level is None else (float(level),) * len(self.axis))
 
     def identity(self) -> dict[str, Any]:
         """Plain data that are equal for two plans exactly when their least-squares results are."""
@@ -98,59 +130,51 @@ class Plan:
         choices = {
             field.name: getattr(self.choices, field.name) for field in dataclasses.fields(Choices) if field.compare
         }
-        return {"te": self.te, "tasks": tasks, "labels": self.labels, "ceilings": self.ceilings, **choices}
+        plan = {"te": self.axis.positions, "tasks": tasks, "labels": self.labels, "ceilings": self.ceilings, **choices}
+        return plan | ({"weights": self.axis.weights} if self.axis.weights else {})
 
     @classmethod
-    def checked(cls, te: ArrayLike, choices: Choices, acquired: ArrayLike | None = None) -> "Plan":
-        """`acquired` are all the times of the train, if `te` are only some of them."""
-        times = checked_times(te)
-        models = _chosen_models(choices.models)
-        models, fix = _with_constants(models, choices.fix or {}, times if acquired is None else np.asarray(acquired))
+    def checked(cls, axis: Axis, choices: Choices, acquired: ArrayLike | None = None) -> "Plan":
+        """`acquired` are all the positions of the scan, if the axis has only some of them."""
+        positions = np.array(axis.positions)
+        models = _chosen_models(axis.default_models if choices.models is None else choices.models)
+        whole_scan = positions if acquired is None else np.asarray(acquired)
+        models, fix = _with_constants(models, choices.fix or {}, whole_scan)
         ranges = checked_ranges(choices.bounds or {}, fix, models)
+        ranges |= {name: (value, value) for name, value in axis.default_fix.items() if name not in ranges}
 
-        notes = []
-        echoes = len(np.unique(times)) - choices.cross_validate
-        if "C" not in ranges and choices.sigma is not None:
-            ranges["C"] = (0.0, 0.0)
-            notes.append("C is fixed at 0, because the Rician model describes the noise floor; bound C to free it")
-        simplest = [model for model in models if model.dimensions() == 1]
-        if "C" not in ranges and any(echoes <= free_parameters(model, ranges) for model in simplest):
-            ranges["C"] = (0.0, 0.0)
-            notes.append(f"C is fixed at 0, because {echoes} echoes are too few to fit it as well")
-        models = _with_enough_echoes(models, ranges, echoes, notes if choices.models is None else None)
+        notes: list[str] = []
+        count = (len(np.unique(positions)) - choices.cross_validate) * models[0].values_per_sample
+        for offset in (name for name in models[0].linear_part.offsets if name not in ranges):
+            if choices.sigma is not None:
+                reason = f"the Rician model describes the noise floor; bound {offset} to free it"
+            elif any(model.dimensions() == 1 and count <= free_parameters(model, ranges) for model in models):
+                reason = f"{count} {axis.samples} are too few to fit it as well"
+            else:
+                continue
+            ranges[offset] = (0.0, 0.0)
+            notes.append(f"{offset} is fixed at 0, because {reason}")
+        models = _with_enough_samples(models, ranges, count, axis, notes if choices.models is None else None)
         if choices.attribute and paper.MODEL not in models:
             raise InputError(f"attributing the gain needs the {paper.MODEL.name} model, and enough echoes for it")
 
-        t_max = float(times.max())
-        models = [vetted(model, times, Bounds(model, ranges, t_max).limits) for model in models]
-        tasks = _tasks(models, ranges, t_max, choices.attribute)
+        t_max = float(positions.max())
+        shapes = dict(vetted(model, positions, Bounds(model, ranges, t_max).limits) for model in models)
         labels: list[str] = []
-        for model in models:
+        for model in shapes:
             if model is paper.MODEL and choices.attribute:
                 labels += paper.ATTRIBUTIONS
             labels.append(model.name)
-        plan = cls(tuple(times.tolist()), tasks, tuple(labels), choices, tuple(notes))
-        require_distinct_names(plan.all_maps, [own.name for own in plan.all_maps])
+        plan = cls(axis, _tasks(shapes, ranges, t_max, choices.attribute), tuple(labels), choices, tuple(notes))
+        require_distinct_names(plan.all_maps, [output.name for output in plan.all_maps])
         return plan
-
-
-def checked_times(te: ArrayLike) -> np.ndarray:
-    """The echo times as an array, if a decay can be fitted to them."""
-    times = np.asarray(te, float)
-    if times.ndim != 1 or not 2 <= len(times) <= MAX_ECHOES:
-        raise InputError(f"there must be between 2 and {MAX_ECHOES:,} echo times, in one list; got shape {times.shape}")
-    if not (np.isfinite(times).all() and times.min() >= 0):
-        raise InputError("echo times must be finite and not negative")
-    if times.min() == times.max():
-        raise InputError(f"every echo time is {times[0]:g} s, so there is no decay to fit")
-    return times
 
 
 def require_distinct_names(maps: Sequence[Map], names: Sequence[str]) -> None:
     """Refuse a user's model that would give one of the `maps` the same name as another."""
     sharing = collections.defaultdict(list)
-    for own, name in zip(maps, names, strict=True):
-        sharing[name].append(own)
+    for output, name in zip(maps, names, strict=True):
+        sharing[name].append(output)
     for name, twins in sharing.items():
         if len(twins) > 1:
             owners = " and ".join(dict.fromkeys(twin.label for twin in twins if twin.label))
@@ -158,17 +182,15 @@ def require_distinct_names(maps: Sequence[Map], names: Sequence[str]) -> None:
             raise InputError(f"the names in the model {owners} clash: {clash} would both be {name}; rename one")
 
 
-def _chosen_models(given: Any) -> list[Kind]:
+def _chosen_models(given: Any) -> list[ModelClass]:
     """In the order of their codes."""
-    if given is None:
-        given = DEFAULT_MODELS
-    elif isinstance(given, str) or callable(given):
+    if isinstance(given, str) or callable(given):
         given = [given]
     if not 1 <= len(given) <= _MOST_MODELS:
         raise InputError(f"choose 1 to {_MOST_MODELS} models, from {', '.join(MODELS)} and your own")
 
     reserved = {name.lower() for name in (*MODELS, *paper.ATTRIBUTIONS)}
-    models: dict[str, Kind] = {}
+    models: dict[str, ModelClass] = {}
     for choice in {id(choice) if callable(choice) else str(choice): choice for choice in given}.values():
         model = find_model(choice)
         if model.has_user_code and model.name.lower() in reserved:
@@ -179,8 +201,8 @@ def _chosen_models(given: Any) -> list[Kind]:
 
 
 def _with_constants(
-    models: list[Kind], fix: Mapping[str, float], acquired: np.ndarray
-) -> tuple[list[Kind], dict[str, float]]:
+    models: list[ModelClass], fix: Mapping[str, float], acquired: np.ndarray
+) -> tuple[list[ModelClass], dict[str, float]]:
     """The models with their constants settled, and what is left of `fix`."""
     settled = []
     for model in models:
@@ -191,15 +213,15 @@ def _with_constants(
     return settled, {name: value for name, value in fix.items() if name not in only_constants}
 
 
-def _with_enough_echoes(
-    models: list[Kind], ranges: Mapping[str, Range], echoes: int, notes: list[str] | None
-) -> list[Kind]:
-    """Models that lack echoes are skipped with a note, or refused if there is nowhere to note it."""
+def _with_enough_samples(
+    models: list[ModelClass], ranges: Mapping[str, Range], count: int, axis: Axis, notes: list[str] | None
+) -> list[ModelClass]:
+    """Models that lack samples are skipped with a note, or refused if there is nowhere to note it."""
     kept = []
     for model in models:
-        free, needed = free_parameters(model, ranges), echoes_needed(model, ranges)
-        reason = f"it has {free} free parameters and needs at least {needed} echoes, but there are {echoes}"
-        if echoes >= needed:
+        free, needed = free_parameters(model, ranges), samples_needed(model, ranges)
+        reason = f"it has {free} free parameters and needs at least {needed} {axis.samples}, but there are {count}"
+        if count >= needed:
             kept.append(model)
         elif notes is None or model is models[0]:
             raise InputError(f"{model.name} cannot be fitted: {reason}; fix some parameters or choose a smaller model")
@@ -208,12 +230,14 @@ def _with_enough_echoes(
     return kept
 
 
-def _tasks(models: list[Kind], ranges: Mapping[str, Range], t_max: float, attribute: bool) -> tuple[Task, ...]:
+def _tasks(
+    models: Mapping[ModelClass, CurveShape], ranges: Mapping[str, Range], t_max: float, attribute: bool
+) -> tuple[Task, ...]:
     """Each model comes after the one that it starts from, and after any other chosen model that it contains."""
     chosen = {model.name: model for model in models}
     tasks: dict[str, Task] = {}
 
-    def add(model: Kind) -> None:
+    def add(model: ModelClass) -> None:
         if model.name in tasks:
             return
         nested = tuple(name for name in model.contains if name == model.nested or name in chosen)
@@ -224,7 +248,7 @@ def _tasks(models: list[Kind], ranges: Mapping[str, Range], t_max: float, attrib
                 without = Bounds(model, {**ranges, attribution.parameter: (0.0, 0.0)}, t_max)
                 tasks[label] = Task(label, without, nested[:1])
             nested += tuple(paper.ATTRIBUTIONS)
-        bounds = Bounds(model, ranges, t_max)
+        bounds = Bounds(model, ranges, t_max, models.get(model, CurveShape()))
         bounds.coordinates.box(bounds.limits)  # a model's own coordinates may refuse these bounds
         tasks[model.name] = Task(model.name, bounds, nested)
 

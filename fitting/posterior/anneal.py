@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..engine.batch import map_blocks, padded
-from ..engine.compiled import compiled
+from ..common.arrays import take
 from ..engine.objective import Objective, Voxels
-from ..engine.sums import total
+from ..linear.amplitude_and_offset import DataMoments
+from ..runtime.compiled import compiled
+from ..runtime.fusion import total
+from ..runtime.shapes import map_blocks, pad_lanes
 from . import linear
 from .mixture import Mixture
 from .resampling import normalised, resample
@@ -61,7 +63,7 @@ def anneal(
     """From the particles `z`, which follow the posterior at `precision`, to that at each voxel's own noise level."""
 
     def evaluate(z: Positions, chosen: np.ndarray) -> _Particles:
-        return _evaluate(space, objective, prior, voxels.only(chosen), z)
+        return _evaluate(space, objective, prior, take(voxels, chosen), z)
 
     # Every voxel meets the same random numbers, so its result does not depend on its neighbours.
     rng, goal, precision = np.random.default_rng(0), voxels.sigma**-2, precision.copy()
@@ -71,9 +73,9 @@ def anneal(
         active = np.flatnonzero(precision < goal)
         if not len(active):
             break
-        own = linear.Signal(*(field[active, None] for field in signal))
+        data = linear.Signal(*(field[active, None] for field in signal))
         particles = jax.tree.map(lambda field, active=active: field[..., active, :], everyone)
-        precision[active], log_weights = _next_precision(particles.shape, own, precision[active], goal[active])
+        precision[active], log_weights = _next_precision(particles.shape, data, precision[active], goal[active])
         weights, log_mean = normalised(log_weights)
         log_gain[active] += log_mean
         survivors = resample(weights, z.shape[-1])
@@ -81,7 +83,9 @@ def anneal(
 
         accepted[active] = 0
         for _ in range(_MOVES):
-            particles, moved = _move(particles, own, precision[active, None], rng, lambda z, at=active: evaluate(z, at))
+            particles, moved = _move(
+                particles, data, precision[active, None], rng, lambda z, at=active: evaluate(z, at)
+            )
             accepted[active] += moved.mean(1) / _MOVES
         for whole, part in zip(jax.tree.leaves(everyone), jax.tree.leaves(particles), strict=True):
             whole[..., active, :] = part
@@ -155,10 +159,10 @@ def _evaluate(space: Space, objective: Objective, prior: Mixture, voxels: Voxels
     blocks, owners = x.reshape(axes, -1, _LANES).transpose(0, 2, 1), np.repeat(np.arange(count), each // _LANES)
     parts = []
     for start in range(0, len(owners), _BLOCKS_IN_A_CALL):
-        own = slice(start, start + _BLOCKS_IN_A_CALL)
-        inputs = blocks[..., own], Voxels(*(field[..., owners[own]] for field in voxels))
-        points, owned = jax.tree.map(lambda field: np.moveaxis(padded(field, _BLOCKS_IN_A_CALL), -1, 0), inputs)
-        parts.append(np.array(_local_models(objective, points, owned, len(owners[own]))))
+        span = slice(start, start + _BLOCKS_IN_A_CALL)
+        inputs = blocks[..., span], take(voxels, owners[span])
+        points, owned = jax.tree.map(lambda field: np.moveaxis(pad_lanes(field, _BLOCKS_IN_A_CALL), -1, 0), inputs)
+        parts.append(np.array(_local_models(objective, points, owned, len(owners[span]))))
     rows = np.concatenate(parts, axis=1)[:, : len(owners)].reshape(-1, count, each)
 
     shape, gradient, triangle = np.split(rows, [3, 3 + axes])
@@ -177,13 +181,14 @@ def _local_models(objective: Objective, x: Any, voxels: Voxels, count: Any) -> A
         return tuple(x[number]), jax.tree.map(lambda rows: jnp.repeat(rows[number][..., None], _LANES, axis=-1), voxels)
 
     def one_block(block: Any) -> Any:
-        point, own = block
-        curve, slopes = objective.decay(point)
-        local = objective.of_curves(curve, slopes, own)
-        mean = total(own.weighted(curve)) / own.samples()
-        centred = own.weighted(curve - mean[None])
+        point, voxel = block
+        curve, jacobian = objective.decay(point)
+        data = objective.likelihood.weigh(voxel.signal)
+        local = objective.model.linear_part.project(curve, jacobian, data, voxel.linear_limits)
+        mean = total(data.root_weights**2 * curve) / DataMoments.of(data).weight
+        centred = data.root_weights * (curve - mean[None])
         spread = jnp.sqrt(total(centred**2)) + 1e-12
-        overlap = total(centred * own.weighted(own.signal)) / spread
+        overlap = total(centred * data.values) / spread
         triangle = [entry for i, row in enumerate(local.curvature) for entry in row[: i + 1]]
         return [mean, spread, overlap, *local.gradient, *triangle]
 

@@ -1,5 +1,6 @@
 """The posterior maps of one chunk of voxels."""
 
+import dataclasses
 import functools
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
@@ -9,12 +10,14 @@ from jaxtyping import Float
 
 from ..common.status import Status
 from ..engine.chunk import ChunkFitter, record_type
-from ..engine.objective import Voxels
+from ..engine.objective import Decay, Voxels
+from ..likelihoods import Gaussian
+from ..linear import Scale
 from ..models.coordinates import Parameters
 from ..noise.magnitude import expected_magnitude, log_likelihood, without_floor
-from ..planning.bounds import Bounds, Scale
+from ..planning.bounds import Bounds
 from ..planning.maps import posterior_maps
-from .library import reported_values
+from .library import decays, reported_values
 from .mixture import Mixture, Priors
 from .sampler import Draws, Effort, Observed, Sampler
 from .space import Space
@@ -30,11 +33,12 @@ _GUIDE_WIDENING = 1.2
 
 
 class Settings(NamedTuple):
-    """`prior` is "image" or "flat", and `priors` has each model's. `freedom` is that with which the noise is known."""
+    """`prior` is "image" or "flat", and `priors` has each model's. The noise is known with so many
+    `degrees_of_freedom`."""
 
     prior: str
     priors: Mapping[str, Priors]
-    freedom: float
+    degrees_of_freedom: float
 
 
 def starting_priors(bounds: Bounds, prior: str) -> Priors:
@@ -54,10 +58,10 @@ def posterior_records(
     effort = EFFORTS[settings.prior]
     for batch in _batches(fitter, signals, noise, settings, effort):
         for label in fitter.plan.labels:
-            own = _measures(batch, label, batch.draw(label, effort))
+            measures = _measures(batch, label, batch.draw(label, effort))
             if fitter.plan.choices.cross_validate:
-                own["posterior_loo_mse"] = _left_out_error(batch, label)
-            for measure, values in own.items():
+                measures["posterior_loo_mse"] = _left_out_error(batch, label)
+            for measure, values in measures.items():
                 records[f"{label}_{measure}"][batch.rows] = values
     return records
 
@@ -73,11 +77,11 @@ def training_draws(fitter: ChunkFitter, signals: np.ndarray, noise: np.ndarray, 
 
 def credible_bands(fitter: ChunkFitter, signals: np.ndarray, noise: np.ndarray, settings: Settings) -> Parameters:
     """For each model, the ends of the central 95% of the expected data, as (voxels, 2, echoes in order)."""
-    bands = {label: np.full((len(signals), 2, len(fitter.te)), np.nan) for label in fitter.plan.labels}
+    bands = {label: np.full((len(signals), 2, len(fitter.positions)), np.nan) for label in fitter.plan.labels}
     effort = EFFORTS[settings.prior]
     for batch in _batches(fitter, signals, noise, settings, effort):
-        for label, own in bands.items():
-            own[batch.rows] = np.quantile(batch.expected(label, effort), [0.025, 0.975], axis=1).swapaxes(0, 1)
+        for label, band in bands.items():
+            band[batch.rows] = np.quantile(batch.expected(label, effort), [0.025, 0.975], axis=1).swapaxes(0, 1)
     return bands
 
 
@@ -99,11 +103,11 @@ class _Batch(NamedTuple):
 
         # A rough pass finds the signal, and the guide is then the normal law with the true law's slope there.
         data, sigma, channels = observed.voxels.signal, observed.voxels.sigma, choices.channels
-        rough = Observed(observed.voxels._replace(signal=without_floor(data, sigma, channels)))
+        rough = Observed(dataclasses.replace(observed.voxels, signal=without_floor(data, sigma, channels)))
         level = _signals(self._sampler(label, _ROUGH)(rough, "curve")).mean(1).T
         above, below = (log_likelihood(data, level + step * sigma, sigma, channels) for step in (0.01, -0.01))
         width = _GUIDE_WIDENING * sigma
-        guide = observed.voxels._replace(signal=level + sigma * (above - below) / 0.02, sigma=width)
+        guide = dataclasses.replace(observed.voxels, signal=level + sigma * (above - below) / 0.02, sigma=width)
         return self._sampler(label, effort)(Observed(guide, data, channels, widening=_GUIDE_WIDENING), wanted)
 
     def expected(self, label: str, effort: Effort) -> Float[np.ndarray, "voxels draws echoes"]:
@@ -113,14 +117,17 @@ class _Batch(NamedTuple):
         return signals if choices.sigma is None else expected_magnitude(signals, choices.sigma, choices.channels)[0]
 
     def observed(self, label: str) -> Observed:
-        lower, upper = self.fitter.plan.reported[label].bounds.box(self.scale)
-        lower[-2:], upper[-2:] = np.nan_to_num([lower[-2:], upper[-2:]], neginf=-_WIDEST, posinf=_WIDEST)
-        voxels = Voxels(self.signals / self.scale.peak, lower, np.maximum(lower, upper), self.noise / self.scale.peak)
-        return Observed(voxels, freedom=self.settings.freedom)
+        lower, upper, limits = self.fitter.plan.reported[label].bounds.box(self.scale)
+        for name, ends in limits.items():
+            low, high = np.nan_to_num(ends, neginf=-_WIDEST, posinf=_WIDEST)
+            limits[name] = low, np.maximum(low, high)
+        voxels = Voxels(self.signals / self.scale.peak, lower, upper, limits, self.noise / self.scale.peak)
+        return Observed(voxels, degrees_of_freedom=self.settings.degrees_of_freedom)
 
     def _sampler(self, label: str, effort: Effort) -> Sampler:
         bounds = self.fitter.plan.reported[label].bounds
-        return Sampler(bounds, self.fitter.te, self.settings.priors[label], effort)
+        likelihood = Gaussian(self.fitter.plan.likelihood.root_weights)
+        return Sampler(bounds, self.fitter.positions, likelihood, self.settings.priors[label], effort)
 
 
 def _batches(
@@ -133,8 +140,8 @@ def _batches(
     with fitter.settings():
         for start in range(0, len(usable), size):
             rows = usable[start : start + size]
-            own = ordered.take(rows, axis=1)
-            yield _Batch(fitter, settings, rows, own, noise[rows].astype(float), fitter.scale(own))
+            chosen = ordered.take(rows, axis=1)
+            yield _Batch(fitter, settings, rows, chosen, noise[rows].astype(float), fitter.scale(chosen))
 
 
 def _signals(draws: Draws) -> np.ndarray:
@@ -144,17 +151,17 @@ def _signals(draws: Draws) -> np.ndarray:
 def _measures(batch: _Batch, label: str, draws: Draws) -> Parameters:
     bounds, voxels = batch.fitter.plan.reported[label].bounds, batch.observed(label).voxels
     limits = bounds.limits | bounds.linear_limits(batch.scale)
-    widths = _prior_widths(bounds, batch.settings.priors[label].start, tuple(batch.fitter.te.tolist()))
-    spans = 0.95 * (voxels.upper - voxels.lower) * batch.scale.peak
-    widths = widths | {"A0": spans[-2], "C": spans[-1]}
+    widths = _prior_widths(bounds, batch.settings.priors[label].start, tuple(batch.fitter.positions.tolist()))
+    spans = {name: 0.95 * (high - low) * batch.scale.peak for name, (low, high) in voxels.linear_limits.items()}
+    widths = widths | spans
 
     measures = {"log_evidence": draws.log_evidence, "unresolved": ~draws.resolved}
     for name, values in draws.values.items():
-        ends = _interval(values) * (batch.scale.peak if name in ("A0", "C") else 1)
+        ends = _interval(values) * (batch.scale.peak if name in spans else 1)
         low, median, high = ends.clip(*limits[name]) if name in limits else ends
         narrowing = np.nan_to_num(_width(bounds, name, low, high) / widths[name], nan=1.0)
         summary = {"median": median, "low": low, "high": high, "information": (1 - narrowing).clip(0, 1)}
-        measures |= {f"{name}_{statistic}": own for statistic, own in summary.items()}
+        measures |= {f"{name}_{statistic}": found for statistic, found in summary.items()}
     return measures
 
 
@@ -177,7 +184,7 @@ def _prior_widths(bounds: Bounds, start: Mixture, te: tuple[float, ...]) -> Para
     space = Space(bounds)
     z = start.points(4096 if len(te) <= 4096 else 256)
     z = z[:, space.is_allowed(space.coordinates(z))]
-    curves = Sampler(bounds, np.array(te), Priors(start, start), _ROUGH).curves(z)
+    curves = decays(Decay.exact(bounds, np.array(te), pad=False), space.coordinates(z))
     widths = {}
     for name, values in reported_values(space, z, curves, np.array(te)).items():
         low, _, high = _interval(values[None])
@@ -189,7 +196,7 @@ def _left_out_error(batch: _Batch, label: str) -> np.ndarray:
     """Each echo is predicted by the posterior mean, given the others."""
     errors = np.empty_like(batch.signals)
     for echo, measured in enumerate(batch.signals):
-        others, scale = batch.fitter.without_echo(batch.signals, echo)
+        others, scale = batch.fitter.without_sample(batch.signals, echo)
         fold = batch._replace(signals=others, scale=scale)
         errors[echo] = (fold.expected(label, _ROUGH._replace(draws=256))[..., echo].mean(1) - measured) ** 2
     return np.nanmean(errors, axis=0)

@@ -35,20 +35,22 @@ def methods(plan: Plan, prior: str, noise_source: str, false_alarms: float) -> s
 
 
 def _learned(plan: Plan) -> str:
-    leanings = []
+    declared = []
     for _, bounds, _ in plan.reported.values():
         for name in bounds.limits:
             parameter = bounds.model.declared[name]
-            if name not in bounds.ranges and parameter.leaning != (0.5, 1):
-                leanings.append(f"{parameter.leaning[0]:g} and {parameter.leaning[1]:g} for {parameter.symbol or name}")
-    listed = [", ".join(dict.fromkeys(leanings))] if leanings else []
+            median, deviation = parameter.starting_prior
+            if name not in bounds.ranges and (median, deviation) != (0.5, 1):
+                declared.append(f"{median:g} and {deviation:g} for {parameter.symbol or name}")
+    listed = [", ".join(dict.fromkeys(declared))] if declared else []
     return (
         "The prior was learned from the scan, in the space z = Φ⁻¹(u), where u is a parameter's fraction of the way "
         "between its bounds (in the logarithm for times). It started as independent normal laws in z, with a median u "
         f"and a standard deviation of {', otherwise '.join([*listed, '0.5 and 1'])}, mixed with {FLAT_SHARE:.0%} of "
         f"the uniform prior. A mixture of up to {learning.COMPONENTS} normal laws "
-        f"was then fitted to up to {learning.MOST_TEACHERS:,} evenly chosen voxels by {learning.ROUNDS} rounds of two "
-        f"expectation–maximisation steps. A component of n voxels kept at least {learning.LEAST_VARIANCE:g} + "
+        f"was then fitted to up to {learning.MOST_TRAINING_VOXELS:,} evenly chosen voxels by {learning.ROUNDS} "
+        "rounds of two expectation–maximisation steps. "
+        f"A component of n voxels kept at least {learning.LEAST_VARIANCE:g} + "
         f"{learning.RARE_VARIANCE:g}/n of the start's variance in every direction, and at least "
         f"{learning.WIDE_SHARE:.0%} of the starting prior was kept."
     )

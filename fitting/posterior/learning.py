@@ -12,7 +12,7 @@ from jaxtyping import Float
 from ..models.starts import evenly_spread
 from .mixture import Mixture, Priors
 
-MOST_TEACHERS = 2048
+MOST_TRAINING_VOXELS = 2048
 ROUNDS = 2
 COMPONENTS = 24
 WIDE_SHARE = 0.05
@@ -22,12 +22,12 @@ WIDE_VOXELS = 20
 LEAST_VARIANCE, RARE_VARIANCE = 0.001, 0.1
 
 
-def teachers(eligible: np.ndarray) -> np.ndarray:
+def training_voxels(eligible: np.ndarray) -> np.ndarray:
     """The voxels to learn from, spread through the scan without following its rows."""
     voxels = np.flatnonzero(eligible)
-    if len(voxels) <= MOST_TEACHERS:
+    if len(voxels) <= MOST_TRAINING_VOXELS:
         return voxels
-    return voxels[np.unique((evenly_spread(MOST_TEACHERS, 1)[:, 0] * len(voxels)).astype(int))]
+    return voxels[np.unique((evenly_spread(MOST_TRAINING_VOXELS, 1)[:, 0] * len(voxels)).astype(int))]
 
 
 def learn(draws: Float[np.ndarray, "voxels draws axes"], priors: Priors) -> Priors:
@@ -48,7 +48,7 @@ def _split(z: np.ndarray, count: int) -> Float[np.ndarray, "components points"]:
     """The first memberships: the group with the most scatter is halved across its longest axis, again and again."""
     groups = [np.arange(z.shape[1])]
     while len(groups) < count:
-        group = groups.pop(int(np.argmax([len(own) * z[:, own].var(1).sum() for own in groups])))
+        group = groups.pop(int(np.argmax([len(members) * z[:, members].var(1).sum() for members in groups])))
         along = np.linalg.eigh(np.atleast_2d(np.cov(z[:, group])))[1][:, -1] @ z[:, group]
         order = group[np.argsort(along, kind="stable")]
         groups += np.split(order, [np.clip(np.count_nonzero(along < along.mean()), 2, len(order) - 2)])

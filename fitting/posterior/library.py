@@ -1,4 +1,4 @@
-"""Curves that all voxels share. One matrix product weighs every curve against a block of voxels."""
+"""Draws from the prior as a dictionary, so that one matrix product weighs them all against a block of voxels."""
 
 import dataclasses
 import functools
@@ -10,12 +10,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..engine.batch import Batch, decay_and_slopes, in_blocks, map_blocks, padded
-from ..engine.compiled import compiled
+from ..dictionary import Dictionary
 from ..engine.decay_time import decay_times
-from ..engine.objective import Objective
+from ..engine.objective import Decay
+from ..likelihoods import Gaussian
+from ..linear.amplitude_and_offset import dictionary_moments
 from ..models.coordinates import Parameters
 from ..models.starts import evenly_spread
+from ..runtime.compiled import compiled
+from ..runtime.fusion import fusion_barrier
+from ..runtime.shapes import Batch, map_blocks, pad_lanes
 from . import linear
 from .mixture import Priors
 from .space import Space
@@ -30,9 +34,8 @@ class _Curves(NamedTuple):
     """`weights` are the prior's density over that at which the curves were drawn, and add up to 1. `to_start` turns
     them into those of the starting prior. `barred` is infinite for a curve that has no weight, and otherwise 0."""
 
-    directions: Float[Any, "echoes curves"]
-    means: Float[Any, "1 curves"]
-    spreads: Float[Any, "1 curves"]
+    dictionary: Dictionary
+    likelihood: Gaussian
     weights: Float[Any, "1 curves"]
     to_start: Float[Any, " curves"]
     barred: Float[Any, "1 curves"]
@@ -56,34 +59,31 @@ class Picks(NamedTuple):
 
 
 class Library:
-    """`size` curves of one model, at the times of `objective`."""
+    """`size` curves of one model, at the times of `decay`."""
 
-    def __init__(self, space: Space, objective: Objective, priors: Priors, size: int) -> None:
-        self.space, self._te = space, np.asarray(objective.kernel.times[:, 0]) * space.bounds.t_max
+    def __init__(self, space: Space, decay: Decay, likelihood: Gaussian, priors: Priors, size: int) -> None:
+        self.space, self._te = space, np.asarray(decay.kernel.times[:, 0]) * space.bounds.t_max
         # The tails are drawn more often than the prior would, because a posterior may press on a bound.
         stretched = dataclasses.replace(priors.used, covariances=1.3 * priors.used.covariances)
         self.z = stretched.points(size)
         x = space.coordinates(self.z)
-        self.curves = decays(objective, x).astype(np.float32)
+        self.curves = decays(decay, x).astype(np.float32)
 
         drawn, allowed = stretched.log_density(self.z), space.is_allowed(x) & np.isfinite(self.curves).all(0)
         weights, start_weights = (
             allowed * np.exp(law.log_density(self.z) - drawn) for law in (priors.used, priors.start)
         )
         weights, start_weights = weights / weights.sum(), start_weights / start_weights.sum()
-        curves = np.nan_to_num(self.curves).astype(float)
-        means = curves.mean(0, keepdims=True)
-        spreads = np.linalg.norm(curves - means, axis=0, keepdims=True) + 1e-12
-        fields = (curves - means) / spreads, means, spreads, weights[None], start_weights / weights.clip(1e-30)
-        barred = np.where(weights > 0, 0, np.inf)[None]
-        self._curves = _Curves(*(field.astype(np.float32) for field in (*fields, barred)))
+        dictionary = space.model.linear_part.dictionary(np.nan_to_num(self.curves), likelihood.root_weights)
+        to_start, barred = start_weights / weights.clip(1e-30), np.where(weights > 0, 0, np.inf)[None]
+        self._curves = jax.tree.map(np.float32, _Curves(dictionary, likelihood, weights[None], to_start, barred))
         self._on_device: dict[Any, _Curves] = {}
 
     @functools.cached_property
     def values(self) -> Parameters:
         """Every reported parameter of each curve, and its 1/e time."""
         values = reported_values(self.space, self.z, self.curves, self._te)
-        return {name: own.astype(np.float32) for name, own in values.items()}
+        return jax.tree.map(np.float32, values)
 
     def pick(self, centred: np.ndarray, signal: linear.Signal, precision: np.ndarray, draws: int) -> Picks:
         """`centred` is each signal less its mean, as (voxels, echoes), with NaN for a sample that has no weight."""
@@ -96,7 +96,7 @@ class Library:
         for gaps in np.unique(has_gaps).tolist():
             chosen = np.flatnonzero(has_gaps == gaps)
             for block in np.split(chosen, range(_VOXELS_IN_A_CALL, len(chosen), _VOXELS_IN_A_CALL)):
-                inputs = padded(rows[block].T, _VOXELS_IN_A_CALL, np.float32).T
+                inputs = pad_lanes(rows[block].T, _VOXELS_IN_A_CALL, np.float32).T
                 found = _pick(self._on_device[device], inputs, len(block), uniforms, gaps=gaps)
                 parts.append([field[: len(block)] for field in found])
                 order.append(block)
@@ -104,9 +104,9 @@ class Library:
         return Picks(*(np.concatenate(fields)[place] for fields in zip(*parts, strict=True)))
 
 
-def decays(objective: Objective, x: np.ndarray) -> np.ndarray:
+def decays(decay: Decay, x: np.ndarray) -> np.ndarray:
     """At any number of points."""
-    return in_blocks(lambda block: decay_and_slopes(objective, block)[0], _block(len(objective.kernel.times)), x)
+    return decay.curves(x, _block(len(decay.kernel.times)))
 
 
 def _block(echoes: int) -> int:
@@ -123,7 +123,7 @@ def reported_values(space: Space, z: np.ndarray, curves: np.ndarray, te: np.ndar
 
 @compiled
 def _pick(curves: _Curves, rows: Any, count: Any, uniforms: Any, *, gaps: bool) -> tuple[Any, ...]:
-    echoes, size = curves.directions.shape
+    echoes, size = curves.dictionary.curves.shape
     together = 16 if size <= 2**15 else 8
 
     def fetch(number: Any) -> tuple[Array, Array, linear.Signal]:
@@ -133,7 +133,7 @@ def _pick(curves: _Curves, rows: Any, count: Any, uniforms: Any, *, gaps: bool) 
 
     def one_block(block: tuple[Array, Array, linear.Signal]) -> tuple[Array, ...]:
         centred, precision, signal = block
-        shape = _shapes(curves, centred, signal.samples, gaps)
+        shape = _shapes(curves, centred, gaps)
         errors = linear.best(shape, signal).squared_error + curves.barred
         least = errors.min(1, keepdims=True)
         weights = jnp.exp(precision * (least - errors) / 2) * (
@@ -148,22 +148,17 @@ def _pick(curves: _Curves, rows: Any, count: Any, uniforms: Any, *, gaps: bool) 
         drawn, log_weights = linear.draw(picked, signal, precision, uniforms[:, None])
         log_weights -= jnp.log(linear.rough_share(picked, signal, precision))
         start_mass = jnp.matmul(weights, curves.to_start, precision="highest")
-        evidences = [jnp.log(own) - (precision * least)[:, 0] / 2 for own in (mass, start_mass)]
+        evidences = [jnp.log(sums) - (precision * least)[:, 0] / 2 for sums in (mass, start_mass)]
         return index, *drawn, log_weights, *evidences, (_LARGE * mass) ** 2 / ((_LARGE * weights) ** 2).sum(1)
 
     found = map_blocks(one_block, fetch, -(-count // together), len(rows) // together)
     return tuple(field.reshape(len(rows), *field.shape[2:]) for field in found)
 
 
-def _shapes(curves: _Curves, centred: Array, samples: Array, gaps: bool) -> linear.Shape:
-    if not gaps:
-        return linear.Shape(curves.means, curves.spreads, jnp.matmul(centred, curves.directions, precision="highest"))
-    counts = 1 - jnp.isnan(centred).astype(centred.dtype)
-    shift = jnp.matmul(counts, curves.directions, precision="highest") / samples
-    square = jnp.matmul(counts, curves.directions**2, precision="highest")
-    length = jnp.sqrt((square - samples * shift**2).clip(0) + 1e-7)
-    overlap = jnp.matmul(jnp.nan_to_num(centred), curves.directions, precision="highest") / length
-    return linear.Shape(curves.means + curves.spreads * shift, curves.spreads * length, overlap)
+def _shapes(curves: _Curves, centred: Array, gaps: bool) -> linear.Shape:
+    moments, *_ = dictionary_moments(curves.dictionary, curves.likelihood.weigh(centred.T), gaps)
+    spread = fusion_barrier(jnp.sqrt(moments.variation))
+    return linear.Shape(moments.mean, spread, moments.covariation * (1 / spread))
 
 
 def _choose(weights: Float[Array, "voxels curves"], draws: int) -> tuple[Array, Array]:
@@ -176,7 +171,7 @@ def _choose(weights: Float[Array, "voxels curves"], draws: int) -> tuple[Array, 
     group = jax.vmap(functools.partial(jnp.searchsorted, method="scan"))(ends, targets)
     group = group.clip(0, ends.shape[1] - 1)
     left_over = jnp.take_along_axis(ends, group, axis=1) - targets
-    members = jnp.matmul(jax.vmap(lambda own, rows: own[:, rows].T)(groups, group), running, precision="highest")
+    members = jnp.matmul(jax.vmap(lambda voxel, rows: voxel[:, rows].T)(groups, group), running, precision="highest")
     within = (members[..., -1:] - left_over[..., None]).clip(1e-6 * members[..., -1:], 0.999999 * members[..., -1:])
     member = (members < within).sum(-1, dtype=jnp.int32).clip(0, _CURVES_IN_A_GROUP - 1)
     return member * ends.shape[1] + group.astype(jnp.int32), ends[:, -1]

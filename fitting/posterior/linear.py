@@ -11,6 +11,10 @@ curves. Then A0 and C are drawn, with a weight that makes up for the approximati
 import math
 from typing import Any, NamedTuple
 
+from ..common.arrays import clamp
+from ..linear import amplitude_and_offset
+from ..linear.amplitude_and_offset import CurveMoments, DataMoments
+
 # A logistic law of this scale is close to the standard normal one, and has heavier tails.
 _LOGISTIC_SCALE = 0.58
 
@@ -49,11 +53,14 @@ def squared_error(shape: Shape, signal: Signal, amplitude: Any, offset: Any) -> 
 
 def best(shape: Shape, signal: Signal) -> Best:
     """The optimum within the bounds."""
-    unbounded = signal.level - shape.overlap * (shape.mean / shape.spread)
-    amplitude = _amplitude_for(_clamp(unbounded, signal.least_offset, signal.most_offset), shape, signal)
-    amplitude = _clamp(amplitude, signal.least_amplitude, signal.most_amplitude)
-    offset = _clamp(signal.level - amplitude * shape.mean, signal.least_offset, signal.most_offset)
-    return Best(amplitude, offset, squared_error(shape, signal, amplitude, offset))
+    limits = {"A0": (signal.least_amplitude, signal.most_amplitude), "C": (signal.least_offset, signal.most_offset)}
+    found = amplitude_and_offset.best_coefficients(*_moments(shape, signal), limits)
+    return Best(found["A0"], found["C"], squared_error(shape, signal, found["A0"], found["C"]))
+
+
+def _moments(shape: Shape, signal: Signal) -> tuple[CurveMoments, DataMoments]:
+    curve = CurveMoments(shape.mean, shape.spread**2, shape.spread * shape.overlap)
+    return curve, DataMoments(signal.samples, signal.level, signal.variation)
 
 
 def rough_share(shape: Shape, signal: Signal, precision: Any) -> Any:
@@ -80,8 +87,8 @@ def draw(shape: Shape, signal: Signal, precision: Any, uniforms: Any) -> tuple[B
     xp, at = shape.overlap.__array_namespace__(), best(shape, signal)
     (curvature, _), offset_fall = _falls(shape, signal, at, precision)
     offset, offset_odds = _logistic(at.offset, *offset_fall, signal.least_offset, signal.most_offset, uniforms[0])
-    unbounded = _amplitude_for(offset, shape, signal)
-    centre = _clamp(unbounded, signal.least_amplitude, signal.most_amplitude)
+    unbounded = amplitude_and_offset.amplitude_for(offset, *_moments(shape, signal))
+    centre = clamp(unbounded, signal.least_amplitude, signal.most_amplitude)
     amplitude, amplitude_odds = _logistic(
         centre, curvature, curvature * (unbounded - centre), signal.least_amplitude, signal.most_amplitude, uniforms[1]
     )
@@ -93,11 +100,6 @@ def draw(shape: Shape, signal: Signal, precision: Any, uniforms: Any) -> tuple[B
     )
 
 
-def _amplitude_for(offset: Any, shape: Shape, signal: Signal) -> Any:
-    square = shape.spread**2 + signal.samples * shape.mean**2
-    return (shape.spread * shape.overlap + signal.samples * shape.mean * (signal.level - offset)) / square
-
-
 def _falls(shape: Shape, signal: Signal, at: Best, precision: Any) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
     """The log-likelihood's curvature and slope along A0, and along C with A0 following as far as its range allows."""
     flat_part = signal.samples * shape.mean**2
@@ -106,8 +108,8 @@ def _falls(shape: Shape, signal: Signal, at: Best, precision: Any) -> tuple[tupl
         precision * shape.spread * (at.amplitude * shape.spread - shape.overlap) + shape.mean * offset_slope
     )
     held = 12 / ((signal.most_amplitude - signal.least_amplitude) ** 2 + 1e-12) + amplitude_slope**2
-    own = precision * shape.spread**2 + held
-    offset_curvature = precision * signal.samples * own / (own + precision * flat_part)
+    direct = precision * shape.spread**2 + held
+    offset_curvature = precision * signal.samples * direct / (direct + precision * flat_part)
     return (precision * (shape.spread**2 + flat_part), amplitude_slope), (offset_curvature, offset_slope)
 
 
@@ -121,10 +123,4 @@ def _logistic(centre: Any, curvature: Any, slope: Any, low: Any, high: Any, unif
     first, last = xp.tanh(start / 2), xp.tanh(end / 2)
     drawn = (first + uniform * (last - first)).clip(-0.999999, 0.999999)
     value = centre + scale * xp.log((1 + drawn) / (1 - drawn))
-    return _clamp(value, low, high), (1 - drawn**2) / 2 * (end - start) / (last - first)
-
-
-def _clamp(x: Any, low: Any, high: Any) -> Any:
-    xp = x.__array_namespace__()
-    x = xp.where(x < low, low, x)
-    return xp.where(x > high, high, x)
+    return clamp(value, low, high), (1 - drawn**2) / 2 * (end - start) / (last - first)

@@ -7,7 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..engine.objective import Objective, Voxels
+from ..common.arrays import take
+from ..engine.multistart import count_samples
+from ..engine.objective import Decay, Projected, Voxels
+from ..likelihoods import Gaussian
+from ..linear.amplitude_and_offset import DataMoments
 from ..models.coordinates import Parameters
 from ..models.starts import evenly_spread
 from ..noise.magnitude import log_likelihood
@@ -43,18 +47,18 @@ class Observed(NamedTuple):
 
     Their signal has normal noise. If the data do not, `magnitudes` are the data, and the signal only guides the draws,
     with a `sigma` that is `widening` times the true one.
-    `freedom` is the degrees of freedom with which σ is known.
+    `degrees_of_freedom` is the degrees of freedom with which σ is known.
     """
 
     voxels: Voxels
     magnitudes: np.ndarray | None = None
     channels: int = 1
-    freedom: float = np.inf
+    degrees_of_freedom: float = np.inf
     widening: float = 1.0
 
     def take(self, chosen: Any) -> "Observed":
         magnitudes = None if self.magnitudes is None else self.magnitudes[:, chosen]
-        return self._replace(voxels=self.voxels.only(chosen), magnitudes=magnitudes)
+        return self._replace(voxels=take(self.voxels, chosen), magnitudes=magnitudes)
 
 
 class Draws(NamedTuple):
@@ -72,22 +76,17 @@ _libraries_lock = threading.Lock()
 
 
 @functools.lru_cache(maxsize=24)
-def _shelf(bounds: Bounds, te: tuple[float, ...], size: int) -> dict[Priors, Library]:
+def _cache(bounds: Bounds, te: tuple[float, ...], weights: bytes, size: int) -> dict[Priors, Library]:
     """It holds one library, since those of a prior's earlier rounds are large and never needed again."""
     return {}
 
 
-def _objective(bounds: Bounds, te: tuple[float, ...]) -> Objective:
-    kernel = bounds.model.solvers["contour"].final(np.array(te) / bounds.t_max)
-    return Objective(bounds.model, kernel, bounds.coordinates)
-
-
 class Sampler:
-    """`te` increase."""
+    """`likelihood` has the weights of the samples, at the increasing `te`."""
 
-    def __init__(self, bounds: Bounds, te: np.ndarray, priors: Priors, effort: Effort) -> None:
+    def __init__(self, bounds: Bounds, te: np.ndarray, likelihood: Gaussian, priors: Priors, effort: Effort) -> None:
         self.space, self.te, self.priors, self.effort = Space(bounds), te, priors, effort
-        self.objective = jax.device_put(_objective(bounds, tuple(te.tolist())))
+        self.decay, self.likelihood = jax.device_put(Decay.exact(bounds, te, pad=False)), likelihood
         dimensions = self.space.free_dimensions
         sizes = {0: _LIBRARY_SIZES[:1], 1: _LIBRARY_SIZES[:2], 2: _LIBRARY_SIZES}.get(dimensions, _LIBRARY_SIZES[1:])
         # A long train's curves must still fit in memory.
@@ -99,10 +98,11 @@ class Sampler:
     def library(self, size: int) -> Library:
         with _libraries_lock:
             bounds, te = self.space.bounds, tuple(self.te.tolist())
-            if self.priors not in (shelf := _shelf(bounds, te, size)):
-                shelf.clear()
-                shelf[self.priors] = Library(self.space, _objective(bounds, te), self.priors, size)
-            return shelf[self.priors]
+            if self.priors not in (cache := _cache(bounds, te, self.likelihood.root_weights.tobytes(), size)):
+                cache.clear()
+                decay = Decay.exact(bounds, self.te, pad=False)
+                cache[self.priors] = Library(self.space, decay, self.likelihood, self.priors, size)
+            return cache[self.priors]
 
     def __call__(self, observed: Observed, wanted: str = "parameters") -> Draws:
         """`wanted` is "parameters", "z" or "curve"."""
@@ -115,8 +115,8 @@ class Sampler:
                 # Annealing costs as much as thirty of the largest library, so that one is held to less.
                 done = picks.effective >= self.enough / (2 if size == self.sizes[-1] else 1)
                 if done.any():
-                    own = Picks(*(field[done] for field in picks))
-                    parts.append((pending[done], self._from_library(size, own, observed.take(pending[done]), wanted)))
+                    good = Picks(*(field[done] for field in picks))
+                    parts.append((pending[done], self._from_library(size, good, observed.take(pending[done]), wanted)))
                 pending = pending[~done]
 
         pending = np.concatenate([pending, too_precise])
@@ -128,7 +128,7 @@ class Sampler:
         return jax.tree.map(lambda *fields: np.concatenate(fields)[place], *(draws for _, draws in parts))
 
     def _pick(self, size: int, observed: Observed, precision: np.ndarray, draws: int) -> Picks:
-        signal = _summed(observed.voxels)
+        signal = self._summed(observed.voxels)
         return self.library(size).pick(
             (observed.voxels.signal - signal.level).T, signal, precision, max(draws, _FEWEST_PICKS)
         )
@@ -145,7 +145,7 @@ class Sampler:
         if wanted == "parameters":
             with _libraries_lock:
                 table = library.values
-            values |= {name: own[index] for name, own in table.items()}
+            values |= {name: column[index] for name, column in table.items()}
         else:
             values[wanted] = (library.z if wanted == "z" else library.curves).T[index]
         return Draws(values, picks.log_start_evidence + log_mean, resolved)
@@ -172,10 +172,11 @@ class Sampler:
         if not self.effort.particles:
             return self._from_library(size, picks, Observed(observed.voxels), wanted)
 
-        signal = _summed(observed.voxels)
+        signal = self._summed(observed.voxels)
         weights, log_start = normalised(picks.log_weights)
         z = self.library(size).z[:, np.take_along_axis(picks.index, resample(weights, count), axis=1)]
-        annealed = anneal(self.space, self.objective, self.priors.used, observed.voxels, signal, z, precision)
+        objective = Projected(self.decay, self.likelihood)
+        annealed = anneal(self.space, objective, self.priors.used, observed.voxels, signal, z, precision)
         columns = linear.Signal(*(field[:, None] for field in signal))
         uniforms = evenly_spread(count, 2, skip=1).T
         drawn, log_weights = linear.draw(annealed.shape, columns, annealed.precision[:, None], uniforms)
@@ -187,7 +188,7 @@ class Sampler:
         z = annealed.z.reshape(len(z), -1)[:, kept]
         to_start = normalised(self.priors.start.log_density(z) - self.priors.used.log_density(z))[1]
         values = {"A0": drawn.amplitude.ravel()[kept], "C": drawn.offset.ravel()[kept]} | self._at(z, wanted)
-        values = {name: own.astype(np.float32) for name, own in values.items()}
+        values = {name: column.astype(np.float32) for name, column in values.items()}
         return Draws(
             values,
             picks.log_evidence + log_start + annealed.log_gain + log_mean + to_start,
@@ -202,21 +203,18 @@ class Sampler:
         if wanted == "curve":
             return {"curve": curves.T.reshape(*z.shape[1:], -1)}
         return {
-            name: own.reshape(z.shape[1:]) for name, own in reported_values(self.space, flat, curves, self.te).items()
+            name: column.reshape(z.shape[1:])
+            for name, column in reported_values(self.space, flat, curves, self.te).items()
         }
 
     def curves(self, z: np.ndarray) -> np.ndarray:
         """The decays at these points."""
-        return decays(self.objective, self.space.coordinates(z))
+        return decays(self.decay, self.space.coordinates(z))
 
-
-def _summed(voxels: Voxels) -> linear.Signal:
-    samples = voxels.samples()
-    level = voxels.weighted(voxels.signal).sum(0) / samples
-    variation = (voxels.weighted(voxels.signal - level) ** 2).sum(0)
-    return linear.Signal(
-        samples, level, variation, voxels.lower[-2], voxels.upper[-2], voxels.lower[-1], voxels.upper[-1]
-    )
+    def _summed(self, voxels: Voxels) -> linear.Signal:
+        moments, limits = DataMoments.of(self.likelihood.weigh(voxels.signal)), voxels.linear_limits
+        weight = np.broadcast_to(moments.weight, moments.mean.shape)
+        return linear.Signal(weight, moments.mean, moments.variation, *limits["A0"], *limits["C"])
 
 
 def _correction(observed: Observed, drawn: linear.Best, curves_of: Any) -> Any:
@@ -230,8 +228,8 @@ def _correction(observed: Observed, drawn: linear.Best, curves_of: Any) -> Any:
             terms = log_likelihood(magnitudes[:, None], signals, sigma[voxel, 0] / observed.widening, observed.channels)
             true[voxel] = terms[~np.isnan(magnitudes)].sum(0)
         return true + chi_square / 2
-    if np.isinf(observed.freedom):
+    if np.isinf(observed.degrees_of_freedom):
         return 0.0
     # Student's law, which averages over what σ may be.
-    power = (observed.freedom + observed.voxels.samples()[:, None]) / 2
-    return chi_square / 2 - power * np.log1p(chi_square.clip(0) / observed.freedom)
+    power = (observed.degrees_of_freedom + count_samples(observed.voxels)[:, None]) / 2
+    return chi_square / 2 - power * np.log1p(chi_square.clip(0) / observed.degrees_of_freedom)

@@ -46,10 +46,10 @@ class Space:
         return Mixture.normal(np.zeros(self.dimensions), np.ones(self.dimensions))
 
     def wide_prior(self) -> Mixture:
-        """Where a learned prior starts. It leans as each parameter declares, unless the user has bounded that one."""
+        """Where a learned prior starts. It is what each parameter declares, unless the user has bounded that one."""
         means, spreads = np.zeros(self.dimensions), np.ones(self.dimensions)
         for axis, name in enumerate(self.bounds.limits):
             if name not in self.bounds.ranges:
-                median, spreads[axis] = self.model.declared[name].leaning
+                median, spreads[axis] = self.model.declared[name].starting_prior
                 means[axis] = ndtri(median)
         return Mixture.normal(means, spreads).blended(self.flat_prior(), FLAT_SHARE)

@@ -12,22 +12,20 @@ from .svg import Band, Pane, Series, chart
 # For each model, the two ends of its credible band, at the echoes in order of time.
 Bands = Mapping[str, np.ndarray]
 
-_TIME = "echo time (ms)"
-
 
 def _panes(result: FitResult, index: Any, signal: np.ndarray) -> list[Pane]:
     order = np.argsort(result.te)
-    te, signal = result.te[order], signal[order]
+    te, signal, factor = result.te[order], signal[order], result.axis.display_factor
     # Times between the echoes as well, so that the curves are smooth.
     steps = max(1, 200 // len(te))
     dense = np.interp(np.arange((len(te) - 1) * steps + 1) / steps, np.arange(len(te)), te)
-    curves, residuals = [Series(1e3 * te, signal, "#444444", dots=True)], []
+    curves, residuals = [Series(factor * te, signal, "#444444", dots=True)], []
     for label, fit in result.items():
         # Without its code, a model is known only at the echoes.
         times = te if fit.stored_curves else np.unique(dense)
         curve, (colour, dashes) = fit.predict(times, index), stroke(result, label)
-        curves.append(Series(1e3 * times, curve, colour, f"{label}, MSE {fit.mse[index]:.3g}", dashes))
-        residuals.append(Series(1e3 * te, signal - np.interp(te, times, curve), colour, "", dashes))
+        curves.append(Series(factor * times, curve, colour, f"{label}, MSE {fit.mse[index]:.3g}", dashes))
+        residuals.append(Series(factor * te, signal - np.interp(te, times, curve), colour, "", dashes))
     return [Pane("signal", 220, curves), Pane("residual", 95, residuals)]
 
 
@@ -40,7 +38,7 @@ def curves_chart(result: FitResult, index: Any, title: str, signal: np.ndarray, 
         data, colour = curves.series[0], stroke(result, label).colour
         curves = curves._replace(band=Band(data.x, bands[label], colour, f"95% band of {label}"))
         residuals = residuals._replace(band=Band(data.x, data.y - bands[label], colour))
-    return chart(title[:48], _TIME, [curves, residuals])
+    return chart(title[:48], result.axis.label(), [curves, residuals])
 
 
 def curves_figure(result: FitResult, examples: Sequence[tuple[Any, str, np.ndarray]]) -> Any:
@@ -62,7 +60,7 @@ def curves_figure(result: FitResult, examples: Sequence[tuple[Any, str, np.ndarr
             axes.grid(axis="y", color="0.9")
         top.set_title(title[:48], fontsize=10, parse_math=False)
         top.legend(fontsize=8, frameon=False, loc="upper right")
-        bottom.set_xlabel(_TIME)
+        bottom.set_xlabel(result.axis.label())
     return figure
 
 

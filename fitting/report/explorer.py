@@ -36,8 +36,8 @@ def explorer_data(
     groups = _groups(layers)
     columns |= {
         layer.name: _Scaled(layer.values, layer.factor)
-        for own in groups.values()
-        for layer in own
+        for group in groups.values()
+        for layer in group
         if layer.name not in columns
     }
     echoes = np.argsort(result.te, kind="stable")[:: -(-len(result.te) // _MOST_ECHOES)]
@@ -49,7 +49,7 @@ def explorer_data(
         planes = view.voxels[chosen, ::stride, ::stride]
         with ThreadPoolExecutor(2) as packers:
             packed = list(packers.map(pack, planes))
-        size, count = sum(len(text) for own in packed for text in own), np.count_nonzero(planes >= 0)
+        size, count = sum(len(text) for arrays in packed for text in arrays), np.count_nonzero(planes >= 0)
         if size <= room() or count <= _FEWEST_SLICES:
             break
         most_voxels = max(int(0.9 * count * room() / size), 1)
@@ -60,11 +60,13 @@ def explorer_data(
         "stride": stride,
         "all_slices": int(np.count_nonzero((view.voxels >= 0).any((1, 2)))),
         "central": chosen.index(view.central),
-        "slices": [{"caption": view.caption(index), "arrays": own} for index, own in zip(chosen, packed, strict=True)],
+        "slices": [
+            {"caption": view.caption(index), "arrays": arrays} for index, arrays in zip(chosen, packed, strict=True)
+        ],
         "columns": [*columns, "step"],
         "te": (1e3 * result.te[echoes]).tolist(),
         "models": [{"name": label, "colour": stroke(result, label).colour, "rows": tables[label]} for label in result],
-        "groups": [{"title": heading, "layers": list(map(_describe, own))} for heading, own in groups.items()],
+        "groups": [{"title": heading, "layers": list(map(_describe, group))} for heading, group in groups.items()],
         "palettes": {name: palette(name).tolist() for name in ("batlow", "navia")},
         "fading": FADING,
         "least_decade": _LEAST_DECADE,
@@ -73,9 +75,9 @@ def explorer_data(
 
 def _groups(layers: Layers) -> dict[str, list[Layer]]:
     groups = {}
-    for label, own in reversed(layers.posterior.items()):
-        groups[f"{label}, posterior"] = [*own, *(layer.information for layer in own if layer.information)]
-    groups |= {f"{label}, least squares": own for label, own in layers.least_squares.items()}
+    for label, medians in reversed(layers.posterior.items()):
+        groups[f"{label}, posterior"] = [*medians, *(layer.information for layer in medians if layer.information)]
+    groups |= {f"{label}, least squares": maps for label, maps in layers.least_squares.items()}
     return groups | {"comparison": layers.probabilities + layers.comparison}
 
 

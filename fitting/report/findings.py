@@ -55,10 +55,10 @@ def _groups(result: FitResult, fitted: np.ndarray, regions: Regions | None, thin
         known = np.flatnonzero(fitted & np.isfinite(times))
         thirds = np.array_split(known[np.argsort(times[known])], 3)
         groups = {}
-        for own, form in zip(thirds, ("under {1}", "of {0} to {1}", "over {0}"), strict=True):
-            if len(own):
-                span = form.format(*(f"{float(f'{1e3 * time:.3g}'):g}" for time in times[own[[0, -1]]]))
-                groups[f"the third of the {things} with 1/e times {span} ms"] = own
+        for third, form in zip(thirds, ("under {1}", "of {0} to {1}", "over {0}"), strict=True):
+            if len(third):
+                span = form.format(*(f"{float(f'{1e3 * time:.3g}'):g}" for time in times[third[[0, -1]]]))
+                groups[f"the third of the {things} with 1/e times {span} ms"] = third
     return {name: members for name, members in groups.items() if len(members) >= _FEWEST_IN_A_GROUP}
 
 

@@ -46,7 +46,7 @@ def write_group_page(
     protocols = collections.defaultdict(list)
     for member in members:
         protocols[member.protocol].append(member)
-    sections = [_section(name, own) for name, own in protocols.items()]
+    sections = [_section(name, group) for name, group in protocols.items()]
     values = {"members": members, "missing": missing, "warnings": warnings, "sections": sections, "cut": _OUTLYING}
     write_page(path, render("group.html.j2", title=dataset, **values))
 
@@ -75,12 +75,12 @@ def _section(protocol: str, members: list[Member]) -> dict[str, Any]:
     for (model, heading), by_region in values.items():
         points = []
         for position, label in enumerate(regions):
-            own = by_region[label]
-            numbers, stand_out = [entry.value for entry in own], _outlying(own)
+            region_rows = by_region[label]
+            numbers, stand_out = [entry.value for entry in region_rows], _outlying(region_rows)
             models[model]["cells"].setdefault(heading, {})[label] = (
-                np.percentile(numbers, [50, 0, 100]) if own else None
+                np.percentile(numbers, [50, 0, 100]) if region_rows else None
             )
-            for entry, is_outlier in zip(own, stand_out, strict=True):
+            for entry, is_outlier in zip(region_rows, stand_out, strict=True):
                 if position < _MOST_CHARTED_REGIONS:
                     points.append((position, entry.value, entry.member.name, is_outlier))
                 if is_outlier:
@@ -94,7 +94,7 @@ def _section(protocol: str, members: list[Member]) -> dict[str, Any]:
         "statistic": "posterior medians" if statistic == "posterior_median" else "least-squares values",
         "regions": regions,
         "models": models,
-        "shares": {key: _shares(own) for key, own in shares.items()},
+        "shares": {key: _shares(values) for key, values in shares.items()},
         "outliers": outliers,
     }
 

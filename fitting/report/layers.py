@@ -93,11 +93,11 @@ def layers_of(result: FitResult, tissue: np.ndarray) -> Layers:
 
 def _posterior_layers(label: str, fit: ModelFit, tissue: np.ndarray, times: tuple[float, float]) -> list[Layer]:
     layers = []
-    for name, own in (fit.posterior or {}).items():
-        if name not in ("A0", "C") and (name != "decay_time" or not fit.kind.decay_time_is):
-            layer = _parameter(f"{label}_{name}_median", fit, name, own.median, tissue)
+    for name, posterior in (fit.posterior or {}).items():
+        if name not in fit.kind.linear_part.declared and (name != "decay_time" or not fit.kind.decay_time_is):
+            layer = _parameter(f"{label}_{name}_median", fit, name, posterior.median, tissue)
             information = Layer(
-                f"{label}_{name}_information", f"information on {title(fit, name, unit=False)}", own.information
+                f"{label}_{name}_information", f"information on {title(fit, name, unit=False)}", posterior.information
             )
             layers.append(
                 layer._replace(information=information, limits=times if name == "decay_time" else layer.limits)

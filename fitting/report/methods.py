@@ -7,7 +7,6 @@ from jaxtemper import __version__
 from ..common.words import counted
 from ..kernels import Solver
 from ..models import MODELS
-from ..models.parameter import LINEAR
 from ..planning import paper
 from ..planning.bounds import is_fixed
 
@@ -22,7 +21,9 @@ _DEFAULT_ENDS = {"A0": ("0", "10 × peak"), "C": ("0", "a limit")}
 def methods_paragraph(summary: dict[str, Any]) -> str:
     """From a summary alone."""
     options, te, versions = summary["options"], summary["input"]["te"], summary["versions"]
-    models = {label: own for label, own in summary["definitions"].items() if label not in paper.ATTRIBUTIONS}
+    models = {
+        label: definition for label, definition in summary["definitions"].items() if label not in paper.ATTRIBUTIONS
+    }
     by_the_paper = options["procedure"] == "paper" and paper.MODEL.name in models
 
     sentences = [
@@ -34,7 +35,7 @@ def methods_paragraph(summary: dict[str, Any]) -> str:
         limits = {} if by_the_paper and label == paper.MODEL.name else options["limits"][label]
         sentences.append(_describe_model(definition, limits))
     linear = options["limits"][next(iter(models))]
-    sentences.append(f"All had {' and '.join(_describe_range(name, '1', linear[name]) for name in LINEAR)}.")
+    sentences.append(f"All had {' and '.join(_describe_range(name, '1', linear[name]) for name in _DEFAULT_ENDS)}.")
     if options["offset_rule"]:
         sentences.append(f"{options['offset_rule']}.")
     if options["ceilings"]:
@@ -43,8 +44,8 @@ def methods_paragraph(summary: dict[str, Any]) -> str:
     if any(name in MODELS and issubclass(MODELS[name].solvers["contour"], Solver) for name in models):
         sentences.append(f"The Mittag-Leffler function was evaluated by {_SOLVERS[options['solver']]}.")
     sentences.append(
-        f"The squared error was minimised by {_OPTIMIZERS[options['optimizer']]}, from the best points of a parameter "
-        "grid and from the optimum of any simpler model that a model contains."
+        f"The squared error was minimised by {_OPTIMIZERS[options['optimizer']]}, from the best points of a "
+        "dictionary of curves and from the optimum of any simpler model that a model contains."
     )
     if by_the_paper:
         sentences.append(paper.PROCEDURE_TEXT)
@@ -75,8 +76,8 @@ def _describe_model(definition: dict[str, Any], limits: dict[str, Any]) -> str:
     if definition["reference"]:
         text += f" ({definition['reference']})"
     details = [
-        _describe_range(own["symbol"] or name, own["unit"], limits[name])
-        for name, own in definition["parameters"].items()
+        _describe_range(parameter["symbol"] or name, parameter["unit"], limits[name])
+        for name, parameter in definition["parameters"].items()
         if name in limits
     ]
     details += [f"{name} = {value:.4g}" for name, value in definition["constants"].items() if value is not None]

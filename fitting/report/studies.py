@@ -4,17 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from ..models import Kind, SignalModel
+from ..models import ModelClass, SignalModel
 from ..results.fits import evaluate
 from ..studies import Design, Sensitivity
 from .style import new_figure, symbol, with_unit
 
 
-def _labels(kind: Kind, study: Sensitivity) -> list[str]:
+def _labels(kind: ModelClass, study: Sensitivity) -> list[str]:
     return [symbol(kind, name) for name in study.names]
 
 
-def sensitivity_figure(kind: Kind, study: Sensitivity, te: np.ndarray, title: str) -> Any:
+def sensitivity_figure(kind: ModelClass, study: Sensitivity, te: np.ndarray, title: str) -> Any:
     figure, labels = new_figure(10, 7.5), _labels(kind, study)
     (raw, normalised), (correlation, weakest) = figure.subplots(2, 2)
     figure.suptitle(title)
@@ -39,7 +39,7 @@ def sensitivity_figure(kind: Kind, study: Sensitivity, te: np.ndarray, title: st
     return figure
 
 
-def sweep_figure(kind: Kind, study: Sensitivity, values: np.ndarray, swept: str, points: np.ndarray) -> Any:
+def sweep_figure(kind: ModelClass, study: Sensitivity, values: np.ndarray, swept: str, points: np.ndarray) -> Any:
     figure = new_figure(6.5, 4.2)
     axes = figure.subplots()
     for j, label in enumerate(_labels(kind, study)):

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from ..models import Kind
+from ..models import ModelClass
 from ..planning.paper import ATTRIBUTIONS
 from ..results import FitResult
 
@@ -25,7 +25,7 @@ def stroke(result: FitResult, label: str) -> Stroke:
     return Stroke(kind.colour or _PALETTE[place % len(_PALETTE)], kind.dashes)
 
 
-def symbol(kind: Kind, name: str) -> str:
+def symbol(kind: ModelClass, name: str) -> str:
     """What figures call a parameter."""
     return kind.declaration(name).symbol or name
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
-from ..engine import store
+from ..runtime import store
 from .style import pretty_unit
 
 

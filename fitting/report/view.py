@@ -38,7 +38,7 @@ class View:
         self._plane, self._axis = _PLANES[across] if is_placed else None, stored[across]
         self._shape, self._places = mask.shape, np.flatnonzero(mask.T)
 
-        brightness = np.nan_to_num(signals[:, :2].max(1), posinf=0)
+        brightness = np.nan_to_num(abs(signals[:, [0, 1, -1]]).max(1), posinf=0)
         # The last entry is for the -1 outside the mask.
         is_bright = np.append(brightness >= min(0.25 * np.quantile(brightness, 0.95), brightness.max()), False)
         counts = np.cumsum([np.count_nonzero(is_bright[plane]) for plane in self.voxels])

@@ -47,8 +47,8 @@ def _figures(label: str, result: FitResult, where: Any, baseline: np.ndarray) ->
     }
     if fit.posterior and fit.unresolved is not None:
         figures["posterior"] = {
-            name: spread(own.median[where]) | {"information": spread(own.information[where])["median"]}
-            for name, own in fit.posterior.items()
+            name: spread(posterior.median[where]) | {"information": spread(posterior.information[where])["median"]}
+            for name, posterior in fit.posterior.items()
         }
         figures["unresolved_share"] = share(fit.unresolved[where])
         figures["mean_probability"] = None if fit.probability is None else share(fit.probability[where])
@@ -63,18 +63,20 @@ def _quartiles(values: np.ndarray) -> list[float]:
 def comparison_rows(figures: dict[str, dict[str, Any]]) -> list[list[str]]:
     """A table for people, headings first."""
     rows = []
-    for label, own in figures.items():
-        converged = own["status"].get("converged", 0)
-        fitted = converged + own["status"].get("step_limit", 0)
-        row = {"model": label, "median MSE": f"{own['median_mse']:.4g}"}
-        row[f"MSE / {next(iter(figures))}"] = f"{own['median_mse_ratio']:.3f}"
-        if own["median_loo_mse"] is not None:
-            row["left-out MSE"] = f"{own['median_loo_mse']:.4g}"
-        row["best by AICc"] = "-" if own["aicc_share"] is None else f"{own['aicc_share']:.1%}"
-        if "posterior" in own:
-            row["mean probability"] = "-" if own["mean_probability"] is None else f"{own['mean_probability']:.1%}"
-        row["1/e time (ms)"] = f"{1e3 * own['decay_time']['median']:.4g}"
-        row["shape"] = _shape(own["parameters"])
+    for label, row_figures in figures.items():
+        converged = row_figures["status"].get("converged", 0)
+        fitted = converged + row_figures["status"].get("step_limit", 0)
+        row = {"model": label, "median MSE": f"{row_figures['median_mse']:.4g}"}
+        row[f"MSE / {next(iter(figures))}"] = f"{row_figures['median_mse_ratio']:.3f}"
+        if row_figures["median_loo_mse"] is not None:
+            row["left-out MSE"] = f"{row_figures['median_loo_mse']:.4g}"
+        row["best by AICc"] = "-" if row_figures["aicc_share"] is None else f"{row_figures['aicc_share']:.1%}"
+        if "posterior" in row_figures:
+            row["mean probability"] = (
+                "-" if row_figures["mean_probability"] is None else f"{row_figures['mean_probability']:.1%}"
+            )
+        row["1/e time (ms)"] = f"{1e3 * row_figures['decay_time']['median']:.4g}"
+        row["shape"] = _shape(row_figures["parameters"])
         row["converged"] = f"{converged / max(fitted, 1):.1%}"
         rows.append(row)
     return [list(rows[0]), *(list(row.values()) for row in rows)]
@@ -82,7 +84,7 @@ def comparison_rows(figures: dict[str, dict[str, Any]]) -> list[list[str]]:
 
 def _shape(parameters: dict[str, dict[str, Any]]) -> str:
     """The median of the model's first parameter that is not a time or an intensity."""
-    for name, own in parameters.items():
-        if own["unit"] != "arbitrary" and not own["unit"].startswith("s"):
-            return f"{name} {own['median']:.3g}"
+    for name, figures in parameters.items():
+        if figures["unit"] != "arbitrary" and not figures["unit"].startswith("s"):
+            return f"{name} {figures['median']:.3g}"
     return "-"

@@ -9,15 +9,17 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..axes import Axis, EchoTimes
+from ..common.arrays import Curves
 from ..common.status import is_fitted
-from ..engine.batch import in_blocks
-from ..engine.compiled import compiled
 from ..engine.prediction import decays_at, decays_at_echoes
-from ..models import MODELS, Kind, SignalModel
+from ..models import MODELS, ModelClass, SignalModel
 from ..noise.magnitude import expected_magnitude
 from ..planning import paper
 from ..planning.maps import model_codes
 from ..planning.plan import Plan
+from ..runtime.compiled import compiled
+from ..runtime.shapes import in_blocks
 
 _VOXELS_AT_ONCE = 256
 _MOST_TIMES = 4096
@@ -54,7 +56,7 @@ class ModelFit:
     short, and `posterior_loo_mse` is `loo_mse` for the posterior mean.
     """
 
-    kind: Kind
+    kind: ModelClass
     params: dict[str, np.ndarray]
     sd: dict[str, np.ndarray]
     at_bound: dict[str, np.ndarray]
@@ -78,7 +80,7 @@ class ModelFit:
         """The fitted model of the voxels at `index`."""
         fitted = is_fitted(self.status[index])
         values = (self.params[name][index].astype(float) for name in self.kind.parameters())
-        return self.kind(*(np.where(fitted, own, np.nan) for own in values))
+        return self.kind(*(np.where(fitted, value, np.nan) for value in values))
 
     def predict(self, te: ArrayLike, index: Any = ...) -> np.ndarray:
         """The data that the fit expects at times `te`, with the noise floor if the fit was Rician.
@@ -104,7 +106,7 @@ def _fitted_signals(model: SignalModel, te: np.ndarray, were_fitted: bool) -> np
     values = {name: np.ravel(getattr(model, name)) for name in kind.parameters()}
     with jax.enable_x64(True), np.errstate(all="ignore"):
         decays = (decays_at_echoes if were_fitted else decays_at)(kind.for_echoes(te), kind.with_all_forms(values), te)
-    return (values["A0"] * decays + values["C"]).T.reshape(*shape, len(te))
+    return kind.linear_part.signal(values, decays).T.reshape(*shape, len(te))
 
 
 def evaluate(model: SignalModel, te: np.ndarray) -> np.ndarray:
@@ -120,7 +122,7 @@ def evaluate(model: SignalModel, te: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _signals(model: SignalModel, te: Any) -> Any:
+def _signals(model: SignalModel, te: np.ndarray) -> Curves:
     return model(te)
 
 
@@ -140,11 +142,13 @@ class FitResult(Mapping[str, ModelFit]):
         maps: Mapping[str, np.ndarray],
         te: Sequence[float],
         sigma: float | None = None,
-        models: Mapping[str, Kind] | None = None,
+        models: Mapping[str, ModelClass] | None = None,
         channels: int = 1,
         stored_curves: Mapping[str, StoredCurves] | None = None,
         priors: dict[str, Any] | None = None,
+        axis: Axis | None = None,
     ) -> None:
+        self.axis = axis or EchoTimes(tuple(te))
         self.te, self.best_model = np.array(te), maps["best_model"]
         if models is None:
             labels = [name.removesuffix("_status") for name in maps if name.endswith("_status")]
@@ -160,7 +164,8 @@ class FitResult(Mapping[str, ModelFit]):
 
     @classmethod
     def of_plan(cls, maps: Mapping[str, np.ndarray], plan: Plan, priors: dict[str, Any] | None = None) -> "FitResult":
-        return cls(maps, plan.te, plan.choices.sigma, plan.models, plan.choices.channels, priors=priors)
+        sigma, channels = plan.choices.sigma, plan.choices.channels
+        return cls(maps, plan.axis.positions, sigma, plan.models, channels, priors=priors, axis=plan.axis)
 
     def __getitem__(self, label: str) -> ModelFit:
         return self._fits[label]
@@ -172,10 +177,10 @@ class FitResult(Mapping[str, ModelFit]):
         return len(self._fits)
 
     def __repr__(self) -> str:
-        return f"FitResult({', '.join(self)}; voxels {self.best_model.shape}, {len(self.te)} echoes)"
+        return f"FitResult({', '.join(self)}; voxels {self.best_model.shape}, {len(self.te)} {self.axis.samples})"
 
 
-def _model_fit(maps: Mapping[str, np.ndarray], label: str, kind: Kind, **others: Any) -> ModelFit:
+def _model_fit(maps: Mapping[str, np.ndarray], label: str, kind: ModelClass, **others: Any) -> ModelFit:
     names = kind.reported()
 
     others |= {measure: maps[f"{label}_{measure}"] for measure in ("mse", "aicc", "bic", "decay_time", "status")}

@@ -57,16 +57,18 @@ def region_rows(result: FitResult, regions: Regions) -> list[dict[str, Any]]:
 def _parameter(name: str, figures: dict[str, Any], mean_fit: ModelFit, position: int) -> dict[str, Any]:
     is_time = name == "decay_time"
     spread = figures[name] if is_time else figures["parameters"][name]
-    own = {"unit": spread.get("unit", "s")} | {statistic: spread[statistic] for statistic in ("median", "q25", "q75")}
-    own["region_fit"] = (mean_fit.decay_time if is_time else mean_fit.params[name])[position]
+    figures_of_parameter = {"unit": spread.get("unit", "s")} | {
+        statistic: spread[statistic] for statistic in ("median", "q25", "q75")
+    }
+    figures_of_parameter["region_fit"] = (mean_fit.decay_time if is_time else mean_fit.params[name])[position]
     if not is_time:
-        own["region_fit_sd"] = mean_fit.sd[name][position]
+        figures_of_parameter["region_fit_sd"] = mean_fit.sd[name][position]
     if mean_fit.posterior:
-        own["posterior_median"] = figures["posterior"][name]["median"]
-        own |= {
+        figures_of_parameter["posterior_median"] = figures["posterior"][name]["median"]
+        figures_of_parameter |= {
             f"region_{statistic}": values[position] for statistic, values in mean_fit.posterior[name]._asdict().items()
         }
-    return own
+    return figures_of_parameter
 
 
 def wide_table(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:

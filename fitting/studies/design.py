@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ..common.errors import InputError, require_choice
 from ..kernels import SOLVERS
-from ..models import Kind, SignalModel
+from ..models import ModelClass, SignalModel
 from .fisher import for_study, free_names, parameter_table, sensitivity, signal_and_jacobian
 
 # Gradient steps, and starts besides even spacing. A gradient through the stepper costs a thousand times more.
@@ -63,7 +63,7 @@ def design_echoes(
     require_choice("solver", solver, SOLVERS)
     names, table = free_names(tissues, fixed), parameter_table(tissues)
     table = table.reshape(-1, table.shape[-1])
-    targets = tuple(targets or (name for name in names if name not in ("A0", "C"))) or names
+    targets = tuple(targets or (name for name in names if name in tissues.declared)) or names
     if count < max(2, len(names)):
         raise InputError(f"{count} echoes cannot determine {len(names)} parameters")
     if not (0 <= earliest < latest < np.inf and spacing >= 0):
@@ -107,7 +107,7 @@ def _descend(
     earliest: float,
     latest: float,
     spacing: float,
-    kind: Kind,
+    kind: ModelClass,
     names: tuple[str, ...],
     targets: tuple[str, ...],
     count: int,

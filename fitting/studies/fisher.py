@@ -4,7 +4,6 @@ import functools
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,18 +11,18 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
+from ..axes import EchoTimes
 from ..common.errors import FitWarning, InputError, require_choice
-from ..engine.batch import in_blocks
-from ..engine.statistics import offset_information, unit_covariance
+from ..common.parameter import NOT_NEGATIVE
+from ..engine.statistics import range_information, unit_covariance
 from ..execution.arrays import fit
 from ..kernels import SOLVERS
 from ..kernels.stepped import PLAIN_RADIANS
-from ..models import Kind, SignalModel
-from ..models.base import finite_slope
-from ..models.parameter import LINEAR, NOT_NEGATIVE
+from ..models import ModelClass, SignalModel
+from ..models.base import finite_derivative
 from ..models.vetting import identified
-from ..planning.plan import checked_times
 from ..results.fits import evaluate
+from ..runtime.shapes import in_blocks
 
 _BLOCK = 64
 # Relative to the signal, smaller effects of a parameter are the solver's own error.
@@ -73,19 +72,19 @@ def parameter_table(model: SignalModel) -> Float[np.ndarray, "... parameters"]:
 
 @functools.partial(jax.jit, static_argnames=("kind", "solver"))
 def signal_and_jacobian(
-    table: Float[Array, "sets parameters"], te: Array, kind: Kind, solver: str
+    table: Float[Array, "sets parameters"], te: Array, kind: ModelClass, solver: str
 ) -> tuple[Float[Array, "sets echoes"], Float[Array, "sets echoes parameters"]]:
     def one_set(values: Array) -> tuple[Array, Array]:
-        return signal_and_slopes(lambda values: kind(*values)(te, solver), values)
+        return value_and_jacobian(lambda values: kind(*values)(te, solver), values)
 
     return jax.vmap(one_set)(table)
 
 
-def signal_and_slopes(signal: Callable[[Array], Array], values: Array) -> tuple[Array, Array]:
+def value_and_jacobian(signal: Callable[[Array], Array], values: Array) -> tuple[Array, Array]:
     """The signal, and its Jacobian by a vector of values."""
     found, linear = jax.linearize(signal, values)
     jacobian = jax.vmap(linear, out_axes=1)(jnp.eye(len(values), dtype=values.dtype))
-    return found, finite_slope(jacobian, found[:, None])
+    return found, finite_derivative(jacobian, found[:, None])
 
 
 def for_study(model: SignalModel, te: np.ndarray) -> SignalModel:
@@ -123,7 +122,7 @@ def sensitivity_within(
 ) -> Sensitivity:
     """`sensitivity`, for a fit that may also know each C to lie between 0 and `offset_limit`."""
     require_choice("solver", solver, SOLVERS)
-    times, names, table = checked_times(te), free_names(model, fixed), parameter_table(model)
+    times, names, table = np.array(EchoTimes.checked(te).positions), free_names(model, fixed), parameter_table(model)
     shape, table = table.shape[:-1], table.reshape(-1, table.shape[-1])
     noise = np.broadcast_to(np.asarray(sigma, float), shape).reshape(-1, 1)
     if (noise < 0).any():
@@ -145,9 +144,10 @@ def sensitivity_within(
         # A typical change of each parameter, in units of the signal's size, makes "no effect" comparable.
         scale = np.stack([_typical_change(kind, name, table, times.max()) / table[:, 0] for name in names], axis=-1)
         scaled = jacobian * scale[:, None]
-        known: Any = 0
+        known = {}
         if offset_limit is not None and "C" in names:
-            known = offset_information((noise[:, 0] / table[:, 0]) ** 2, offset_limit.ravel() / table[:, 0])
+            variance, width = (noise[:, 0] / table[:, 0]) ** 2, offset_limit.ravel() / table[:, 0]
+            known[names.index("C")] = range_information(variance, width)
         covariance, lost = unit_covariance(list(scaled.T), np.zeros(scale.T.shape, bool), _LEAST_EFFECT[solver], known)
         covariance, lost, missing = covariance.T, lost.T, ~np.isfinite(scaled).all((1, 2))[:, None]
         spread = np.where(lost, np.nan, np.sqrt(np.einsum("sii->si", covariance)))
@@ -163,8 +163,8 @@ def sensitivity_within(
     return Sensitivity(names, *(field.reshape(shape + field.shape[1:]) for field in fields))
 
 
-def _typical_change(kind: Kind, name: str, table: np.ndarray, t_max: float) -> np.ndarray | float:
-    if name in LINEAR:
+def _typical_change(kind: ModelClass, name: str, table: np.ndarray, t_max: float) -> np.ndarray | float:
+    if name in kind.linear_part.declared:
         return table[:, 0]
     if kind.declared[name].positive:
         return table[:, kind.parameters().index(name)]
@@ -201,7 +201,7 @@ def monte_carlo(
     return np.reshape(errors, (*table.shape[:-1], len(names)))
 
 
-def _roomy_bounds(kind: Kind, truth: dict[str, float], t_max: float) -> dict[str, tuple[float | None, float]]:
+def _roomy_bounds(kind: ModelClass, truth: dict[str, float], t_max: float) -> dict[str, tuple[float | None, float]]:
     """The Cramér–Rao bound assumes an unbiased fit, so C may fall below a true 0, and a rate may exceed its truth."""
     bounds: dict[str, tuple[float | None, float]] = {"C": (-np.inf, np.inf)} if "C" in truth else {}
     for name, parameter in kind.declared.items():

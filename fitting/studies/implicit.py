@@ -1,5 +1,6 @@
 """A fit that is itself a JAX function of the data."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Mapping
@@ -13,18 +14,20 @@ from jax import lax
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
+from ..axes import EchoTimes
+from ..common.arrays import Lanes, Points, take
 from ..common.errors import FitWarning, InputError
-from ..engine.batch import Batch, with_empty_echoes
-from ..engine.minimise import StoppingRule, minimise
-from ..engine.objective import Voxels, best_amplitude_and_offset
-from ..engine.offset import offset_limit
-from ..engine.search import Search
-from ..execution.arrays import require_echo_axis
-from ..models import Kind, SignalModel
-from ..planning.bounds import Scale
+from ..engine.minimise import Minima, Problems, StoppingRule, minimise
+from ..engine.multistart import MultiStart
+from ..engine.objective import Joint, Voxels
+from ..execution.arrays import require_sample_axis
+from ..linear import Coefficients, Scale
+from ..linear.offset_limit import offset_limit
+from ..models import ModelClass, SignalModel
 from ..planning.choices import Choices, Range
 from ..planning.plan import Plan
-from .fisher import signal_and_slopes
+from ..runtime.shapes import Batch, Table, pad_samples
+from .fisher import value_and_jacobian
 
 _LANES = 64
 
@@ -32,7 +35,7 @@ _LANES = 64
 def differentiable_fit(
     signals: Float[Array, "... echoes"],
     te: ArrayLike,
-    model: str | Kind = "mono",
+    model: str | ModelClass = "mono",
     *,
     bounds: Mapping[str, Range] | None = None,
     fix: Mapping[str, float] | None = None,
@@ -53,41 +56,43 @@ def differentiable_fit(
     """
     if not jax.enable_x64.value:
         raise InputError('differentiable_fit needs float64: call jax.config.update("jax_enable_x64", True) first')
-    plan = _outside_any_trace(lambda: Plan.checked(te, Choices([model], solver, bounds=bounds, fix=fix)))
+    choices = Choices([model], solver, bounds=bounds, fix=fix)
+    plan = _outside_any_trace(lambda: Plan.checked(EchoTimes.checked(te), choices))
     for note in plan.notes:
         warnings.warn(note, FitWarning, stacklevel=2)
     data = jnp.asarray(signals, jnp.float64)
-    require_echo_axis(data.shape, plan)
-    found = _program(plan)(data.reshape(-1, len(plan.te))[:, np.argsort(plan.te, kind="stable")].T)
+    require_sample_axis(data.shape, plan)
+    found = _program(plan)(data.reshape(-1, len(plan.axis))[:, plan.row_order].T)
     return jax.tree.map(lambda values: values.reshape(data.shape[:-1]), found)
 
 
 def _outside_any_trace(work: Callable[[], Any]) -> Any:
-    """Checks and grids are computed, not traced, and a new thread is outside whatever trace the caller is in."""
+    """Checks and dictionaries are computed, not traced, and a new thread is outside whatever trace the caller is in."""
     with ThreadPoolExecutor(1) as outside:
         return outside.submit(jax.enable_x64(True)(work)).result()
 
 
 @functools.lru_cache(maxsize=16)
 def _program(plan: Plan) -> Callable[[Array], SignalModel]:
-    bounds, te, solver = plan.tasks[-1].bounds, np.sort(plan.te), plan.choices.solver
+    bounds, te, solver = plan.tasks[-1].bounds, plan.axis.increasing, plan.choices.solver
+    multistart = _outside_any_trace(lambda: MultiStart(plan, bounds, Batch.sized_for("cpu", len(te))))
+    _outside_any_trace(multistart.search)
+    # The derivative is of all the parameters together.
+    joint = Joint(multistart.exact, plan.likelihood)
 
-    batch = Batch.sized_for("cpu", len(te))
-    search = _outside_any_trace(lambda: Search(plan.choices, bounds, te / bounds.t_max, batch, use_grid=True))
-    _outside_any_trace(search.grid)
-
-    def model_at(x: Array, peak: Any = 1.0) -> SignalModel:
-        values = search.coordinates.decode(x[:-2]) | {"A0": x[-2] * peak, "C": x[-1] * peak}
+    def model_at(variables: Points, peak: Lanes = 1.0) -> SignalModel:
+        (x, coefficients), units = joint.split(variables), bounds.model.linear_part.units(peak)
+        values = bounds.coordinates.decode(x) | {name: coefficients[name] * units[name] for name in units}
         return bounds.model(*(values[name] for name in bounds.model.parameters()))
 
-    def attach_derivative(x: Array, voxel: Voxels) -> Array:
-        at_lower, at_upper = (abs(x - lax.stop_gradient(bound)) < 1e-6 for bound in (voxel.lower, voxel.upper))
-        held, bound = at_lower | at_upper, jnp.where(at_lower, voxel.lower, voxel.upper)
+    def attach_derivative(x: Array, data: Array, lower: Array, upper: Array) -> Array:
+        at_lower, at_upper = (abs(x - lax.stop_gradient(bound)) < 1e-6 for bound in (lower, upper))
+        held, bound = at_lower | at_upper, jnp.where(at_lower, lower, upper)
 
         # The bounds stay out of the model, so that reverse mode need not transpose its second derivatives.
         def optimality(x: Array) -> Array:
-            signal, slopes = signal_and_slopes(lambda x: model_at(x)(te, solver), x)
-            return jnp.where(held, x - bound, 2 * (signal - voxel.signal) @ slopes)
+            signal, jacobian = value_and_jacobian(lambda x: model_at(x)(te, solver), x)
+            return jnp.where(held, x - bound, 2 * (signal - data) @ jacobian)
 
         def tangent_solve(linear: Callable[[Array], Array], rhs: Array) -> Array:
             return jnp.linalg.pinv(jax.jacfwd(linear)(rhs), rtol=1e-12) @ rhs
@@ -96,31 +101,31 @@ def _program(plan: Plan) -> Callable[[Array], SignalModel]:
 
     @jax.jit
     def program(signals: Float[Array, "echoes voxels"]) -> SignalModel:
-        peak = jnp.where(signals.max(0) > 0, signals.max(0), jnp.nan)
+        has_signal = (abs(signals) if plan.is_signed else signals).max(0) > 0
+        peak = jnp.where(has_signal, abs(signals).max(0), jnp.nan)
         scaled = signals / peak[None]
         limit = offset_limit.traceable(scaled, jnp.asarray(te)) if plan.limits_offset else 1
         voxels = Voxels(scaled, *bounds.box(Scale(peak, limit * peak)), jnp.zeros_like(peak))
-        x = jax.vmap(attach_derivative, in_axes=-1, out_axes=-1)(_optimum(search, lax.stop_gradient(voxels)), voxels)
+        optimum = joint.join(*_optimum(multistart, lax.stop_gradient(voxels)))
+        x = jax.vmap(attach_derivative, in_axes=-1, out_axes=-1)(optimum, scaled, *joint.box(voxels))
         return model_at(x + 0 * peak[None], peak)
 
     return program
 
 
-def _optimum(search: Search, voxels: Voxels) -> Float[Array, "parameters voxels"]:
+def _optimum(multistart: MultiStart, voxels: Voxels) -> tuple[Points, Coefficients]:
     """Every start is taken all the way, because a derivative needs a far tighter optimum than a map does."""
-    grid = search.grid()
-    assert grid is not None
-    starts = grid.traced_starts(voxels)
-    voxels = voxels._replace(signal=with_empty_echoes(voxels.signal, len(search.final.kernel.times)))
-    (size, count, each), dtype = starts.shape, search.final.kernel.times.dtype
-    rule = StoppingRule(max_steps=300, tol=100 * float(np.finfo(dtype).eps), patience=3, steps_between_refills=4)
-    owners = jnp.repeat(jnp.arange(count), each)
-    problems = jnp.vstack([starts.reshape(size, -1), owners, jnp.full(len(owners), jnp.inf)])
-    rows, problems = (table.T.astype(dtype) for table in (jnp.vstack(voxels), problems))
-    lanes = min(_LANES, count * each)
-    ends = minimise.traceable(search.final, rows, problems, count * each, rule, optimizer=search.optimizer, lanes=lanes)
-    best = ends[:, -2].reshape(count, each).argmin(1) + each * jnp.arange(count)
-    x = ends[best, :-2].T.astype(jnp.float64)
-    x = jnp.stack(search.coordinates.canonical(x))
-    curve = voxels.weighted(search.exact.decay(tuple(x))[0])
-    return jnp.concatenate([x, jnp.stack(best_amplitude_and_offset(curve, voxels))])
+    search, objective = multistart.search(), multistart.final
+    assert search is not None
+    starts = search.traced_starts(voxels)
+    (size, count, each), times = starts.shape, objective.decay.kernel.times
+    voxels = dataclasses.replace(voxels, signal=pad_samples(voxels.signal, len(times)))
+    problems = Problems(starts.reshape(size, -1), jnp.repeat(jnp.arange(count), each), jnp.full(count * each, jnp.inf))
+    tables = Table.of(voxels, count, times.dtype), Table.of(problems, count * each, times.dtype)
+    rule = StoppingRule(max_steps=300, tol=100 * float(np.finfo(times.dtype).eps), patience=3, steps_between_refills=4)
+    rows = minimise(objective, *tables, count * each, rule, optimizer="lm", lanes=min(_LANES, count * each))
+    minima = Minima.from_rows(rows)
+    best = take(minima, minima.loss.reshape(count, each).argmin(1) + each * jnp.arange(count))
+    x = jnp.stack(multistart.bounds.coordinates.canonical(best.x.astype(jnp.float64)))
+    data = multistart.likelihood.padded(len(times)).weigh(voxels.signal)
+    return x, multistart.model.linear_part.solve(multistart.exact(x)[0], data, voxels.linear_limits)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..common.status import Status
 from ..common.words import counted
+from ..planning.plan import Plan
 from ..results import FitResult
 
 _FAULTS = {
@@ -21,7 +22,9 @@ _LEAST_RIPPLE = 0.02
 _MANY_UNIDENTIFIED, _MANY_MISFITS, _MANY_UNRESOLVED = 0.2, 0.1, 0.01
 
 
-def warnings_about(result: FitResult, signals: np.ndarray, thing: str, sequence: str | None = None) -> list[str]:
+def warnings_about(
+    plan: Plan, result: FitResult, signals: np.ndarray, thing: str, sequence: str | None = None
+) -> list[str]:
     """`sequence` is "spin echo" or "gradient echo", if the input says."""
     counts = np.bincount([*result.values()][-1].status, minlength=len(Status))
     found = [
@@ -31,11 +34,11 @@ def warnings_about(result: FitResult, signals: np.ndarray, thing: str, sequence:
     if any(too_few.values()):
         listed = ", ".join(f"{counted(count, thing)} for {label}" for label, count in too_few.items() if count)
         found.append(f"too few unclipped samples were left for a fit in {listed}")
-    found += _about_the_shape(result, signals, sequence)
+    if not (plan.rises or plan.is_signed):
+        found += _about_the_shape(result, signals, sequence)
     if len(result) > 1 and any(np.isinf(fit.aicc).any() for fit in result.values()):
-        found.append(
-            "AICc needs three more echoes than free parameters; a model with fewer is never chosen as the best"
-        )
+        need = f"AICc needs three more {plan.axis.samples} than free parameters"
+        found.append(f"{need}; a model with fewer is never chosen as the best")
     return found + _about_the_posterior(result, thing)
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..common.errors import InputError, describe
+from ..common.log import log
 from ..io.assembly import assemble
 from ..io.bids.collections import (
     KINDS,
@@ -24,7 +25,7 @@ from ..io.choice import choose_train
 from ..io.folder import AlreadyFinished, OutputFolder
 from ..io.nifti import Image
 from ..io.text import read_json
-from .options import FitOptions, Say
+from .options import FitOptions
 from .volume import Layout, fit_scan
 from .voxels import Overlays
 
@@ -38,9 +39,7 @@ class OtherDatasets(NamedTuple):
     masks_match: str | None = None
 
 
-def fit_dataset(
-    root: Path, out: Path, subjects: Sequence[str], others: OtherDatasets, options: FitOptions, say: Say
-) -> None:
+def fit_dataset(root: Path, out: Path, subjects: Sequence[str], others: OtherDatasets, options: FitOptions) -> None:
     """A collection that fails does not stop the others; all failures are raised together at the end."""
     found = {subject.name: find_collections(root, subject) for subject in find_subjects(root, subjects)}
     if not any(found.values()):
@@ -56,20 +55,20 @@ def fit_dataset(
     failures = []
     for subject, collections in found.items():
         if not collections:
-            say(f"== {subject} has no {KINDS} images")
+            log.info(f"== {subject} has no {KINDS} images")
             if subjects:
                 failures.append(f"{subject}: no {KINDS} images")
         for collection in collections:
-            say(f"== {collection.name}")
+            log.info(f"== {collection.name}")
             record = failure_record(out, collection.name)
             try:
                 if echoes_named_as_runs(collection, collections):
                     raise InputError("its echoes seem to be named as runs; rename run-N to echo-N in the file names")
-                _fit_collection(collection, out, others, options, say)
+                _fit_collection(collection, out, others, options)
                 record.unlink(missing_ok=True)
             except Exception as error:  # whatever went wrong, it must not cost the other subjects
                 failures.append(f"{collection.name}: {describe(error)}")
-                say("Failed; going on with the rest")
+                log.info("Failed; going on with the rest")
                 with contextlib.suppress(OSError):
                     record.parent.mkdir(exist_ok=True)
                     record.write_text(describe(error), encoding="utf-8", errors="replace")
@@ -86,7 +85,7 @@ def _require_images(folder: Path, suffix: str) -> None:
     raise InputError(f"{folder} is not a folder that holds sub-*_{suffix}.nii or .nii.gz images{hint}")
 
 
-def _fit_collection(collection: Collection, out: Path, others: OtherDatasets, options: FitOptions, say: Say) -> None:
+def _fit_collection(collection: Collection, out: Path, others: OtherDatasets, options: FitOptions) -> None:
     summary, images = collection.summary_in(out), collection.images()
     overlays = _overlays(collection, images[0].image, others)
     digests = {
@@ -102,12 +101,10 @@ def _fit_collection(collection: Collection, out: Path, others: OtherDatasets, op
             scan.notes.append("the folder of labels has no _dseg image for this collection, so it has no regions")
         source = {"digest": digest_of(collection.files), "field_strength": images[0].protocol.field_strength}
         source["collection"] = collection.name
-        fit_scan(
-            scan, folder, options, Layout(collection.file_name, collection.sidecar, source | digests), say, overlays
-        )
+        fit_scan(scan, folder, options, Layout(collection.file_name, collection.sidecar, source | digests), overlays)
     except AlreadyFinished:
         _require_same_request(collection, read_json(summary), digests, options, out)
-        say("Already fitted, and left as it is; use --overwrite to fit it again")
+        log.info("Already fitted, and left as it is; use --overwrite to fit it again")
 
 
 def _overlays(collection: Collection, grid: Image, others: OtherDatasets) -> Overlays:
@@ -131,8 +128,8 @@ def _require_same_request(
         )
     lacking = [
         f"the {name.removesuffix('_digest')} that you now give"
-        for name, own in digests.items()
-        if own and own != source.get(name)
+        for name, digest in digests.items()
+        if digest and digest != source.get(name)
     ]
     if options.choices.posterior and "posterior" not in summary:
         lacking.append("a posterior")

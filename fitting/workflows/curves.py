@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..common.errors import InputError
+from ..common.log import log
 from ..common.status import Status, is_fitted
 from ..common.words import counted
 from ..io.curves import read_curves
@@ -18,13 +19,13 @@ from ..report import Contents, choose_examples, write_report
 from ..report.curves import curves_figure
 from ..results import FitResult, ModelFit
 from .advice import warnings_about
-from .options import FitOptions, Say
-from .summary import clipping, conclude, describe_times, run, summarise
+from .options import FitOptions
+from .summary import clipping, conclude, run, summarise
 
 _MOST_PLOTTED = 6
 
 
-def fit_curves(path: Path, out: Path, options: FitOptions, say: Say) -> None:
+def fit_curves(path: Path, out: Path, options: FitOptions) -> None:
     folder = OutputFolder(out, SUMMARY, options.overwrite)
     if options.noise == "rician" and options.choices.sigma is None:
         raise InputError("a table has no background from which to estimate the noise; give it with --sigma")
@@ -37,20 +38,22 @@ def fit_curves(path: Path, out: Path, options: FitOptions, say: Say) -> None:
     folder.require_free(["parameters.csv", "curves.png", "report.html"] if options.report else ["parameters.csv"])
     folder.require_free(["prior.json"] if plan.choices.posterior else [])
 
-    say(f"Input:  {path.name}, with {counted(len(signals), 'curve')} and the times in {curves.time_heading!r}")
-    say(f"Echoes: {len(kept):,}, at {describe_times(plan.te)} ({how})")
+    log.info(f"Input:  {path.name}, with {counted(len(signals), 'curve')} and the times in {curves.time_heading!r}")
+    log.info(f"Echoes: {len(kept):,}, at {plan.axis.describe()} ({how})")
     notes = [*curves.notes, *plan.notes]
     for note in notes:
-        say(f"Note:   {note}")
+        log.info(f"Note:   {note}")
 
     def examples(result: FitResult) -> dict[int, str]:
         return choose_examples(result, np.arange(len(signals)))
 
     with folder.open():
-        fitted, seconds = run(plan, signals, options, folder, np.float64, say, examples=examples)
+        fitted, seconds = run(plan, signals, options, folder, np.float64, examples=examples)
         result = FitResult.of_plan(fitted.maps, plan, fitted.posterior)
         source = {"table": str(path.absolute()), "curves": curves.names, "timing": how, "voxels": len(signals)}
-        warnings = curves.warnings + warnings_about(result, signals, "curve") + clipping(plan, signals, "curve")[1]
+        warnings = (
+            curves.warnings + warnings_about(plan, result, signals, "curve") + clipping(plan, signals, "curve")[1]
+        )
         summary = summarise(result, plan, options, source, notes, warnings, seconds)
         write_table(folder.staging / "parameters.csv", _rows(result, curves.names))
         if result.priors:
@@ -65,7 +68,7 @@ def fit_curves(path: Path, out: Path, options: FitOptions, say: Say) -> None:
                 folder.staging / "report.html", summary, Contents(result, signals, fitted.bands, names=curves.names)
             )
         folder.publish(summary)
-    conclude(summary, "curve", folder, say)
+    conclude(summary, "curve", folder)
 
 
 def _rows(result: FitResult, names: list[str]) -> list[dict[str, Any]]:

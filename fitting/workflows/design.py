@@ -5,20 +5,21 @@ from typing import Any
 
 import numpy as np
 
+from ..axes import EchoTimes
+from ..common.log import log
 from ..io.folder import OutputFolder
 from ..io.text import write_table
-from ..models import Kind, SignalModel
+from ..models import ModelClass, SignalModel
 from ..report.studies import design_figure
 from ..studies.design import design_echoes
 from ..studies.fisher import free_names, monte_carlo
-from .options import Say
-from .summary import describe_times, format_table
+from .summary import format_table
 
 MANIFEST = "design.json"
 _TISSUES = 16
 
 
-def spread_over(kind: Kind, ranges: Mapping[str, tuple[float, float]]) -> SignalModel:
+def spread_over(kind: ModelClass, ranges: Mapping[str, tuple[float, float]]) -> SignalModel:
     """A Latin hypercube, which covers each range evenly from end to end."""
     count = _TISSUES if any(low != high for low, high in ranges.values()) else 1
     rng = np.random.default_rng(0)
@@ -32,7 +33,6 @@ def design(
     sigma: float,
     repeats: int,
     folder: OutputFolder | None,
-    say: Say,
     **choices: Any,
 ) -> None:
     found = design_echoes(tissues, **limits, targets=targets, **choices)
@@ -49,13 +49,15 @@ def design(
     measures = list(rows[0])[1:]
     gains = {name: rows[0][name] / rows[1][name] for name in measures}
 
-    say(f"Echo times: {describe_times(found.te.tolist(), most=len(found.te))}")
-    say(f"Relative error of {', '.join(found.targets)} at sigma = {sigma:g} (root mean square over the tissues):\n")
+    log.info(f"Echo times: {EchoTimes(tuple(found.te)).describe(most=len(found.te))}")
+    log.info(
+        f"Relative error of {', '.join(found.targets)} at sigma = {sigma:g} (root mean square over the tissues):\n"
+    )
     lines = [[row["spacing"], *(f"{row[name]:.3%}" for name in measures)] for row in rows]
     headings = ["spacing", "Cramer-Rao bound", "Monte Carlo"][: 1 + len(measures)]
-    say(format_table([headings, *lines, ["gain", *(f"{gain:.2f}x" for gain in gains.values())]]))
+    log.info(format_table([headings, *lines, ["gain", *(f"{gain:.2f}x" for gain in gains.values())]]))
     if repeats and any(abs(row["monte_carlo"] / row["relative_crb"] - 1) > 0.25 for row in rows):
-        say("\nWarning: at this noise level the fits are too far from linear for the bound to describe them")
+        log.info("\nWarning: at this noise level the fits are too far from linear for the bound to describe them")
     if folder:
         with folder.open():
             write_table(folder.staging / "echo_times.csv", [{"te_s": time} for time in found.te])

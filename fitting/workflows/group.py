@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ..common.errors import InputError
+from ..common.log import log
 from ..common.words import counted
 from ..io.bids import names
 from ..io.bids.collections import KINDS, Collection, find_collections, find_subjects
@@ -15,14 +16,13 @@ from ..io.results import read_summary
 from ..io.text import read_text, write_table
 from ..planning.maps import Map
 from ..report.group import Member, write_group_page
-from .options import Say
 
 _TABLE, _PAGE, _MANIFEST = "group_regions.tsv", "group_report.html", "group_summary.json"
 # Options in which subjects must agree for their values to be compared.
 _METHOD = ("models", "noise", "procedure", "bounds", "fix", "posterior", "prior")
 
 
-def summarise_group(root: Path, out: Path, chosen: Sequence[str], overwrite: bool, say: Say) -> None:
+def summarise_group(root: Path, out: Path, chosen: Sequence[str], overwrite: bool) -> None:
     """Its own earlier files are replaced, since nothing in them is more than the subjects' results."""
     subjects, participants = find_subjects(root, chosen), read_participants(root)
     members, missing = [], {}
@@ -41,21 +41,21 @@ def summarise_group(root: Path, out: Path, chosen: Sequence[str], overwrite: boo
         raise InputError(f"{out} holds no regions to gather; run the participant level with --labels first{reasons}")
 
     warnings = _differences(members)
-    if participants and (unlisted := sorted({own.subject for own in members} - participants.keys())):
+    if participants and (unlisted := sorted({member.subject for member in members} - participants.keys())):
         warnings.append(f"participants.tsv does not list {', '.join(unlisted)}")
-    columns = {own.name: columns_of(root, participants, own.subject, own.session) for own in members}
+    columns = {member.name: columns_of(root, participants, member.subject, member.session) for member in members}
     describe_dataset(out, root)
     folder = OutputFolder(out, _MANIFEST, overwrite or (out / _MANIFEST).exists())
     with folder.open():
-        write_table(folder.staging / _TABLE, _joined([row for own in members for row in _rows(own)], columns))
+        write_table(folder.staging / _TABLE, _joined([row for member in members for row in _rows(member)], columns))
         write_group_page(folder.staging / _PAGE, root.resolve().name, members, missing, warnings)
-        folder.publish({"collections": [own.name for own in members], "missing": missing, "warnings": warnings})
+        folder.publish({"collections": [member.name for member in members], "missing": missing, "warnings": warnings})
     for name, reason in missing.items():
-        say(f"Missing: {name}: {reason}")
+        log.info(f"Missing: {name}: {reason}")
     for warning in warnings:
-        say(f"Warning: {warning}")
-    count = counted(len({own.subject for own in members}), "subject")
-    say(f"Gathered {counted(len(members), 'collection')} of {count} into {out / _TABLE} and {out / _PAGE}")
+        log.info(f"Warning: {warning}")
+    count = counted(len({member.subject for member in members}), "subject")
+    log.info(f"Gathered {counted(len(members), 'collection')} of {count} into {out / _TABLE} and {out / _PAGE}")
 
 
 def _member(collection: Collection, out: Path) -> Member:

@@ -2,20 +2,18 @@
 
 import dataclasses
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from ..axes import EchoTimes
 from ..common.errors import InputError
-from ..engine import offset
 from ..execution.resources import Resources
 from ..io.echo_times import Times, read_times
-from ..models.parameter import LINEAR
+from ..linear import offset_limit
 from ..planning.choices import Choices
 from ..planning.plan import Plan
-
-Say = Callable[[str], None]
 
 
 @dataclass(frozen=True)
@@ -54,13 +52,14 @@ class FitOptions:
 
     def plan(self, te: Sequence[float], acquired: Sequence[float], **found: Any) -> Plan:
         """`found` are choices that were worked out from the data."""
-        return Plan.checked(te, dataclasses.replace(self.choices, **found), acquired)
+        return Plan.checked(EchoTimes.checked(te), dataclasses.replace(self.choices, **found), acquired)
 
     def record(self, plan: Plan) -> dict[str, Any]:
         """What was asked for, and the limits that follow. For A0 and C, None is the default."""
         limits = {}
         for label, (_, bounds, _) in plan.reported.items():
-            limits[label] = bounds.limits | {name: bounds.ranges.get(name, (None, None)) for name in LINEAR}
+            linear = bounds.model.linear_part.declared
+            limits[label] = bounds.limits | {name: bounds.ranges.get(name, (None, None)) for name in linear}
         return {
             **vars(plan.choices),
             "models": plan.labels,
@@ -68,6 +67,6 @@ class FitOptions:
             "skip_echoes": self.skip_echoes,
             "echoes": self.echoes,
             "limits": limits,
-            "offset_rule": offset.RULE if plan.limits_offset else None,
+            "offset_rule": offset_limit.RULE if plan.limits_offset else None,
             "ceilings": plan.ceilings,
         }

@@ -56,7 +56,7 @@ def _blocks(voxels: np.ndarray) -> list[np.ndarray]:
 
 def _worth_averaging(plan: Plan, signals: np.ndarray, voxels: np.ndarray) -> np.ndarray:
     """Those that can be fitted. Clipped ones are left out, unless they are most of the region."""
-    usable = np.concatenate([is_fitted(screen(signals[block].T)) for block in _blocks(voxels)])
+    usable = np.concatenate([is_fitted(screen(signals[block].T, plan.is_signed)) for block in _blocks(voxels)])
     whole = usable & np.concatenate([clipped_counts(signals[block], plan.ceilings) == 0 for block in _blocks(voxels)])
     return voxels[whole if 2 * whole.sum() > usable.sum() else usable]
 
@@ -64,7 +64,7 @@ def _worth_averaging(plan: Plan, signals: np.ndarray, voxels: np.ndarray) -> np.
 def _mean_curve(plan: Plan, signals: np.ndarray, voxels: np.ndarray) -> np.ndarray:
     """An echo at which any of the voxels is clipped counts as clipped."""
     if not len(voxels):
-        return np.full(len(plan.te), np.nan)
+        return np.full(len(plan.axis), np.nan)
     mean = np.sum([signals[block].sum(0, dtype=float) for block in _blocks(voxels)], axis=0) / len(voxels)
     if not plan.ceilings:
         return mean

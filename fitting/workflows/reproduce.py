@@ -6,14 +6,14 @@ from typing import Any
 
 from tqdm import tqdm
 
+from ..common.log import log
 from ..io.folder import OutputFolder
 from ..io.text import write_table
 from ..paper import figures, tables
-from .options import Say
 from .summary import format_table
 
 
-def reproduce_paper(out: Path, full: bool, overwrite: bool, say: Say) -> None:
+def reproduce_paper(out: Path, full: bool, overwrite: bool) -> None:
     with OutputFolder(out, "reproduce.json", overwrite).open() as folder:
         chosen = [entry for entry in tables.entries() if full or not entry.is_long]
         chosen.sort(key=lambda e: (e.table, e.method, e.alpha, e.grading, e.corrections or 0, e.steps))
@@ -34,11 +34,11 @@ def reproduce_paper(out: Path, full: bool, overwrite: bool, say: Say) -> None:
             draw().savefig(folder.staging / f"{name}.png")
         folder.publish({"full": full, "entries": len(rows)})
 
-    say(text)
+    log.info(text)
     close = sum(abs(row["ratio"] - 1) < 0.01 for row in rows)
-    say(f"\n{close} of {len(rows)} entries are within 1% of the printed value. At alpha = 0.4 with grading 8, the")
-    say("paper's weights lose digits to cancellation, which the weights used here avoid.")
-    say(f"The tables and figures are in {out}" + ("" if full else "; --full adds the longest rows"))
+    log.info(f"\n{close} of {len(rows)} entries are within 1% of the printed value. At alpha = 0.4 with grading 8, the")
+    log.info("paper's weights lose digits to cancellation, which the weights used here avoid.")
+    log.info(f"The tables and figures are in {out}" + ("" if full else "; --full adds the longest rows"))
 
 
 def _format(number: int, rows: list[dict[str, Any]]) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from tqdm import tqdm
 
 from ..common.errors import InputError
+from ..common.log import log
 from ..common.status import is_fitted
 from ..io import nifti
 from ..io.folder import OutputFolder
@@ -19,7 +20,6 @@ from ..models import SignalModel, find_model
 from ..planning.bounds import is_fixed
 from ..report import studies as plots
 from ..studies.fisher import Sensitivity, monte_carlo, parameter_table, sensitivity, sensitivity_within
-from .options import Say
 from .summary import format_table
 
 MANIFEST = "sensitivity.json"
@@ -33,7 +33,6 @@ def study_parameters(
     swept: str | None,
     repeats: int,
     folder: OutputFolder,
-    say: Say,
     **choices: Any,
 ) -> None:
     """`swept` names the one parameter of `model` that is an array, if any."""
@@ -84,8 +83,8 @@ def study_parameters(
     first = len(tags) // 2 * len(study.names)
     shown = tables["bounds"][first : first + len(study.names)]
     lines = [[cell if isinstance(cell, str) else f"{cell:.4g}" for cell in row.values()] for row in shown]
-    say(format_table([list(shown[0]), *lines]))
-    say(f"\nThe tables and plots are in {folder.path}")
+    log.info(format_table([list(shown[0]), *lines]))
+    log.info(f"\nThe tables and plots are in {folder.path}")
 
 
 def study_fit(
@@ -95,7 +94,6 @@ def study_fit(
     fixed: Sequence[str],
     solver: str,
     folder: OutputFolder,
-    say: Say,
 ) -> None:
     """Without `sigma`, each voxel's noise is estimated from its residuals."""
     summary, code = read_summary(fit_folder), []
@@ -160,5 +158,5 @@ def study_fit(
             {"fit": str(fit_folder.absolute()), "model": label, "names": study.names, "sigma": sigma, "solver": solver}
         )
     lines = [[name, f"{bound:.4g}"] for name, bound in zip(study.names, medians["crb"], strict=True)]
-    say(format_table([["parameter", "median bound"], *lines]))
-    say(f"\nThe maps for {len(noise):,} voxels are in {folder.path}")
+    log.info(format_table([["parameter", "median bound"], *lines]))
+    log.info(f"\nThe maps for {len(noise):,} voxels are in {folder.path}")

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import nibabel
 import numpy as np
 
+from ..axes import EchoTimes
 from ..common.errors import InputError
+from ..common.log import log
 from ..common.words import counted
 from ..io.folder import OutputFolder
 from ..io.text import read_json, write_json, write_table
 from ..simulation.brain import TISSUES, simulate_brain
 from ..simulation.phantom import AMPLITUDE, Phantom, simulate
-from .options import Say
-from .summary import describe_times
 
 _STUDY = "A study simulated by jaxtemper"
 
@@ -36,14 +36,15 @@ class Recipe(NamedTuple):
         return draw(self.shape, self.te, self.sigma, self.seed + number)
 
     def describe(self) -> str:
-        return f"{len(self.te)} echoes at {describe_times(self.te.tolist())}, with Rician noise of sigma {self.sigma:g}"
+        times = EchoTimes(tuple(self.te)).describe()
+        return f"{len(self.te)} echoes at {times}, with Rician noise of sigma {self.sigma:g}"
 
     def write_names(self, path: Path) -> None:
         if self.drawing == "brain":
             write_table(path, [{"index": index, "name": name} for index, name in enumerate(TISSUES, 1)])
 
 
-def write_phantom(out: Path, recipe: Recipe, overwrite: bool, say: Say) -> None:
+def write_phantom(out: Path, recipe: Recipe, overwrite: bool) -> None:
     """With its labels, its mask and its true maps."""
     with OutputFolder(out, "simulation.json", overwrite).open() as folder:
         phantom = recipe.phantom()
@@ -57,10 +58,10 @@ def write_phantom(out: Path, recipe: Recipe, overwrite: bool, say: Say) -> None:
         folder.publish(
             {"simulated": True, "shape": recipe.shape, "te": recipe.te, "sigma": recipe.sigma, "seed": recipe.seed}
         )
-    say(f"Simulated {recipe.describe()}, in {out}")
+    log.info(f"Simulated {recipe.describe()}, in {out}")
 
 
-def write_study(out: Path, recipe: Recipe, subjects: int, overwrite: bool, say: Say) -> None:
+def write_study(out: Path, recipe: Recipe, subjects: int, overwrite: bool) -> None:
     """A BIDS dataset, with its labels and masks in derivatives/labels."""
     description, derived = out / "dataset_description.json", out / "derivatives" / "labels"
     is_ours = description.is_file() and read_json(description).get("Name") == _STUDY
@@ -86,7 +87,7 @@ def write_study(out: Path, recipe: Recipe, subjects: int, overwrite: bool, say: 
         _save(derived / name / "anat" / f"{name}_desc-brain_mask.nii.gz", (phantom.labels > 0).astype(np.uint8))
     rows = [{"participant_id": name, "group": "AB"[number % 2]} for number, name in enumerate(names)]
     write_table(out / "participants.tsv", rows)
-    say(f"Simulated {counted(subjects, 'subject')}, each of {recipe.describe()}, in {out}")
+    log.info(f"Simulated {counted(subjects, 'subject')}, each of {recipe.describe()}, in {out}")
 
 
 def _save(path: Path, values: np.ndarray) -> None:

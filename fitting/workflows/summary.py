@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..common.errors import InputError
+from ..common.log import log
 from ..common.status import is_fitted, screen
 from ..common.words import counted
 from ..execution.passes import Fitted, fit_voxels
@@ -19,19 +20,19 @@ from ..planning.plan import Plan
 from ..results import FitResult
 from ..results.comparison import compare, comparison_rows
 from .advice import posterior_suggestion
-from .options import FitOptions, Say
+from .options import FitOptions
 
 
 def run(
-    plan: Plan, signals: np.ndarray, options: FitOptions, folder: OutputFolder, floats: type, say: Say, **about: Any
+    plan: Plan, signals: np.ndarray, options: FitOptions, folder: OutputFolder, floats: type, **about: Any
 ) -> tuple[Fitted, float]:
     """The fit, and the seconds that it took. `about` are further arguments of `fit_voxels`."""
     blocks = (signals[start : start + 4096].T for start in range(0, len(signals), 4096))
-    if not any(is_fitted(screen(block)).any() for block in blocks):
+    if not any(is_fitted(screen(block, plan.is_signed)).any() for block in blocks):
         raise InputError("there is nothing to fit: every signal is constant, not finite, or never positive")
     resources, started = options.resources, time.perf_counter()
-    say(f"Fitting {', '.join(plan.labels)} on {resources.scheduler or resources.platform()}")
-    fitted = fit_voxels(plan, signals, resources, floats, progress=True, resume_folder=folder.resume, say=say, **about)
+    log.info(f"Fitting {', '.join(plan.labels)} on {resources.scheduler or resources.platform()}")
+    fitted = fit_voxels(plan, signals, resources, floats, progress=True, resume_folder=folder.resume, **about)
     return fitted, time.perf_counter() - started
 
 
@@ -47,9 +48,9 @@ def summarise(
     versions = {name: metadata.version(name) for name in ("jax", "optax", "equinox", "numpy")}
     summary = {
         "versions": versions | {"python": platform.python_version()},
-        "input": source | {"te": plan.te},
+        "input": source | {"te": plan.axis.positions},
         "options": options.record(plan),
-        "definitions": {label: record(model, max(plan.te)) for label, model in plan.models.items()},
+        "definitions": {label: record(model, max(plan.axis.positions)) for label, model in plan.models.items()},
         "best_model_codes": {code: label for label, code in result.codes.items()},
         "models": compare(result),
         "notes": notes,
@@ -62,15 +63,15 @@ def summarise(
     return summary
 
 
-def conclude(summary: dict[str, Any], thing: str, folder: OutputFolder, say: Say) -> None:
-    say(f"\n{format_table(comparison_rows(summary['models']))}\n")
+def conclude(summary: dict[str, Any], thing: str, folder: OutputFolder) -> None:
+    log.info(f"\n{format_table(comparison_rows(summary['models']))}\n")
     for warning in summary["warnings"]:
-        say(f"Warning: {warning}")
+        log.info(f"Warning: {warning}")
     if suggestion := posterior_suggestion(summary, thing):
-        say(suggestion)
+        log.info(suggestion)
     status, seconds = [*summary["models"].values()][-1]["status"], summary["fit_seconds"]
     count = status.get("converged", 0) + status.get("step_limit", 0)
-    say(f"Fitted {counted(count, thing)} in {seconds:.1f} s; the results are in {folder.path}")
+    log.info(f"Fitted {counted(count, thing)} in {seconds:.1f} s; the results are in {folder.path}")
 
 
 def clipping(plan: Plan, signals: np.ndarray, thing: str) -> tuple[np.ndarray, list[str]]:
@@ -82,11 +83,6 @@ def clipping(plan: Plan, signals: np.ndarray, thing: str) -> tuple[np.ndarray, l
     where = levels[0] if len(levels) == 1 else "their echo's ceiling"
     verb = "is" if clipped.sum() == 1 else "are"
     return clipped, [f"{counted(int(clipped.sum()), thing)} {verb} clipped at {where}; those samples were left out"]
-
-
-def describe_times(te: Sequence[float], most: int = 16) -> str:
-    shown = [f"{1e3 * t:.6g}" for t in te]
-    return ", ".join(shown if len(shown) <= most else [*shown[:6], "...", *shown[-2:]]) + " ms"
 
 
 def format_table(rows: Sequence[Sequence[str]]) -> str:

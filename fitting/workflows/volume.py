@@ -21,7 +21,7 @@ from ..report import Contents, View, choose_examples, methods_paragraph, write_r
 from ..results import FitResult
 from ..results.regions import region_rows, wide_table
 from .advice import warnings_about
-from .options import FitOptions, Say
+from .options import FitOptions
 from .regions import fit_regions
 from .summary import clipping, conclude, run, summarise
 from .voxels import Overlays, Voxels, announce, read_voxels
@@ -50,7 +50,6 @@ def fit_files(
     inputs: Sequence[Path],
     out: Path,
     options: FitOptions,
-    say: Say,
     *,
     mask: Path | None = None,
     labels: Path | None = None,
@@ -61,12 +60,10 @@ def fit_files(
     folder.protect(path for path in inputs if path.is_file())
     beside = [path for path in (mask, labels) if path]
     with open_scan(inputs, Wanted(options.times, options.te_unit, beside, **selection)) as scan:
-        fit_scan(scan, folder, options, Layout(), say, Overlays(mask, labels, tables_beside(labels) if labels else ()))
+        fit_scan(scan, folder, options, Layout(), Overlays(mask, labels, tables_beside(labels) if labels else ()))
 
 
-def fit_scan(
-    scan: Scan, folder: OutputFolder, options: FitOptions, layout: Layout, say: Say, overlays: Overlays
-) -> None:
+def fit_scan(scan: Scan, folder: OutputFolder, options: FitOptions, layout: Layout, overlays: Overlays) -> None:
     """Everything is read and checked before the fit begins, and nothing appears in `folder` until all is written."""
     voxels = read_voxels(scan, options, overlays)
     plan, signals = voxels.plan, voxels.signals
@@ -76,7 +73,7 @@ def fit_scan(
     _reserve(
         folder, layout, [*outputs, *_curve_maps(plan), *([_SIGNALS] if scan.origin else [])], scan, options, overlays
     )
-    announce(voxels, len(scan.echoes), overlays, say)
+    announce(voxels, len(scan.echoes), overlays)
     view = View(voxels.mask, scan.grid.affine, scan.grid.is_placed, signals) if options.report else None
 
     def examples(result: FitResult) -> dict[int, str]:
@@ -84,13 +81,13 @@ def fit_scan(
 
     with folder.open():
         geometry = voxels.mask, np.linalg.norm(scan.grid.affine[:3, :3], axis=0)
-        fitted, seconds = run(plan, signals, options, folder, np.float32, say, geometry=geometry, examples=examples)
+        fitted, seconds = run(plan, signals, options, folder, np.float32, geometry=geometry, examples=examples)
         maps, regions = fitted.maps, None
         result = FitResult.of_plan(maps, plan, fitted.posterior)
         if voxels.regions:
             regions = fit_regions(plan, signals, voxels.regions, voxels.region_names, result.noise, options.resources)
 
-        warnings = scan.warnings + warnings_about(result, signals, "voxel", scan.sequence)
+        warnings = scan.warnings + warnings_about(plan, result, signals, "voxel", scan.sequence)
         maps["mask"] = np.ones(len(signals), np.uint8)
         clipped, about_clipping = clipping(plan, signals, "voxel")
         if clipped.any():
@@ -104,7 +101,7 @@ def fit_scan(
         summary["maps"] = {output.name: layout.image(output) for output in images}
         summary["curves"] = {output.label: layout.image(output) for output in _curve_maps(plan)}
         for output in _curve_maps(plan):
-            images[output] = result[str(output.label)].predict(plan.te).astype(np.float32)
+            images[output] = result[str(output.label)].predict(plan.axis.positions).astype(np.float32)
         if scan.origin:
             images[_SIGNALS] = signals
         if overlays.labels:
@@ -112,7 +109,7 @@ def fit_scan(
         contents = Contents(result, signals, fitted.bands, view=view, regions=regions)
         _write(folder.staging, layout, voxels, images, contents, summary)
         folder.publish(summary)
-    conclude(summary, "voxel", folder, say)
+    conclude(summary, "voxel", folder)
 
 
 def _curve_maps(plan: Plan) -> list[Map]:
@@ -151,7 +148,7 @@ def _write(
         if layout.sidecar:
             reference = result[output.label].kind.reference if output.label else ""
             sidecar = layout.sidecar(output, methods_paragraph(summary), reference)
-            sidecar["EchoTime"] = voxels.plan.te
+            sidecar["EchoTime"] = voxels.plan.axis.positions
             if strength := summary["input"].get("field_strength"):
                 sidecar["MagneticFieldStrength"] = strength
             write_json(staging / layout.file_name(output, ".json"), sidecar)
@@ -173,7 +170,7 @@ def _forget_paths(scan: Scan, paths: Sequence[Path]) -> None:
     """Take the names of the user's files out of what the summary will say."""
 
     def cleaned(text: str) -> str:
-        for name in (own for path in paths for own in (str(path), path.name)):
+        for name in (spelling for path in paths for spelling in (str(path), path.name)):
             text = text.replace(name, "a given file")
         return text
 

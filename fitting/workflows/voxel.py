@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from ..common.errors import InputError
+from ..common.log import log
 from ..common.status import Status, is_fitted
 from ..io.description import Part
 from ..io.nifti import Image
 from ..io.results import load, read_summary
 from ..io.scan import Echo, Scan, Volumes
 from ..report.curves import curves_figure
-from .options import Say
 
 
-def plot_voxels(fit: Path, voxels: Sequence[tuple[int, ...]], out: Path, data: Path | None, say: Say) -> None:
+def plot_voxels(fit: Path, voxels: Sequence[tuple[int, ...]], out: Path, data: Path | None) -> None:
     """The signals are read again from the files that the summary names, or from files of those names in `data`."""
     source, result = read_summary(fit)["input"], load(fit)
     for voxel in voxels:
@@ -42,10 +42,10 @@ def plot_voxels(fit: Path, voxels: Sequence[tuple[int, ...]], out: Path, data: P
 
     echoes = []
     for echo, te in zip(source["echoes"], source["te"], strict=True):
-        own = {Part.MAGNITUDE: volumes(echo)}
+        by_part = {Part.MAGNITUDE: volumes(echo)}
         if echo.get("imaginary"):
-            own = {Part.REAL: volumes(echo), Part.IMAGINARY: volumes(echo["imaginary"])}
-        echoes.append(Echo(own, te, echo.get("gain", 1)))
+            by_part = {Part.REAL: volumes(echo), Part.IMAGINARY: volumes(echo["imaginary"])}
+        echoes.append(Echo(by_part, te, echo.get("gain", 1)))
     scan = Scan(echoes, "")
     signals = np.array([[volume[voxel] for voxel in voxels] for volume in scan.volumes(range(len(scan.echoes)))]).T
 
@@ -55,4 +55,4 @@ def plot_voxels(fit: Path, voxels: Sequence[tuple[int, ...]], out: Path, data: P
     if out.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
         raise InputError(f"--out must name a picture, such as voxel.png or voxel.pdf; got {out}")
     figure.savefig(out)
-    say(f"Wrote {out}")
+    log.info(f"Wrote {out}")

@@ -1,16 +1,19 @@
 """From a scan to the voxels that are to be fitted, with their plan."""
 
 import dataclasses
+import functools
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..axes import EchoTimes
 from ..common.errors import InputError
+from ..common.log import log
 from ..common.words import counted
 from ..io import masks
-from ..io.assembly import require_only_echoes
-from ..io.automatic_mask import automatic_mask
+from ..io.assembly import require_magnitudes, require_only_echoes
+from ..io.automatic_mask import automatic_mask, mask_of_peaks
 from ..io.formats.volumes import segment_names
 from ..io.label_names import mismatch, read_names
 from ..io.scan import Scan, about_unreadable, gather
@@ -18,8 +21,7 @@ from ..io.selection import chosen_echoes
 from ..noise.air import estimate_noise, find_air
 from ..planning.plan import Plan
 from ..results.regions import members_of
-from .options import FitOptions, Say
-from .summary import describe_times
+from .options import FitOptions
 
 MOST_REGIONS = 10_000
 
@@ -50,8 +52,12 @@ def read_voxels(scan: Scan, options: FitOptions, overlays: Overlays) -> Voxels:
     scan = dataclasses.replace(scan, echoes=[scan.echoes[i] for i in kept])
     plan = options.plan(scan.te, acquired, **_noise(scan, options))
     notes += plan.notes
+    if not plan.is_signed:
+        require_magnitudes(scan)
     if overlays.mask:
         mask = masks.read_mask(overlays.mask, scan.grid, notes, options.resample_mask)
+    elif plan.is_signed or plan.rises:
+        mask = mask_of_peaks(functools.reduce(np.fmax, map(abs, scan.volumes(range(len(scan.te))))))
     else:
         mask = automatic_mask(*scan.volumes([0, 1, -1]))
     regions = _regions(overlays.labels, scan, mask) if overlays.labels else {}
@@ -61,7 +67,8 @@ def read_voxels(scan: Scan, options: FitOptions, overlays: Overlays) -> Voxels:
     if scan.unreadable:
         scan.warnings.append(f"{counted(len(scan.unreadable), 'file')} could not be read, and may hold missing echoes")
     signals = scan.signals(mask)
-    require_only_echoes(scan, signals)
+    if not plan.is_signed:
+        require_only_echoes(scan, signals)
     return Voxels(scan, plan.for_signals(signals), mask, signals, regions, names)
 
 
@@ -105,21 +112,23 @@ def _noise_without_air(scan: Scan, options: FitOptions) -> dict[str, Any]:
     return {"sigma": sigma, "channels": channels}
 
 
-def announce(voxels: Voxels, acquired: int, overlays: Overlays, say: Say) -> None:
+def announce(voxels: Voxels, acquired: int, overlays: Overlays) -> None:
     """Tell the user what was understood."""
     scan = voxels.scan
     files = [path.name for path in scan.files]
     if scan.origin or len(files) == 1:
-        say(f"Input:  {scan.origin or files[0]}")
+        log.info(f"Input:  {scan.origin or files[0]}")
     else:
         series = f", series {scan.series}" if scan.series else ""
-        say(f"Input:  {files[0]} to {files[-1]} ({len(files)} files{series})")
+        log.info(f"Input:  {files[0]} to {files[-1]} ({len(files)} files{series})")
     count = f"{len(scan.te)} of {acquired}" if len(scan.te) < acquired else acquired
-    say(f"Echoes: {count}, at {describe_times(scan.te)} ({scan.timing})")
+    log.info(f"Echoes: {count}, at {EchoTimes(tuple(scan.te)).describe()} ({scan.timing})")
     origin = f"from {overlays.mask.name}" if overlays.mask else "made automatically"
-    say(f"Shape:  {' x '.join(map(str, scan.grid.shape))}, with {len(voxels.signals):,} voxels in the mask ({origin})")
+    log.info(
+        f"Shape:  {' x '.join(map(str, scan.grid.shape))}, with {len(voxels.signals):,} voxels in the mask ({origin})"
+    )
     for note in scan.notes:
-        say(f"Note:   {note}")
+        log.info(f"Note:   {note}")
     # These names are not kept among the results, since they may be a patient's.
     for line in about_unreadable(scan.unreadable):
-        say(f"Left out: {line}")
+        log.info(f"Left out: {line}")

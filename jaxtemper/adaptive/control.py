@@ -99,7 +99,7 @@ def march(
         pace = _Pace(jnp.where(restarts, first_sizes[stop], pace.size), jnp.where(restarts, 0, pace.age), pace.refusals)
 
         _, kept, rejected, places = now.outcome
-        places = jax.tree.map(lambda record, own: record.at[kept].set(own), places, place)
+        places = jax.tree.map(lambda record, entry: record.at[kept].set(entry), places, place)
         kept, rejected = kept + keep, rejected + ~keep
         is_stuck = ~keep & (pace.size < jnp.maximum(shortest, jnp.finfo(offset.dtype).eps * offset))
         is_spent = (kept + rejected >= max_steps) & (stops[stop] < stops[-1])

@@ -170,8 +170,8 @@ class Step:
 
         def precondition(rhs: Stages) -> Stages:
             def stage(earlier: Stages, given: tuple[Any, ...]) -> tuple[Stages, Real]:
-                number, t, gain, column, own, factor = given
-                right = gain * own + earlier[number]
+                number, t, gain, column, diagonal, factor = given
+                right = gain * diagonal + earlier[number]
                 change = lu_solve(factor, right) if shifted is None else shifted(t, gain, right)
                 found = (change - earlier[number]) / gain
                 return earlier + column * found[None], found

@@ -16,11 +16,11 @@ from support import TE, decays, local_cluster, read_json, save, small_scan, volu
 
 import fitting
 from fitting import InputError
-from fitting.engine import store
-from fitting.execution import cache, cluster
+from fitting.execution import cluster
 from fitting.execution.quota import cpu_quota
 from fitting.io.folder import OutputFolder
 from fitting.io.replacement import Replacement
+from fitting.runtime import jax_cache, store
 
 MONO = ("--models", "mono", "--no-report")
 OLD, NEW = {"a": "old a", "b": "old b"}, {"b": "new b", "c": "new c"}
@@ -142,9 +142,9 @@ def test_a_truncated_cache_entry_is_removed(tmp_path):
     entries = [tmp_path / f"jit_f-{n}-cache" for n in range(2)]
     for entry in entries:
         entry.write_bytes(compress_executable(os.urandom(999)))
-    cache._remove_damaged_entries(tmp_path, tmp_path / "checked.json")
+    jax_cache._remove_damaged_entries(tmp_path, tmp_path / "checked.json")
     entries[0].write_bytes(entries[0].read_bytes()[:500])
-    cache._remove_damaged_entries(tmp_path, tmp_path / "checked.json")
+    jax_cache._remove_damaged_entries(tmp_path, tmp_path / "checked.json")
     assert [entry.exists() for entry in entries] == [False, True]
 
 

@@ -13,9 +13,9 @@ import pytest
 from support import ROOT, SCANS, TE, decays, needs_scans, real_voxels, volume
 
 import fitting
-from fitting.engine import loading, manners, store
-from fitting.engine.compiled import watching
 from fitting.results.fits import evaluate
+from fitting.runtime import loading, options, store
+from fitting.runtime.compiled import watching
 
 
 def python(*arguments, **environment):
@@ -55,7 +55,7 @@ def test_the_help_names_the_models_that_there_are(command):
 
 def test_a_second_interpreter_compiles_nothing_unless_the_cache_is_off(tmp_path):
     script = (
-        "import fitting, jax, numpy, sys; from fitting.engine.compiled import watching\n"
+        "import fitting, jax, numpy, sys; from fitting.runtime.compiled import watching\n"
         "before = dict(jax.config.values)\n"
         "with watching(print): fitting.fit([9, 7, 5, 4.5, 3], numpy.arange(1, 6) / 99, 'mono', fix={'C': 0})\n"
         "print(before == jax.config.values, 'optax' in sys.modules)"
@@ -65,13 +65,13 @@ def test_a_second_interpreter_compiles_nothing_unless_the_cache_is_off(tmp_path)
     assert "minimise for mono" in python("-c", script, JAXTEMPER_CACHE_DIR=str(tmp_path), JAXTEMPER_NO_CACHE="1")
 
 
-def test_a_head_start_loads_what_was_used_last_and_survives_its_damage(tmp_path, monkeypatch):
+def test_preloading_loads_what_was_used_last_and_survives_its_damage(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXTEMPER_CACHE_DIR", str(tmp_path))
     device, x = jax.devices("cpu")[0], np.arange(3.0)
-    with loading.head_start(device):
+    with loading.preloading(device):
         loading.save("double", jax.jit(lambda x: 2 * x).lower(x).compile(), device)
 
-    with loading.head_start(device):
+    with loading.preloading(device):
         concurrent.futures.wait(loading._ahead[device].values())
         with monkeypatch.context() as without_a_store:
             without_a_store.setenv("JAXTEMPER_NO_CACHE", "1")
@@ -79,30 +79,30 @@ def test_a_head_start_loads_what_was_used_last_and_survives_its_damage(tmp_path,
         assert loading.load("another", device) is None
 
     store.write("double", b"damaged")
-    with loading.head_start(device):
+    with loading.preloading(device):
         assert loading.load("double", device) is None
 
 
-@pytest.mark.parametrize("manner", typing.get_args(manners.Manner))
-def test_xla_accepts_the_options_that_it_is_given(manner, monkeypatch):
+@pytest.mark.parametrize("effort", typing.get_args(options.Effort))
+def test_xla_accepts_the_options_that_it_is_given(effort, monkeypatch):
     """A refused one would only make the programs slower, which nothing else would show."""
     device = jax.devices("cpu")[0]
     monkeypatch.setenv("XLA_FLAGS", "")
-    options = manners.options_for(device, manner)
-    refused = {name for name, value in options.items() if not manners.is_accepted(name, value)}
-    assert options
+    chosen = options.options_for(device, effort)
+    refused = {name for name, value in chosen.items() if not options.is_accepted(name, value)}
+    assert chosen
     assert refused <= (set() if jax.__version_info__ < (0, 11) else {"xla_cpu_use_fusion_emitters"})
 
 
 def test_an_option_that_xla_refuses_does_not_take_the_others_with_it():
     x, known = np.arange(3.0), {"xla_cpu_prefer_vector_width": 512}
     lowered = mock.Mock(wraps=jax.jit(lambda x: 2 * x).lower(x))
-    program = manners.compile_with(lowered, known | {"xla_cpu_no_such_option": True})
+    program = options.compile_with(lowered, known | {"xla_cpu_no_such_option": True})
     np.testing.assert_array_equal(program(x), [0, 2, 4])
     lowered.compile.assert_called_with(known)
 
 
-def test_echoes_that_fill_up_a_train_have_no_weight():
+def test_echoes_that_pad_a_train_have_no_weight():
     signals, t2 = decays(5, noise=0)
     fitting.fit(signals, TE, ["mono"])
     with watching((compiled := []).append):

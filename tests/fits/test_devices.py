@@ -7,11 +7,12 @@ import pytest
 from support import TE, decays
 
 import fitting
-from fitting.engine.batch import Batch
+from fitting.axes import EchoTimes
 from fitting.engine.chunk import ChunkFitter
-from fitting.engine.compiled import compiled
 from fitting.planning.choices import Choices
 from fitting.planning.plan import Plan
+from fitting.runtime.compiled import compiled
+from fitting.runtime.shapes import Batch
 
 
 def python(code):
@@ -38,7 +39,7 @@ def test_every_program_of_a_fit_lowers_for_cuda_without_calling_the_host(solver,
 
     monkeypatch.setattr(compiled, "__call__", lower)
     monkeypatch.setattr("fitting.engine.decay_time._MOST_SHIFTS", 1)
-    fitter = ChunkFitter(Plan.checked(TE, Choices(solver=solver)), jax.devices()[0])
+    fitter = ChunkFitter(Plan.checked(EchoTimes.checked(TE), Choices(solver=solver)), jax.devices()[0])
     fitter.batch = Batch.sized_for("gpu", len(TE))
     fitter(decays(4)[0])
 
@@ -69,7 +70,7 @@ def test_chunks_are_placed_on_each_of_several_devices():
 import jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 3)
 import fitting
-from fitting.engine.compiled import _loaded
+from fitting.runtime.compiled import _loaded
 te = np.arange(1, 9) / 100
 t2 = np.linspace(0.02, 0.05, 3000)
 found = fitting.fit(np.exp(-te / t2[:, None]), te, ["mono"], device=jax.devices()[1:], chunk_size=100)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import jax
 import numpy as np
 import optax
@@ -7,7 +9,7 @@ from support import SCANS, TE, decays, needs_scans, real_voxels, volume
 
 import fitting
 from fitting import FitWarning, InputError, Status
-from fitting.engine import shelves
+from fitting.engine import rate_bins
 from fitting.engine.descent import Descent
 from fitting.simulation.phantom import simulate
 
@@ -186,17 +188,17 @@ def test_mistakes_are_named(change, message):
 
 
 @pytest.mark.parametrize(("t2", "noise"), [(0.003, 0.02), (0.006, 0.02), (0.03, 0.02), (0.5, 0.005), (0.5, 0.05)])
-def test_a_shelf_of_the_grid_finds_what_the_whole_grid_does(t2, noise, monkeypatch):
+def test_one_bin_finds_what_the_whole_dictionary_does(t2, noise, monkeypatch):
     signals = np.exp(-TE / t2) + noise * np.random.default_rng(0).standard_normal((600, len(TE)))
     found = fitting.fit(signals, TE, bounds={"C": (0, np.inf)})["tempered"].mse
-    monkeypatch.setattr(shelves, "_LEAST_IN_PLANE", np.inf)
-    with_whole_grid = fitting.fit(signals, TE, bounds={"C": (0, np.inf)})["tempered"].mse
-    assert np.mean(found <= 1.01 * with_whole_grid) >= 0.99
+    monkeypatch.setattr(rate_bins, "_LEAST_IN_PLANE", np.inf)
+    with_all = fitting.fit(signals, TE, bounds={"C": (0, np.inf)})["tempered"].mse
+    assert np.mean(found <= 1.01 * with_all) >= 0.99
 
 
 def test_leaving_out_the_last_step_changes_no_minimum(signals, result, monkeypatch):
     adapted = Descent._adapted
-    monkeypatch.setattr(Descent, "_adapted", lambda self, rule: adapted(self, rule)._replace(foresees=False))
+    monkeypatch.setattr(Descent, "_adapted", lambda self, rule: replace(adapted(self, rule), trusts_prediction=False))
     with_every_step = fitting.fit(signals, TE)
     assert (result["mono"].params["T2"] != with_every_step["mono"].params["T2"]).any()
     for label in ("mono", "fractional"):

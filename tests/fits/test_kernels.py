@@ -5,9 +5,8 @@ from support import TE, series
 
 import jaxtemper as jt
 from fitting import Fractional, Mono, Tempered
-from fitting.engine.batch import decay_and_slopes
 from fitting.engine.decay_time import decay_time
-from fitting.engine.objective import Objective
+from fitting.engine.objective import Decay
 from fitting.kernels import Contour, Stepped
 from fitting.kernels.marching import Route, march
 from fitting.models import MODELS
@@ -63,12 +62,12 @@ def test_stepping_in_float32_leaves_the_echoes_where_they_are():
 def test_the_tuned_kernel_matches_the_plain_one(model, primed, te):
     coordinates = Bounds(model, {"T2prime": (None, None)} if primed else {}, te[-1]).coordinates
     x = coordinates.encode(random_points())
-    curve, slopes = decay_and_slopes(Objective(model, Contour.final(te / te[-1]), coordinates), x)
-    true_curve, true_slopes = plain(model, coordinates, x, te)
+    curve, jacobian = Decay(model, Contour.final(te / te[-1]), coordinates).evaluate(x, 256)
+    true_curve, true_jacobian = plain(model, coordinates, x, te)
     np.testing.assert_allclose(curve, true_curve, atol=1e-8)
     # A modulus has no derivative at 0, which is where e^(−t/T2) ends up at α = 1.
-    smooth = np.broadcast_to(true_curve > 1e-7, true_slopes.shape)
-    np.testing.assert_allclose(np.array(slopes)[smooth], true_slopes[smooth], atol=1e-5, rtol=1e-5)
+    smooth = np.broadcast_to(true_curve > 1e-7, true_jacobian.shape)
+    np.testing.assert_allclose(np.array(jacobian)[smooth], true_jacobian[smooth], atol=1e-5, rtol=1e-5)
 
 
 def test_a_pole_on_a_node_is_harmless():
@@ -87,13 +86,13 @@ def test_the_stepped_kernel_matches_the_plain_one(build, typical):
     coordinates = jax.tree.map(np.float32, Bounds(Tempered, {}, TE[-1]).coordinates)
     x = coordinates.encode(random_points())
     kernel = build(TE / TE[-1], 250 * TE[-1])
-    curve, slopes = decay_and_slopes(Objective(Tempered, kernel, coordinates), x.astype(np.float32))
-    true_curve, true_slopes = plain(Tempered, coordinates, x, TE)
+    curve, jacobian = Decay(Tempered, kernel, coordinates).evaluate(x.astype(np.float32), 256)
+    true_curve, true_jacobian = plain(Tempered, coordinates, x, TE)
     error = abs(curve - true_curve).max(0)
     assert np.median(error) < typical
     assert error.max() < 100 * typical
     assert (
-        np.quantile(abs(np.array(slopes) - true_slopes).max((0, 1)) / (1 + abs(true_slopes).max((0, 1))), 0.9)
+        np.quantile(abs(np.array(jacobian) - true_jacobian).max((0, 1)) / (1 + abs(true_jacobian).max((0, 1))), 0.9)
         < 100 * typical
     )
 

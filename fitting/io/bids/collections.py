@@ -84,8 +84,8 @@ def applying_to(path: Path, root: Path, extension: str) -> list[Path]:
     (entities, suffix), found = names.parse(path), []
     for level in reversed(path.relative_to(root).parents):
         sidecars = {file: names.parse(file) for file in sorted((root / level).glob(f"*{suffix}{extension}"))}
-        for file, (own, own_suffix) in sorted(sidecars.items(), key=lambda item: len(item[1][0])):
-            if own_suffix == suffix and own.items() <= entities.items():
+        for file, (sidecar_entities, own_suffix) in sorted(sidecars.items(), key=lambda item: len(item[1][0])):
+            if own_suffix == suffix and sidecar_entities.items() <= entities.items():
                 found.append(file)
     return found
 
@@ -117,35 +117,37 @@ def find_collections(root: Path, subject: Path) -> list[Collection]:
 
 def other_suffixes(subjects: Sequence[Path]) -> list[str]:
     """The suffixes of images that have echoes, but are not fitted as a collection."""
-    paths = (path for own in subjects for folder in ("anat", "ses-*/anat") for path in own.glob(f"{folder}/*_echo-*"))
+    paths = (
+        path for subject in subjects for folder in ("anat", "ses-*/anat") for path in subject.glob(f"{folder}/*_echo-*")
+    )
     return sorted({names.parse(path)[1] for path in paths if nifti.stem(path)} - {"MEGRE", "MESE"})
 
 
 def _told_apart(collections: list[Collection]) -> list[Collection]:
     """A name goes to the first suffix that wants it, and to a collection whose entities needed no change."""
 
-    def rank(own: Collection) -> tuple[int, bool]:
-        return list(MAP_SUFFIXES).index(own.suffix), own.prefix != names.joined(own.entities)
+    def rank(collection: Collection) -> tuple[int, bool]:
+        return list(MAP_SUFFIXES).index(collection.suffix), collection.prefix != names.joined(collection.entities)
 
     taken, distinct = set(), []
     for collection in sorted(collections, key=rank):
         marks = ("", collection.suffix, *(f"{collection.suffix}{n}" for n in range(2, len(collections) + 2)))
-        for own in (collection._replace(mark=mark) for mark in marks):
-            if (key := (own.prefix.lower(), MAP_SUFFIXES[own.suffix])) not in taken:
+        for marked in (collection._replace(mark=mark) for mark in marks):
+            if (key := (marked.prefix.lower(), MAP_SUFFIXES[marked.suffix])) not in taken:
                 taken.add(key)
-                distinct.append(own)
+                distinct.append(marked)
                 break
-    return sorted(distinct, key=lambda own: own.files[0])
+    return sorted(distinct, key=lambda collection: collection.files[0])
 
 
 def echoes_named_as_runs(collection: Collection, others: Sequence[Collection]) -> bool:
     """Whether this is one of several lone volumes whose names differ only in `run`, and whose echo times differ."""
 
-    def without_run(own: Collection) -> tuple[Any, ...]:
-        return own.folder, own.entities | {"run": None}, own.suffix
+    def without_run(candidate: Collection) -> tuple[Any, ...]:
+        return candidate.folder, candidate.entities | {"run": None}, candidate.suffix
 
-    runs = [own for own in others if without_run(own) == without_run(collection) and len(own.files) == 1]
-    return collection in runs and len({own.images()[0].times for own in runs}) > 1
+    runs = [other for other in others if without_run(other) == without_run(collection) and len(other.files) == 1]
+    return collection in runs and len({run.images()[0].times for run in runs}) > 1
 
 
 def digest_of(files: Sequence[Path]) -> str:

@@ -27,7 +27,7 @@ def find_overlay(
                 likeness[path] = (len(shared), entities.get("space") == collection.entities.get("space"))
 
     candidates = [path for path in likeness if len(likeness) == 1 or _is_on_grid(path, grid)] or list(likeness)[:1]
-    best = [path for path in candidates if likeness[path] == max(likeness[own] for own in candidates)]
+    best = [path for path in candidates if likeness[path] == max(likeness[candidate] for candidate in candidates)]
     if len(best) > 1:
         flag = "--labels-match" if suffix == "dseg" else "--masks-match"
         raise InputError(f"{' and '.join(path.name for path in best)} all suit it; choose with {flag}, as in desc-NAME")

@@ -23,9 +23,10 @@ def read_participants(root: Path) -> Participants:
             raise InputError(f"{path}, line {line}: the participant_id is missing")
         rows.setdefault(subject, []).append((line, record))
     # Where every subject has one row, a column that is not BIDS's session_id is like any other.
-    by_session = any(len(own) > 1 or "session_id" in own[0][1] for own in rows.values())
+    by_session = any(len(subject_rows) > 1 or "session_id" in subject_rows[0][1] for subject_rows in rows.values())
     return {
-        subject: _by_session(path, subject, own) if by_session else {None: own[0][1]} for subject, own in rows.items()
+        subject: _by_session(path, subject, subject_rows) if by_session else {None: subject_rows[0][1]}
+        for subject, subject_rows in rows.items()
     }
 
 
@@ -41,11 +42,11 @@ def columns_of(root: Path, participants: Participants, subject: str, session: st
     columns: Columns = {}
     for table in tables:
         # A spreadsheet takes the leading zero from session 01.
-        namesakes = [own for own in table if own and session and own[4:].lstrip("0") == session[4:].lstrip("0")]
+        namesakes = [key for key in table if key and session and key[4:].lstrip("0") == session[4:].lstrip("0")]
         if session is None and len(table) == 1:
-            namesakes = [own for own in table if own]
-        for own in (None, session if session in table else next(iter(namesakes), None)):
-            row = table.get(own, {})
+            namesakes = [key for key in table if key]
+        for key in (None, session if session in table else next(iter(namesakes), None)):
+            row = table.get(key, {})
             columns |= {name: cell for name, cell in row.items() if cell not in ("", "n/a") or name not in columns}
     return columns
 
@@ -54,7 +55,9 @@ def _by_session(path: Path, subject: str, rows: list[tuple[int, Columns]]) -> di
     sessions: dict[str | None, Columns] = {}
     for line, record in rows:
         record.pop("participant_id", None)
-        heading = next((own for name in _SESSION for own in record if re.sub(r"[\W_]", "", own.lower()) == name), None)
+        heading = next(
+            (column for name in _SESSION for column in record if re.sub(r"[\W_]", "", column.lower()) == name), None
+        )
         session = _entity("ses", record.pop(heading)) if heading else None
         if session in sessions:
             cure = "" if heading else "; if each row is a session, add a column session_id"

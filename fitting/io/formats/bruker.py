@@ -12,7 +12,7 @@ _NAMES = ("acqp", "visu_pars", "2dseq", "fid", "rawdata.job0", "reco")
 def select(files: Sequence[Path]) -> list[Path]:
     """By ParaVision's fixed names."""
     headers = ("method", "subject")
-    return [own for own in files if own.name in _NAMES or (own.name in headers and first_bytes(own, 2) == b"##")]
+    return [path for path in files if path.name in _NAMES or (path.name in headers and first_bytes(path, 2) == b"##")]
 
 
 def read(files: Sequence[Path], out: Path, wanted: Wanted) -> Found:

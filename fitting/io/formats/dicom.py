@@ -83,7 +83,9 @@ def _stacks(headers: list[Header]) -> list[Stack]:
     groups: dict[Any, list[Stack]] = collections.defaultdict(list)
     for header in headers:
         stacks = groups[header.origin, header.series_uid, header.image_type, header.echo, len(header.grid)]
-        if home := next((own for own in stacks if np.allclose(own[0].grid, header.grid, rtol=0, atol=1e-3)), None):
+        if home := next(
+            (stack for stack in stacks if np.allclose(stack[0].grid, header.grid, rtol=0, atol=1e-3)), None
+        ):
             home.append(header)
         else:
             stacks.append([header])
@@ -97,7 +99,7 @@ def _series_numbers(stacks: list[Stack]) -> list[str]:
     identifiers = collections.defaultdict(set)
     for first in firsts:
         identifiers[first.origin, first.image_type, first.echo[0]].add(first.series_uid)
-    ambiguous = {key[0] for key, own in identifiers.items() if len(own) > 1}
+    ambiguous = {key[0] for key, uids in identifiers.items() if len(uids) > 1}
 
     def series(first: Header) -> tuple[Any, ...]:
         return first.study_date, first.origin, first.series_uid if first.origin in ambiguous else ""
@@ -107,8 +109,8 @@ def _series_numbers(stacks: list[Stack]) -> list[str]:
         rivals[first.origin.series].add(series(first))
     numbers = []
     for first in firsts:
-        own = sorted(rivals[first.origin.series])
-        numbers.append(first.origin.series + (f"-{1 + own.index(series(first))}" if len(own) > 1 else ""))
+        namesakes = sorted(rivals[first.origin.series])
+        numbers.append(first.origin.series + (f"-{1 + namesakes.index(series(first))}" if len(namesakes) > 1 else ""))
     return numbers
 
 
@@ -122,7 +124,9 @@ def _images(stack: Stack, number: str, work: Path, folder: Path, found: Found) -
         return [dataclasses.replace(unconverted, origin=origin, exclusion=unconverted.exclusion or OVERLAY)]
 
     images = [_describe(path, label) for path in _convert(stack, work, folder)]
-    slices = sum(own.image.shape[2] * own.image.volumes for own in images if own.is_readable and own.has_metadata)
+    slices = sum(
+        image.image.shape[2] * image.image.volumes for image in images if image.is_readable and image.has_metadata
+    )
     echo, fault = _echo(first, number), _missing_slice(stack, number, found.notes)
     if slices < sum(len(header.frames) for header in stack) and (failed := _undecodable(stack, work)):
         found.unreadable |= {header.path: "cannot be decoded by dcm2niix" for header in failed}

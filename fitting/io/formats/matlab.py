@@ -70,7 +70,9 @@ def _hdf5_variables(group: Any, prefix: str, counter: matlab_5.Counter) -> Itera
                 yield from _hdf5_variables(item, f"{prefix}{name}.", counter)
         elif h5py.check_ref_dtype(item.dtype) and item.size <= MAX_ECHOES:  # cells, or a field of several structures
             counter.add(item.size)
-            if cells := stacked(prefix + name, [_hdf5_array("", item.file[own]) for own in item[()].ravel()]):
+            if cells := stacked(
+                prefix + name, [_hdf5_array("", item.file[reference]) for reference in item[()].ravel()]
+            ):
                 yield cells
         elif array := _hdf5_array(prefix + name, item):
             yield array

@@ -108,7 +108,7 @@ def variables(path: Path, file: IO[bytes]) -> list[Variable]:
             raise EOFError("it is cut short")
         stream = _Stream(file, position + 8 * (kind == _COMPRESSED), kind == _COMPRESSED, byte_order)
         # Objects keep their contents in a last variable that has no name.
-        found += [own for own in _arrays(stream, _element(stream, 0), None, counter) if own.name]
+        found += [array for array in _arrays(stream, _element(stream, 0), None, counter) if array.name]
         position += 8 + size
     return found
 

@@ -91,19 +91,19 @@ def _images(header: Any, data_path: Path, number: str, out: Path, notes: list[st
     if (needed := 1 + lines["index in REC file"].max()) > stored:
         fault = f"{data_path} is truncated: it holds {stored:,} slices, and its header needs {needed:,}"
 
-    for (kind, echo, time), own in _by_echo(lines).items():
+    for (kind, echo, time), echo_lines in _by_echo(lines).items():
         part, ending = _TYPES[kind]
         stem = f"series{number}_e{echo}"
         path = out / str(len(list(out.iterdir()))) / f"{stem}{ending}.nii"
         path.parent.mkdir()
         if not fault:
             slices = np.memmap(data_path, dtype, "r", shape=(*slice_shape, stored), order="F")
-            save(path, _values(slices, own), header.get_affine())
+            save(path, _values(slices, echo_lines), header.get_affine())
         protocol = Protocol(
             repetition_time=float(np.ravel(general["repetition_time"])[0]) / 1000,
-            flip_angle=float(own["image_flip_angle"][0]),
-            inversion_time=float(own["Inversion delay"][0]) / 1000,
-            sequence=_SEQUENCES.get(own["scanning sequence"][0]),
+            flip_angle=float(echo_lines["image_flip_angle"][0]),
+            inversion_time=float(echo_lines["Inversion delay"][0]) / 1000,
+            sequence=_SEQUENCES.get(echo_lines["scanning sequence"][0]),
             name=str(general.get("protocol_name", "")),
         )
         facts: dict[str, Any] = {"times": (time / 1000,), "echo_number": echo, "stated_part": part, "fault": fault}
@@ -134,8 +134,8 @@ def _by_echo(lines: np.ndarray) -> dict[tuple[int, int, float], np.ndarray]:
 
 def _missing_slice(lines: np.ndarray, declared: int, number: str) -> str | None:
     """Closing a gap would move the maps."""
-    for (_, echo, _), own in _by_echo(lines).items():
-        counts = np.bincount(own["slice number"], minlength=declared + 1)[1:]
+    for (_, echo, _), echo_lines in _by_echo(lines).items():
+        counts = np.bincount(echo_lines["slice number"], minlength=declared + 1)[1:]
         if len(lacking := 1 + np.flatnonzero(counts < counts.max())):
             return (
                 f"slice {lacking[0]} of {len(counts)} is missing from series {number}: echo {echo} lacks "

@@ -89,20 +89,24 @@ def read_variables(path: Path, variables: Sequence[Variable], out: Path, wanted:
 
 
 def ask(path: Path, variables: Sequence[Variable], problem: str, cure: str) -> InputError:
-    listing = "".join(f"\n  {own.name}   {'×'.join(map(str, own.shape)) or 1}" for own in variables[:50])
+    listing = "".join(f"\n  {variable.name}   {'×'.join(map(str, variable.shape)) or 1}" for variable in variables[:50])
     return InputError(f"{path} {problem}; {cure}. Its numeric variables are:{listing or ' none'}")
 
 
 def _named(path: Path, variables: Sequence[Variable], name: str, flag: str) -> Variable:
-    matches = [own for own in variables if own.name == name] or [own for own in variables if own.short_name == name]
+    matches = [variable for variable in variables if variable.name == name] or [
+        variable for variable in variables if variable.short_name == name
+    ]
     if len(matches) != 1:
         raise ask(path, variables, f"has no one numeric variable {name}", f"correct {flag}")
     return matches[0]
 
 
 def _times(path: Path, variables: Sequence[Variable], name: str | None) -> Times:
-    vectors = [own for own in variables if len(own.long_axes) == 1 and math.prod(own.shape) <= MAX_ECHOES]
-    candidates = [own for own in vectors if _TIMES_NAME.fullmatch(own.short_name)]
+    vectors = [
+        variable for variable in variables if len(variable.long_axes) == 1 and math.prod(variable.shape) <= MAX_ECHOES
+    ]
+    candidates = [variable for variable in vectors if _TIMES_NAME.fullmatch(variable.short_name)]
     if name is not None:
         candidates = [_named(path, variables, name, "--te-variable")]
     if not candidates and (listed := _sidecar_times(path)):
@@ -127,10 +131,10 @@ def _image(path: Path, variables: Sequence[Variable], name: str | None, echoes: 
         return _named(path, variables, name, "--variable")
     if path.suffix.lower() == ".npy":
         return variables[0]
-    with_echoes = [own for own in variables if echoes in own.shape and not own.is_logical]
-    with_echoes = [own for own in with_echoes if not _TIMES_NAME.fullmatch(own.short_name)]
-    candidates = [own for own in with_echoes if own.short_name.lower() in _IMAGE_NAMES]
-    candidates = candidates or [own for own in with_echoes if len(own.long_axes) > 1] or with_echoes
+    with_echoes = [variable for variable in variables if echoes in variable.shape and not variable.is_logical]
+    with_echoes = [variable for variable in with_echoes if not _TIMES_NAME.fullmatch(variable.short_name)]
+    candidates = [variable for variable in with_echoes if variable.short_name.lower() in _IMAGE_NAMES]
+    candidates = candidates or [variable for variable in with_echoes if len(variable.long_axes) > 1] or with_echoes
     if len(candidates) != 1:
         problem = f"has {len(candidates) or 'no'} arrays with an axis of {echoes} echoes"
         raise ask(path, variables, problem, "name the image with --variable" if candidates else "check the echo times")

@@ -51,7 +51,11 @@ def segment_names(path: Path) -> dict[int, str]:
     with reading(path, "NRRD"):
         header = nrrd.read_header(str(path))
         segments = [key.removesuffix("LabelValue") for key in header if re.fullmatch(r"Segment\d+_LabelValue", key)]
-        return {int(header[f"{own}LabelValue"]): header[f"{own}Name"] for own in segments if f"{own}Name" in header}
+        return {
+            int(header[f"{segment}LabelValue"]): header[f"{segment}Name"]
+            for segment in segments
+            if f"{segment}Name" in header
+        }
 
 
 def _require_one_volume(path: Path, shape: tuple[int, ...]) -> None:
@@ -89,7 +93,7 @@ def _from_nrrd(path: Path) -> Volume:
     if letters not in ("RAS", "LAS", "LPS") or "space directions" not in header or in_space.sum() != 3:
         return Volume(values, None)
     affine = nibabel.affines.from_matvec(directions[in_space].T, header.get("space origin", np.zeros(3)))
-    to_ras = np.diag([*(1 if own == ours else -1 for own, ours in zip(letters, "RAS", strict=True)), 1])
+    to_ras = np.diag([*(1 if theirs == ours else -1 for theirs, ours in zip(letters, "RAS", strict=True)), 1])
     return Volume(values, to_ras @ affine)
 
 
@@ -98,9 +102,9 @@ def _from_variables(path: Path, shape: tuple[int, ...], names: str) -> Volume:
         return [size for size in sizes if size != 1]
 
     with (matlab if path.suffix.lower() == ".mat" else numpy_arrays).variables_in(path) as variables:
-        fitting = [own for own in variables if long(own.shape) == long(shape)]
-        named = [own for own in fitting if re.search(names, own.short_name, re.IGNORECASE)]
-        chosen = named or [own for own in fitting if own.is_logical] or fitting
+        fitting = [array for array in variables if long(array.shape) == long(shape)]
+        named = [array for array in fitting if re.search(names, array.short_name, re.IGNORECASE)]
+        chosen = named or [array for array in fitting if array.is_logical] or fitting
         if len(chosen) != 1:
             problem = f"has {len(chosen) or 'no'} arrays of the scan's shape, {'×'.join(map(str, shape))}"
             raise ask(path, variables, problem, "save one such array by itself")

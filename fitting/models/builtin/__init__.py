@@ -1,6 +1,7 @@
 """The built-in models, one to a file."""
 
-from ..base import Kind
+from ...axes import EchoTimes
+from ..base import ModelClass
 from .biexp import biexp
 from .epg import epg
 from .fractional import Fractional
@@ -11,9 +12,9 @@ from .stretched import stretched
 from .tempered import Tempered
 
 # A model's place here is its code in `best_model`, so a new one goes last.
-MODELS: dict[str, Kind] = {
-    kind.name: kind for kind in (Mono, Fractional, Tempered, stretched, biexp, gaussian, Precessing, epg)
+MODELS: dict[str, ModelClass] = {
+    model.name: model for model in (Mono, Fractional, Tempered, stretched, biexp, gaussian, Precessing, epg)
 }
-DEFAULT_MODELS = ("mono", "fractional", "tempered")
+DEFAULT_MODELS = EchoTimes.default_models
 
 __all__ = ["DEFAULT_MODELS", "MODELS", "Fractional", "Mono", "Tempered"]

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ...common.arrays import Points
 from ...common.errors import InputError
-from ..coordinates import DeclaredCoordinates, Points
+from ...common.parameter import Parameter, relaxation_time
+from ..coordinates import DeclaredCoordinates
 from ..formula import model
-from ..parameter import Parameter, relaxation_time
 
 
 class _OrderedTimes(DeclaredCoordinates):

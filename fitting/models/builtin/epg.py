@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...common.errors import InputError
+from ...common.parameter import Parameter, relaxation_time
 from ..formula import model
-from ..parameter import Parameter, relaxation_time
 
 # The work grows as the square of the train's length.
 _MOST_ECHOES = 512

@@ -8,13 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxtemper.arithmetic import Split, stored
+from jaxtemper.arithmetic import Split
 from jaxtemper.special import relaxation_function
 
-from ...kernels import SOLVERS, Curves, Kernel, Lanes, Solver
+from ...common.arrays import Curves, Jacobian, Lanes, Points
+from ...common.parameter import Parameter, relaxation_time
+from ...kernels import SOLVERS, Kernel, Solver
 from ...kernels.stepped import stepped_relaxation
-from ..coordinates import Coordinates, Parameters, Points
-from ..parameter import Parameter, relaxation_time
+from ...runtime.fusion import fusion_barrier
+from ..coordinates import Coordinates, Parameters
 from ..speed import SpeedCoordinates, SpeedModel
 from ..starts import Candidates
 
@@ -39,7 +41,7 @@ class OrderCoordinates(SpeedCoordinates):
             real, by_speed, by_alpha = jnp.exp(alpha * jnp.log(speed)), alpha * growth / speed, jnp.log(speed)
         k = Split(real, -unit * scaled_omega)
         changes = Split(real * by_speed, 0), Split(real * by_alpha, k.im * log_t_max), Split(0, -unit)
-        return k, stored([change / k for change in changes])
+        return k, fusion_barrier([change / k for change in changes])
 
 
 class BlochModel(SpeedModel):
@@ -77,7 +79,7 @@ class Fractional(BlochModel):
     declared: ClassVar[Mapping[str, Parameter]] = {
         "T2prime": relaxation_time("s^alpha", symbol="T2′"),
         "tau": relaxation_time(symbol="τ", instead_of="T2prime"),
-        "alpha": Parameter(0.3, 1.0, symbol="α", domain=(0.05, 1.0), positive=True, leaning=(0.72, 0.85)),
+        "alpha": Parameter(0.3, 1.0, symbol="α", domain=(0.05, 1.0), positive=True, prior=(0.72, 0.85)),
     }
     contains: ClassVar[Mapping[str, Mapping[str, float | str]]] = {"mono": {"T2prime": "T2", "tau": "T2", "alpha": 1}}
     nested: ClassVar[str | None] = "mono"
@@ -96,10 +98,10 @@ class Fractional(BlochModel):
         return relaxation(1 / self.T2prime, self.alpha, te, solver)
 
     @staticmethod
-    def tuned_decay(kernel: Solver, coordinates: OrderCoordinates, x: tuple[Lanes, ...]) -> tuple[Curves, list[Curves]]:
-        k, slopes = coordinates.rate(*x)
+    def tuned_decay(kernel: Solver, coordinates: OrderCoordinates, x: tuple[Lanes, ...]) -> tuple[Curves, Jacobian]:
+        k, log_k_by = coordinates.rate(*x)
         value, by_log_k, by_alpha = kernel.decay(k.re, x[1])
-        return value, [by_log_k * slopes[0].re[None], by_log_k * slopes[1].re[None] + by_alpha]
+        return value, [by_log_k * log_k_by[0].re[None], by_log_k * log_k_by[1].re[None] + by_alpha]
 
     @staticmethod
     def candidates(speeds: np.ndarray, lower: dict[str, float], upper: dict[str, float]) -> Candidates:

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ...common.parameter import NOT_NEGATIVE, Parameter, relaxation_time
 from ..formula import model
-from ..parameter import NOT_NEGATIVE, Parameter, relaxation_time
 
 
 @model(

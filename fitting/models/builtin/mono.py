@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...kernels import Curves, Kernel, Lanes
-from ..parameter import Parameter, relaxation_time
+from ...common.arrays import Curves, Jacobian, Lanes
+from ...common.parameter import Parameter, relaxation_time
+from ...kernels import Kernel
 from ..speed import SpeedCoordinates, SpeedModel
 from ..starts import Candidates
 from .fractional import ORDERS
@@ -36,7 +37,7 @@ class Mono(SpeedModel):
         return jnp.exp(-te / self.T2)
 
     @staticmethod
-    def tuned_decay(kernel: Kernel, coordinates: SpeedCoordinates, x: tuple[Lanes, ...]) -> tuple[Curves, list[Curves]]:
+    def tuned_decay(kernel: Kernel, coordinates: SpeedCoordinates, x: tuple[Lanes, ...]) -> tuple[Curves, Jacobian]:
         speed, growth = coordinates.speed(x[0])
         curve = jnp.exp(-speed[None] * kernel.times)
         return curve, [-growth[None] * kernel.times * curve]

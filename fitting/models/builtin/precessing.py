@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...kernels import Curves, Lanes, Solver
-from ..parameter import Parameter
+from ...common.arrays import Curves, Jacobian, Lanes
+from ...common.parameter import Parameter
+from ...kernels import Solver
 from ..starts import Candidates
 from .fractional import BlochModel, Fractional, OrderCoordinates, relaxation
 from .tempered import Tempered
@@ -35,7 +36,7 @@ class Precessing(BlochModel):
         return jnp.abs(relaxation(1 / self.T2prime + 1j * self.omega, self.alpha, te, solver))
 
     @staticmethod
-    def tuned_decay(kernel: Solver, coordinates: OrderCoordinates, x: tuple[Lanes, ...]) -> tuple[Curves, list[Curves]]:
+    def tuned_decay(kernel: Solver, coordinates: OrderCoordinates, x: tuple[Lanes, ...]) -> tuple[Curves, Jacobian]:
         speed, alpha, omega = x
         untempered = (speed, alpha, jnp.zeros_like(omega), omega)
         curve, (by_speed, by_alpha, _, by_omega) = Tempered.tuned_decay(kernel, coordinates, untempered)

@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ...common.parameter import Parameter, relaxation_time
 from ..formula import model
-from ..parameter import Parameter, relaxation_time
 
 
 @model(
     T2=relaxation_time(),
-    beta=Parameter(0.3, 1.0, symbol="β", domain=(0.05, 2.0), positive=True, leaning=(0.72, 0.85)),
+    beta=Parameter(0.3, 1.0, symbol="β", domain=(0.05, 2.0), positive=True, prior=(0.72, 0.85)),
     contains={"mono": {"beta": 1}},
     decay_time_is="T2",
     equation="exp(−(t/T2)^β)",

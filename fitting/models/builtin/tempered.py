@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...kernels import Curves, Lanes, Solver
-from ..parameter import NOT_NEGATIVE, Parameter
+from ...common.arrays import Curves, Jacobian, Lanes
+from ...common.parameter import NOT_NEGATIVE, Parameter
+from ...kernels import Solver
 from ..starts import Candidates
 from .fractional import BlochModel, Fractional, OrderCoordinates, relaxation
 
@@ -28,8 +29,8 @@ class Tempered(BlochModel):
     declared: ClassVar[Mapping[str, Parameter]] = {
         **Fractional.declared,
         # Fixing ρ at 0 raises the MSE of real images by about 1% at most, so its prior leans to small values.
-        "rho": Parameter(0.0, lambda t_max: 10 / t_max, "1/s", symbol="ρ", domain=NOT_NEGATIVE, leaning=(0.015, 0.65)),
-        "omega": Parameter(0.0, 250.0, "rad/s^alpha", symbol="ω", domain=NOT_NEGATIVE, leaning=(0.25, 1.2)),
+        "rho": Parameter(0.0, lambda t_max: 10 / t_max, "1/s", symbol="ρ", domain=NOT_NEGATIVE, prior=(0.015, 0.65)),
+        "omega": Parameter(0.0, 250.0, "rad/s^alpha", symbol="ω", domain=NOT_NEGATIVE, prior=(0.25, 1.2)),
     }
     contains: ClassVar[Mapping[str, Mapping[str, float | str]]] = {
         "fractional": {"rho": 0, "omega": 0},
@@ -52,15 +53,15 @@ class Tempered(BlochModel):
         return jnp.exp(-self.rho * te) * jnp.abs(relaxation(1 / self.T2prime + 1j * self.omega, self.alpha, te, solver))
 
     @staticmethod
-    def tuned_decay(kernel: Solver, coordinates: OrderCoordinates, x: tuple[Lanes, ...]) -> tuple[Curves, list[Curves]]:
-        k, slopes = coordinates.rate(x[0], x[1], x[3])
+    def tuned_decay(kernel: Solver, coordinates: OrderCoordinates, x: tuple[Lanes, ...]) -> tuple[Curves, Jacobian]:
+        k, log_k_by = coordinates.rate(x[0], x[1], x[3])
         value, by_log_k, by_alpha = kernel.precession(k, x[1])
         modulus, fading = jnp.sqrt(value.abs2() + 1e-30), jnp.exp(-x[2][None] * kernel.times)
         curve = fading * modulus
         # The curve changes by the real part of this, times the change in E.
         direction = value.conj() * (fading / modulus)
         along_k = direction * by_log_k
-        by_speed, by_order, by_omega = ((along_k * slope[None]).re for slope in slopes)
+        by_speed, by_order, by_omega = ((along_k * change[None]).re for change in log_k_by)
         return curve, [by_speed, by_order + (direction * by_alpha).re, -kernel.times * curve, by_omega]
 
     @staticmethod

@@ -1,0 +1,6 @@
+"""What changes from one sample of a signal to the next."""
+
+from .base import Axis
+from .echo_times import EchoTimes
+
+__all__ = ["Axis", "EchoTimes"]

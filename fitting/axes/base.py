@@ -1,0 +1,83 @@
+"""What an axis provides."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
+
+from ..common.errors import InputError
+
+MAX_SAMPLES = 200_000
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Where a signal was sampled. A subclass names the quantity, and everything else speaks of it in those words.
+
+    Attributes:
+        positions: In `unit`, in the order of the data. This is what a model's formula is given.
+        weights: How many measurements each sample is the mean of, which is its weight in the fit. None is 1 for all.
+    """
+
+    positions: tuple[float, ...]
+    weights: tuple[float, ...] | None = None
+
+    # Such as "echo time", "echo" and "echoes".
+    quantity: ClassVar[str]
+    sample: ClassVar[str]
+    samples: ClassVar[str]
+    # Positions are shown multiplied by `display_factor`, which puts them in `display_unit`.
+    unit: ClassVar[str]
+    display_unit: ClassVar[str]
+    display_factor: ClassVar[float]
+    # What is fitted, and which parameters are fixed, unless the user says.
+    default_models: ClassVar[tuple[str, ...]]
+    default_fix: ClassVar[Mapping[str, float]] = {}
+
+    @classmethod
+    def checked(cls, positions: ArrayLike, weights: ArrayLike | None = None) -> Self:
+        """The axis, if a curve can be fitted along it."""
+        values = np.asarray(positions, float)
+        if values.ndim != 1 or not 2 <= len(values) <= MAX_SAMPLES:
+            raise InputError(
+                f"there must be between 2 and {MAX_SAMPLES:,} {cls.quantity}s, in one list; got shape {values.shape}"
+            )
+        if not (np.isfinite(values).all() and values.min() >= 0):
+            raise InputError(f"{cls.quantity}s must be finite and not negative")
+        if values.min() == values.max():
+            raise InputError(f"every {cls.quantity} is {values[0]:g} {cls.unit}, so there is no decay to fit")
+        return cls(tuple(values.tolist()), None if weights is None else tuple(np.asarray(weights, float).tolist()))
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def doubts(self) -> list[str]:
+        """Warnings about positions outside the plausible range, which are usually in another unit."""
+        return []
+
+    @property
+    def order(self) -> Int[np.ndarray, " samples"]:
+        """What sorts the samples. The engine holds them in this order."""
+        return np.argsort(self.positions, kind="stable")
+
+    @property
+    def increasing(self) -> Float[np.ndarray, " samples"]:
+        return np.sort(self.positions)
+
+    @property
+    def increasing_weights(self) -> Float[np.ndarray, " samples"]:
+        """The weights of the `increasing` positions."""
+        return np.ones(len(self)) if self.weights is None else np.array(self.weights)[self.order]
+
+    @classmethod
+    def label(cls) -> str:
+        """For a plot, such as "echo time (ms)"."""
+        return f"{cls.quantity} ({cls.display_unit})"
+
+    def describe(self, most: int = 16) -> str:
+        """Such as "5, 10, 15 ms", shortened if there are over `most`."""
+        shown = [f"{self.display_factor * position:.6g}" for position in self.positions]
+        return ", ".join(shown if len(shown) <= most else [*shown[:6], "...", *shown[-2:]]) + f" {self.display_unit}"

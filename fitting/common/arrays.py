@@ -1,0 +1,46 @@
+"""The shapes of the engine's arrays. Voxels are always the last axis, which is the one that XLA vectorises on a CPU.
+
+A "lane" is one place along that axis. Many functions run both on NumPy arrays and inside compiled programs.
+"""
+
+from types import ModuleType
+from typing import Any, TypeVar
+
+import jax
+from jaxtyping import Bool, Float
+
+Tree = TypeVar("Tree")
+
+Lanes = Float[Any, " lanes"]
+Curves = Float[Any, "samples lanes"]
+Points = Float[Any, "coordinates *lanes"]
+# The derivative of the curves along each coordinate.
+Jacobian = list[Curves]
+
+
+def namespace(array: Lanes | Curves) -> ModuleType:
+    """`numpy` or `jax.numpy`, whichever the array belongs to."""
+    return array.__array_namespace__()
+
+
+def clamp(x: Any, low: Any, high: Any) -> Any:
+    """`clip` in one instruction a side: that spends several on passing on a NaN in the limits."""
+    xp = namespace(x)
+    x = xp.where(x < low, low, x)
+    return xp.where(x > high, high, x)
+
+
+def take(tree: Tree, lanes: Any) -> Tree:
+    """Every array of a pytree, at these lanes."""
+    return jax.tree.map(lambda array: array[..., lanes], tree)
+
+
+def assign(tree: Tree, lanes: Any, values: Tree) -> None:
+    """Overwrite these lanes of every NumPy array of a pytree."""
+    for whole, part in zip(jax.tree.leaves(tree), jax.tree.leaves(values), strict=True):
+        whole[..., lanes] = part
+
+
+def where_lanes(chosen: Bool[Any, " lanes"], yes: Tree, no: Tree) -> Tree:
+    """`jnp.where` for pytrees of JAX arrays."""
+    return jax.tree.map(lambda a, b: jax.numpy.where(jax.lax.broadcast_to_rank(chosen, a.ndim), a, b), yes, no)

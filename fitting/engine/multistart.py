@@ -1,0 +1,185 @@
+"""One model's global fit, by multi-start local descent.
+
+1. A dictionary gives a few starts for each voxel, which join those from the simpler models' fits.
+2. If the model has many minima, the starts are screened under a loose tolerance, and only the best goes on.
+3. That one is refined, and its curve and its linear part are then worked out exactly.
+"""
+
+import dataclasses
+import functools
+import math
+import threading
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Bool
+
+from ..common.arrays import Curves, Jacobian, Lanes, Points, assign, take
+from ..kernels import Kernel
+from ..likelihoods import Gaussian, Likelihood
+from ..linear import Coefficients
+from ..planning.bounds import Bounds
+from ..planning.plan import Plan
+from ..runtime.shapes import Batch
+from .descent import Descent, Starts
+from .minimise import StoppingRule
+from .objective import Decay, Joint, Objective, Projected, Voxels, kernel_positions
+from .starts import DictionarySearch
+
+_SCREENING = StoppingRule(30, 3e-4, patience=1, catch_up=0.03, trusts_prediction=True, steps_between_refills=1)
+_MOST_STEPS = 100
+_ROUGH_TOLERANCE = 1e-5
+
+
+class Optimum(eqx.Module):
+    """A fit of scaled voxels. The curve and its Jacobian are exact, whichever solver found `x`."""
+
+    x: Points
+    coefficients: Coefficients
+    converged: Bool[np.ndarray, " lanes"]
+    curve: Curves
+    jacobian: Jacobian
+
+
+class MultiStart:
+    """One model's programs and dictionary, on the current device.
+
+    Args:
+        plan: The axis, the likelihood, the solver and the optimiser.
+        bounds: The model and its bounds.
+        batch: The shapes of the programs.
+        use_dictionary: Whether to look for starts beyond those that are given.
+    """
+
+    def __init__(self, plan: Plan, bounds: Bounds, batch: Batch, use_dictionary: bool = True) -> None:
+        self.plan, self.bounds, self.batch, self.model = plan, bounds, batch, bounds.model
+        self.likelihood, positions = plan.likelihood, plan.axis.increasing
+        self.gaussian = Gaussian(self.likelihood.root_weights)
+
+        solver, frequency = self.model.solvers[plan.choices.solver], self.model.turns_with
+        radians = float(np.max(bounds.limits[frequency][1])) * bounds.t_max if frequency else 0.0
+        scaled = kernel_positions(bounds, positions)
+        self.exact = jax.device_put(Decay.exact(bounds, positions))
+        self.rough = self._objective(solver.rough(scaled, radians), self.gaussian)
+        self.final = self._objective(solver.final(scaled, radians), self.likelihood)
+        # Finishing with the screening's own program saves 14 to 21% of a fit, and most scans then compile one fewer.
+        self.rough_suffices_above = solver.rough_suffices_above if self.likelihood.is_unbiased else math.inf
+
+        corners = bounds.coordinates.box(bounds.limits)
+        self._candidates = None
+        if use_dictionary:
+            self._candidates = self.model.starts(bounds.coordinates, *corners, positions / bounds.t_max)
+        self._search: DictionarySearch | None = None
+        self._search_lock = threading.Lock()
+
+    def _objective(self, kernel: Kernel, likelihood: Likelihood) -> Objective:
+        likelihood = likelihood.padded(self.model.values_per_sample * len(kernel.times))
+        coordinates, likelihood = jax.tree.map(kernel.times.dtype.type, (self.bounds.coordinates, likelihood))
+        objective = Projected if likelihood.is_unbiased else Joint
+        return jax.device_put(objective(Decay(self.model, kernel, coordinates), likelihood))
+
+    def search(self) -> DictionarySearch | None:
+        """It is made when it is first needed, since that compiles."""
+        with self._search_lock:
+            if self._candidates and not self._search:
+                self._search = DictionarySearch(self.plan, self.bounds, self._candidates, self.batch)
+        return self._search
+
+    def fit(self, voxels: Voxels, given: Starts, incumbent_error: Lanes = np.inf) -> Optimum:
+        """`incumbent_error` is the sum of squares at the best of the `given` starts, where that is known."""
+        unbiased = dataclasses.replace(voxels, signal=self.likelihood.without_bias(voxels.signal, voxels.sigma))
+        starts = given
+        if search := self.search():
+            starts = np.concatenate([given, search.starts(unbiased, incumbent_error)], axis=2)
+        starts = starts.clip(voxels.lower[..., None], voxels.upper[..., None])
+        # Every voxel needs one start, even if its earlier fit failed.
+        starts[..., 0] = np.where(np.isnan(starts[..., 0]), voxels.lower, starts[..., 0])
+
+        screening, refinement = self._descents(given.shape[2])
+        if screening:
+            starts = self._best_start(screening, unbiased, starts, given.shape[2])[..., None]
+        if screening and self.rough_suffices_above < math.inf:
+            optimum = self._refine(screening, voxels, starts, _ROUGH_TOLERANCE)
+            is_clean = self.squared_error(optimum, voxels) < count_samples(voxels) * self.rough_suffices_above**2
+            if is_clean.any():
+                precise = self._refine(refinement, take(voxels, is_clean), optimum.x[:, is_clean, None])
+                assign(optimum, is_clean, precise)
+            return optimum
+        if isinstance(self.final, Joint):
+            guesses = (self.evaluate(x, unbiased) for x in np.moveaxis(starts, 2, 0))
+            starts = np.stack([self.final.join(guess.x, guess.coefficients) for guess in guesses], axis=2)
+        return self._refine(refinement, voxels, starts)
+
+    def _descents(self, given: int) -> tuple[Descent | None, Descent]:
+        """The one that screens the starts, if they need it, and the one that refines."""
+        count = given + (self._candidates.always + self._candidates.best if self._candidates else 0)
+        refinement = Descent(self.final, self.plan.choices.optimizer, self.batch, count)
+        if not self.model.many_minima or count == 1:
+            return None, refinement
+        # If both have one objective, the same room for starts lets them share one compiled program.
+        shares_program = type(self.final.decay.kernel) is Kernel and self.likelihood.is_unbiased
+        screening = dataclasses.replace(refinement, objective=self.rough)
+        return screening, refinement if shares_program else dataclasses.replace(refinement, starts_per_voxel=1)
+
+    def _best_start(self, screening: Descent, voxels: Voxels, starts: Starts, given: int) -> Points:
+        """The dictionary's best start goes first, and its loss is the incumbent that the others must approach."""
+        first = min(given + self._candidates.always, starts.shape[2] - 1) if self._candidates else 0
+        best = screening(voxels, starts[..., [first]], _SCREENING)
+        others = screening(voxels, np.delete(starts, first, axis=2), _SCREENING, incumbent=best.loss)
+        return np.where((best.loss <= others.loss) & ~np.isnan(best.x[0]), best.x, others.x)
+
+    def _refine(self, descent: Descent, voxels: Voxels, starts: Starts, tol: float | None = None) -> Optimum:
+        if tol is None:
+            # Models with many minima have flat valleys, along which a tighter tolerance costs steps and gains nothing.
+            is_float32 = descent.objective.decay.kernel.times.dtype == np.float32
+            tol = 1e-4 if is_float32 else 1e-6 if self.model.many_minima else 1e-7
+        # In a flat valley a small step may lead to a larger one, so there the last is always taken.
+        minima = descent(voxels, starts, StoppingRule(_MOST_STEPS, tol, trusts_prediction=not self.model.many_minima))
+        variables = _onto_bounds(minima.x, *descent.objective.box(voxels))
+        x, coefficients = variables, None
+        if isinstance(descent.objective, Joint):
+            x, coefficients = descent.objective.split(variables)
+        return dataclasses.replace(self.evaluate(x, voxels, coefficients), converged=minima.converged)
+
+    def evaluate(self, x: Points, voxels: Voxels, coefficients: Coefficients | None = None) -> Optimum:
+        """The exact curve at `x`, with the given coefficients, or else the best ones for normal noise."""
+        x = np.array(self.bounds.coordinates.canonical(_onto_bounds(x, voxels.lower, voxels.upper)))
+        padded = self.exact.evaluate(x, self.batch.block)
+        curve, jacobian = jax.tree.map(lambda rows: rows[: len(voxels.signal)], padded)
+        if coefficients is None:
+            coefficients = self.model.linear_part.solve(curve, self.gaussian.weigh(voxels.signal), voxels.linear_limits)
+        return Optimum(x, coefficients, np.ones(x.shape[1], bool), curve, jacobian)
+
+    def expected(self, optimum: Optimum, voxels: Voxels) -> tuple[Curves, Curves | float]:
+        """The data that a fit expects, and their derivative by the noise-free signal."""
+        return self.likelihood.mean(self.model.linear_part.signal(optimum.coefficients, optimum.curve), voxels.sigma)
+
+    def squared_error(self, optimum: Optimum, voxels: Voxels) -> Lanes:
+        """Weighted, and summed over the samples that count."""
+        data = self.likelihood.weigh(voxels.signal)
+        residual = data.root_weights * self.expected(optimum, voxels)[0] - data.values
+        return np.einsum("sv,sv->v", residual, residual)
+
+    def warm_ups(self, voxel: Voxels, given: int) -> list[Callable[[], object]]:
+        """Calls that each compile part of a fit with so many `given` starts. The last one makes the dictionary."""
+        screening, refinement = self._descents(given)
+        descents = [screening] if screening else []
+        if not screening or self.rough_suffices_above == math.inf:
+            descents.append(refinement)
+        calls: list[Callable[[], object]] = [
+            functools.partial(descent, voxel, descent.objective.box(voxel)[0][..., None], StoppingRule(1, 1.0))
+            for descent in descents
+        ]
+        return [*calls, lambda: (search := self.search()) and search.starts(voxel)]
+
+
+def count_samples(voxels: Voxels) -> Lanes:
+    """How many samples of each voxel count."""
+    return len(voxels.signal) - np.count_nonzero(np.isnan(voxels.signal), axis=0)
+
+
+def _onto_bounds(x: Points, lower: Points, upper: Points) -> Points:
+    """In float64. A bound that was reached in float32 is reached exactly."""
+    return np.where(x <= lower.astype(x.dtype), lower, np.where(x >= upper.astype(x.dtype), upper, x))

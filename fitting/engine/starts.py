@@ -1,0 +1,147 @@
+"""Starts for the local descents: each voxel's best entries in a dictionary of the model's curves.
+
+The model divides its candidate points into groups, each likely to hold at most one minimum. A start is the best entry
+of a group.
+"""
+
+import functools
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from ..common.arrays import Curves, Lanes, namespace, take
+from ..dictionary import Dictionary
+from ..likelihoods import Gaussian
+from ..linear import LinearLimits, LinearPart
+from ..models.starts import Candidates
+from ..models.vetting import require_finite
+from ..planning.bounds import Bounds
+from ..planning.plan import Plan
+from ..runtime.compiled import compiled
+from ..runtime.fusion import index_in, least_with_index
+from ..runtime.shapes import Batch, pad_lanes, pad_samples
+from .descent import Starts
+from .objective import Decay, Voxels
+from .rate_bins import RateBins
+
+_MOST_SAMPLES = 96
+# Added to every error, so that rounding leaves none negative.
+_LEAST_ERROR = 1e-5
+
+# For each voxel and group, the error of the group's best entry, with that entry's index in its last bits.
+Errors = Float[Array | np.ndarray, "voxels groups"]
+
+
+class DictionarySearch:
+    """The dictionary of one model's `candidates`, and the choice of starts from it."""
+
+    def __init__(self, plan: Plan, bounds: Bounds, candidates: Candidates, batch: Batch) -> None:
+        model, positions = bounds.model, plan.axis.increasing
+        self.candidates, self.batch, self.linear_part = candidates, batch, model.linear_part
+        self.groups, self.members, _ = candidates.groups.shape
+        self.points = candidates.groups.clip(*bounds.coordinates.box(bounds.limits)).reshape(-1, model.dimensions()).T
+
+        # A long signal is thinned, more towards its end, where the curves change slowly.
+        kept = np.arange(len(positions))
+        if len(positions) > _MOST_SAMPLES:
+            kept = np.unique((np.linspace(0, 1, _MOST_SAMPLES) ** 2 * (len(positions) - 1)).round().astype(int))
+        self.rows = (model.values_per_sample * kept[:, None] + np.arange(model.values_per_sample)).ravel()
+        curves, jacobian = Decay.exact(bounds, positions[kept]).evaluate(self.points, max(batch.block, 256))
+        require_finite(model, bounds.coordinates, self.points, curves)
+
+        self.likelihood = Gaussian(plan.likelihood.root_weights[self.rows]).padded(len(curves))
+        steps = None
+        if candidates.reach is not None:
+            reach = np.broadcast_to(candidates.reach, candidates.groups.shape).reshape(-1, model.dimensions()).T
+            steps = [column * distance for column, distance in zip(jacobian, reach, strict=True)]
+        dictionary = self.linear_part.dictionary(curves, self.likelihood.root_weights, steps)
+        self.bins = RateBins(dictionary.curves[: len(self.rows)], self.groups, candidates.share)
+        self.dictionary, self.likelihood = jax.tree.map(np.float32, (dictionary, self.likelihood))
+        self._bin = functools.cache(self._entries_of_bin)
+
+    def starts(self, voxels: Voxels, incumbent_error: Lanes = np.inf) -> Starts:
+        """A start whose error is far above the others', or above `incumbent_error`, is left out as NaN. That saves 3
+        to 10% of a fit."""
+        errors, entries = self._best_of_each_group(voxels)
+        starts, chosen_errors = self._choose(errors, entries)
+        lowest = np.minimum(errors.min(1), incumbent_error + _LEAST_ERROR).clip(_LEAST_ERROR)
+        is_hopeless = chosen_errors > self.candidates.within * lowest[:, None]
+        is_hopeless[:, : self.candidates.always] = False
+        return np.where(is_hopeless, np.nan, starts)
+
+    def traced_starts(self, voxels: Voxels) -> Starts:
+        """The same inside a JAX transformation, for signals without gaps."""
+        signal, limits = jax.tree.map(jnp.float32, (self._thinned(voxels), voxels.linear_limits))
+        arguments = self.linear_part, self.dictionary, self.likelihood, signal, limits, signal.shape[1]
+        errors = _best_entries.traceable(*arguments, groups=self.groups, lanes=1, has_gaps=False)
+        return self._choose(errors, self.members * np.arange(self.groups)[None] + index_in(errors, self.members))[0]
+
+    def _thinned(self, voxels: Voxels) -> Curves:
+        return pad_samples(voxels.signal[self.rows], len(self.dictionary.curves))
+
+    def _best_of_each_group(self, voxels: Voxels) -> tuple[Errors, Int[np.ndarray, "voxels groups"]]:
+        signal = self._thinned(voxels)
+        measured = signal[: len(self.rows)]
+        is_gapped = np.isnan(measured).any(0)
+        errors = np.full((len(is_gapped), self.groups), np.inf, np.float32)
+        entries = np.zeros(errors.shape, np.int32)
+        # Samples that do not count cost two more matrix products, which the other voxels are spared.
+        for (number, in_bin), has_gaps in itertools.product(enumerate(self.bins.of(measured)), (False, True)):
+            if not len(chosen := np.flatnonzero(in_bin & (is_gapped == has_gaps))):
+                continue
+            members, dictionary = self._bin(number)
+            found = self._score(dictionary, *take((signal, voxels.linear_limits), chosen), has_gaps)
+            best = members[np.arange(self.groups), index_in(found, members.shape[1])]
+            entries[chosen] = np.where(found <= errors[chosen], best, entries[chosen])
+            errors[chosen] = np.fmin(found, errors[chosen])
+        return errors, entries
+
+    def _entries_of_bin(self, number: int) -> tuple[Int[np.ndarray, "groups members"], Dictionary]:
+        members = self.members * np.arange(self.groups)[:, None] + self.bins.members[number]
+        return members, jax.device_put(jax.tree.map(lambda array: array.take(members.ravel(), 1), self.dictionary))
+
+    def _score(self, dictionary: Dictionary, signal: Curves, limits: LinearLimits, has_gaps: bool) -> Errors:
+        # As many voxels at a time as keep the scores in cache.
+        lanes = min(self.batch.lanes, max(4, self.batch.lanes * 512 // 2 ** dictionary.means.size.bit_length()))
+        pad, errors = functools.partial(pad_lanes, lanes=self.batch.block, dtype=np.float32), []
+        for start in range(0, signal.shape[1], self.batch.block):
+            count = min(self.batch.block, signal.shape[1] - start)
+            block, block_limits = jax.tree.map(pad, take((signal, limits), slice(start, start + count)))
+            arguments = self.linear_part, dictionary, self.likelihood, block, block_limits, count
+            errors.append(_best_entries(*arguments, groups=self.groups, lanes=lanes, has_gaps=has_gaps)[:count])
+        return np.concatenate(errors)
+
+    def _choose(self, errors: Errors, entries: Int[np.ndarray, "voxels groups"]) -> tuple[Starts, Errors]:
+        """The starts of the groups that always give one and of the best other groups, and their errors."""
+        xp, always = namespace(errors), self.candidates.always
+        ranked = always + xp.argsort(errors[:, always:], axis=1, stable=True)[:, : self.candidates.best]
+        groups = xp.hstack([xp.broadcast_to(xp.arange(always), (len(errors), always)), ranked])
+        starts = xp.asarray(self.points)[:, xp.take_along_axis(entries, groups, axis=1)]
+        return starts, xp.take_along_axis(errors, groups, axis=1)
+
+
+@compiled
+def _best_entries(
+    linear_part: LinearPart,
+    dictionary: Dictionary,
+    likelihood: Gaussian,
+    signal: Curves,
+    limits: LinearLimits,
+    count: int,
+    *,
+    groups: int,
+    lanes: int,
+    has_gaps: bool,
+) -> Errors:
+    """For the first `count` voxels, `lanes` at a time."""
+
+    def score(step: Array, errors: Array) -> Array:
+        block = jax.tree.map(lambda array: lax.dynamic_slice_in_dim(array, step * lanes, lanes, -1), (signal, limits))
+        found = linear_part.match(dictionary, likelihood.weigh(block[0]), block[1], has_gaps) + _LEAST_ERROR
+        return lax.dynamic_update_slice_in_dim(errors, least_with_index(found, groups), step * lanes, 0)
+
+    return lax.fori_loop(0, -(-count // lanes), score, jnp.zeros((signal.shape[1], groups), jnp.float32))

@@ -1,0 +1,6 @@
+"""The terms of a signal that are solved in closed form."""
+
+from .amplitude_and_offset import AmplitudeAndOffset
+from .base import Coefficients, Evaluation, LinearLimits, LinearPart, Scale
+
+__all__ = ["AmplitudeAndOffset", "Coefficients", "Evaluation", "LinearLimits", "LinearPart", "Scale"]

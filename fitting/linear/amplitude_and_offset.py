@@ -1,0 +1,140 @@
+"""S = A0 · curve + C. Fixing C at 0 leaves the amplitude alone.
+
+With c for the curve, s for the data, bars for weighted means and W for the total weight, the squared error is
+
+    Σw(s − s̄)² − 2 A0 Σw(c − c̄)(s − s̄) + A0² Σw(c − c̄)² + W (A0 c̄ + C − s̄)²,
+
+so a few moments are all that any fit of A0 and C needs.
+"""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from ..common.arrays import Curves, Jacobian, Lanes, clamp
+from ..common.parameter import NOT_NEGATIVE, Parameter
+from ..dictionary import Dictionary, Scores, products
+from ..likelihoods import WeightedSignal
+from ..runtime.fusion import fusion_barrier, stacked, total, total_of_product
+from .base import Coefficients, Evaluation, LinearLimits, LinearPart, Scale
+
+_TINY = 1e-30
+
+
+class DataMoments(eqx.Module):
+    """W, s̄ and Σw(s − s̄)²."""
+
+    weight: Lanes
+    mean: Lanes
+    variation: Lanes
+
+    @classmethod
+    def of(cls, data: WeightedSignal) -> "DataMoments":
+        weight = total(data.root_weights**2).clip(_TINY)
+        mean = total(data.root_weights * data.values) / weight
+        return cls(weight, mean, total((data.values - data.root_weights * mean[None]) ** 2))
+
+
+class CurveMoments(eqx.Module):
+    """c̄, Σw(c − c̄)² and Σw(c − c̄)(s − s̄)."""
+
+    mean: Lanes
+    variation: Lanes
+    covariation: Lanes
+
+    @classmethod
+    def from_sums(cls, curve_sum: Lanes, square: Lanes, product: Lanes, data: DataMoments) -> "CurveMoments":
+        """From Σwc, Σwc² and Σwcs."""
+        mean = curve_sum / data.weight
+        return cls(mean, (square - mean * curve_sum).clip(_TINY), product - data.mean * curve_sum)
+
+
+def best_coefficients(curve: CurveMoments, data: DataMoments, limits: LinearLimits) -> Coefficients:
+    """The exact optimum within the limits: first with those of C alone, and then, by convexity, with A0 clipped."""
+    offset = clamp(data.mean - curve.covariation * (curve.mean / curve.variation), *limits["C"])
+    amplitude = clamp(amplitude_for(offset, curve, data), *limits["A0"])
+    return {"A0": amplitude, "C": clamp(data.mean - amplitude * curve.mean, *limits["C"])}
+
+
+def amplitude_for(offset: Lanes, curve: CurveMoments, data: DataMoments) -> Lanes:
+    """The best A0 for a given C."""
+    product = curve.covariation + data.weight * curve.mean * (data.mean - offset)
+    return product * (1 / (curve.variation + data.weight * curve.mean**2))
+
+
+def squared_error(coefficients: Coefficients, curve: CurveMoments, data: DataMoments) -> Lanes:
+    amplitude, offset = coefficients["A0"], coefficients["C"]
+    explained = amplitude * (2 * curve.covariation - amplitude * curve.variation)
+    return data.variation - explained + data.weight * (amplitude * curve.mean + offset - data.mean) ** 2
+
+
+def dictionary_moments(
+    dictionary: Dictionary, data: WeightedSignal, has_gaps: bool
+) -> tuple[CurveMoments, DataMoments, Curves]:
+    """The moments with voxels as rows and entries as columns, and the centred data."""
+    moments = DataMoments.of(data)
+    centred = fusion_barrier(data.values - data.root_weights * moments.mean[None])
+    moments = jax.tree.map(lambda lanes: lanes[:, None], fusion_barrier(moments))
+    mean, variation = dictionary.means, dictionary.squared_norms
+    if has_gaps:
+        shift = products(data.root_weights, dictionary.curves) / moments.weight
+        square = products(jnp.sign(data.root_weights), dictionary.curves**2)
+        mean, variation = mean + shift, (square - moments.weight * shift**2).clip(0) + 1e-6 * variation
+    else:
+        # One weight for all voxels lets the terms that involve no data be worked out once for each entry.
+        moments = DataMoments(moments.weight[:1], moments.mean, moments.variation)
+    return CurveMoments(mean, variation, products(centred, dictionary.curves)), moments, centred
+
+
+class AmplitudeAndOffset(LinearPart):
+    # The default bounds are multiples of the voxel's peak.
+    declared: ClassVar[Mapping[str, Parameter]] = {
+        "A0": Parameter(0.0, 10.0, "arbitrary", domain=NOT_NEGATIVE),
+        "C": Parameter(0.0, 1.0, "arbitrary"),
+    }
+    offsets: ClassVar[tuple[str, ...]] = ("C",)
+
+    def default_limits(self, scale: Scale, faintest: float) -> LinearLimits:
+        zero, most = 0 * scale.peak, self.declared["A0"].high
+        return {"A0": (zero, most * scale.peak / faintest), "C": (zero, scale.offset_limit)}
+
+    def signal(self, coefficients: Coefficients, curve: Curves) -> Curves:
+        return coefficients["A0"][None] * curve + coefficients["C"][None]
+
+    def jacobian(
+        self, coefficients: Coefficients, curve: Curves, curve_jacobian: Jacobian
+    ) -> tuple[Jacobian, dict[str, Curves | float]]:
+        return [coefficients["A0"][None] * column for column in curve_jacobian], {"A0": curve, "C": 1.0}
+
+    def solve(self, curve: Curves, data: WeightedSignal, limits: LinearLimits) -> Coefficients:
+        curve, moments = data.root_weights * curve, DataMoments.of(data)
+        curve_sum, square, product = (total(curve * other) for other in (data.root_weights, curve, data.values))
+        return best_coefficients(CurveMoments.from_sums(curve_sum, square, product, moments), moments, limits)
+
+    def project(self, curve: Curves, jacobian: Jacobian, data: WeightedSignal, limits: LinearLimits) -> Evaluation:
+        """The curvature leaves out whatever a free A0 or C would absorb (Kaufman, 1975)."""
+        columns = stacked([data.root_weights * column for column in (curve, *jacobian)])
+        curve, moments = columns[0], DataMoments.of(data)
+        sums = total_of_product(columns, data.root_weights[None])
+        sums, gram = fusion_barrier((sums, total_of_product(columns[:, None], columns[None])))
+        curve_moments = CurveMoments.from_sums(sums[0], gram[0, 0], total(curve * data.values), moments)
+        best = fusion_barrier(best_coefficients(curve_moments, moments, limits))
+        amplitude = best["A0"][None]
+        residual = amplitude * curve + best["C"][None] * data.root_weights - data.values
+
+        is_free = {name: (best[name] > low) & (best[name] < high) for name, (low, high) in limits.items()}
+        gram -= (is_free["C"] / moments.weight)[None, None] * sums[:, None] * sums[None]
+        per_amplitude = is_free["A0"] / gram[0, 0].clip(_TINY)
+        curvature = amplitude[None] ** 2 * (gram[1:, 1:] - per_amplitude[None, None] * gram[1:, :1] * gram[:1, 1:])
+        gradient = amplitude * total_of_product(columns[1:], residual[None])
+        return Evaluation(0.5 * total(residual * residual), *fusion_barrier((gradient, curvature)))
+
+    def match(self, dictionary: Dictionary, data: WeightedSignal, limits: LinearLimits, has_gaps: bool) -> Scores:
+        curves, moments, centred = dictionary_moments(dictionary, data, has_gaps)
+        best = best_coefficients(curves, moments, jax.tree.map(lambda lanes: lanes[:, None], limits))
+        # The tangents are orthogonal to the curves only over all the samples.
+        gain = 0.0 if has_gaps else dictionary.tangent_gain(centred, best["A0"])
+        return squared_error(best, curves, moments) - gain

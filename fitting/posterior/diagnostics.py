@@ -1,0 +1,118 @@
+"""What is decided for the whole scan at once: the noise, the voxels that no model fits, and the models' odds."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..common.errors import InputError
+from ..common.status import is_fitted
+from ..noise import level
+from ..noise.clipping import clipped_counts
+from ..planning.maps import MISFIT, NOISE, model_codes, posterior_maps
+from ..planning.plan import Plan
+from . import description
+from .chunk import Settings
+
+FALSE_ALARMS = 1e-3
+# In peaks. Simulated data may have none at all.
+_LEAST_NOISE = 1e-5
+
+
+class Noise(NamedTuple):
+    """`used` is `level`, but for a `misfit`, whose own residual takes its place so that its intervals are not too
+    narrow. `source` says where the level came from."""
+
+    level: np.ndarray
+    used: np.ndarray
+    degrees_of_freedom: float
+    misfit: np.ndarray
+    can_train: np.ndarray
+    source: str
+
+
+def noise_of(plan: Plan, signals: np.ndarray, maps: dict[str, np.ndarray], geometry: Any) -> Noise:
+    """From the data and their least-squares `maps`. For an image, `geometry` is its mask and voxel sizes."""
+    samples = len(plan.axis) - clipped_counts(signals, plan.ceilings)
+    lowest_mse = np.fmin.reduce([maps[f"{label}_mse"] for label in plan.labels]).astype(float)
+    fitted = np.isfinite(lowest_mse)
+    given = plan.choices.sigma if plan.choices.noise_level is None else plan.choices.noise_level
+    if given is not None:
+        sigma, degrees_of_freedom, source = (
+            np.broadcast_to(np.ravel(given), len(signals)).astype(float),
+            np.inf,
+            "given",
+        )
+    elif not fitted.any():
+        sigma, degrees_of_freedom, source = np.full(len(signals), np.nan), np.inf, "unknown"
+    else:
+        sigma, degrees_of_freedom, source = _estimated(
+            plan, signals, maps, fitted & (samples == len(plan.axis)), samples, geometry
+        )
+    sigma = np.maximum(sigma, _LEAST_NOISE * np.where(fitted, np.maximum(signals.max(1), -signals.min(1)), 0))
+
+    # Even the truth leaves a residual, and a fit takes at least two degrees of freedom from it.
+    spare = np.maximum(samples - 2, 1)
+    worst = special.chdtri(np.arange(len(plan.axis) + 1).clip(1), FALSE_ALARMS)[spare]
+    misfit = lowest_mse * samples > worst * sigma**2
+    used = np.where(misfit, np.sqrt(lowest_mse * samples / spare), np.where(fitted, sigma, np.nan))
+    by_all = np.all([is_fitted(maps[f"{label}_status"]) for label in plan.labels], axis=0)
+    return Noise(sigma, used, degrees_of_freedom, misfit, by_all, source)
+
+
+def _estimated(
+    plan: Plan, signals: np.ndarray, maps: dict[str, np.ndarray], whole: np.ndarray, samples: np.ndarray, geometry: Any
+) -> tuple[np.ndarray, float, str]:
+    residuals = []
+    for label, task in plan.reported.items():
+        spare = samples - task.free
+        estimates = np.where(spare > 0, maps[f"{label}_mse"] * samples / spare.clip(1), np.nan)
+        typical_spare = int(np.median(spare[np.isfinite(estimates)])) if np.isfinite(estimates).any() else 0
+        residuals.append(level.Variances(estimates, typical_spare))
+    # Whatever is not noise can only raise an estimate, but the one that needs no model is preferred.
+    residual, unmodelled = min(residuals, key=level.Variances.typical), level.outside_the_decays(signals, whole)
+    variances, source = (
+        (residual, "residuals") if unmodelled.typical() > 1.1 * residual.typical() else (unmodelled, "components")
+    )
+    if np.isinf(variances.typical()):
+        raise InputError("there are too few echoes to estimate the noise; give it with --sigma (noise_level in Python)")
+    sigma, degrees_of_freedom = level.pooled(variances)
+    if geometry is not None and np.isinf(degrees_of_freedom):
+        return level.smooth_in_space(variances, *geometry), degrees_of_freedom, f"{source}, smoothed"
+    return sigma, degrees_of_freedom, f"{source}, pooled"
+
+
+def complete(plan: Plan, maps: dict[str, np.ndarray], noise: Noise, floats: type) -> None:
+    """Add the noise, the misfits and each model's probability, and blank what has no fit."""
+    for output in posterior_maps(plan.models, plan.choices.cross_validate):
+        maps[output.name][~is_fitted(maps[f"{output.label}_status"])] = np.nan if output.dtype is None else 0
+    maps[NOISE.name], maps[MISFIT.name] = noise.level.astype(floats), noise.misfit.view(np.uint8)
+
+    rivals = list(model_codes(plan.labels))
+    evidence = np.array([maps[f"{label}_log_evidence"] for label in rivals], float)
+    odds = np.exp(evidence - np.fmax.reduce(evidence))
+    with np.errstate(invalid="ignore"):
+        probabilities = odds / np.nansum(odds, axis=0)
+    maps |= {
+        f"{label}_probability": probability.astype(floats)
+        for label, probability in zip(rivals, probabilities, strict=True)
+    }
+
+
+def record(plan: Plan, noise: Noise, settings: Settings) -> dict[str, Any]:
+    """The noise and the priors as plain data, with the text that says what they are."""
+    models = {}
+    for label, (_, bounds, _) in plan.reported.items():
+        axes = [
+            {"name": name, "low": float(low), "high": float(high), "log": bounds.model.declared[name].log}
+            for name, (low, high) in bounds.limits.items()
+        ]
+        priors = settings.priors[label]
+        models[label] = {"axes": axes, "start": priors.start.record(), "used": priors.used.record()}
+    return {
+        "prior": settings.prior,
+        "noise": noise.source,
+        "methods": description.methods(plan, settings.prior, noise.source, FALSE_ALARMS),
+        "space": description.SPACE,
+        "models": models,
+    }

@@ -1,0 +1,157 @@
+"""Programs that are compiled once, whichever thread or later run calls them. No global setting of JAX is changed."""
+
+import collections
+import contextlib
+import hashlib
+import threading
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+from jax.stages import Compiled, Lowered, Traced
+
+from . import store
+from .identity import machine, program_text, source_digest
+from .loading import load, save
+from .options import Effort, compile_with, options_for
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+# A loaded program takes hundreds of the memory mappings of which Linux gives a process 65,530.
+_MOST_MAPPINGS = 45_000
+
+# The most recently used come last.
+_loaded: collections.OrderedDict[Any, Compiled] = collections.OrderedDict()
+_loaded_lock = threading.Lock()
+_digest_lock = threading.Lock()
+_watchers: list[Callable[[str], None]] = []
+
+
+class compiled(Generic[Arguments, Result]):
+    """Like `jax.jit`. Keyword arguments are static. Results must be arrays, or plain tuples and lists of them, and come
+    back as NumPy arrays. `traceable` is the function itself.
+
+    A stored program is known by its code and its values. Tracing those would take most of a warm start, so the store
+    also remembers which program a call led to, unless a user's code had a part in it.
+    """
+
+    def __init__(self, function: Callable[Arguments, Result], effort: Effort = "default") -> None:
+        self.traceable, self.effort = function, effort
+        self._locks: dict[Hashable, threading.Lock] = {}
+
+    def __call__(self, *args: Arguments.args, **static: Arguments.kwargs) -> Result:
+        leaves, structure = jax.tree.flatten(args)
+        shapes = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+        chosen = jax.default_device.value
+        device = jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+        settings = self.effort, tuple(static.items()), jax.enable_x64.value
+        key: Any = (self.traceable.__name__, structure, shapes, settings)
+        if chosen is None and all(isinstance(leaf, np.ndarray | np.generic) for leaf in leaves):
+            device = _where_loaded(key, device)
+
+        def trace() -> Traced:
+            def function(*flat: Any) -> Result:
+                return self.traceable(*jax.tree.unflatten(structure, flat), **static)
+
+            # Unused arguments stay, so that programs with the same code also take the same arguments.
+            return jax.jit(function, keep_unused=True).trace(*leaves)
+
+        # One thread compiles. Those on other devices then find its work in the store.
+        if (program := _recall((key, device))) is None:
+            with self._locks.setdefault(key, threading.Lock()):
+                is_users = _has_user_code(args, static)
+                options = options_for(device, "default" if is_users else self.effort)
+                job = _Job(self._title(args), trace, options, device)
+                call = None if is_users else _name_of_call(key, device)
+                program = _recall((key, device)) or _load_or_compile(call, job)
+                _remember((key, device), program)
+        return jax.tree.map(np.asarray, program(*leaves))
+
+    def _title(self, args: tuple[object, ...]) -> str:
+        title, model = self.traceable.__name__.strip("_").replace("_", " "), getattr(args[0], "model", None)
+        return f"{title} for {model.name}" if model else title
+
+
+def compiled_fast(function: Callable[Arguments, Result]) -> compiled[Arguments, Result]:
+    """For a program that takes longer to compile than to run."""
+    return compiled(function, "fast")
+
+
+class _Job(NamedTuple):
+    title: str
+    trace: Callable[[], Traced]
+    options: dict[str, Any]
+    device: jax.Device
+
+    def compile(self, lowered: Lowered) -> Compiled:
+        for watcher in _watchers:
+            watcher(self.title)
+        return compile_with(lowered, self.options)
+
+
+@contextlib.contextmanager
+def watching(watcher: Callable[[str], None]) -> Iterator[None]:
+    """Meanwhile, `watcher` is told of each program that has to be compiled, from the thread that does it."""
+    _watchers.append(watcher)
+    try:
+        yield
+    finally:
+        _watchers.remove(watcher)
+
+
+def _has_user_code(args: tuple[object, ...], static: Mapping[str, object]) -> bool:
+    """A user's model or optimiser is traced on every run, so that no stored program can outlive an edit."""
+    has_optimizer = not all(isinstance(value, int | str) for value in static.values())
+    return has_optimizer or any(getattr(getattr(one, "model", one), "has_user_code", False) for one in args)
+
+
+def _load_or_compile(call: str | None, job: _Job) -> Compiled:
+    device = job.device
+    known_as = call and store.read(call)
+    if known_as and (program := load(known_as.decode(), device)):
+        return program
+
+    traced = job.trace()
+    lowered = traced.lower()
+    code = program_text(traced, lowered)
+    # A callback's address means nothing to another process.
+    if store.folder() is None or "callback" in code:
+        return job.compile(lowered)
+    name = hashlib.sha256(f"{code} {lowered.out_tree} {job.options} {machine(device)}".encode()).hexdigest()
+    if (program := load(name, device)) is None:
+        program = job.compile(lowered)
+        save(name, program, device)
+    if call:
+        store.write(call, name.encode())
+    return program
+
+
+def _where_loaded(key: Hashable, device: jax.Device) -> jax.Device:
+    """A device like this one that has the program already, since loading takes a tenth of a second."""
+    with _loaded_lock:
+        return next((other for known, other in _loaded if other.platform == device.platform and known == key), device)
+
+
+def _recall(key: Hashable) -> Compiled | None:
+    with _loaded_lock:
+        if key in _loaded:
+            _loaded.move_to_end(key)
+        return _loaded.get(key)
+
+
+def _remember(key: Hashable, program: Compiled) -> None:
+    mappings = Path("/proc/self/maps")
+    crowded = mappings.exists() and mappings.read_bytes().count(b"\n") > _MOST_MAPPINGS
+    with _loaded_lock:
+        for _ in range(len(_loaded) // 4 if crowded else 0):
+            _loaded.popitem(last=False)
+        _loaded[key] = program
+
+
+def _name_of_call(key: Hashable, device: jax.Device) -> str:
+    # The workers all arrive here at once, and only one need read the sources.
+    with _digest_lock:
+        return f"{source_digest()} {key} {machine(device)}"
