@@ -7,6 +7,7 @@ from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jaxtyping import Bool, Float
 
 Tree = TypeVar("Tree")
@@ -25,13 +26,17 @@ def namespace(array: Lanes | Curves) -> ModuleType:
 
 def clamp(x: Any, low: Any, high: Any) -> Any:
     """`clip` in one instruction a side: that spends several on passing on a NaN in the limits."""
-    xp = namespace(x)
-    x = xp.where(x < low, low, x)
-    return xp.where(x > high, high, x)
+    if isinstance(x, np.ndarray):
+        return x.clip(low, high)
+    x = jax.numpy.where(x < low, low, x)
+    return jax.numpy.where(x > high, high, x)
 
 
 def take(tree: Tree, lanes: Any) -> Tree:
     """Every array of a pytree, at these lanes."""
+    if isinstance(lanes, np.ndarray) and lanes.ndim == 1:  # NumPy's `take` is faster than its indexing
+        indices = np.flatnonzero(lanes) if lanes.dtype == bool else lanes
+        return jax.tree.map(lambda array: array.take(indices, axis=-1), tree)
     return jax.tree.map(lambda array: array[..., lanes], tree)
 
 

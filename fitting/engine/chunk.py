@@ -40,14 +40,12 @@ def record_type(maps: list[Map], floats: DTypeLike = np.float64) -> np.dtype:
 
 
 class _Fit(NamedTuple):
-    """One model's fit of a batch. `values` are in the user's units, and `squared_error` is of the scaled data."""
+    """One model's fit of a batch. `values` are its parameters in the user's units."""
 
     optimum: Optimum
     values: Parameters
-    squared_error: Lanes
     bounds: Bounds
     voxels: Voxels
-    multistart: MultiStart
 
 
 class ChunkFitter:
@@ -144,25 +142,25 @@ class ChunkFitter:
             given[..., position] = bounds.coordinates.encode(start)
         rivals = [_as_special_case(earlier[label], bounds, values, voxels) for label, values in nested.items()]
         optimum = multistart.fit(voxels, given, np.fmin.reduce([error for _, error in rivals], initial=np.inf))
-        error = multistart.squared_error(optimum, voxels)
 
         # Where a nested model's optimum is allowed and as good, it is kept.
         for rival, rival_error in rivals:
-            if (wins := (rival_error < np.inf) & ~(error < (1 - _TIE) * rival_error)).any():
+            if (wins := (rival_error < np.inf) & ~(optimum.squared_error < (1 - _TIE) * rival_error)).any():
                 exact = multistart.evaluate(rival.x[:, wins], *take((voxels, rival.coefficients), wins))
-                assign(optimum, wins, dataclasses.replace(exact, x=rival.x[:, wins], converged=rival.converged[wins]))
-                error = np.where(wins, rival_error, error)
-        return _Fit(optimum, parameters(optimum, bounds, scale), error, bounds, voxels, multistart)
+                # Its own numbers are kept too, so that the larger model is never worse even by a rounding.
+                exact.x[:], exact.converged[:], exact.squared_error[:] = take(
+                    (rival.x, rival.converged, rival_error), wins
+                )
+                assign(optimum, wins, exact)
+        return _Fit(optimum, parameters(optimum, bounds, scale), bounds, voxels)
 
     def _measures(self, task: Task, fit: _Fit, peak: Lanes) -> Parameters:
         """One model's maps, without its name."""
         samples, optimum = count_samples(fit.voxels), fit.optimum
-        mse = fit.squared_error * peak**2 / samples
-        variance = np.where(samples > task.free, fit.squared_error / (samples - task.free), np.nan)
-        _, derivative = fit.multistart.expected(optimum, fit.voxels)
-        gain = self.plan.likelihood.weigh(fit.voxels.signal).root_weights * derivative
+        mse = optimum.squared_error * peak**2 / samples
+        variance = np.where(samples > task.free, optimum.squared_error / (samples - task.free), np.nan)
         measures = {name: fit.values[name] for name in task.model.reported()}
-        measures |= uncertainty(optimum, fit.voxels, fit.bounds, peak, variance, gain, self.plan.limited_offsets)
+        measures |= uncertainty(optimum, fit.voxels, fit.bounds, peak, variance, self.plan.limited_offsets)
         measures["aicc"], measures["bic"] = information_criteria(mse, peak, samples, task.free)
         measures["decay_time"] = decay_times(fit.bounds, fit.values, optimum.curve, self.positions, self.batch.block)
         ending = np.where(optimum.converged, Status.CONVERGED, Status.STEP_LIMIT)
@@ -185,8 +183,7 @@ class ChunkFitter:
             others, scale = self.without_sample(signals, sample)
             refits, is_left_out = self._fit_all(others, scale), np.isnan(others) & ~np.isnan(signals)
             for label, total in totals.items():
-                refit = refits[label]
-                errors = refit.multistart.expected(refit.optimum, refit.voxels)[0] * scale.peak - signals
+                errors = refits[label].optimum.expected * scale.peak - signals
                 total += np.sum((self.plan.likelihood.root_weights * errors) ** 2, axis=0, where=is_left_out)
         samples = np.count_nonzero(~np.isnan(signals), axis=0)
         return {label: {"loo_mse": total / samples} for label, total in totals.items()}
@@ -238,4 +235,4 @@ def _as_special_case(smaller: _Fit, bounds: Bounds, values: Parameters, voxels: 
     asked, inside = (np.vstack(jax.tree.leaves(point)) for point in (wanted, (x, coefficients)))
     is_allowed = np.isclose(asked, inside, 1e-12, 1e-15).all(0)
     point = dataclasses.replace(smaller.optimum, x=x, coefficients=coefficients)
-    return point, np.where(is_allowed, smaller.squared_error, np.inf)
+    return point, np.where(is_allowed, smaller.optimum.squared_error, np.inf)

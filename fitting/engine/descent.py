@@ -64,11 +64,11 @@ class Descent:
 
 
 def _lowest_of_each_voxel(minima: Minima, has_start: np.ndarray) -> Minima:
-    count = np.count_nonzero(has_start)
-    losses, problem = np.full(has_start.shape, np.inf), np.zeros(has_start.shape, int)
+    places = np.flatnonzero(has_start)
+    losses, problem = np.full(has_start.size, np.inf), np.zeros(has_start.size, int)
     # A descent that failed still comes before none.
-    losses[has_start], problem[has_start] = minima.loss[:count].astype(float).clip(max=1e300), np.arange(count)
-    lowest = np.arange(len(has_start)), losses.argmin(1)
-    best, had_one = problem[lowest], has_start[lowest]
-    x, loss = np.where(had_one, minima.x[:, best], np.nan), np.where(had_one, minima.loss[best], np.inf)
+    losses[places], problem[places] = minima.loss[: len(places)].astype(float).clip(max=1e300), np.arange(len(places))
+    lowest = has_start.shape[1] * np.arange(len(has_start)) + losses.reshape(has_start.shape).argmin(1)
+    best, had_one = problem[lowest], has_start.ravel()[lowest]
+    x, loss = np.where(had_one, minima.x.T[best].T, np.nan), np.where(had_one, minima.loss[best], np.inf)
     return Minima(x, loss, minima.converged[best])

@@ -62,8 +62,7 @@ class Minima(eqx.Module):
     @classmethod
     def from_rows(cls, rows: Float[Any, "problems fields"]) -> "Minima":
         """From what `minimise` returns."""
-        loss, converged, *x = rows.T
-        return cls(rows.__array_namespace__().stack(x), loss, converged > 0)
+        return cls(x=rows.T[2:], loss=rows.T[0], converged=rows.T[1] > 0)
 
 
 class _Run(eqx.Module):

@@ -34,13 +34,27 @@ _ROUGH_TOLERANCE = 1e-5
 
 
 class Optimum(eqx.Module):
-    """A fit of scaled voxels. The curve and its Jacobian are exact, whichever solver found `x`."""
+    """A fit of scaled voxels. All that follows from `x` is exact, whichever solver found it.
+
+    Attributes:
+        x: The model's coordinates.
+        coefficients: Those of the linear part.
+        converged: Whether the descent did.
+        curve: The model's curve.
+        jacobian: Its derivatives along the coordinates.
+        expected: The data that the fit expects.
+        gain: Their derivative by the noise-free signal, times the square roots of the weights.
+        squared_error: The weighted sum over the samples that count.
+    """
 
     x: Points
     coefficients: Coefficients
     converged: Bool[np.ndarray, " lanes"]
     curve: Curves
     jacobian: Jacobian
+    expected: Curves
+    gain: Curves
+    squared_error: Lanes
 
 
 class MultiStart:
@@ -56,21 +70,19 @@ class MultiStart:
     def __init__(self, plan: Plan, bounds: Bounds, batch: Batch, use_dictionary: bool = True) -> None:
         self.plan, self.bounds, self.batch, self.model = plan, bounds, batch, bounds.model
         self.likelihood, positions = plan.likelihood, plan.axis.increasing
-        self.gaussian = Gaussian(self.likelihood.root_weights)
 
         solver, frequency = self.model.solvers[plan.choices.solver], self.model.turns_with
         radians = float(np.max(bounds.limits[frequency][1])) * bounds.t_max if frequency else 0.0
         scaled = kernel_positions(bounds, positions)
         self.exact = jax.device_put(Decay.exact(bounds, positions))
-        self.rough = self._objective(solver.rough(scaled, radians), self.gaussian)
+        self.rough = self._objective(solver.rough(scaled, radians), Gaussian(self.likelihood.root_weights))
         self.final = self._objective(solver.final(scaled, radians), self.likelihood)
         # Finishing with the screening's own program saves 14 to 21% of a fit, and most scans then compile one fewer.
         self.rough_suffices_above = solver.rough_suffices_above if self.likelihood.is_unbiased else math.inf
 
-        corners = bounds.coordinates.box(bounds.limits)
         self._candidates = None
         if use_dictionary:
-            self._candidates = self.model.starts(bounds.coordinates, *corners, positions / bounds.t_max)
+            self._candidates = self.model.starts(bounds.coordinates, *bounds.corners, positions / bounds.t_max)
         self._search: DictionarySearch | None = None
         self._search_lock = threading.Lock()
 
@@ -89,8 +101,9 @@ class MultiStart:
 
     def fit(self, voxels: Voxels, given: Starts, incumbent_error: Lanes = np.inf) -> Optimum:
         """`incumbent_error` is the sum of squares at the best of the `given` starts, where that is known."""
-        unbiased = dataclasses.replace(voxels, signal=self.likelihood.without_bias(voxels.signal, voxels.sigma))
-        starts = given
+        unbiased, starts = voxels, given
+        if not self.likelihood.is_unbiased:
+            unbiased = dataclasses.replace(voxels, signal=self.likelihood.without_bias(voxels.signal, voxels.sigma))
         if search := self.search():
             starts = np.concatenate([given, search.starts(unbiased, incumbent_error)], axis=2)
         starts = starts.clip(voxels.lower[..., None], voxels.upper[..., None])
@@ -102,7 +115,7 @@ class MultiStart:
             starts = self._best_start(screening, unbiased, starts, given.shape[2])[..., None]
         if screening and self.rough_suffices_above < math.inf:
             optimum = self._refine(screening, voxels, starts, _ROUGH_TOLERANCE)
-            is_clean = self.squared_error(optimum, voxels) < count_samples(voxels) * self.rough_suffices_above**2
+            is_clean = optimum.squared_error < count_samples(voxels) * self.rough_suffices_above**2
             if is_clean.any():
                 precise = self._refine(refinement, take(voxels, is_clean), optimum.x[:, is_clean, None])
                 assign(optimum, is_clean, precise)
@@ -137,30 +150,25 @@ class MultiStart:
             tol = 1e-4 if is_float32 else 1e-6 if self.model.many_minima else 1e-7
         # In a flat valley a small step may lead to a larger one, so there the last is always taken.
         minima = descent(voxels, starts, StoppingRule(_MOST_STEPS, tol, trusts_prediction=not self.model.many_minima))
-        variables = _onto_bounds(minima.x, *descent.objective.box(voxels))
-        x, coefficients = variables, None
+        x, coefficients = minima.x, None
         if isinstance(descent.objective, Joint):
-            x, coefficients = descent.objective.split(variables)
-        return dataclasses.replace(self.evaluate(x, voxels, coefficients), converged=minima.converged)
+            x, coefficients = descent.objective.split(_onto_bounds(x, *descent.objective.box(voxels)))
+        optimum = self.evaluate(x, voxels, coefficients)
+        optimum.converged[:] = minima.converged
+        return optimum
 
     def evaluate(self, x: Points, voxels: Voxels, coefficients: Coefficients | None = None) -> Optimum:
-        """The exact curve at `x`, with the given coefficients, or else the best ones for normal noise."""
+        """The exact fit at `x`, with the given coefficients, or else the best ones for normal noise."""
         x = np.array(self.bounds.coordinates.canonical(_onto_bounds(x, voxels.lower, voxels.upper)))
-        padded = self.exact.evaluate(x, self.batch.block)
+        padded, linear = self.exact.evaluate(x, self.batch.block), self.model.linear_part
         curve, jacobian = jax.tree.map(lambda rows: rows[: len(voxels.signal)], padded)
-        if coefficients is None:
-            coefficients = self.model.linear_part.solve(curve, self.gaussian.weigh(voxels.signal), voxels.linear_limits)
-        return Optimum(x, coefficients, np.ones(x.shape[1], bool), curve, jacobian)
-
-    def expected(self, optimum: Optimum, voxels: Voxels) -> tuple[Curves, Curves | float]:
-        """The data that a fit expects, and their derivative by the noise-free signal."""
-        return self.likelihood.mean(self.model.linear_part.signal(optimum.coefficients, optimum.curve), voxels.sigma)
-
-    def squared_error(self, optimum: Optimum, voxels: Voxels) -> Lanes:
-        """Weighted, and summed over the samples that count."""
         data = self.likelihood.weigh(voxels.signal)
-        residual = data.root_weights * self.expected(optimum, voxels)[0] - data.values
-        return np.einsum("sv,sv->v", residual, residual)
+        coefficients = coefficients or linear.solve(curve, data, voxels.linear_limits)
+        expected, derivative = self.likelihood.mean(linear.signal(coefficients, curve), voxels.sigma)
+        residual = data.root_weights * expected - data.values
+        error, gain = np.einsum("sv,sv->v", residual, residual), np.empty_like(curve)
+        gain[:] = data.root_weights * derivative
+        return Optimum(x, coefficients, np.ones(len(error), bool), curve, jacobian, expected, gain, error)
 
     def warm_ups(self, voxel: Voxels, given: int) -> list[Callable[[], object]]:
         """Calls that each compile part of a fit with so many `given` starts. The last one makes the dictionary."""

@@ -43,7 +43,7 @@ class DictionarySearch:
         model, positions = bounds.model, plan.axis.increasing
         self.candidates, self.batch, self.linear_part = candidates, batch, model.linear_part
         self.groups, self.members, _ = candidates.groups.shape
-        self.points = candidates.groups.clip(*bounds.coordinates.box(bounds.limits)).reshape(-1, model.dimensions()).T
+        self.points = candidates.groups.clip(*bounds.corners).reshape(-1, model.dimensions()).T
 
         # A long signal is thinned, more towards its end, where the curves change slowly.
         kept = np.arange(len(positions))
@@ -76,8 +76,10 @@ class DictionarySearch:
     def traced_starts(self, voxels: Voxels) -> Starts:
         """The same inside a JAX transformation, for signals without gaps."""
         signal, limits = jax.tree.map(jnp.float32, (self._thinned(voxels), voxels.linear_limits))
-        arguments = self.linear_part, self.dictionary, self.likelihood, signal, limits, signal.shape[1]
-        errors = _best_entries.traceable(*arguments, groups=self.groups, lanes=1, has_gaps=False)
+        arguments = self.dictionary, self.likelihood, signal, limits, signal.shape[1]
+        errors = _best_entries.traceable(
+            *arguments, linear_part=self.linear_part, groups=self.groups, lanes=1, has_gaps=False
+        )
         return self._choose(errors, self.members * np.arange(self.groups)[None] + index_in(errors, self.members))[0]
 
     def _thinned(self, voxels: Voxels) -> Curves:
@@ -107,13 +109,16 @@ class DictionarySearch:
     def _score(self, dictionary: Dictionary, signal: Curves, limits: LinearLimits, has_gaps: bool) -> Errors:
         # As many voxels at a time as keep the scores in cache.
         lanes = min(self.batch.lanes, max(4, self.batch.lanes * 512 // 2 ** dictionary.means.size.bit_length()))
-        pad, errors = functools.partial(pad_lanes, lanes=self.batch.block, dtype=np.float32), []
-        for start in range(0, signal.shape[1], self.batch.block):
-            count = min(self.batch.block, signal.shape[1] - start)
-            block, block_limits = jax.tree.map(pad, take((signal, limits), slice(start, start + count)))
-            arguments = self.linear_part, dictionary, self.likelihood, block, block_limits, count
-            errors.append(_best_entries(*arguments, groups=self.groups, lanes=lanes, has_gaps=has_gaps)[:count])
-        return np.concatenate(errors)
+        program = functools.partial(
+            _best_entries, linear_part=self.linear_part, groups=self.groups, lanes=lanes, has_gaps=has_gaps
+        )
+        size, count = self.batch.block, signal.shape[1]
+        padded = jax.tree.map(lambda array: pad_lanes(array, -(-count // size) * size, np.float32), (signal, limits))
+        errors = []
+        for start in range(0, count, size):
+            block, block_limits = take(padded, slice(start, start + size))
+            errors.append(program(dictionary, self.likelihood, block, block_limits, min(size, count - start)))
+        return np.concatenate(errors)[:count]
 
     def _choose(self, errors: Errors, entries: Int[np.ndarray, "voxels groups"]) -> tuple[Starts, Errors]:
         """The starts of the groups that always give one and of the best other groups, and their errors."""
@@ -126,13 +131,13 @@ class DictionarySearch:
 
 @compiled
 def _best_entries(
-    linear_part: LinearPart,
     dictionary: Dictionary,
     likelihood: Gaussian,
     signal: Curves,
     limits: LinearLimits,
     count: int,
     *,
+    linear_part: LinearPart,
     groups: int,
     lanes: int,
     has_gaps: bool,

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..common.arrays import Curves, Lanes
+from ..common.arrays import Lanes
 from ..linear import Scale
 from ..models.coordinates import Parameters
 from ..planning.bounds import Bounds
@@ -27,7 +27,7 @@ def parameters(optimum: Optimum, bounds: Bounds, scale: Scale) -> Parameters:
 
 
 def uncertainty(
-    optimum: Optimum, voxels: Voxels, bounds: Bounds, peak: Lanes, variance: Lanes, gain: Curves, limited: Sequence[str]
+    optimum: Optimum, voxels: Voxels, bounds: Bounds, peak: Lanes, variance: Lanes, limited: Sequence[str]
 ) -> Parameters:
     """`<parameter>_sd`, and the bit masks `at_bound` and `unidentified`, whose parameters have no deviation.
 
@@ -41,12 +41,11 @@ def uncertainty(
         bounds: The model and its coordinates.
         peak: What the data were divided by.
         variance: That of the scaled residuals.
-        gain: The weighted derivative of the expected data by the signal.
         limited: The offsets whose upper limit came from the data.
     """
     model, linear = bounds.model, bounds.model.linear_part
     by_coordinate, by_coefficient = linear.jacobian(optimum.coefficients, optimum.curve, optimum.jacobian)
-    columns = [np.broadcast_to(gain * one, optimum.curve.shape) for one in (*by_coordinate, *by_coefficient.values())]
+    columns = [optimum.gain * column for column in (*by_coordinate, *by_coefficient.values())]
     names = [*model.nonlinear_parameters(), *by_coefficient]
     values = np.vstack([optimum.x, *(optimum.coefficients[name] for name in by_coefficient)])
     lower = np.vstack([voxels.lower, *(voxels.linear_limits[name][0] for name in by_coefficient)])

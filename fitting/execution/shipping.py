@@ -64,7 +64,7 @@ def _unpack(packed: bytes) -> Plan:
 
 def _sample(task: Task, plan: Plan) -> np.ndarray:
     bounds = task.bounds
-    lower, upper = bounds.coordinates.box(bounds.limits)
+    lower, upper = bounds.corners
     points = lower + evenly_spread(16, len(lower)) * (upper - lower)
     with jax.enable_x64(True):
         return Decay.exact(bounds, plan.axis.increasing).curves(points.T, len(points))

@@ -47,9 +47,8 @@ class Likelihood(eqx.Module):
         is_missing = xp.isnan(data)
         if xp is np and not is_missing.any():
             return WeightedSignal(data * self.root_weights, self.root_weights)
-        return WeightedSignal(
-            xp.where(is_missing, 0, data * self.root_weights), xp.where(is_missing, 0, self.root_weights)
-        )
+        weighted = xp.where(is_missing, 0, data * self.root_weights), xp.where(is_missing, 0, self.root_weights)
+        return WeightedSignal(*weighted)
 
     def padded(self, samples: int) -> Self:
         """For data that were padded to this length."""

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -33,7 +34,8 @@ class Evaluation(eqx.Module):
     curvature: Float[Array, "coordinates coordinates lanes"]
 
 
-class LinearPart(eqx.Module):
+@dataclass(frozen=True)
+class LinearPart(abc.ABC):
     """Turns a model's curve into a signal, with coefficients whose best values have a closed form.
 
     The optimiser then sees only the nonlinear parameters, which is variable projection (Golub and Pereyra, 1973).

@@ -21,9 +21,9 @@ from jaxtyping import Array, Float
 from ..common.arrays import Curves, Lanes
 from ..dictionary import products
 from ..likelihoods import Gaussian
-from ..runtime.compiled import compiled_fast
-from ..runtime.fusion import total
-from .amplitude_and_offset import CurveMoments, DataMoments, best_coefficients, squared_error
+from ..runtime.compiled import compiled
+from ..runtime.fusion import fusion_barrier, total
+from .amplitude_and_offset import CurveMoments, DataMoments, amplitude_for, best_coefficients, squared_error
 
 # Each pair is where an allowance begins, and where it is whole. A depth is the train's span in time constants.
 _LEVELLED_DEPTH = (2.1, 3.4)
@@ -45,7 +45,7 @@ RULE = (
 )
 
 
-@compiled_fast
+@compiled
 def offset_limit(signal: Curves, te: Float[Array | np.ndarray, " samples"]) -> Lanes:
     """For signals with a peak of 1, at increasing times. A sample that is NaN has no weight."""
     elapsed = (te - te[0]) / (te[-1] - te[0])
@@ -60,10 +60,12 @@ def offset_limit(signal: Curves, te: Float[Array | np.ndarray, " samples"]) -> L
     # Least squares for every depth and voxel, without an offset and then with one that is not negative.
     samples, curve_sum, square = moments.weight, summed(curves, weight), summed(curves**2, weight) + 1e-12
     exponentials = CurveMoments.from_sums(curve_sum, square, summed(curves, data.values), moments)
-    plain, free = (best_coefficients(exponentials, moments, {"A0": (0, np.inf), "C": (0, top)}) for top in (0, np.inf))
+    plain = {"A0": amplitude_for(0.0, exponentials, moments).clip(0), "C": 0.0}
+    free = best_coefficients(exponentials, moments, dict.fromkeys(plain, (0, np.inf)))
     plain_error, error = (squared_error(fit, exponentials, moments) for fit in (plain, free))
     plain_amplitude, tails = plain["A0"], free["A0"] * curves[:, -1:] + free["C"]
 
+    error, plain_error, tails = fusion_barrier((error, plain_error, tails))
     chances = _likelihoods(error, samples)
     log_depth = total(chances * jnp.log(depths))
     doubt = jnp.sqrt(total(chances * (jnp.log(depths) - log_depth[None]) ** 2) + 1e-9)

@@ -100,6 +100,11 @@ class Bounds:
         """Those in which `limits` are a box."""
         return self.model.coordinates.spanning(self.model.declared, self.limits, self.t_max)
 
+    @functools.cached_property
+    def corners(self) -> tuple[Points, Points]:
+        """The lower and the upper corner of that box."""
+        return self.coordinates.box(self.limits)
+
     def linear_limits(self, scale: Scale) -> LinearLimits:
         """Both ends of each coefficient of the linear part, for each voxel. NumPy or JAX."""
         defaults = self.model.linear_part.default_limits(scale, self.shape.faintest)
@@ -113,7 +118,7 @@ class Bounds:
         def for_each_voxel(end: Lanes | float) -> Lanes:
             return xp.broadcast_to(end, scale.peak.shape)
 
-        lower, upper = (xp.stack(list(map(for_each_voxel, corner))) for corner in self.coordinates.box(self.limits))
+        lower, upper = (xp.stack(list(map(for_each_voxel, corner))) for corner in self.corners)
         linear = {}
         for name, (low, high) in self.linear_limits(scale).items():
             linear[name] = for_each_voxel(_scaled(low, units[name])), for_each_voxel(_scaled(high, units[name]))

@@ -249,7 +249,7 @@ def _tasks(
                 tasks[label] = Task(label, without, nested[:1])
             nested += tuple(paper.ATTRIBUTIONS)
         bounds = Bounds(model, ranges, t_max, models.get(model, CurveShape()))
-        bounds.coordinates.box(bounds.limits)  # a model's own coordinates may refuse these bounds
+        _ = bounds.corners  # a model's own coordinates may refuse these bounds
         tasks[model.name] = Task(model.name, bounds, nested)
 
     for model in models:

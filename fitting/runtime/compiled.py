@@ -104,7 +104,7 @@ def watching(watcher: Callable[[str], None]) -> Iterator[None]:
 
 def _has_user_code(args: tuple[object, ...], static: Mapping[str, object]) -> bool:
     """A user's model or optimiser is traced on every run, so that no stored program can outlive an edit."""
-    has_optimizer = not all(isinstance(value, int | str) for value in static.values())
+    has_optimizer = any(callable(getattr(value, "update", None)) for value in static.values())
     return has_optimizer or any(getattr(getattr(one, "model", one), "has_user_code", False) for one in args)
 
 

@@ -52,6 +52,8 @@ def pad_positions(positions: Float[np.ndarray, " samples"]) -> Float[np.ndarray,
 
 def pad_samples(curves: Curves, samples: int, fill: float = np.nan) -> Curves:
     """Lengthened along the first axis. In a signal, NaN has no weight."""
+    if samples == len(curves):
+        return curves
     xp = namespace(curves)
     return xp.concatenate([curves, xp.full((samples - len(curves), curves.shape[1]), fill, curves.dtype)])
 

@@ -20,8 +20,8 @@ from ..coordinates import Coordinates, Parameters
 from ..speed import SpeedCoordinates, SpeedModel
 from ..starts import Candidates
 
-# How many values of α the grid has.
-ORDERS = 12
+# How many values of α the dictionary has.
+ORDERS = 6
 
 
 class OrderCoordinates(SpeedCoordinates):

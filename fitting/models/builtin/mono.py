@@ -44,6 +44,6 @@ class Mono(SpeedModel):
 
     @staticmethod
     def candidates(speeds: np.ndarray, lower: dict[str, float], upper: dict[str, float]) -> Candidates:
-        # With as many points as the fractional model's grid, this one shares its compiled program.
+        # With as many points as the fractional model's dictionary, this one shares its compiled program.
         finer = np.interp(np.linspace(0, len(speeds) - 1, ORDERS * len(speeds)), np.arange(len(speeds)), speeds)
         return Candidates(finer[None, :, None], always=1, best=0)
