@@ -7,7 +7,7 @@ import jax
 
 from fitting.execution.quota import allowed_cores
 
-from . import adaptive, fits, posterior, profile, rivals, scale, scans, solver, wait
+from . import ablation, adaptive, fits, posterior, profile, rivals, scale, scans, solver, wait
 
 BENCHMARKS = {
     "wait": wait.wait,
@@ -23,6 +23,7 @@ BENCHMARKS = {
     "fast-l1": solver.fast_l1,
     "scale": scale.scale,
     "profile": profile.profile,
+    "ablation": ablation.ablation,
     "coverage": posterior.coverage,
     "quadrature": posterior.quadrature,
     "anatomy": posterior.anatomy,

@@ -1,4 +1,4 @@
-"""What release 0.1.0 offered, and what it wrote, still work."""
+"""What releases 0.1.0 and 0.2.0 offered, and what they wrote, still work."""
 
 import importlib
 import inspect
@@ -12,8 +12,13 @@ from support import ROOT, TE, read_json, volume
 import fitting
 from fitting.cli import app
 
-INTERFACE = read_json(ROOT / "tests/reference/interface_0_1.json")
+INTERFACES = {release: read_json(ROOT / f"tests/reference/interface_{release}.json") for release in ("0_1", "0_2")}
 STORED = ROOT / "tests/reference/format_1_three_models"
+STORED_0_2 = ROOT / "tests/reference/release_0_2"
+
+
+def every(what):
+    return [(release, name) for release, interface in INTERFACES.items() for name in interface[what]]
 
 
 def assert_accepts(function, released):
@@ -27,9 +32,9 @@ def assert_accepts(function, released):
         assert now[name].default is not inspect.Parameter.empty or now[name].kind.name.startswith("VAR")
 
 
-@pytest.mark.parametrize("path", INTERFACE["names"])
-def test_a_released_name_takes_the_same_arguments(path):
-    (package, name), released = path.split("."), INTERFACE["names"][path]
+@pytest.mark.parametrize(("release", "path"), every("names"))
+def test_a_released_name_takes_the_same_arguments(release, path):
+    (package, name), released = path.split("."), INTERFACES[release]["names"][path]
     assert name in importlib.import_module(package).__all__
     thing = getattr(importlib.import_module(package), name)
     for member, value in released.get("values", {}).items():
@@ -42,11 +47,11 @@ def test_a_released_name_takes_the_same_arguments(path):
             assert_accepts(getattr(thing, member), arguments)
 
 
-@pytest.mark.parametrize("name", INTERFACE["flags"])
-def test_a_released_command_has_the_same_flags(name):
+@pytest.mark.parametrize(("release", "name"), every("flags"))
+def test_a_released_command_has_the_same_flags(release, name):
     parameters = typer.main.get_command(app).commands[name].params
     flags = {flag for parameter in parameters for flag in parameter.opts + parameter.secondary_opts}
-    assert flags >= set(INTERFACE["flags"][name])
+    assert flags >= set(INTERFACES[release]["flags"][name])
 
 
 def test_a_released_folder_opens_whole():
@@ -114,3 +119,26 @@ def test_chunks_whose_offset_was_free_by_default_are_fitted_again(command, tmp_p
     output = command(*resume_from("default", tmp_path))
     assert "this release corrects their results" in output
     assert "Resuming" not in output
+
+
+def test_a_released_posterior_opens_whole():
+    result = fitting.load(STORED_0_2 / "results")
+    assert result.priors["prior"] == "image"
+    np.testing.assert_allclose(sum(fit.probability for fit in result.values()), 1, rtol=1e-6)
+    for label, fit in result.items():
+        for name, posterior in fit.posterior.items():
+            for statistic, values in posterior._asdict().items():
+                np.testing.assert_array_equal(values, volume(STORED_0_2 / f"results/{label}_{name}_{statistic}.nii.gz"))
+
+
+@pytest.mark.slow
+def test_a_posterior_that_the_release_left_unfinished_resumes(command, tmp_path):
+    shutil.copytree(STORED_0_2 / "chunks", tmp_path / ".summary.partial/chunks")
+    options = ("--models", "mono,fractional", "--posterior", "--sigma", 5, "--no-report", "--chunk-size", 3)
+    assert "Resuming: 6 of 9" in command("fit", STORED / "scan.nii.gz", *options, "--out", tmp_path)
+    old, new = (read_json(folder / "summary.json") for folder in (STORED_0_2 / "results", tmp_path))
+    assert_has_every_key(new, old)
+    assert set(new["files"]) >= set(old["files"])
+    for name in ("mono_T2", "fractional_alpha", "mono_T2_median", "fractional_alpha_median"):
+        stored = volume(STORED_0_2 / f"results/{name}.nii.gz")
+        np.testing.assert_allclose(volume(tmp_path / f"{name}.nii.gz"), stored, rtol=0.02)

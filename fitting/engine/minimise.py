@@ -12,6 +12,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
@@ -63,6 +64,11 @@ class Minima(eqx.Module):
     def from_rows(cls, rows: Float[Any, "problems fields"]) -> "Minima":
         """From what `minimise` returns."""
         return cls(x=rows.T[2:], loss=rows.T[0], converged=rows.T[1] > 0)
+
+    def or_lower(self, other: "Minima") -> "Minima":
+        """In each lane, whichever has the lower loss. The arrays are NumPy's."""
+        is_kept = (self.loss <= other.loss) & ~np.isnan(self.x[0])
+        return jax.tree.map(lambda mine, others: np.where(is_kept, mine, others), self, other)
 
 
 class _Run(eqx.Module):

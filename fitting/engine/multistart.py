@@ -28,9 +28,11 @@ from .minimise import StoppingRule
 from .objective import Decay, Joint, Objective, Projected, Voxels, kernel_positions
 from .starts import DictionarySearch
 
-_SCREENING = StoppingRule(30, 3e-4, patience=1, catch_up=0.03, trusts_prediction=True, steps_between_refills=1)
+_SCREENING = StoppingRule(30, 3e-4, patience=1, catch_up=0.005, trusts_prediction=True, steps_between_refills=1)
 _MOST_STEPS = 100
 _ROUGH_TOLERANCE = 1e-5
+# A root mean square residual, in peaks.
+_PRECISE = 4e-3
 
 
 class Optimum(eqx.Module):
@@ -140,8 +142,15 @@ class MultiStart:
         """The dictionary's best start goes first, and its loss is the incumbent that the others must approach."""
         first = min(given + self._candidates.always, starts.shape[2] - 1) if self._candidates else 0
         best = screening(voxels, starts[..., [first]], _SCREENING)
-        others = screening(voxels, np.delete(starts, first, axis=2), _SCREENING, incumbent=best.loss)
-        return np.where((best.loss <= others.loss) & ~np.isnan(best.x[0]), best.x, others.x)
+        best = best.or_lower(screening(voxels, np.delete(starts, first, axis=2), _SCREENING, incumbent=best.loss))
+
+        # Precise data have more minima, and narrower ones, so they get a second set of starts.
+        is_precise = 2 * best.loss < count_samples(voxels) * _PRECISE**2
+        if is_precise.any() and (search := self.search()):
+            precise, so_far = take((voxels, best), is_precise)
+            more = search.starts(precise, use_tangents=False)
+            assign(best, is_precise, so_far.or_lower(screening(precise, more, _SCREENING, incumbent=so_far.loss)))
+        return best.x
 
     def _refine(self, descent: Descent, voxels: Voxels, starts: Starts, tol: float | None = None) -> Optimum:
         if tol is None:

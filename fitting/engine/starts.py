@@ -63,10 +63,10 @@ class DictionarySearch:
         self.dictionary, self.likelihood = jax.tree.map(np.float32, (dictionary, self.likelihood))
         self._bin = functools.cache(self._entries_of_bin)
 
-    def starts(self, voxels: Voxels, incumbent_error: Lanes = np.inf) -> Starts:
+    def starts(self, voxels: Voxels, incumbent_error: Lanes = np.inf, use_tangents: bool = True) -> Starts:
         """A start whose error is far above the others', or above `incumbent_error`, is left out as NaN. That saves 3
         to 10% of a fit."""
-        errors, entries = self._best_of_each_group(voxels)
+        errors, entries = self._best_of_each_group(voxels, use_tangents)
         starts, chosen_errors = self._choose(errors, entries)
         lowest = np.minimum(errors.min(1), incumbent_error + _LEAST_ERROR).clip(_LEAST_ERROR)
         is_hopeless = chosen_errors > self.candidates.within * lowest[:, None]
@@ -85,7 +85,7 @@ class DictionarySearch:
     def _thinned(self, voxels: Voxels) -> Curves:
         return pad_samples(voxels.signal[self.rows], len(self.dictionary.curves))
 
-    def _best_of_each_group(self, voxels: Voxels) -> tuple[Errors, Int[np.ndarray, "voxels groups"]]:
+    def _best_of_each_group(self, voxels: Voxels, use_tangents: bool) -> tuple[Errors, Int[np.ndarray, "voxels groups"]]:
         signal = self._thinned(voxels)
         measured = signal[: len(self.rows)]
         is_gapped = np.isnan(measured).any(0)
@@ -95,16 +95,19 @@ class DictionarySearch:
         for (number, in_bin), has_gaps in itertools.product(enumerate(self.bins.of(measured)), (False, True)):
             if not len(chosen := np.flatnonzero(in_bin & (is_gapped == has_gaps))):
                 continue
-            members, dictionary = self._bin(number)
+            members, dictionary = self._bin(number, use_tangents)
             found = self._score(dictionary, *take((signal, voxels.linear_limits), chosen), has_gaps)
             best = members[np.arange(self.groups), index_in(found, members.shape[1])]
             entries[chosen] = np.where(found <= errors[chosen], best, entries[chosen])
             errors[chosen] = np.fmin(found, errors[chosen])
         return errors, entries
 
-    def _entries_of_bin(self, number: int) -> tuple[Int[np.ndarray, "groups members"], Dictionary]:
+    def _entries_of_bin(self, number: int, use_tangents: bool) -> tuple[Int[np.ndarray, "groups members"], Dictionary]:
         members = self.members * np.arange(self.groups)[:, None] + self.bins.members[number]
-        return members, jax.device_put(jax.tree.map(lambda array: array.take(members.ravel(), 1), self.dictionary))
+        dictionary = take(self.dictionary, members.ravel())
+        if dictionary.tangent_limits is not None and not use_tangents:
+            dictionary.tangent_limits[:] = 0
+        return members, jax.device_put(dictionary)
 
     def _score(self, dictionary: Dictionary, signal: Curves, limits: LinearLimits, has_gaps: bool) -> Errors:
         # As many voxels at a time as keep the scores in cache.

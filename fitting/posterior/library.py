@@ -124,7 +124,7 @@ def reported_values(space: Space, z: np.ndarray, curves: np.ndarray, te: np.ndar
 @compiled
 def _pick(curves: _Curves, rows: Any, count: Any, uniforms: Any, *, gaps: bool) -> tuple[Any, ...]:
     echoes, size = curves.dictionary.curves.shape
-    together = 16 if size <= 2**15 else 8
+    together = 16
 
     def fetch(number: Any) -> tuple[Array, Array, linear.Signal]:
         block = lax.dynamic_slice_in_dim(rows, number * together, together)

@@ -10,6 +10,7 @@ import sys
 import threading
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from support import TE, decays, local_cluster, read_json, save, small_scan, volume
@@ -20,7 +21,7 @@ from fitting.execution import cluster
 from fitting.execution.quota import cpu_quota
 from fitting.io.folder import OutputFolder
 from fitting.io.replacement import Replacement
-from fitting.runtime import jax_cache, store
+from fitting.runtime import identity, jax_cache, store
 
 MONO = ("--models", "mono", "--no-report")
 OLD, NEW = {"a": "old a", "b": "old b"}, {"b": "new b", "c": "new c"}
@@ -134,6 +135,24 @@ def test_a_cache_folder_keeps_its_mode_and_a_shared_one_is_not_used(mode, used, 
     tmp_path.chmod(mode)
     assert store.is_private(tmp_path) == used
     assert stat.S_IMODE(tmp_path.stat().st_mode) == mode
+
+
+def test_on_windows_only_a_cache_in_the_users_profile_is_used(tmp_path, monkeypatch):
+    monkeypatch.delattr(os, "getuid")
+    monkeypatch.setenv("HOME", str(tmp_path / "me"))
+    assert store.is_private(tmp_path / "me/cache")
+    assert not store.is_private(tmp_path / "everybody")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the processor is described as Linux does it")
+def test_a_program_is_not_shared_with_a_processor_of_other_features(monkeypatch):
+    keys = []
+    for features in ("avx2 amx_tile", "avx2", "avx2"):
+        monkeypatch.setattr(Path, "read_text", lambda *_, flags=features, **__: f"flags : {flags}\n")
+        keys.append(identity.processor.__wrapped__())
+    monkeypatch.undo()
+    assert keys[0] != keys[1] == keys[2]
+    assert identity.processor() in identity.machine(jax.devices("cpu")[0])
 
 
 def test_a_truncated_cache_entry_is_removed(tmp_path):

@@ -105,6 +105,15 @@ def test_an_edit_to_what_it_calls_is_never_missed():
         assert fitting.fit(np.exp(-TE / 0.02), TE, [plain])["mine"].params["T"] == pytest.approx(0.02 * speed)
 
 
+def test_an_edit_to_a_large_table_is_never_missed():
+    """From JAX 0.12, a program's text leaves such an array out."""
+    table = np.ones(700)
+    plain = fitting.model(T=TIME)(renamed(lambda t, T: jnp.exp(-jnp.interp(t, jnp.arange(700.0), table) * t / T)))
+    for speed in (1.0, 2.0):
+        table = np.full(700, speed)
+        assert fitting.fit(np.exp(-TE / 0.02), TE, [plain])["mine"].params["T"] == pytest.approx(0.02 * speed)
+
+
 def test_the_fingerprint_follows_the_code_inside_a_solve_and_nothing_else():
     settings = {"speed": 1.0}
 
