@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint docs benchmark
+.PHONY: demo test test-slow test-all lint docs benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxtemper simulate --phantom brain --snr 100 --out out/simulated --overwrite
@@ -11,7 +12,13 @@ demo: $(VENV)/.installed
 	@echo "Open out/report.html"
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.has-test
+	$(PYTEST) -m slow
+
+test-all: $(VENV)/.has-test
+	$(PYTEST)
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .

@@ -1,7 +1,9 @@
 """What each of the search's shortcuts buys: it is switched off in turn, and the fit is repeated."""
 
+import collections
 import contextlib
 import dataclasses
+import functools
 import time
 from unittest import mock
 
@@ -31,9 +33,9 @@ def _candidates(model, **changes):
 
 
 @contextlib.contextmanager
-def _recompiled(patch):
+def _recompiled(patch, programs=collections.OrderedDict()):  # noqa: B006
     """For a switch inside a program, which the stored programs know nothing of."""
-    with patch, mock.patch.dict("os.environ", JAXTEMPER_NO_CACHE="1"), mock.patch.dict(compiled._loaded, clear=True):
+    with patch, mock.patch.dict("os.environ", JAXTEMPER_NO_CACHE="1"), mock.patch.object(compiled, "_loaded", programs):
         yield
 
 
@@ -61,23 +63,24 @@ def _data():
 
 
 def _fit(signals, te):
-    """The least processor time of a few fits, and the MSEs."""
+    """The processor's time for a fit whose dictionaries are ready, and the MSEs."""
     pools._cached_fitter.cache_clear()
-    times = []
-    for _ in range(_ROUNDS):
-        start = time.process_time()
-        mse = fitting.fit(signals, te, bounds={"C": (0, np.inf)}, workers=1)["tempered"].mse
-        times.append(time.process_time() - start)
-    return min(times), mse
+    fit = functools.partial(fitting.fit, te=te, bounds={"C": (0, np.inf)}, workers=1)
+    fit(signals[:1000])
+    start = time.process_time()
+    return fit(signals)["tempered"].mse, time.process_time() - start
 
 
 def ablation():
+    """The switches take turns, so that all meet the same load on the machine."""
     for name, signals, te in _data():
-        found = {}
-        for switch, patch in _SWITCHES.items():
+        errors, times = {}, collections.defaultdict(list)
+        for switch, patch in [*_SWITCHES.items()] * _ROUNDS:
             with patch():
-                found[switch] = _fit(signals, te)
-        lowest = np.fmin.reduce([mse for _, mse in found.values()])
+                errors[switch], seconds = _fit(signals, te)
+            times[switch].append(seconds)
+        lowest = np.fmin.reduce(list(errors.values()))
         print(f"{name}: the time, and the voxels within 1% of the lowest MSE, without")
-        for switch, (seconds, mse) in found.items():
-            print(f"  {switch:36}{seconds / found['nothing'][0]:5.2f} {np.mean(mse <= 1.01 * lowest):7.1%}")
+        for switch, mse in errors.items():
+            ratio = np.median(np.divide(times[switch], times["nothing"]))
+            print(f"  {switch:36}{ratio:5.2f} {np.mean(mse <= 1.01 * lowest):7.1%}")

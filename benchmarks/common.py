@@ -22,7 +22,7 @@ from fitting.io.text import write_json
 ROOT = Path(__file__).parents[1]
 SHARED = Path(os.environ.get("JAXTEMPER_SHARED", ROOT.parent / "shared")).absolute()
 OUT = ROOT / "out" / "benchmarks"
-RELEASE = "96176db"
+RELEASE = "76af1a4"
 
 
 def seconds(function):
@@ -52,7 +52,7 @@ print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).
 
 
 def released():
-    """A checkout of the first release."""
+    """A checkout of the last release."""
     if not (folder := OUT / RELEASE).exists():
         archive = subprocess.check_output(["git", "archive", RELEASE, "fitting", "jaxtemper"], cwd=ROOT)
         folder.mkdir(parents=True)

@@ -26,7 +26,7 @@ def peer(name, signals, te):
 
 
 def whole_command(name, voxels, repeats, *options):
-    """The command, the baseline and the first release take turns, so that all meet the same load on the machine."""
+    """The command, the baseline and the last release take turns, so that all meet the same load on the machine."""
     scan, runs, rates, old_runs = real_scan(name), [], [], []
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
@@ -41,12 +41,12 @@ def whole_command(name, voxels, repeats, *options):
             rates.append(rate)
             old_runs.append(old())
         mse = fitting.load(folder / "out")["tempered"].mse.ravel()
-    times, old_times = (np.array([run.seconds for run in own]) for own in (runs, old_runs))
+    times, old_times = (np.array([run.seconds for run in each]) for each in (runs, old_runs))
     warm, ratios = np.median(times), voxels / times / rates
     print(
         f"{name}, {voxels:,} voxels: {warm:.1f} s, {voxels / warm:,.0f} voxels/s against {np.median(rates):.1f}: "
         f"{np.median(ratios):.0f}x ({ratios.min():.0f} to {ratios.max():.0f}); "
-        f"the first release takes {np.median(old_times / times):.1f} times as long\n"
+        f"the last release takes {np.median(old_times / times):.2f} times as long\n"
         f"  compiling {cold.seconds - warm:.0f} s; peak memory {runs[0].gibibytes:.2f} GiB "
         f"({cold.gibibytes:.2f} cold); within 1% of the best MSE: "
         f"{scan.share_at_best(mse):.1%} (baseline {scan.share_at_best(peer_mse):.1%})"

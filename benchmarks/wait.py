@@ -1,4 +1,4 @@
-"""How long a user waits for a first answer, beside the first release."""
+"""How long a user waits for a first answer, beside the last release."""
 
 import collections
 import statistics
@@ -33,8 +33,8 @@ def wait(rounds=3):
     for _ in range(rounds):
         for (name, new), (_, old) in zip(_waits(ROOT), _waits(released()), strict=True):
             pairs[name].append((new.seconds, old.seconds))
-    for name, own in pairs.items():
-        new, old = map(statistics.median, zip(*own, strict=True))
-        ratios = sorted(new / old for new, old in own)
+    for name, times in pairs.items():
+        new, old = map(statistics.median, zip(*times, strict=True))
+        ratios = sorted(new / old for new, old in times)
         print(f"{name}: {new:.2f} s against {old:.2f}: {statistics.median(ratios):.2f}", end=" ")
         print(f"({ratios[0]:.2f} to {ratios[-1]:.2f})")

@@ -13,6 +13,7 @@ import fitting
 import jaxtemper
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
 def test_notebook(path):
     notebook = nbformat.read(path, as_version=4)
@@ -22,6 +23,7 @@ def test_notebook(path):
     assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
 
 
+@pytest.mark.slow
 def test_docstrings():
     modules = [m.name for p in (jaxtemper, fitting) for m in pkgutil.walk_packages(p.__path__, f"{p.__name__}.")]
     results = [doctest.testmod(importlib.import_module(name)) for name in modules if not name.endswith("__main__")]

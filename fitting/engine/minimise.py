@@ -22,6 +22,8 @@ from ..optimizers import Optimizer
 from ..runtime.shapes import Table
 from .objective import Objective, Voxels
 
+_PROMISING = 6
+
 
 class StoppingRule(eqx.Module):
     """When a problem stops.
@@ -128,10 +130,13 @@ def minimise(
         is_better = is_active & (here.loss < run.best_loss)
         gap = jnp.clip(jnp.minimum(here.loss, run.best_loss) - incumbent, 0, incumbent / 2)
         small = rule.tol * here.loss + rule.catch_up * gap + rounding
-        small_steps = (run.small_steps + 1) * (abs(here.loss - run.best_loss) <= small)
         x, optimizer_state = propose(run, here, batch)
+        predicted_decrease = jnp.abs(sum(here.gradient * (x - run.x)))
+        # A step across a valley changes the loss little too, but the next one then promises much.
+        has_crossed = rule.trusts_prediction & (predicted_decrease > _PROMISING * small)
+        small_steps = (run.small_steps + 1) * ((abs(here.loss - run.best_loss) <= small) & ~has_crossed)
         # After a step that failed, the next sets out from an earlier point, whose gradient this is not.
-        next_is_small = is_better & (jnp.abs(sum(here.gradient * (x - run.x))) < small)
+        next_is_small = is_better & (predicted_decrease < small)
         small_steps += rule.trusts_prediction & next_is_small & (small_steps == rule.patience - 1)
         return _Run(
             x,

@@ -85,7 +85,9 @@ class DictionarySearch:
     def _thinned(self, voxels: Voxels) -> Curves:
         return pad_samples(voxels.signal[self.rows], len(self.dictionary.curves))
 
-    def _best_of_each_group(self, voxels: Voxels, use_tangents: bool) -> tuple[Errors, Int[np.ndarray, "voxels groups"]]:
+    def _best_of_each_group(
+        self, voxels: Voxels, use_tangents: bool
+    ) -> tuple[Errors, Int[np.ndarray, "voxels groups"]]:
         signal = self._thinned(voxels)
         measured = signal[: len(self.rows)]
         is_gapped = np.isnan(measured).any(0)

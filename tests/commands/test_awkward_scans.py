@@ -43,6 +43,7 @@ def files(folder, data, name="s_e{n}", sidecar=lambda i: {}):
     return paths
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("requested", [True, False])
 def test_philips_display_values_are_put_on_one_scale(requested, fit, command, tmp_path):
     slopes = 0.01 * (1 + 0.05 * np.arange(15))

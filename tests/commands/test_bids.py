@@ -24,6 +24,7 @@ def dataset(tmp_path):
     return root
 
 
+@pytest.mark.slow
 def test_a_derivative_dataset_that_the_validator_accepts(dataset, command):
     out = dataset / "derivatives/jaxtemper"
     command("bids", dataset, out, "participant")

@@ -111,6 +111,7 @@ def test_a_sensitivity_sweep(command, tmp_path):
     assert (tmp_path / "sweep.png").exists()
 
 
+@pytest.mark.slow
 def test_design_reports_a_gain_that_monte_carlo_confirms(command, tmp_path):
     limits = ("--count", 15, "--earliest", 2, "--latest", 100, "--spacing", 1)
     command("design", "--model", "mono", "--param", "T2=0.01:0.03", *limits, "--out", tmp_path)
@@ -223,6 +224,7 @@ def test_fmri_time_is_never_taken_for_echoes(command, tmp_path):
     assert 0.03 < read_json(tmp_path / "summary.json")["models"]["mono"]["decay_time"]["median"] < 0.06
 
 
+@pytest.mark.slow
 @needs_scans
 def test_a_long_signed_curve(command, tmp_path):
     path = shutil.copy(SCANS / "cpmg/bunter_sandstone_cpmg.csv", tmp_path)

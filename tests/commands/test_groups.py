@@ -94,6 +94,7 @@ def test_a_regions_mean_curve_is_a_mixture_and_leaves_out_spoilt_voxels(command,
     assert found == pytest.approx([0.008, 0.04, 0.5], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_tutorial(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")

@@ -44,6 +44,7 @@ def assert_same_maps(one, other):
         np.testing.assert_array_equal(volume(path), volume(other / path.name))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
 def test_a_stopped_run_resumes_and_gives_the_same_maps(how, command, tmp_path):
     scan = save(tmp_path / "scan.nii", decays(12_000)[0].reshape(100, 40, 3, -1), {"EchoTime": TE.tolist()})
@@ -67,6 +68,7 @@ def test_a_stopped_run_resumes_and_gives_the_same_maps(how, command, tmp_path):
     assert not list(tmp_path.glob("out/.*"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGHUP])
 def test_a_terminated_run_leaves_no_copy_of_the_patients_files(how, tmp_path):
     archive = shutil.make_archive(tmp_path / "export", "zip", dicom_train(tmp_path / "export"))
@@ -98,6 +100,7 @@ def test_changes_never_reuse_chunks(change, command, arguments, monkeypatch):
     assert "Resuming" not in command(*arguments, *["--bounds", "C=0:0.01"] * (change == "options"))
 
 
+@pytest.mark.slow
 def test_finished_results_are_replaced_only_on_request(command, arguments, tmp_path):
     out = tmp_path / "out"
     command(*arguments, "--cross-validate")
@@ -149,6 +152,7 @@ def test_the_cache_is_private():
     assert os.stat(os.environ["JAXTEMPER_CACHE_DIR"]).st_mode & 0o077 == 0  # noqa: PTH116
 
 
+@pytest.mark.slow
 def test_dask_gives_the_local_maps_even_if_a_worker_is_killed(command, tmp_path):
     scan = save(tmp_path / "scan.nii", decays(2000)[0].reshape(10, 10, 20, -1), {"EchoTime": TE.tolist()})
     arguments = ("fit", scan, "--no-report", "--chunk-size", 50, "--out")

@@ -86,6 +86,7 @@ def test_with_the_file_its_fit_can_be_studied_unless_it_was_edited(fitted, comma
     np.testing.assert_allclose(volume(tmp_path / "study/my_decay_T_crb.nii.gz"), expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("speed", [1, 2])
 def test_chunks_are_kept_unless_a_helper_was_edited(speed, command, monkeypatch, tmp_path):
     scan, model = write_inputs(tmp_path)
@@ -108,6 +109,7 @@ def test_chunks_are_kept_unless_a_helper_was_edited(speed, command, monkeypatch,
     np.testing.assert_allclose(volume(tmp_path / "o/my_decay_T.nii.gz"), T * speed ** (1 / 0.8), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_dask_workers_need_neither_the_file_nor_its_helpers(command, tmp_path):
     with local_cluster(workers=1) as cluster:
         scan, model = write_inputs(tmp_path)

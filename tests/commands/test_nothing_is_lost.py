@@ -210,6 +210,7 @@ def test_a_lone_worker_without_jaxtemper_says_so(command, on_a_cluster):
     assert "cannot import jaxtemper" in errors
 
 
+@pytest.mark.slow
 def test_a_lost_scheduler_is_one_message_and_the_run_resumes(command, on_a_cluster, tmp_path):
     pytest.importorskip("distributed")
     code = """

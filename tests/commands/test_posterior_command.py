@@ -39,6 +39,7 @@ def test_the_maps_prior_and_report(scan, command, tmp_path):
     assert "The prior was learned from the scan" in page
 
 
+@pytest.mark.slow
 def test_it_resumes_and_runs_on_dask(scan, command, tmp_path, monkeypatch):
     arguments = ("fit", scan, *OPTIONS, "--no-report", "--workers", 1, "--out")
     command(*arguments, tmp_path / "whole")
@@ -73,6 +74,7 @@ def test_a_table_with_a_given_noise_level(command, tmp_path):
         assert float(row["noise"]) == 0.03
 
 
+@pytest.mark.slow
 def test_a_rician_posterior_needs_no_air_and_regions_get_one_too(command, tmp_path):
     signals = add_noise(np.broadcast_to(np.exp(-TE / 0.015), (20, 20, 2, len(TE))), 0.05, np.random.default_rng(0))
     scan = save(tmp_path / "scan.nii", signals, {"EchoTime": TE.tolist()})

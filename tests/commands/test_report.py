@@ -46,6 +46,7 @@ def browser():
         yield playwright.chromium.launch(executable_path=CHROMIUM, args=quiet)
 
 
+@pytest.mark.slow
 def test_a_clicked_voxel_shows_the_numbers_in_the_maps(fitted, browser):
     from playwright.sync_api import expect
 

@@ -53,6 +53,7 @@ def test_the_help_names_the_models_that_there_are(command):
     assert f"default: {','.join(fitting.models.DEFAULT_MODELS)}]" in words
 
 
+@pytest.mark.slow
 def test_a_second_interpreter_compiles_nothing_unless_the_cache_is_off(tmp_path):
     script = (
         "import fitting, jax, numpy, sys; from fitting.runtime.compiled import watching\n"
@@ -112,6 +113,7 @@ def test_echoes_that_pad_a_train_have_no_weight():
     assert compiled == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["fractional", "tempered"])
 def test_predictions_by_the_fits_own_programs_are_the_plain_models(model):
     fit = fitting.fit(decays(20)[0], TE)[model]
@@ -127,6 +129,7 @@ def test_predictions_at_the_echoes_keep_the_order_in_which_they_were_given():
     np.testing.assert_allclose(fit.predict(TE[order]), evaluate(fit.model(), TE[order]), rtol=1e-8)
 
 
+@pytest.mark.slow
 @needs_scans
 def test_the_optimised_programs_find_the_best_minima_and_serve_one_echo_fewer(tmp_path):
     """With XLA's own settings, which the other tests turn down."""

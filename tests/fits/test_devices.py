@@ -19,6 +19,7 @@ def python(code):
     subprocess.run([sys.executable, "-c", code], check=True, timeout=300)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["contour", "soe"])
 def test_every_program_of_a_fit_lowers_for_cuda_without_calling_the_host(solver, monkeypatch):
     """Nothing is run here: each program is lowered, and answers with placeholders of the right shapes."""
@@ -50,6 +51,7 @@ def test_every_program_of_a_fit_lowers_for_cuda_without_calling_the_host(solver,
         assert ("stablehlo.while" in program.mlir_module()) or key[0] != "minimise"
 
 
+@pytest.mark.slow
 def test_the_posteriors_programs_lower_for_cuda(monkeypatch):
     call, lowered = compiled.__call__, {}
 
@@ -65,6 +67,7 @@ def test_the_posteriors_programs_lower_for_cuda(monkeypatch):
     assert not any("callback" in program.mlir_module() for program in lowered.values())
 
 
+@pytest.mark.slow
 def test_chunks_are_placed_on_each_of_several_devices():
     python("""
 import jax, numpy as np
@@ -81,6 +84,7 @@ assert used == set(jax.devices()[1:]), used
 """)
 
 
+@pytest.mark.slow
 def test_importing_and_fitting_change_no_global_setting():
     python("""
 import jax, numpy as np

@@ -39,6 +39,7 @@ def test_models_nest_and_report_the_mse_of_their_parameters(result, signals):
     assert_mse_follows_from_parameters(result, signals)
 
 
+@pytest.mark.slow
 @needs_scans
 @pytest.mark.parametrize(
     ("scan", "share"), [("rat_brain_gre", 0.99), ("kidney_gre_siemens", 0.99), ("human_brain_se", 0.97)]
@@ -53,6 +54,7 @@ def test_the_best_known_minimum_is_found_in_real_scans(scan, share):
     assert_mse_follows_from_parameters(result, signals)
 
 
+@pytest.mark.slow
 @needs_scans
 def test_the_scan_solver_agrees_with_the_contour_on_the_rat():
     folder = SCANS / "rat_brain_gre"
@@ -117,6 +119,7 @@ RANGES = {"A0": (0.7, 0.8), "C": (0.1, 0.2), "T2": (0.05, 0.06), "tau": (0.05, 0
 RANGES |= {"alpha": (0.6, 0.7), "rho": (3.0, 4.0), "omega": (20.0, 30.0)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RANGES)
 def test_every_parameter_can_be_bounded_or_fixed(name, signals):
     (low, high), model = RANGES[name], "mono" if name == "T2" else "tempered"
@@ -129,6 +132,7 @@ def test_every_parameter_can_be_bounded_or_fixed(name, signals):
         assert_mse_follows_from_parameters(result, signals[:40])
 
 
+@pytest.mark.slow
 def test_the_papers_procedure_keeps_to_its_ranges(result, signals):
     found = fitting.fit(signals, TE, procedure="paper")
     mono, tempered = found["mono"].params, found["tempered"].params
@@ -140,6 +144,7 @@ def test_the_papers_procedure_keeps_to_its_ranges(result, signals):
     assert (found["tempered"].mse < 0.99 * found["fractional"].mse).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("optimizer", "model"),
     [("adam", "fractional"), ("lbfgs", "fractional"), (optax.rmsprop(1e-3), "mono"), (optax.lbfgs(), "mono")],
@@ -187,6 +192,7 @@ def test_mistakes_are_named(change, message):
         fitting.fit(**dict(signals=np.ones(15), te=TE) | change)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("t2", "noise"), [(0.003, 0.02), (0.006, 0.02), (0.03, 0.02), (0.5, 0.005), (0.5, 0.05)])
 def test_one_bin_finds_what_the_whole_dictionary_does(t2, noise, monkeypatch):
     signals = np.exp(-TE / t2) + noise * np.random.default_rng(0).standard_normal((600, len(TE)))

@@ -35,6 +35,7 @@ def plain(model, coordinates, x, te):
     return jax.jit(jax.vmap(lambda x: (decay(x), jax.jacfwd(decay)(x).T), in_axes=-1, out_axes=-1))(x)
 
 
+@pytest.mark.slow
 def test_the_tempered_model_is_its_formula_by_either_solver():
     model, te = Tempered(A0=2.0, T2prime=0.06, alpha=0.9, rho=7.0, omega=120.0, C=0.1), np.array([0.03, 0, 0.004, 0.05])
     truth = [2 * np.exp(-7 * t) * float(abs(series(-(1 / 0.06 + 120j) * t**0.9, 0.9))) + 0.1 for t in te]
@@ -49,6 +50,7 @@ def test_stepping_in_float32_leaves_the_echoes_where_they_are():
         np.testing.assert_allclose(jax.jit(lambda: model(TE, solver="soe"))(), truth, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "primed", "te"),
     [
@@ -81,6 +83,7 @@ def test_a_pole_on_a_node_is_harmless():
     np.testing.assert_allclose(np.sqrt(value.abs2()).T, truth, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("build", "typical"), [(Stepped.rough, 1e-3), (Stepped.final, 1e-4)], ids=["rough", "final"])
 def test_the_stepped_kernel_matches_the_plain_one(build, typical):
     coordinates = jax.tree.map(np.float32, Bounds(Tempered, {}, TE[-1]).coordinates)
@@ -97,6 +100,7 @@ def test_the_stepped_kernel_matches_the_plain_one(build, typical):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [jt.FastL1, jt.FastTrapezoid])
 def test_one_march_through_two_meshes_is_the_librarys_solution_on_each(kind):
     meshes, times = [np.linspace(0, 1, steps + 1) ** 2 for steps in (8, 16)], np.array([0, 0.25, 0.25, 1, 1])
@@ -108,6 +112,7 @@ def test_one_march_through_two_meshes_is_the_librarys_solution_on_each(kind):
         np.testing.assert_allclose(parts[:, :3] + 1j * parts[:, 3:], expected, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_the_decay_time_is_the_first_crossing():
     values = random_points()
     values["rho"][::2] = 0

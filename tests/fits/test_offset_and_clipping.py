@@ -63,6 +63,7 @@ def test_the_deviations_know_of_the_limit():
     assert np.median(fit.sd["T2"]) == pytest.approx(fit.params["T2"].std(), rel=0.2)
 
 
+@pytest.mark.slow
 def test_the_differentiable_fit_follows_the_rule():
     signal = 1000 * np.exp(-TE / 0.03) + 90
 
@@ -74,6 +75,7 @@ def test_the_differentiable_fit_follows_the_rule():
     assert (value, slope) == pytest.approx((middle, high - low), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_demo_phantom_is_recovered_as_well_as_with_a_free_offset():
     labels, te = volume(ROOT / "data/labels.nii.gz"), np.arange(1, 31) / 500
     signals, rows = volume(ROOT / "data/phantom.nii.gz")[labels > 0], (labels[labels > 0] - 1) // 3
@@ -99,6 +101,7 @@ def test_a_real_six_echo_train_keeps_its_time():
     assert np.median(t2(signals, TE[:6])) == pytest.approx(np.median(t2(signals, TE[:6], **NONE)), rel=0.02)
 
 
+@pytest.mark.slow
 def test_clipped_samples_count_for_nothing():
     signals = np.minimum(noisy(7000 * np.exp(-TE / 0.02), 8, 50), 4095)
     with pytest.warns(FitWarning, match="4095 look clipped"):

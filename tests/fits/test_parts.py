@@ -32,7 +32,7 @@ def scipy_fit(residuals, start):
 class Doses(Axis):
     quantity, sample, samples = "dose", "dose", "doses"
     unit, display_unit, display_factor = "Gy", "Gy", 1
-    default_models, default_fix = ("mono",), {"C": 0}  # noqa: RUF012
+    default_models, default_fix = ("mono",), {"C": 0}
 
 
 def test_an_axis_with_weights():
@@ -68,7 +68,9 @@ class SaturatingPlan(Plan):
 def test_a_likelihood():
     signals = np.tanh(1.5 * np.exp(-TE / np.array([[0.01], [0.03]])))
     plan = Plan.checked(EchoTimes.checked(TE), Choices(["mono"], sigma=1.0))
-    maps = maps_of(SaturatingPlan(**{field.name: getattr(plan, field.name) for field in dataclasses.fields(Plan)}), signals)
+    maps = maps_of(
+        SaturatingPlan(**{field.name: getattr(plan, field.name) for field in dataclasses.fields(Plan)}), signals
+    )
     np.testing.assert_allclose([maps["mono_A0"], maps["mono_T2"]], [[1.5, 1.5], [0.01, 0.03]], rtol=1e-6)
 
 

@@ -30,6 +30,7 @@ def coverage(posterior, truth):
     return np.mean((posterior.low <= truth) & (truth <= posterior.high))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "snr", "count"), [(fitting.Mono, 50, 2000), (fitting.Fractional, 1000, 500), (fitting.Tempered, 200, 400)]
 )
@@ -41,6 +42,7 @@ def test_intervals_cover_truths_from_the_prior(model, snr, count):
     assert fit.unresolved.mean() < 0.02
 
 
+@pytest.mark.slow
 def test_intervals_and_probabilities_match_quadrature():
     _, signals = from_the_flat_prior(fitting.Fractional, 10, 0.05)
     result, evidences = flat(signals, ["mono", "fractional", "tempered"], noise_level=0.05), []
@@ -54,6 +56,7 @@ def test_intervals_and_probabilities_match_quadrature():
     np.testing.assert_allclose([fit.probability for fit in result.values()], special.softmax(evidences, 0), atol=0.05)
 
 
+@pytest.mark.slow
 def test_a_learned_prior_beats_least_squares_and_keeps_the_lesions():
     phantom = simulate_brain((64, 72, 1), TE, sigma=7.0, seed=0)
     inside = phantom.labels > 0
@@ -76,6 +79,7 @@ def with_an_idle_parameter(t, T, idle):
     return jnp.exp(-t / T)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", ["flat", "image"])
 def test_information_tells_the_data_from_the_prior_in_a_users_model(prior):
     signals, t2 = decays(400, noise=0.005)
@@ -85,6 +89,7 @@ def test_information_tells_the_data_from_the_prior_in_a_users_model(prior):
     assert np.median(fit.posterior["idle"].information) < 0.05
 
 
+@pytest.mark.slow
 def test_results_depend_on_neither_the_chunks_nor_with_a_flat_prior_the_neighbours():
     signals = decays(60)[0]
     for prior in ("image", "flat"):
@@ -106,6 +111,7 @@ def test_least_squares_is_unchanged_and_bounds_hold():
     assert np.nanmin(fit.posterior["C"].low) == np.nanmax(fit.posterior["C"].high) == 0.05
 
 
+@pytest.mark.slow
 def test_rician_noise_and_clipped_samples_leave_the_intervals_true():
     rng = np.random.default_rng(0)
     t2 = np.exp(rng.uniform(*np.log([0.005, 0.03]), 600))
@@ -130,6 +136,7 @@ def test_the_magnitudes_likelihood_is_the_noncentral_chi_law(channels):
     )
 
 
+@pytest.mark.slow
 def test_voxels_that_no_model_fits_are_flagged():
     signals = decays(500, noise=0.005)[0] - 0.05
     signals[:10] *= abs(0.8 + 0.2 * np.exp(2j * np.pi * 440 * TE))

@@ -26,6 +26,7 @@ def test_aicc_seldom_prefers_tempered_for_monoexponential_data():
     np.testing.assert_array_equal(result.best_model, 1 + np.argmin([fit.aicc for fit in result.values()], axis=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "sigma"),
     [(Mono(900, 0.02, 50), 10), (Fractional(900, 0.04, 0.75, 50), 2), (Tempered(900, 0.07, 0.9, 12, 100, 30), 0.5)],
@@ -51,6 +52,7 @@ def test_bound_and_unidentifiable_parameters_get_no_deviation():
     np.testing.assert_array_equal(np.isnan(fit.sd["alpha"]), fit.at_bound["alpha"] | fit.unidentified["alpha"])
 
 
+@pytest.mark.slow
 def test_attribution_finds_the_parameter_that_matters():
     result = fitting.fit(noisy(Tempered(1.0, 0.07, 0.9, 0.0, 120.0, 0.02), TE, 0.002, 100), TE, attribute=True)
     full, no_rho, no_omega = (result[name] for name in ("tempered", "tempered_rho0", "tempered_omega0"))
@@ -83,6 +85,7 @@ def test_the_rician_fit_removes_the_noise_floors_bias():
     assert abs(bias(fix={"C": 0}, sigma=8.0)) < 0.015
 
 
+@pytest.mark.slow
 def test_rician_fits_of_the_larger_models_nest():
     signals = add_noise(np.tile(Fractional(100, 0.03, 0.75)(TE), (200, 1)), 2.0, np.random.default_rng(0))
     result = fitting.fit(signals, TE, ["mono", "fractional"], fix={"C": 0}, sigma=2.0)

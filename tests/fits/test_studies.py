@@ -11,6 +11,7 @@ from fitting.studies.fisher import monte_carlo
 TISSUE = np.array([900, 0.07, 0.9, 12, 100, 30.0])
 
 
+@pytest.mark.slow
 def test_derivatives_match_differences_with_either_solver():
     differences = np.stack(
         [(Tempered(*TISSUE + h)(TE) - Tempered(*TISSUE - h)(TE)) / (2 * h.sum()) for h in np.diag(1e-6 * TISSUE)],
@@ -53,6 +54,7 @@ def test_the_design_for_two_echoes_is_the_known_optimum():
     np.testing.assert_allclose(design.te, [0.002, 0.002 + 1.1089 * 0.03], rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_design_keeps_its_limits_and_its_gain_is_real():
     tissues = Mono(1.0, np.linspace(0.01, 0.03, 16))
     design = fitting.design_echoes(tissues, 15, TE[0], TE[-1], 0.001)
@@ -73,6 +75,7 @@ def test_impossible_studies_are_refused():
         fitting.sensitivity(Fractional(1.0, 0.03, 1.2), TE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "bounds"), [("fractional", {}), ("mono", {"C": (0.1, None)})], ids=["free", "bound"])
 def test_the_derivative_of_a_fit_matches_refitting(name, bounds):
     signal = np.asarray(Fractional(1.0, 0.04, 0.8, 0.03)(TE)) + 2e-3 * np.sin(7e3 * TE**0.7)
@@ -92,6 +95,7 @@ def test_the_derivative_of_a_fit_matches_refitting(name, bounds):
     assert bool(abs(jacobian[-1]).max() < 1e-9) == bool(bounds)
 
 
+@pytest.mark.slow
 def test_a_fit_sits_inside_a_larger_program():
     signals = jnp.asarray(decays(6)[0]).reshape(2, 3, -1)
 

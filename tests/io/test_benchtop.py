@@ -93,6 +93,7 @@ def test_headings_pair_the_parts_and_two_decays_stay_two(tmp_path):
     assert "off resonance" in read(tmp_path / "a.dat", rows(MS, *parts(MS / 4))).warnings[0]
 
 
+@pytest.mark.slow
 def test_the_command_fits_the_real_part(command, tmp_path):
     (tmp_path / "a.txt").write_text(GEOSPEC.format(3) + rows(MS, 0 * MS, *parts(2.5)))
     assert "phased by 143" in command("fit", tmp_path / "a.txt", "--models", "mono", "--out", tmp_path / "out")

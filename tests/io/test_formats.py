@@ -51,6 +51,7 @@ def test_arrays(name, fit, tmp_path):
     np.testing.assert_allclose(fit(tmp_path / name), T2, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_array_gives_exactly_its_niftis_maps_and_can_be_plotted_and_studied(fit, command, tmp_path):
     np.save(tmp_path / "scan.npy", DATA)
     assert "give them with --te" in fit(tmp_path / "scan.npy", status=2)
@@ -115,6 +116,7 @@ def classic_dicom(folder, series=5, slower=1):
     return folder
 
 
+@pytest.mark.slow
 def test_classic_dicom_leaves_its_folder_alone_and_names_no_patient(fit, command, tmp_path):
     folder = classic_dicom(tmp_path / "Testsubject_ZX90417")
     np.testing.assert_allclose(fit(folder), T2, rtol=1e-3)
@@ -130,6 +132,7 @@ def test_classic_dicom_leaves_its_folder_alone_and_names_no_patient(fit, command
     command("plot", tmp_path / "out", "--voxel", "1,2,0", "--out", tmp_path / "voxel.png")
 
 
+@pytest.mark.slow
 def test_a_zip_of_several_series(fit, tmp_path):
     classic_dicom(classic_dicom(tmp_path / "export"), series=8, slower=2)
     archive = shutil.make_archive(tmp_path / "export", "zip", tmp_path / "export")

@@ -52,6 +52,7 @@ def nifti_train(folder, name="gre_e{n}", data=ECHOES, each=lambda n: {}, **field
     return [save(folder / f"{name.format(n=n + 1)}.nii", 30 * data[..., n], sidecars[n]) for n in range(5)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", ["mri", "rim", "mpri", "imrp", "mp", "pm"])
 @pytest.mark.parametrize("volume", [None, "mean"])
 def test_untagged_parts_in_one_series_are_told_apart_and_kept(order, volume, tmp_path):
@@ -107,6 +108,7 @@ def test_each_train_keeps_its_own_phase(tmp_path):
         assert [train.companion(echo, Part.PHASE).origin.series for echo in train.echoes] == [phase] * 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fields",
     [
@@ -193,6 +195,7 @@ def test_two_reconstructions_in_one_series_can_each_be_chosen(tmp_path):
     read(tmp_path, series=filtered, expected=ECHOES / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["se_{n}", "T2 map TE={te:.1f}ms", "{n}. echo", ""])
 @pytest.mark.parametrize("kind", ["dicom", "nifti"])
 def test_a_series_for_each_echo_is_one_train(name, kind, tmp_path):
@@ -220,6 +223,7 @@ def test_series_of_unlike_names_are_joined_on_request(tmp_path):
     read(tmp_path, series=numbers)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("field", "values", "cause"),
     [
@@ -297,6 +301,7 @@ def test_a_damaged_file_is_named(damage, tmp_path):
     assert [path.name for path in scan.unreadable] == ["IM5_1_0"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lost", "echo"), [("3_1", 3), ("3_0", 3), ("1_3", 1), ("?_2", 1), ("?_[13]", 1)])
 def test_a_missing_slice_is_refused_by_name(lost, echo, tmp_path):
     for path in dicom_train(tmp_path, SpacingBetweenSlices=2).glob(f"IM5_{lost}"):
@@ -309,6 +314,7 @@ def test_a_fault_in_another_series_does_not_stop_the_chosen_one(tmp_path):
     read(tmp_path, series="5")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stray", ["notes.rec", "acqu.par", "fid", "settings.mat", "x.dcm", "thumbnail.nii"])
 def test_a_stray_file_does_not_stop_a_folder(stray, tmp_path):
     parrec(tmp_path / "par/scan", par_lines())

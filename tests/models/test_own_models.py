@@ -36,6 +36,7 @@ def test_it_finds_what_the_same_built_in_model_finds():
     np.testing.assert_allclose(own.sd["T"], built_in.sd["T2"], rtol=0.02)
 
 
+@pytest.mark.slow
 def test_bounds_and_cross_validation_apply():
     signals = decays(20)[0]
     fit = fitting.fit(signals, TE, my_decay, bounds={"T": (0.001, 0.015)}, fix={"beta": 0.9})["my_decay"]
@@ -46,6 +47,7 @@ def test_bounds_and_cross_validation_apply():
     np.testing.assert_allclose(result["my_decay"].loo_mse, result["mono"].loo_mse, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_rician_noise_applies():
     signals = add_noise(np.tile(TISSUE(TE), (1000, 1)), 5.0, np.random.default_rng(0))
     fit = fitting.fit(signals, TE, [my_decay], sigma=5.0, fix={"C": 0})["my_decay"]
@@ -58,6 +60,7 @@ def test_an_echo_at_time_zero_has_a_slope():
     assert np.isfinite(fitting.sensitivity(TISSUE, te).crb).all()
 
 
+@pytest.mark.slow
 def test_sensitivity_and_design():
     x = (TE / 0.02) ** 0.8
     by_beta = -100 * np.exp(-x) * x * np.log(TE / 0.02)
@@ -65,6 +68,7 @@ def test_sensitivity_and_design():
     assert fitting.design_echoes(TISSUE, 6, 0.001, 0.1, 0.001, fixed=["C"]).gain > 1.2
 
 
+@pytest.mark.slow
 def test_its_fit_can_be_differentiated():
     def fitted(signal):
         return fitting.differentiable_fit(signal, TE, my_decay, fix={"C": 0}).beta
@@ -87,6 +91,7 @@ def two_pools_by_laplace(t, alpha, rate, exchange, free_rate=12, rho=3):
     return float(mpmath.invertlaplace(transform, t, method="talbot"))
 
 
+@pytest.mark.slow
 def test_the_manuals_model_without_a_closed_form_is_recovered_through_the_scan():
     exec(python_blocks("docs/models.md")[1], names := {})
     truth = dict(alpha=0.8, rate=40.0, exchange=15.0)
@@ -114,6 +119,7 @@ def test_an_edit_to_a_large_table_is_never_missed():
         assert fitting.fit(np.exp(-TE / 0.02), TE, [plain])["mine"].params["T"] == pytest.approx(0.02 * speed)
 
 
+@pytest.mark.slow
 def test_the_fingerprint_follows_the_code_inside_a_solve_and_nothing_else():
     settings = {"speed": 1.0}
 
@@ -132,6 +138,7 @@ def test_the_fingerprint_follows_the_code_inside_a_solve_and_nothing_else():
     assert first == again != fingerprint()
 
 
+@pytest.mark.slow
 def test_a_constant_is_set_by_fix_and_a_contained_model_is_never_better():
     @fitting.model(T=TIME, share=Parameter(0, 1), contains={"mono": {"T": "T2", "share": 0}})
     def pools(t, T, share, short=0.001):

@@ -43,9 +43,9 @@ def test_a_saturation_recovery_may_be_far_below_its_amplitude():
 
 @pytest.mark.slow
 def test_its_posterior_covers_the_truth():
-    noisy = np.tile(SIGNALS, (100, 1)) + np.random.default_rng(0).normal(0, 5, (400, len(TIMES)))
+    noisy = np.tile(SIGNALS, (500, 1)) + np.random.default_rng(0).normal(0, 5, (2000, len(TIMES)))
     found = fitting.fit(noisy, TIMES, [inversion], posterior=True, prior="flat")["inversion"].posterior["T1"]
-    truth = np.tile(T1, 100)
+    truth = np.tile(T1, 500)
     assert 0.92 < np.mean((found.low < truth) & (truth < found.high)) < 0.98
 
 
@@ -67,5 +67,7 @@ def test_the_command_takes_its_negative_images(command, tmp_path):
     scan = save(tmp_path / "scan.nii.gz", image, {"EchoTime": TIMES.tolist()})
     command("fit", scan, "--models", f"{tmp_path}/models.py:inversion", "--out", tmp_path / "out")
     assert volume(tmp_path / "out/mask.nii.gz").sum() == 16
-    np.testing.assert_allclose(volume(tmp_path / "out/inversion_T1.nii.gz")[2:6, 2:6, 0], np.tile(T1, (4, 1)), rtol=0.01)
+    np.testing.assert_allclose(
+        volume(tmp_path / "out/inversion_T1.nii.gz")[2:6, 2:6, 0], np.tile(T1, (4, 1)), rtol=0.01
+    )
     assert read_json(tmp_path / "out/summary.json")["warnings"] == []

@@ -46,6 +46,7 @@ def test_epg_is_a_sum_of_isochromats(T1):
     np.testing.assert_allclose(found, dense_search.isochromats(TRAIN, T2[:, None], angle[:, None], T1), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_each_rival_recovers_its_truth_and_wins_there(everything):
     _, result = everything
     assert result.codes == {"mono": 1, "tempered": 3, "stretched": 4, "biexp": 5, "gaussian": 6, "precessing": 7}
@@ -119,6 +120,7 @@ def test_what_a_rival_cannot_fit_is_refused(te, options, message):
         fitting.fit(np.ones(len(te)), te, **options)
 
 
+@pytest.mark.slow
 @needs_scans
 @pytest.mark.parametrize("name", ["stretched", "biexp", "gaussian"])
 def test_a_dense_scipy_search_finds_no_better_minimum(name):
@@ -127,6 +129,7 @@ def test_a_dense_scipy_search_finds_no_better_minimum(name):
     assert (found <= 1.01 * np.array([search.lowest_mse(signal, parts=2) for signal in signals])).all()
 
 
+@pytest.mark.slow
 @needs_scans
 def test_epg_explains_the_monoexponential_phantom(tmp_path):
     signals, te, labels = nist_spheres(tmp_path)

@@ -27,6 +27,7 @@ def assert_within(found, expected, tol):
     np.testing.assert_allclose(found, expected, rtol=100 * tol, atol=100 * tol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_reference_problems_meet_their_tolerance(name):
     f, alpha, u0, end, expected = PROBLEMS[name]
@@ -36,6 +37,7 @@ def test_reference_problems_meet_their_tolerance(name):
         assert_within(us[-1, : len(expected)], expected, tol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tol", [1e-4, 1e-7, 1e-9, 1e-11])
 def test_tempered_stiff_and_oscillating_decays_of_every_order(tol):
     alphas, rates = (grid.ravel() for grid in np.meshgrid([0.1, 0.3, 0.6, 0.9, 1.0], [1.0, 1e6, 1 + 20j]))
@@ -54,6 +56,7 @@ def test_the_steady_state_is_reached_in_long_steps(alpha, rho, end):
     assert solution.completed_steps < 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("alpha", "rate"), [(0.1, 50.0), (0.5, 50.0), (0.9, 5000.0)])
 def test_fast_growth_is_not_mistaken_for_an_equilibrium(alpha, rate):
     def final(u0):
@@ -91,6 +94,7 @@ def final_value(p):
     return jt.solve(lambda t, u, _: -k * u, u0, [0, end / 3, end], alpha=alpha, rho=rho, method=TIGHT).us[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
 def test_gradients_match_the_closed_form(mode):
     points = np.array(
@@ -106,6 +110,7 @@ def test_gradients_match_the_closed_form(mode):
     assert np.isnan(found[-1]).any() or not found[-1].any()
 
 
+@pytest.mark.slow
 def test_a_pytree_with_an_order_and_a_rate_for_each_component_and_a_late_start():
     def f(t, u, args):
         return {"a": -u["a"], "b": -2j * u["b"]}
@@ -135,6 +140,7 @@ def test_declared_jumps_save_steps_and_catch_a_short_pulse():
     assert told.rejected_steps < untold.rejected_steps / 2
 
 
+@pytest.mark.slow
 def test_failures_are_clear_and_spare_what_came_before():
     def blow_up(u0, method=TIGHT):
         return jt.solve(lambda t, u, args: u**2, u0, [0, 0.5, 2], alpha=1.0, method=method)
@@ -153,6 +159,7 @@ def test_failures_are_clear_and_spare_what_came_before():
     assert float(slope) == pytest.approx(1 / 0.5**2 + 0.1 / 0.95**2 + 0.1 / 0.8**2, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_orders_above_one_with_their_slope():
     alpha, k = np.array([0.5, 1.0, 1.05, 1.5, 2.0]), 9.0
     for rho in (0.0, 0.7):
@@ -170,6 +177,7 @@ def test_orders_above_one_with_their_slope():
     assert_within(us[-1], PROBLEMS["brusselator_GH"].end_values, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0.6, 1.6])
 def test_diffusion_and_waves_match_their_modes_and_their_series(alpha):
     cells, method = 60, jt.Adaptive(1e-8, 1e-10)
@@ -184,6 +192,7 @@ def test_diffusion_and_waves_match_their_modes_and_their_series(alpha):
     assert_within(us[-1] @ np.sin(xs) * 2 / cells, float(first_mode), 1e-8)
 
 
+@pytest.mark.slow
 def test_bloch_and_layers_accept_it():
     bloch = jt.Bloch(alpha=0.9, rho=2.0, t1=1.0, t2=0.1, omega=30.0, m0=100.0)
     ts = [0, 0.1, 100]
@@ -207,6 +216,7 @@ def fisher(rate, method, ts, structured, cells=30):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "ts"), [(jt.Adaptive(1e-7), [0, 1.0]), (jt.FastL1(), np.linspace(0, 1, 30))])
 def test_a_linear_term_plus_a_nonlinear_one_agrees_with_dense_newton(method, ts):
     value, slope = jax.value_and_grad(fisher)(5.0, method, ts, structured=True)

@@ -25,6 +25,7 @@ def nonlinear(t, u, alpha):
     return derivative + nonlinear_truth(t, alpha) ** 2 - u**2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", ["non-smooth", "nonlinear"])
 @pytest.mark.parametrize(
     ("method", "alphas"),
@@ -64,6 +65,7 @@ def test_fast_l1_is_l1_without_tempering_on_any_mesh():
     np.testing.assert_allclose(fast, plain, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_at_alpha_one_the_methods_are_the_classical_ones():
     ts, n = np.linspace(0, 1, 51), np.arange(51)
     for method, factor in ((jt.FastL1(), 1 / 1.06), (jt.L1(), 1 / 1.06), (jt.FastTrapezoid(), 0.97 / 1.03)):
@@ -80,6 +82,7 @@ def test_the_trapezoid_rule_does_not_damp_precession():
     assert kept[1] == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.slow
 @each_method
 def test_gradients_in_both_modes_converge_to_the_closed_form(method):
     point = jnp.array([0.8, 0.5, 1.5, 2.0])
@@ -95,6 +98,7 @@ def test_gradients_in_both_modes_converge_to_the_closed_form(method):
     assert fine < coarse / 6 < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS[1::2], ids=repr)
 def test_gradients_at_alpha_one_and_rho_zero_with_a_traced_mesh(method):
     def final(p, ts):
@@ -106,6 +110,7 @@ def test_gradients_at_alpha_one_and_rho_zero_with_a_traced_mesh(method):
     np.testing.assert_allclose(found, truth, atol=2e-3)
 
 
+@pytest.mark.slow
 @each_method
 def test_pytrees_with_an_order_for_each_component(method):
     def f(t, u, args):
@@ -119,6 +124,7 @@ def test_pytrees_with_an_order_for_each_component(method):
     np.testing.assert_allclose(us["pair"][-1], relaxation(1.0, alpha["pair"], 0.5, 2.0), atol=1e-3)
 
 
+@pytest.mark.slow
 @each_method
 def test_strong_tempering_does_not_overflow(method):
     ts = jt.graded_mesh(10.0, 600, method.grading(0.8))
@@ -126,6 +132,7 @@ def test_strong_tempering_does_not_overflow(method):
     np.testing.assert_allclose(us, relaxation(ts, 0.8, 100.0, 1.0), atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS[:3], ids=repr)
 def test_the_derivative_of_sampled_data(method):
     ts = np.asarray(jt.graded_mesh(1.0, 1000, method.grading(0.8)))
@@ -139,6 +146,7 @@ def test_the_derivative_of_sampled_data(method):
     np.testing.assert_allclose(jax.jacrev(final)(0.8), (final(0.8001) - final(0.7999)) / 2e-4, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_methods_refuse_or_warn_about_what_they_cannot_do():
     term, uniform, graded = jt.Diagonal(-1.0), jt.graded_mesh(1.0, 20), jt.graded_mesh(1.0, 20, 8.0)
 

@@ -55,6 +55,7 @@ def test_python_floats_are_evaluated_in_full_precision():
     assert abs(mittag_leffler(-1.0, 0.5) - float(mpmath.e * mpmath.erfc(1))) < 1e-14
 
 
+@pytest.mark.slow
 def test_a_wide_range_of_beta_and_poles_near_the_contour():
     rng = np.random.default_rng(0)
     alpha, beta = rng.uniform(0.1, 1, 150), np.exp(rng.uniform(np.log(0.02), np.log(40), 150))
@@ -66,6 +67,7 @@ def test_a_wide_range_of_beta_and_poles_near_the_contour():
     assert (abs(mittag_leffler(z, alpha, beta) - expected) / scale).max() < 1e-11
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "point", [(-2.0, 0.7, 1.3), (0.0, 0.5, 2.0), (-3.0, 1.0, 1.0), (1.5, 0.6, 0.4), (-9.0, 1.6, 2.0), (0.0, 2.0, 1.0)]
 )
@@ -108,6 +110,7 @@ def tail(z, alpha, beta):
     return mpmath.fsum(p ** (1 - beta) * mpmath.exp(p) / alpha for p in poles) - powers
 
 
+@pytest.mark.slow
 def test_the_error_is_relative_in_the_tail_and_above_order_one():
     rng = np.random.default_rng(0)
     alpha = rng.choice([0.1, 0.5, 0.9, 0.99, 0.9989, 0.9999, 1 - 1e-9, 1, 1.0005, 1.1, 1.5, 1.9], 400)

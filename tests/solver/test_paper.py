@@ -1,6 +1,7 @@
 import csv
 
 import numpy as np
+import pytest
 from support import reference
 
 from fitting.paper import figures, tables
@@ -10,6 +11,7 @@ def test_the_printed_values_are_the_references():
     np.testing.assert_array_equal([entry.printed for entry in tables.entries()], reference("paper_tables")["printed"])
 
 
+@pytest.mark.slow
 def test_reproduce_matches_the_recomputed_tables_and_draws_every_figure(command, tmp_path, monkeypatch):
     """Each distinct size costs a compilation, so this takes the first rows of each table; the command takes all."""
     recomputed = dict(zip(tables.entries(), reference("paper_tables")["recomputed"], strict=True))

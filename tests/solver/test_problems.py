@@ -35,6 +35,7 @@ def test_bloch_matches_the_reference():
     assert abs(stepped - truth).max() < 1e-4 * 100
 
 
+@pytest.mark.slow
 def test_bloch_starts_at_its_initial_value_and_settles_below_m0():
     bloch = jt.Bloch(alpha=0.7, rho=2.0, t1=0.8, t2=0.1, omega=30.0, m0=100.0)
     np.testing.assert_allclose(bloch.exact([0.0, 50.0], START), [START, [0, 0, 100 / (1 + 0.8 * 2**0.7)]], atol=1e-9)
@@ -62,6 +63,7 @@ def test_bloch_with_a_pulse_and_a_drift_matches_a_classical_integrator():
         bloch.exact([0.1], START)
 
 
+@pytest.mark.slow
 def test_diffusion_with_a_source_has_the_manufactured_solution():
     def source(x, t):
         return jnp.exp(-0.5 * t) * jnp.sin(2 * x) * (gamma(2.5) / gamma(1.9) * t**0.9 + 1.2 * (1 + t**1.5))
@@ -76,6 +78,7 @@ def test_diffusion_with_a_source_has_the_manufactured_solution():
         )
 
 
+@pytest.mark.slow
 def test_the_mean_squared_displacement_is_that_of_a_stepped_release():
     problem = jt.Diffusion(0.7, 0.4, 0.5, 30.0, initial=lambda x: jax.scipy.stats.norm.pdf(x, 15, 0.1))
     us = problem.solve(jt.graded_mesh(1.0, 300, 2.2), 1500, method=jt.FastTrapezoid(), save_at=1.0).us[0]
@@ -83,6 +86,7 @@ def test_the_mean_squared_displacement_is_that_of_a_stepped_release():
     np.testing.assert_allclose(problem.mean_squared_displacement([0.0, 1.0]), [0, moment], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_two_layers_match_the_reference():
     for case in reference("two_layer").reshape(3, 20):
         row, xs, ts = case[0], case["x"][:5], case["t"][::5]
@@ -109,6 +113,7 @@ def three_layers(alpha=0.6, rho=1.0, diffusivity=0.05):
     return jt.Layered(layers, left=lambda t: jnp.cos(5 * t), right=lambda t: 1 + jnp.sqrt(t))
 
 
+@pytest.mark.slow
 def test_finite_differences_are_second_order_at_the_interfaces():
     slab, xs, ts = three_layers(), np.array([0, 0.15, 0.3, 0.8, 0.9, 1.0]), jt.graded_mesh(1.0, 4000, 3.0)
     truth = eqx.filter_jit(slab.semi_analytic)(xs, jnp.ones(1))
@@ -147,6 +152,7 @@ def test_one_layer_is_plain_diffusion():
         slab.semi_analytic([4.0], ts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["stepped", "semi-analytic"])
 def test_layers_are_differentiable(route):
     def probe(p):

@@ -96,6 +96,7 @@ def test_saving_chosen_times_takes_no_memory_for_the_states():
     assert many - few < 20_000 * 8 * 3  # a few copies of the mesh, against 200 for the states
 
 
+@pytest.mark.slow
 def test_checkpointing_saves_memory_and_keeps_the_gradient():
     plain, saving = (jax.grad(lambda a, c=c: diffuse(a, 1000, checkpoint=c).us[:, 0].sum()) for c in (False, True))
     assert scratch_bytes(saving) < scratch_bytes(plain) / 8
@@ -146,6 +147,7 @@ def test_newton_converges_as_the_state_decays_to_nothing():
     assert 0.02 < us[17] < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jt.FastL1(), jt.FastTrapezoid()])
 def test_the_recommended_grading_works_for_a_traced_small_order(method):
     def final(alpha):
@@ -157,6 +159,7 @@ def test_the_recommended_grading_works_for_a_traced_small_order(method):
     np.testing.assert_allclose(jax.jit(jax.vmap(final))(alphas), jt.mittag_leffler(-1.0, alphas), atol=3e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("checkpoint", [False, True])
 def test_a_late_failure_leaves_earlier_gradients_alone(checkpoint):
     def states(k, u0, steps):
