@@ -44,7 +44,7 @@ def optimised_where_it_pays():
     as_asked = _Job.compile
 
     def compile(job, lowered):
-        if job.title.startswith(("pick", "local models", "minimise for tempered", "curves for tempered")):
+        if job.title.startswith(("propose", "weigh", "tempered smc", "minimise for tempered", "curves for tempered")):
             job = job._replace(options=job.options | {"xla_backend_optimization_level": 1})
         return as_asked(job, lowered)
 

@@ -49,7 +49,12 @@ class Axis:
             raise InputError(f"{cls.quantity}s must be finite and not negative")
         if values.min() == values.max():
             raise InputError(f"every {cls.quantity} is {values[0]:g} {cls.unit}, so there is no decay to fit")
-        return cls(tuple(values.tolist()), None if weights is None else tuple(np.asarray(weights, float).tolist()))
+        if weights is None:
+            return cls(tuple(values.tolist()))
+        counts = np.asarray(weights, float)
+        if counts.shape != values.shape or not (np.isfinite(counts) & (counts > 0)).all():
+            raise InputError(f"there must be one positive weight for each {cls.quantity}")
+        return cls(tuple(values.tolist()), tuple(counts.tolist()))
 
     def __len__(self) -> int:
         return len(self.positions)

@@ -8,12 +8,13 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Inexact
 
 Tree = TypeVar("Tree")
 
 Lanes = Float[Any, " lanes"]
-Curves = Float[Any, "samples lanes"]
+# They are complex if the phase is fitted.
+Curves = Inexact[Any, "samples lanes"]
 Points = Float[Any, "coordinates *lanes"]
 # The derivative of the curves along each coordinate.
 Jacobian = list[Curves]
@@ -30,6 +31,31 @@ def clamp(x: Any, low: Any, high: Any) -> Any:
         return x.clip(low, high)
     x = jax.numpy.where(x < low, low, x)
     return jax.numpy.where(x > high, high, x)
+
+
+def real_rows(curves: Curves) -> Curves:
+    """Complex curves as their real parts, followed by their imaginary parts. Real curves stay as they are."""
+    return namespace(curves).concatenate([curves.real, curves.imag]) if np.iscomplexobj(curves) else curves
+
+
+def from_parts(real: Curves, imaginary: Curves) -> Curves:
+    """A complex array. XLA drops it again if only its parts are used, and that is the only use that is fast."""
+    return real + 1j * imaginary if isinstance(real, np.ndarray) else jax.lax.complex(real, imaginary)
+
+
+def moduli(values: np.ndarray) -> np.ndarray:
+    """Of complex values. Real ones keep their sign."""
+    return abs(values) if np.iscomplexobj(values) else values
+
+
+def with_precision(tree: Tree, dtype: Any) -> Tree:
+    """Every array of a pytree as this type of float, or as complex numbers that are made of it."""
+
+    def cast(array: Any) -> Any:
+        array = array if isinstance(array, jax.Array) else np.asarray(array)
+        return array.astype(np.result_type(dtype, np.complex64) if np.iscomplexobj(array) else dtype)
+
+    return jax.tree.map(cast, tree)
 
 
 def take(tree: Tree, lanes: Any) -> Tree:

@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
 
 def screen(signals: Float[np.ndarray, "samples voxels"], is_signed: bool = False) -> UInt8[np.ndarray, " voxels"]:
     """Why each voxel cannot be fitted, or CONVERGED if it can. Only a model that `is_signed` fits negative data."""
+    signals = abs(signals) if np.iscomplexobj(signals) else signals
     most, least = signals.max(0), signals.min(0)
     has_no_signal = (most == 0) & (least == 0) if is_signed else most <= 0
     faults = [~(np.isfinite(most) & np.isfinite(least)), has_no_signal, most == least]

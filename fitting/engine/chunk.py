@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Float, UInt8
 from numpy.typing import DTypeLike
 
-from ..common.arrays import Curves, Lanes, assign, take
+from ..common.arrays import Curves, Lanes, assign, moduli, take
 from ..common.status import Status, screen
-from ..linear import Scale
+from ..linear import LinearPart, Scale
 from ..linear.offset_limit import offset_limit
 from ..models.base import embed
 from ..models.coordinates import Parameters
@@ -39,12 +39,13 @@ def record_type(maps: list[Map], floats: DTypeLike = np.float64) -> np.dtype:
     return np.dtype([(output.name, output.dtype or floats) for output in maps])
 
 
-class _Fit(NamedTuple):
+class Fitted(NamedTuple):
     """One model's fit of a batch. `values` are its parameters in the user's units."""
 
     optimum: Optimum
     values: Parameters
     bounds: Bounds
+    linear_part: LinearPart
     voxels: Voxels
 
 
@@ -54,6 +55,7 @@ class ChunkFitter:
     def __init__(self, plan: Plan, device: jax.Device) -> None:
         self.plan, self.device, self.positions = plan, device, plan.axis.increasing
         self.batch = Batch.sized_for(device.platform, len(plan.axis))
+        self._dtype = np.complex128 if plan.choices.use_phase else np.float64
         self._multistarts: dict[str, MultiStart] = {}
         self._lock = threading.Lock()
 
@@ -79,12 +81,12 @@ class ChunkFitter:
 
     def prepared(self, signals: Float[np.ndarray, "voxels samples"]) -> tuple[Curves, UInt8[np.ndarray, " voxels"]]:
         """The signals with voxels last, samples in order and NaN where they are clipped, and each one's status."""
-        ordered = np.ascontiguousarray(signals.T[self.plan.row_order], np.float64)
+        ordered = np.ascontiguousarray(signals.T[self.plan.axis.order], self._dtype)
         status = screen(ordered, self.plan.is_signed)
         if self.plan.ceilings:
-            clipped = is_clipped(signals, self.plan.ceilings).T[self.plan.row_order]
+            clipped = is_clipped(signals, self.plan.ceilings).T[self.plan.axis.order]
             ordered[clipped] = np.nan
-            unclipped = np.stack([np.fmin.reduce(ordered), np.fmax.reduce(ordered)])
+            unclipped = np.stack([end.reduce(moduli(ordered)) for end in (np.fmin, np.fmax)])
             nothing_left = screen(unclipped, self.plan.is_signed) != Status.CONVERGED
             status[clipped.any(0) & nothing_left & (status != Status.NOT_FINITE)] = Status.CLIPPED
         return ordered, status
@@ -101,12 +103,12 @@ class ChunkFitter:
     def without_sample(self, signals: Curves, sample: int) -> tuple[Curves, Scale]:
         """The signals with no weight on one sample, and the scale of a scan that never had it."""
         others, kept = signals.copy(), np.delete(self.positions, sample)
-        others.reshape(len(self.positions), -1, signals.shape[1])[sample] = np.nan
+        others[sample] = np.nan
         return others, self.scale(others, self.positions.clip(kept[0], kept[-1]))
 
     def _maps(self, signals: Curves) -> Parameters:
         scale = self.scale(signals)
-        fits = self._fit_all(signals, scale)
+        fits = self.fit_all(signals, scale)
         left_out_errors = self._cross_validate(signals) if self.plan.choices.cross_validate else {}
         maps: Parameters = {OFFSET_LIMIT.name: scale.offset_limit} if self.plan.limits_offset else {}
         for label, task in self.plan.reported.items():
@@ -116,18 +118,19 @@ class ChunkFitter:
 
         codes = model_codes(self.plan.labels)
         scores = np.stack([maps[f"{label}_aicc"] for label in codes])
-        best = np.array(list(codes.values()))[np.where(np.isnan(scores), np.inf, scores).argmin(0)]
+        # An infinite score is still better than none.
+        best = np.array(list(codes.values()))[np.nan_to_num(scores, nan=np.inf, posinf=1e300).argmin(0)]
         return maps | {"best_model": np.where(np.isnan(scores).all(0), 0, best)}
 
-    def _fit_all(self, signals: Curves, scale: Scale) -> dict[str, _Fit]:
+    def fit_all(self, signals: Curves, scale: Scale) -> dict[str, Fitted]:
         """From the simplest model up, since each starts from those that it contains."""
         scaled = signals / scale.peak
-        fits: dict[str, _Fit] = {}
+        fits: dict[str, Fitted] = {}
         for task in self.plan.tasks:
             fits[task.label] = self._fit(task, scaled, scale, fits)
         return fits
 
-    def _fit(self, task: Task, signal: Curves, scale: Scale, earlier: dict[str, _Fit]) -> _Fit:
+    def _fit(self, task: Task, signal: Curves, scale: Scale, earlier: dict[str, Fitted]) -> Fitted:
         bounds = task.bounds
         nested = {label: embed(task.model, label, earlier[label].values) for label in task.nested}
         starts = list(nested.values())
@@ -152,15 +155,17 @@ class ChunkFitter:
                     (rival.x, rival.converged, rival_error), wins
                 )
                 assign(optimum, wins, exact)
-        return _Fit(optimum, parameters(optimum, bounds, scale), bounds, voxels)
+        return Fitted(optimum, parameters(optimum, bounds, scale), bounds, multistart.linear_part, voxels)
 
-    def _measures(self, task: Task, fit: _Fit, peak: Lanes) -> Parameters:
+    def _measures(self, task: Task, fit: Fitted, peak: Lanes) -> Parameters:
         """One model's maps, without its name."""
         samples, optimum = count_samples(fit.voxels), fit.optimum
         mse = optimum.squared_error * peak**2 / samples
         variance = np.where(samples > task.free, optimum.squared_error / (samples - task.free), np.nan)
         measures = {name: fit.values[name] for name in task.model.reported()}
-        measures |= uncertainty(optimum, fit.voxels, fit.bounds, peak, variance, self.plan.limited_offsets)
+        measures |= uncertainty(
+            optimum, fit.voxels, fit.bounds, fit.linear_part, peak, variance, self.plan.limited_offsets
+        )
         measures["aicc"], measures["bic"] = information_criteria(mse, peak, samples, task.free)
         measures["decay_time"] = decay_times(fit.bounds, fit.values, optimum.curve, self.positions, self.batch.block)
         ending = np.where(optimum.converged, Status.CONVERGED, Status.STEP_LIMIT)
@@ -181,11 +186,11 @@ class ChunkFitter:
         totals = {label: np.zeros(signals.shape[1]) for label in self.plan.labels}
         for sample in range(len(self.positions)):
             others, scale = self.without_sample(signals, sample)
-            refits, is_left_out = self._fit_all(others, scale), np.isnan(others) & ~np.isnan(signals)
+            refits, is_left_out = self.fit_all(others, scale), np.isnan(others) & ~np.isnan(signals)
             for label, total in totals.items():
                 errors = refits[label].optimum.expected * scale.peak - signals
-                total += np.sum((self.plan.likelihood.root_weights * errors) ** 2, axis=0, where=is_left_out)
-        samples = np.count_nonzero(~np.isnan(signals), axis=0)
+                total += np.sum(abs(self.plan.likelihood.root_weights * errors) ** 2, axis=0, where=is_left_out)
+        samples = np.count_nonzero(~np.isnan(signals), axis=0) * self.plan.likelihood.values_per_sample
         return {label: {"loo_mse": total / samples} for label, total in totals.items()}
 
     def _empty_records(self, status: np.ndarray) -> np.ndarray:
@@ -198,7 +203,7 @@ class ChunkFitter:
         return records
 
     def _has_one_start(self, task: Task) -> bool:
-        return self.plan.choices.procedure == "paper" and task.model is paper.MODEL
+        return self.plan.choices.procedure == "paper" and task.model.name == paper.MODEL.name
 
     def _multistart(self, task: Task, bounds: Bounds) -> MultiStart:
         with self._lock:
@@ -212,7 +217,7 @@ class ChunkFitter:
         A chunk meets its programs one after another, but these can run side by side, each within `settings`. Only one
         thread at a time can trace, so the second call is one that soon has something to compile.
         """
-        signal, one = np.exp(-np.linspace(0, 1, len(self.plan.row_order)))[:, None], np.ones(1)
+        signal, one = np.exp(-np.linspace(0, 1, len(self.positions), dtype=self._dtype))[:, None], np.ones(1)
         descents, others = [], []
         for task in (task for task in reversed(self.plan.tasks) if not self._has_one_start(task)):
             voxel = Voxels(signal, *task.bounds.box(Scale(one, one)), 0.01 * one)
@@ -227,7 +232,7 @@ class ChunkFitter:
         return [*descents[:1], functools.partial(self.scale, signal), *descents[1:], *others]
 
 
-def _as_special_case(smaller: _Fit, bounds: Bounds, values: Parameters, voxels: Voxels) -> tuple[Optimum, Lanes]:
+def _as_special_case(smaller: Fitted, bounds: Bounds, values: Parameters, voxels: Voxels) -> tuple[Optimum, Lanes]:
     """A nested model's optimum as a point of a larger model, and its error, which is infinite outside the bounds."""
     wanted = bounds.coordinates.encode(values), smaller.optimum.coefficients
     x = wanted[0].clip(voxels.lower, voxels.upper)

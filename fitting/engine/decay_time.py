@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 
-from ..common.arrays import Curves, Lanes, Points
+from ..common.arrays import Curves, Lanes, Points, moduli, namespace
 from ..models import ModelClass
 from ..models.coordinates import Coordinates, Parameters
 from ..planning.bounds import Bounds
@@ -13,6 +13,7 @@ from ..runtime.compiled import compiled
 from ..runtime.shapes import in_blocks
 from .objective import Decay
 
+# The times at which a curve is sampled, as fractions of the window's end, and the factor by which a window moves.
 WINDOW = np.geomspace(0.25, 1, 32)
 _SHIFT = 0.3
 _MOST_SHIFTS = 20
@@ -26,7 +27,7 @@ def decay_times(bounds: Bounds, values: Parameters, curves: np.ndarray, te: np.n
         return values[model.decay_time_is]
     guess = model.guess_decay_time(values)
     if guess is None:
-        below = (curves[:: model.values_per_sample] <= _LEVEL) & (te[:, None] > 0)
+        below = (moduli(curves) <= _LEVEL) & (te[:, None] > 0)
         guess = np.where(below.any(0), te[below.argmax(0)], te[-1])
     return decay_time(model, bounds.coordinates, values, guess, lanes)
 
@@ -44,10 +45,10 @@ def decay_time(
         if not len(pending):
             break
         remaining = {name: all_of_them[pending] for name, all_of_them in values.items()}
-        curves = in_windows(model, coordinates, remaining, WINDOW, ends[pending], lanes)
+        curves = moduli(in_windows(model, coordinates, remaining, WINDOW, ends[pending], lanes))
         after = (curves <= _LEVEL).argmax(0)
         found = after > 0
-        # These axes make a stretched exponential a straight line.
+        # log(−log curve) is interpolated linearly in log t, which is exact for a stretched exponential.
         around = curves[np.stack([after - 1, after])[:, found], np.flatnonzero(found)]
         early, late = np.log(-np.log(around.clip(1e-12, 1 - 1e-12)))
         position = after[found] - late / (late - early)
@@ -55,6 +56,18 @@ def decay_time(
         ends[pending] *= np.where(curves[0] <= _LEVEL, _SHIFT, 1 / _SHIFT)
         pending = pending[~found & np.isfinite(curves).all(0)]
     return result
+
+
+def interpolated_decay_time(curves: Curves, times: Curves) -> Lanes:
+    """An estimate from the samples alone, on the same axes, which are extrapolated beyond the ends. NumPy or JAX."""
+    xp, usable = namespace(curves), times > 0
+    first, last = xp.where(usable, times, np.inf).min(), times.max()
+    second = xp.where(times > first, times, last).min()
+    after = xp.maximum(xp.where(curves <= _LEVEL, times, last).min(0), second)[None]
+    before = xp.where(times < after, times, 0).max(0)[None]
+    early, late = (xp.where(times == time, curves, 0).max(0) for time in (before, after))
+    early, late = (xp.log(-xp.log(value.clip(1e-6, 1 - 1e-6))) for value in (early, late))
+    return after[0] * (before[0] / after[0]) ** (late / (late - early))
 
 
 def in_windows(

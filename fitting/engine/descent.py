@@ -36,6 +36,7 @@ class Descent:
         problems = Problems(points, voxel, np.broadcast_to(incumbent, len(has_start))[voxel])
         signal = pad_samples(voxels.signal, len(self.objective.likelihood.root_weights))
 
+        # A model with one minimum takes so few steps that compiling is most of its cost.
         is_light = not self.objective.model.many_minima and kernel.times.dtype == np.float64
         rows = _PROGRAMS["thorough" if kernel.is_costly else "fast" if is_light else "default"](
             self.objective,
@@ -52,14 +53,15 @@ class Descent:
         """The rules are written for Levenberg–Marquardt with a cheap kernel."""
         if self.objective.decay.kernel.is_costly:
             rule = dataclasses.replace(rule, patience=1, steps_between_refills=1, catch_up=2 * rule.catch_up)
-        effort, patience = optimizers.allowance(self.optimizer)
+        # An optimiser that needs n times the steps gains about 1/n as much in each, and less still at first.
+        slowness, patience = optimizers.allowance(self.optimizer)
         return StoppingRule(
-            max_steps=rule.max_steps * effort,
-            tol=rule.tol / effort,
-            patience=rule.patience if effort == 1 else patience,
-            catch_up=rule.catch_up / effort**2,
-            trusts_prediction=rule.trusts_prediction and effort == 1,
-            steps_between_refills=rule.steps_between_refills * effort,
+            max_steps=rule.max_steps * slowness,
+            tol=rule.tol / slowness,
+            patience=rule.patience if slowness == 1 else patience,
+            catch_up=rule.catch_up / slowness**2,
+            trusts_prediction=rule.trusts_prediction and slowness == 1,
+            steps_between_refills=rule.steps_between_refills * slowness,
         )
 
 

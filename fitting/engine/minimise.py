@@ -22,6 +22,7 @@ from ..optimizers import Optimizer
 from ..runtime.shapes import Table
 from .objective import Objective, Voxels
 
+# A step that is predicted to gain this many small steps' worth is always taken.
 _PROMISING = 6
 
 
@@ -33,7 +34,7 @@ class StoppingRule(eqx.Module):
         tol: A step is small if it changes the loss by less than this fraction.
         patience: It has converged after so many small steps in a row.
         catch_up: A step also counts as small if it makes up less than this fraction of the gap to the incumbent
-            loss, since the start then cannot win. Gaps count up to half the incumbent. This saves 7 to 12% of a fit.
+            loss, since the start then cannot win. Gaps count up to half the incumbent. This saves up to 15% of a fit.
         trusts_prediction: Whether to skip the last small step if the gradient predicts that it is small. This saves
             3 to 7% of a fit.
         steps_between_refills: How often the idle lanes take new problems.
@@ -48,7 +49,7 @@ class StoppingRule(eqx.Module):
 
 
 class Problems(eqx.Module):
-    """Each one's start, the number of its voxel, and the lowest loss that the voxel has reached from other starts."""
+    """Each one's start, the number of its voxel, and the incumbent: the voxel's lowest loss from other starts."""
 
     start: Points
     voxel: Lanes
@@ -107,6 +108,7 @@ def minimise(
     from ..optimizers.transformations import for_lanes  # optax is slow to import, and is needed only to compile
 
     transformation, dtype = for_lanes(optimizer), problems.rows.dtype
+    is_costly = objective.decay.kernel.is_costly
     # Below this the loss is the kernel's rounding error, and its changes mean nothing.
     rounding = len(objective.likelihood.root_weights) * (1e-12 if dtype == jnp.float32 else 1e-22)
 
@@ -133,7 +135,7 @@ def minimise(
         x, optimizer_state = propose(run, here, batch)
         predicted_decrease = jnp.abs(sum(here.gradient * (x - run.x)))
         # A step across a valley changes the loss little too, but the next one then promises much.
-        has_crossed = rule.trusts_prediction & (predicted_decrease > _PROMISING * small)
+        has_crossed = rule.trusts_prediction & (predicted_decrease > _PROMISING * small) & (not is_costly)
         small_steps = (run.small_steps + 1) * ((abs(here.loss - run.best_loss) <= small) & ~has_crossed)
         # After a step that failed, the next sets out from an earlier point, whose gradient this is not.
         next_is_small = is_better & (predicted_decrease < small)

@@ -3,16 +3,18 @@
 import abc
 import functools
 from collections.abc import Sequence
+from typing import Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..common.arrays import Curves, Jacobian, Lanes, Points
+from ..common.arrays import Curves, Jacobian, Lanes, Points, with_precision
 from ..kernels import Kernel
 from ..likelihoods import Likelihood
-from ..linear import Coefficients, Evaluation, LinearLimits
+from ..linear import Coefficients, Evaluation, LinearLimits, LinearPart
 from ..models import ModelClass
 from ..models.coordinates import Coordinates
 from ..planning.bounds import Bounds
@@ -78,7 +80,16 @@ class Objective(eqx.Module):
     """Half the weighted residual sum of squares, as a function of the optimiser's variables."""
 
     decay: Decay
+    linear_part: LinearPart
     likelihood: Likelihood
+
+    @classmethod
+    def of(cls, bounds: Bounds, kernel: Kernel, likelihood: Likelihood) -> Self:
+        """With the kernel's padding and precision, on the current device."""
+        linear_part = bounds.linear_part(bounds.t_max * kernel.times[:, 0].astype(float))
+        parts = bounds.coordinates, linear_part, likelihood.padded(len(kernel.times))
+        coordinates, *others = with_precision(parts, kernel.times.dtype)
+        return jax.device_put(cls(Decay(bounds.model, kernel, coordinates), *others))
 
     @property
     def model(self) -> ModelClass:
@@ -101,32 +112,35 @@ class Projected(Objective):
 
     def __call__(self, x: Points, voxels: Voxels) -> Evaluation:
         data = self.likelihood.weigh(voxels.signal)
-        return self.model.linear_part.project(*self.decay(x), data, voxels.linear_limits)
+        return self.linear_part.project(*self.decay(x), data, voxels.linear_limits)
 
 
 class Joint(Objective):
-    """For any likelihood. The variables are the model's coordinates, followed by the linear part's coefficients."""
+    """For any likelihood. The variables are the model's coordinates, followed by the linear part's coefficients.
+
+    With r = √w (mean(S) − data) and J for its Jacobian, the loss is rᵀr/2, the gradient Jᵀr and the curvature JᵀJ.
+    """
 
     def join(self, x: Points, coefficients: Coefficients) -> Points:
-        rows = [*x, *(coefficients[name] for name in self.model.linear_part.declared)]
+        rows = [*x, *(coefficients[name] for name in self.linear_part.declared)]
         return x.__array_namespace__().stack(rows)
 
     def split(self, variables: Points) -> tuple[Points, Coefficients]:
         size = self.model.dimensions()
-        return variables[:size], dict(zip(self.model.linear_part.declared, variables[size:], strict=True))
+        return variables[:size], dict(zip(self.linear_part.declared, variables[size:], strict=True))
 
     def box(self, voxels: Voxels) -> tuple[Points, Points]:
         lows, highs = ({name: ends[side] for name, ends in voxels.linear_limits.items()} for side in (0, 1))
         return self.join(voxels.lower, lows), self.join(voxels.upper, highs)
 
     def __call__(self, x: Points, voxels: Voxels) -> Evaluation:
-        (point, coefficients), linear = self.split(x), self.model.linear_part
+        (point, coefficients), linear = self.split(x), self.linear_part
         curve, curve_jacobian = self.decay(point)
         data = self.likelihood.weigh(voxels.signal)
         mean, derivative = self.likelihood.mean(linear.signal(coefficients, curve), voxels.sigma)
-        residual, gain = data.root_weights * mean - data.values, data.root_weights * derivative
+        residual, by_signal = data.root_weights * mean - data.values, data.root_weights * derivative
         by_coordinate, by_coefficient = linear.jacobian(coefficients, curve, curve_jacobian)
-        columns = stacked([gain * jnp.asarray(column) for column in (*by_coordinate, *by_coefficient.values())])
+        columns = stacked([by_signal * jnp.asarray(column) for column in (*by_coordinate, *by_coefficient.values())])
         gradient = total_of_product(columns, residual[None])
         curvature = total_of_product(columns[:, None], columns[None])
         return Evaluation(0.5 * total(residual * residual), *fusion_barrier((gradient, curvature)))

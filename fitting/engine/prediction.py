@@ -27,7 +27,7 @@ def decays_at(model: ModelClass, values: Parameters, times: np.ndarray) -> np.nd
     """At any times from 0 on, by the program that finds the 1/e time."""
     distinct, places = np.unique(times, return_inverse=True)
     voxels, later = len(next(iter(values.values()))), distinct > 0
-    rows = np.ones((len(distinct), voxels))
+    rows = np.ones((len(distinct), voxels), complex if model.uses_phase else float)
     if later.any():
         evaluate = _in_a_lane_each if rows.size <= _LANES else _window_by_window
         rows[later] = evaluate(model, values, voxels, distinct[later])

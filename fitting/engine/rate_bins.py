@@ -3,7 +3,7 @@
 Take a curve, less its mean, and project it onto the dictionary's first two principal components. Its angle in that
 plane turns steadily with its decay rate, and hardly with its ringing or its noise. So the curves are put into
 overlapping bins by that angle, and a voxel is scored against one bin. With a quarter of the tempered model's curves in
-each bin, this saves 15 to 35% of a fit.
+each bin, this saves 6 to 60% of a fit.
 """
 
 import math
@@ -25,8 +25,9 @@ class RateBins:
     The last few bins are not by angle. Between them they hold the whole dictionary.
     """
 
-    def __init__(self, centred_curves: Float[np.ndarray, "samples entries"], groups: int, share: float) -> None:
-        directions = centred_curves / (np.linalg.norm(centred_curves, axis=0) + 1e-12)
+    def __init__(self, curves: Float[np.ndarray, "samples entries"], groups: int, share: float) -> None:
+        centred = curves - curves.mean(0)
+        directions = centred / (np.linalg.norm(centred, axis=0) + 1e-12)
         _, components = np.linalg.eigh(directions @ directions.T)
         self._plane = components[:, [-1, -2]].T
         # The angle jumps on the side that no curve points to.

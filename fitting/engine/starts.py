@@ -1,9 +1,10 @@
 """Starts for the local descents: each voxel's best entries in a dictionary of the model's curves.
 
 The model divides its candidate points into groups, each likely to hold at most one minimum. A start is the best entry
-of a group.
+of a group. `Candidates` explains `always`, `best`, `within`, `reach` and `share`.
 """
 
+import dataclasses
 import functools
 import itertools
 
@@ -13,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..common.arrays import Curves, Lanes, namespace, take
+from ..common.arrays import Curves, Lanes, moduli, namespace, take, with_precision
 from ..dictionary import Dictionary
 from ..likelihoods import Gaussian
 from ..linear import LinearLimits, LinearPart
@@ -23,7 +24,7 @@ from ..planning.bounds import Bounds
 from ..planning.plan import Plan
 from ..runtime.compiled import compiled
 from ..runtime.fusion import index_in, least_with_index
-from ..runtime.shapes import Batch, pad_lanes, pad_samples
+from ..runtime.shapes import Batch, pad_lanes, pad_samples, padded_length
 from .descent import Starts
 from .objective import Decay, Voxels
 from .rate_bins import RateBins
@@ -41,7 +42,7 @@ class DictionarySearch:
 
     def __init__(self, plan: Plan, bounds: Bounds, candidates: Candidates, batch: Batch) -> None:
         model, positions = bounds.model, plan.axis.increasing
-        self.candidates, self.batch, self.linear_part = candidates, batch, model.linear_part
+        self.candidates, self.batch = candidates, batch
         self.groups, self.members, _ = candidates.groups.shape
         self.points = candidates.groups.clip(*bounds.corners).reshape(-1, model.dimensions()).T
 
@@ -49,22 +50,30 @@ class DictionarySearch:
         kept = np.arange(len(positions))
         if len(positions) > _MOST_SAMPLES:
             kept = np.unique((np.linspace(0, 1, _MOST_SAMPLES) ** 2 * (len(positions) - 1)).round().astype(int))
-        self.rows = (model.values_per_sample * kept[:, None] + np.arange(model.values_per_sample)).ravel()
-        curves, jacobian = Decay.exact(bounds, positions[kept]).evaluate(self.points, max(batch.block, 256))
+        self.kept, self.linear_part = kept, bounds.linear_part(positions[kept])
+        self.root_weights = plan.likelihood.root_weights[kept]
+        found = Decay.exact(bounds, positions[kept]).evaluate(self.points, max(batch.block, 256))
+        curves, jacobian = jax.tree.map(lambda rows: rows[: len(kept)], found)
         require_finite(model, bounds.coordinates, self.points, curves)
 
-        self.likelihood = Gaussian(plan.likelihood.root_weights[self.rows]).padded(len(curves))
-        steps = None
+        steps = []
         if candidates.reach is not None:
             reach = np.broadcast_to(candidates.reach, candidates.groups.shape).reshape(-1, model.dimensions()).T
-            steps = [column * distance for column, distance in zip(jacobian, reach, strict=True)]
-        dictionary = self.linear_part.dictionary(curves, self.likelihood.root_weights, steps)
-        self.bins = RateBins(dictionary.curves[: len(self.rows)], self.groups, candidates.share)
-        self.dictionary, self.likelihood = jax.tree.map(np.float32, (dictionary, self.likelihood))
+            steps = [column * distance for column, distance in zip(jacobian, reach, strict=True) if distance.any()]
+        dictionary, _ = self.linear_part.dictionary(curves, self.root_weights, steps)
+        rows, weights = len(dictionary.curves), np.resize(self.root_weights, (len(dictionary.curves), 1))
+        padding = (0, padded_length(rows) - rows), (0, 0)
+        first_tangent = {
+            "tangents": np.pad(dictionary.tangents[:1], ((0, 0), *padding)),
+            "extents": dictionary.extents[:1],
+        }
+        dictionary = dataclasses.replace(dictionary, curves=np.pad(dictionary.curves, padding), **first_tangent)
+        self.dictionary, self.likelihood = with_precision((dictionary, Gaussian(np.pad(weights, padding))), np.float32)
+        self.bins = RateBins(moduli(curves), self.groups, candidates.share)
         self._bin = functools.cache(self._entries_of_bin)
 
     def starts(self, voxels: Voxels, incumbent_error: Lanes = np.inf, use_tangents: bool = True) -> Starts:
-        """A start whose error is far above the others', or above `incumbent_error`, is left out as NaN. That saves 3
+        """A start whose error is far above the others', or above `incumbent_error`, is left out as NaN. That saves up
         to 10% of a fit."""
         errors, entries = self._best_of_each_group(voxels, use_tangents)
         starts, chosen_errors = self._choose(errors, entries)
@@ -78,18 +87,19 @@ class DictionarySearch:
         signal, limits = jax.tree.map(jnp.float32, (self._thinned(voxels), voxels.linear_limits))
         arguments = self.dictionary, self.likelihood, signal, limits, signal.shape[1]
         errors = _best_entries.traceable(
-            *arguments, linear_part=self.linear_part, groups=self.groups, lanes=1, has_gaps=False
+            *arguments, linear_part=type(self.linear_part), groups=self.groups, lanes=1, has_gaps=False
         )
         return self._choose(errors, self.members * np.arange(self.groups)[None] + index_in(errors, self.members))[0]
 
     def _thinned(self, voxels: Voxels) -> Curves:
-        return pad_samples(voxels.signal[self.rows], len(self.dictionary.curves))
+        rows = self.linear_part.dictionary_rows(voxels.signal[self.kept], self.root_weights)
+        return pad_samples(rows, len(self.dictionary.curves))
 
     def _best_of_each_group(
         self, voxels: Voxels, use_tangents: bool
     ) -> tuple[Errors, Int[np.ndarray, "voxels groups"]]:
         signal = self._thinned(voxels)
-        measured = signal[: len(self.rows)]
+        measured = moduli(voxels.signal[self.kept])
         is_gapped = np.isnan(measured).any(0)
         errors = np.full((len(is_gapped), self.groups), np.inf, np.float32)
         entries = np.zeros(errors.shape, np.int32)
@@ -107,18 +117,19 @@ class DictionarySearch:
     def _entries_of_bin(self, number: int, use_tangents: bool) -> tuple[Int[np.ndarray, "groups members"], Dictionary]:
         members = self.members * np.arange(self.groups)[:, None] + self.bins.members[number]
         dictionary = take(self.dictionary, members.ravel())
-        if dictionary.tangent_limits is not None and not use_tangents:
-            dictionary.tangent_limits[:] = 0
+        dictionary.extents[:] *= use_tangents
         return members, jax.device_put(dictionary)
 
     def _score(self, dictionary: Dictionary, signal: Curves, limits: LinearLimits, has_gaps: bool) -> Errors:
-        # As many voxels at a time as keep the scores in cache.
+        # As many voxels at a time as keep the scores in cache: all the lanes for under 512 entries.
         lanes = min(self.batch.lanes, max(4, self.batch.lanes * 512 // 2 ** dictionary.means.size.bit_length()))
         program = functools.partial(
-            _best_entries, linear_part=self.linear_part, groups=self.groups, lanes=lanes, has_gaps=has_gaps
+            _best_entries, linear_part=type(self.linear_part), groups=self.groups, lanes=lanes, has_gaps=has_gaps
         )
         size, count = self.batch.block, signal.shape[1]
-        padded = jax.tree.map(lambda array: pad_lanes(array, -(-count // size) * size, np.float32), (signal, limits))
+        padded = jax.tree.map(
+            lambda array: pad_lanes(array.astype(np.float32), -(-count // size) * size), (signal, limits)
+        )
         errors = []
         for start in range(0, count, size):
             block, block_limits = take(padded, slice(start, start + size))
@@ -142,7 +153,7 @@ def _best_entries(
     limits: LinearLimits,
     count: int,
     *,
-    linear_part: LinearPart,
+    linear_part: type[LinearPart],
     groups: int,
     lanes: int,
     has_gaps: bool,
@@ -151,7 +162,7 @@ def _best_entries(
 
     def score(step: Array, errors: Array) -> Array:
         block = jax.tree.map(lambda array: lax.dynamic_slice_in_dim(array, step * lanes, lanes, -1), (signal, limits))
-        found = linear_part.match(dictionary, likelihood.weigh(block[0]), block[1], has_gaps) + _LEAST_ERROR
+        found = linear_part().match(dictionary, likelihood.weigh(block[0]), block[1], has_gaps) + _LEAST_ERROR
         return lax.dynamic_update_slice_in_dim(errors, least_with_index(found, groups), step * lanes, 0)
 
     return lax.fori_loop(0, -(-count // lanes), score, jnp.zeros((signal.shape[1], groups), jnp.float32))

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..common.arrays import Lanes
-from ..linear import Scale
+from ..common.arrays import Lanes, real_rows
+from ..linear import LinearPart, Scale
 from ..models.coordinates import Parameters
 from ..planning.bounds import Bounds
 from ..planning.maps import bit_mask_type
@@ -27,7 +27,13 @@ def parameters(optimum: Optimum, bounds: Bounds, scale: Scale) -> Parameters:
 
 
 def uncertainty(
-    optimum: Optimum, voxels: Voxels, bounds: Bounds, peak: Lanes, variance: Lanes, limited: Sequence[str]
+    optimum: Optimum,
+    voxels: Voxels,
+    bounds: Bounds,
+    linear: LinearPart,
+    peak: Lanes,
+    variance: Lanes,
+    limited: Sequence[str],
 ) -> Parameters:
     """`<parameter>_sd`, and the bit masks `at_bound` and `unidentified`, whose parameters have no deviation.
 
@@ -39,13 +45,14 @@ def uncertainty(
         optimum: The fit.
         voxels: Its data and limits.
         bounds: The model and its coordinates.
+        linear: Its linear part, at the samples.
         peak: What the data were divided by.
         variance: That of the scaled residuals.
         limited: The offsets whose upper limit came from the data.
     """
-    model, linear = bounds.model, bounds.model.linear_part
+    model = bounds.model
     by_coordinate, by_coefficient = linear.jacobian(optimum.coefficients, optimum.curve, optimum.jacobian)
-    columns = [optimum.gain * column for column in (*by_coordinate, *by_coefficient.values())]
+    columns = [real_rows(optimum.by_signal * column) for column in (*by_coordinate, *by_coefficient.values())]
     names = [*model.nonlinear_parameters(), *by_coefficient]
     values = np.vstack([optimum.x, *(optimum.coefficients[name] for name in by_coefficient)])
     lower = np.vstack([voxels.lower, *(voxels.linear_limits[name][0] for name in by_coefficient)])

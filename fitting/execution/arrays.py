@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..axes import EchoTimes
+from ..common.arrays import moduli
 from ..common.errors import FitWarning, InputError
 from ..common.keywords import filled_from, takes_fields_of
 from ..models import ModelClass
@@ -31,7 +32,7 @@ def fit(
     """Fit every voxel. The results are float64, whatever JAX's setting.
 
     Args:
-        signals: magnitudes of shape (..., echoes). Of complex values, the modulus is fitted.
+        signals: magnitudes of shape (..., echoes). Of complex values, the modulus is fitted, unless `use_phase`.
         te: echo times, in seconds.
         models: names from `MODELS`, models made with `model`, or "FILE.py:NAME". By default, those of "mono",
             "fractional" and "tempered" that have enough echoes.
@@ -51,6 +52,8 @@ def fit(
         prior: "image" learns one from these voxels. "flat" is uniform within the bounds, in the logarithm for times.
         noise_level: for a posterior, the standard deviation of normal noise: one number, or one for each voxel. By
             default it is estimated from all the voxels together.
+        use_phase: fit complex `signals` as A0 e^(iφ) e^(2πi f t) · decay, with no C. Every model gains the parameters
+            "frequency" (f, in Hz) and "phase" (φ, in radians), and ω gains a sign.
         device: "auto", "cpu", "gpu", or a list of JAX devices.
         workers: threads; by default, one for each core that the process may use.
         scheduler: the address of a Dask scheduler, to use its workers instead.
@@ -64,13 +67,15 @@ def fit(
     data = np.asarray(signals)
     if data.dtype.kind not in "iufc":
         raise InputError(f"signals must be numbers; got {data.dtype}")
+    if plan.choices.use_phase and not np.iscomplexobj(data):
+        raise InputError("use_phase needs complex signals, such as magnitude * np.exp(1j * phase); these are real")
     require_sample_axis(data.shape, plan)
     if np.shape(options.get("noise_level", 1)) not in ((), data.shape[:-1]):
         raise InputError(f"noise_level must be one number, or have the voxels' shape {data.shape[:-1]}")
     for note in (*plan.axis.doubts(), *plan.notes):
         warnings.warn(note, FitWarning, stacklevel=2)
 
-    rows = (abs(data) if np.iscomplexobj(data) else data).reshape(-1, len(plan.axis))
+    rows = (data if plan.choices.use_phase else moduli(data)).reshape(-1, len(plan.axis))
     plan = plan.for_signals(rows)
     if plan.ceilings and plan.choices.clipped_at == "auto":
         message = f"samples at {min(plan.ceilings):g} look clipped, and are left out; clipped_at=None would fit them"

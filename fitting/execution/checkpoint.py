@@ -74,6 +74,8 @@ class Checkpoint:
 
 
 def _is_largest_below_zero(signals: np.ndarray) -> bool:
+    if np.iscomplexobj(signals):
+        return False
     most = signals.max(1)
     return bool(((most > 0) & (-signals.min(1) > most)).any())
 

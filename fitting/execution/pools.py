@@ -46,7 +46,7 @@ def fitter_for(plan: Plan, device: jax.Device) -> ChunkFitter:
 
 
 def _warm_ups_due(plan: Plan, device: jax.Device) -> int:
-    """None if this process has had them."""
+    """How many there are, or 0 if this process has had them."""
     fitter = fitter_for(plan, device)
     if fitter in _warmed_up:
         return 0

@@ -26,13 +26,16 @@ class Likelihood(eqx.Module):
     """A fit minimises  Σ w (mean(S) − data)²,  where S is the noise-free signal and w is a sample's weight.
 
     Data that are NaN do not count. That is how clipped, left-out and padding samples are marked. Every method works
-    on NumPy arrays and inside compiled programs.
+    on NumPy arrays and inside compiled programs. Signals, data and `sigma` arrive divided by their voxel's peak. A
+    subclass that has a field with an entry for each sample must extend `padded`.
     """
 
     root_weights: Float[Any, "samples 1"]
 
     # Whether mean(S) is S. Only then can the linear part be solved in closed form at each step.
     is_unbiased: ClassVar[bool] = False
+    # How many real numbers a sample is.
+    values_per_sample: ClassVar[int] = 1
 
     @abc.abstractmethod
     def mean(self, signal: Curves, sigma: Lanes) -> tuple[Curves, Curves | float]:
@@ -41,6 +44,13 @@ class Likelihood(eqx.Module):
     @abc.abstractmethod
     def without_bias(self, data: Curves, sigma: Lanes) -> Curves:
         """Roughly the signal whose mean is `data`. The search for starts works on this."""
+
+    def log_density(self, data: Curves, signal: Curves, sigma: Lanes) -> Curves:
+        """Each sample's log-likelihood, less what does not depend on the signal. Only the posterior needs it. By
+        default the data are normal about their mean, so it is −w (mean(S) − data)² / 2σ²."""
+        weighted = self.weigh(data)
+        residual = weighted.root_weights * self.mean(signal, sigma)[0] - weighted.values
+        return residual**2 * (-0.5 / sigma**2)[None]
 
     def weigh(self, data: Curves) -> WeightedSignal:
         xp = namespace(data)

@@ -2,8 +2,8 @@
 
 import equinox as eqx
 
-from ..common.arrays import Curves, Lanes
-from ..noise.magnitude import expected_magnitude, without_floor
+from ..common.arrays import Curves, Lanes, namespace
+from ..noise.magnitude import expected_magnitude, log_likelihood, without_floor
 from .base import Likelihood
 
 
@@ -20,3 +20,7 @@ class Rician(Likelihood):
 
     def without_bias(self, data: Curves, sigma: Lanes) -> Curves:
         return without_floor(data, sigma[None], self.channels)
+
+    def log_density(self, data: Curves, signal: Curves, sigma: Lanes) -> Curves:
+        xp = namespace(data)
+        return xp.where(xp.isnan(data), 0, log_likelihood(data, signal, sigma[None], self.channels))

@@ -13,13 +13,14 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from ..common.arrays import Curves, Jacobian, Lanes, clamp
 from ..common.parameter import NOT_NEGATIVE, Parameter
 from ..dictionary import Dictionary, Scores, products
 from ..likelihoods import WeightedSignal
 from ..runtime.fusion import fusion_barrier, stacked, total, total_of_product
-from .base import Coefficients, Evaluation, LinearLimits, LinearPart, Scale
+from .base import Coefficients, Evaluation, LinearLimits, LinearPart, Scale, draw_between
 
 _TINY = 1e-30
 
@@ -71,7 +72,13 @@ def squared_error(coefficients: Coefficients, curve: CurveMoments, data: DataMom
     return data.variation - explained + data.weight * (amplitude * curve.mean + offset - data.mean) ** 2
 
 
-def dictionary_moments(
+def _moments(curve: Curves, data: WeightedSignal) -> tuple[CurveMoments, DataMoments]:
+    curve, moments = data.root_weights * curve, DataMoments.of(data)
+    curve_sum, square, product = (total(curve * other) for other in (data.root_weights, curve, data.values))
+    return CurveMoments.from_sums(curve_sum, square, product, moments), moments
+
+
+def _dictionary_moments(
     dictionary: Dictionary, data: WeightedSignal, has_gaps: bool
 ) -> tuple[CurveMoments, DataMoments, Curves]:
     """The moments with voxels as rows and entries as columns, and the centred data."""
@@ -80,6 +87,7 @@ def dictionary_moments(
     moments = jax.tree.map(lambda lanes: lanes[:, None], fusion_barrier(moments))
     mean, variation = dictionary.means, dictionary.squared_norms
     if has_gaps:
+        # The curves were centred over all the samples, so over those that count their means have shifted.
         shift = products(data.root_weights, dictionary.curves) / moments.weight
         square = products(jnp.sign(data.root_weights), dictionary.curves**2)
         mean, variation = mean + shift, (square - moments.weight * shift**2).clip(0) + 1e-6 * variation
@@ -97,7 +105,7 @@ class AmplitudeAndOffset(LinearPart):
     }
     offsets: ClassVar[tuple[str, ...]] = ("C",)
 
-    def default_limits(self, scale: Scale, faintest: float) -> LinearLimits:
+    def default_limits(self, scale: Scale, faintest: float, positions: tuple[float, ...]) -> LinearLimits:
         zero, most = 0 * scale.peak, self.declared["A0"].high
         return {"A0": (zero, most * scale.peak / faintest), "C": (zero, scale.offset_limit)}
 
@@ -110,12 +118,11 @@ class AmplitudeAndOffset(LinearPart):
         return [coefficients["A0"][None] * column for column in curve_jacobian], {"A0": curve, "C": 1.0}
 
     def solve(self, curve: Curves, data: WeightedSignal, limits: LinearLimits) -> Coefficients:
-        curve, moments = data.root_weights * curve, DataMoments.of(data)
-        curve_sum, square, product = (total(curve * other) for other in (data.root_weights, curve, data.values))
-        return best_coefficients(CurveMoments.from_sums(curve_sum, square, product, moments), moments, limits)
+        return best_coefficients(*_moments(curve, data), limits)
 
     def project(self, curve: Curves, jacobian: Jacobian, data: WeightedSignal, limits: LinearLimits) -> Evaluation:
-        """The curvature leaves out whatever a free A0 or C would absorb (Kaufman, 1975)."""
+        """With r for the residual and J for the curve's Jacobian, the gradient is A0 Jᵀr and the curvature is
+        A0² Jᵀ(1 − P)J, where P projects onto what a free A0 and C would absorb (Kaufman, 1975)."""
         columns = stacked([data.root_weights * column for column in (curve, *jacobian)])
         curve, moments = columns[0], DataMoments.of(data)
         sums = total_of_product(columns, data.root_weights[None])
@@ -133,8 +140,31 @@ class AmplitudeAndOffset(LinearPart):
         return Evaluation(0.5 * total(residual * residual), *fusion_barrier((gradient, curvature)))
 
     def match(self, dictionary: Dictionary, data: WeightedSignal, limits: LinearLimits, has_gaps: bool) -> Scores:
-        curves, moments, centred = dictionary_moments(dictionary, data, has_gaps)
+        curves, moments, centred = _dictionary_moments(dictionary, data, has_gaps)
         best = best_coefficients(curves, moments, jax.tree.map(lambda lanes: lanes[:, None], limits))
         # The tangents are orthogonal to the curves only over all the samples.
-        gain = 0.0 if has_gaps else dictionary.tangent_gain(centred, best["A0"])
-        return squared_error(best, curves, moments) - gain
+        decrease = 0.0 if has_gaps else dictionary.tangent_decrease(centred, best["A0"])
+        return squared_error(best, curves, moments) - decrease
+
+    def draw(
+        self, curve: Curves, data: WeightedSignal, limits: LinearLimits, precision: Lanes, uniforms: Array
+    ) -> tuple[Coefficients, Lanes]:
+        """C is drawn first, with A0 following it as far as its limits allow, and then A0 for that C."""
+        curve_moments, moments = fusion_barrier(_moments(curve, data))
+        best = fusion_barrier(best_coefficients(curve_moments, moments, limits))
+        mean, variation, covariation = curve_moments.mean, curve_moments.variation, curve_moments.covariation
+
+        offset_slope = precision * moments.weight * (best["A0"] * mean + best["C"] - moments.mean)
+        amplitude_slope = precision * (best["A0"] * variation - covariation) + mean * offset_slope
+        # What the curve's shape and the limits say of A0, and what its mean would add if C were known.
+        by_shape = precision * variation + 12 / ((limits["A0"][1] - limits["A0"][0]) ** 2 + 1e-12) + amplitude_slope**2
+        by_mean = precision * moments.weight * mean**2
+        offset_curvature = precision * moments.weight * by_shape / (by_shape + by_mean)
+        offset, offset_density = draw_between(best["C"], offset_curvature, offset_slope, limits["C"], uniforms[1])
+
+        unbounded, curvature = amplitude_for(offset, curve_moments, moments), precision * variation + by_mean
+        centre = clamp(unbounded, *limits["A0"])
+        amplitude, density = draw_between(
+            centre, curvature, curvature * (unbounded - centre), limits["A0"], uniforms[0]
+        )
+        return fusion_barrier({"A0": amplitude, "C": offset}), -jnp.log(offset_density * density)

@@ -2,17 +2,19 @@
 
 import abc
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..common.arrays import Curves, Jacobian, Lanes
+from ..common.arrays import Curves, Jacobian, Lanes, clamp, namespace, real_rows
 from ..common.parameter import Parameter
 from ..dictionary import Dictionary, Scores
 from ..likelihoods import WeightedSignal
+
+# A logistic law of this scale is closest to the standard normal one.
+_LOGISTIC_SCALE = 0.58
 
 # By the parameters' names.
 Coefficients = dict[str, Lanes]
@@ -34,11 +36,11 @@ class Evaluation(eqx.Module):
     curvature: Float[Array, "coordinates coordinates lanes"]
 
 
-@dataclass(frozen=True)
-class LinearPart(abc.ABC):
+class LinearPart(eqx.Module):
     """Turns a model's curve into a signal, with coefficients whose best values have a closed form.
 
     The optimiser then sees only the nonlinear parameters, which is variable projection (Golub and Pereyra, 1973).
+    The first coefficient is the amplitude, to which the signal is proportional but for any offset.
     """
 
     # Parameters whose unit is "arbitrary" scale with the data.
@@ -46,8 +48,12 @@ class LinearPart(abc.ABC):
     # Those that stand for a noise floor. They are the first to be fixed at 0 when there are too few samples.
     offsets: ClassVar[tuple[str, ...]] = ()
 
+    def at(self, positions: Float[Any, " samples"], limits: Mapping[str, tuple[Any, Any]] | None = None) -> Self:
+        """The same, ready for curves at these positions. A fit also gives the `limits` of its coefficients."""
+        return self
+
     @abc.abstractmethod
-    def default_limits(self, scale: Scale, faintest: float) -> LinearLimits:
+    def default_limits(self, scale: Scale, faintest: float, positions: tuple[float, ...]) -> LinearLimits:
         """In the data's unit. The model's curves reach an absolute value of at least `faintest`."""
 
     @abc.abstractmethod
@@ -73,29 +79,80 @@ class LinearPart(abc.ABC):
         """The squared error of each voxel with each entry, at the best coefficients. Unless the data `has_gaps`,
         every sample counts in every voxel."""
 
-    def dictionary(self, curves: Curves, root_weights: Curves, steps: Jacobian | None = None) -> Dictionary:
-        """From NumPy arrays. `steps` are how each curve changes, along each coordinate, half way to its neighbour."""
-        weights = root_weights**2 / np.sum(root_weights**2)
-        means = (weights * curves).sum(0, keepdims=True) * bool(self.offsets)
-        centred = root_weights * (curves - means)
-        squared_norms = (centred**2).sum(0, keepdims=True) + 1e-24
-        if steps is None:
-            return Dictionary(centred, means, squared_norms)
+    @abc.abstractmethod
+    def draw(
+        self,
+        curve: Curves,
+        data: WeightedSignal,
+        limits: LinearLimits,
+        precision: Lanes,
+        uniforms: Float[Array, "coefficients lanes"],
+    ) -> tuple[Coefficients, Lanes]:
+        """Coefficients from close to their posterior for this curve, under normal noise whose 1/σ² is `precision`. With
+        them comes the logarithm of their prior density, which is uniform within the limits, over that of the draw."""
 
-        changes: Any = root_weights * np.array(steps)
-        ones = dict.fromkeys(self.declared, np.ones(curves.shape[1]))
-        # Gram–Schmidt takes out of the changes whatever the coefficients could do instead.
-        directions: list[Curves] = []
-        for column in self.jacobian(ones, curves, [])[1].values():
-            direction = np.broadcast_to(root_weights * column, curves.shape)
-            direction = direction - sum(other * (other * direction).sum(0) for other in directions)
-            directions.append(direction / (np.linalg.norm(direction, axis=0) + 1e-12))
-            changes -= directions[-1] * (changes * directions[-1]).sum(1, keepdims=True)
-        _, mixtures = np.linalg.eigh(np.einsum("asp,bsp->pab", changes, changes))
-        largest = np.einsum("asp,pa->sp", changes, mixtures[..., -1])
-        sizes = np.linalg.norm(largest, axis=0, keepdims=True)
-        return Dictionary(centred, means, squared_norms, largest / sizes.clip(1e-300), sizes)
+    def standard_form(self, curves: Curves, root_weights: Curves) -> Coefficients:
+        """The coefficients with which a dictionary holds these curves, and with which signals are compared with it."""
+        ones = np.ones(curves.shape[1])
+        return {name: ones * (place == 0) for place, name in enumerate(self.declared)}
+
+    def dictionary_rows(self, signals: Curves, root_weights: Curves) -> Curves:
+        """NumPy signals as a dictionary takes them."""
+        return signals
+
+    def dictionary(
+        self, curves: Curves, root_weights: Curves, steps: Jacobian, fits_offsets: bool = True
+    ) -> tuple[Dictionary, Float[np.ndarray, "coordinates directions entries"]]:
+        """From NumPy arrays. `steps` are how each curve changes across its neighbourhood, along each of some axes.
+
+        The tangents are the left singular vectors of the steps, once whatever the coefficients could do has been taken
+        out of them. The right singular vectors, which mix the axes into each tangent, are returned too.
+        """
+        standard = self.standard_form(curves, root_weights)
+        steps, by_coefficient = self.jacobian(standard, curves, steps)
+        rows = real_rows(root_weights * self.signal(standard, curves))
+        means = np.zeros((1, rows.shape[1]))
+        if self.offsets and fits_offsets:
+            means = (root_weights * rows).sum(0, keepdims=True) / np.sum(root_weights**2)
+            rows = rows - root_weights * means
+
+        changes = np.reshape([real_rows(root_weights * step) for step in steps], (-1, *rows.shape))
+        found: list[Curves] = []
+        for name, column in by_coefficient.items():  # Gram–Schmidt
+            if len(changes) and (fits_offsets or name not in self.offsets):
+                direction = np.broadcast_to(real_rows(root_weights * column), rows.shape)
+                direction = direction - sum(other * (other * direction).sum(0) for other in found)
+                found.append(direction / (np.linalg.norm(direction, axis=0) + 1e-12))
+                changes -= found[-1] * np.einsum("are,re->ae", changes, found[-1])[:, None]
+        mixtures = np.linalg.eigh(np.einsum("are,bre->eab", changes, changes))[1][..., ::-1].transpose(1, 2, 0)
+        tangents = np.einsum("are,ade->dre", changes, np.ascontiguousarray(mixtures))
+        extents = np.sqrt(np.einsum("dre,dre->de", tangents, tangents))
+        squared_norms = (rows**2).sum(0, keepdims=True) + 1e-24
+        return Dictionary(rows, means, squared_norms, tangents / (extents[:, None] + 1e-12), extents), mixtures
+
+    def periods(self) -> dict[str, float]:
+        """Of the coefficients that wrap round."""
+        return {}
 
     def units(self, peak: Lanes) -> dict[str, Lanes | float]:
         """What each coefficient is multiplied by, to go from signals with a peak of 1 to the data."""
         return {name: peak if parameter.unit == "arbitrary" else 1.0 for name, parameter in self.declared.items()}
+
+
+def draw_between(
+    centre: Lanes, curvature: Lanes, slope: Lanes, limits: tuple[Lanes, Lanes], uniform: Lanes
+) -> tuple[Lanes, Lanes]:
+    """A draw for a log-likelihood that has this curvature and slope at its best allowed value, `centre`.
+
+    It comes from a logistic law that is cut at the limits, and is close to the normal law but has heavier tails. With it
+    comes its density over that of the uniform law between the limits.
+    """
+    xp, (low, high) = namespace(centre), limits
+    scale = 1 / (xp.sqrt(curvature) / _LOGISTIC_SCALE + 0.8 * abs(slope) + 1e-6)
+    # A range that is narrow beside the scale is stretched, which keeps the differences below from vanishing.
+    scale = xp.minimum(scale, 10 * (high - low) + 1e-30)
+    start, end = xp.minimum((low - centre) / scale, 0), xp.maximum((high - centre) / scale, 0.1 * (high <= low))
+    first, last = xp.tanh(start / 2), xp.tanh(end / 2)
+    drawn = clamp(first + uniform * (last - first), -0.999999, 0.999999)
+    value = centre + scale * xp.log((1 + drawn) / (1 - drawn))
+    return clamp(value, low, high), (1 - drawn**2) / 2 * (end - start) / (last - first)

@@ -72,7 +72,8 @@ def offset_limit(signal: Curves, te: Float[Array | np.ndarray, " samples"]) -> L
     tail = total(chances * tails)
     levelled = _fade_in(jnp.exp(log_depth - doubt), *_LEVELLED_DEPTH) * _fade_in(1 - tail, *_LEVELLED_FALL)
 
-    # The change in a plain exponential's log T2 for each unit of offset that it has to absorb.
+    # An offset C changes a plain exponential's log T2 by C · Σj / Σj², where j is the signal's derivative by log T2,
+    # less its projection onto the curve. `first` to `third` are the sums of t·c, t·c² and t²·c² that this needs.
     first, second = summed(curves * elapsed[None], weight), summed(curves**2 * elapsed[None], weight)
     third = summed(curves**2 * elapsed[None] ** 2, weight)
     stiffness = plain_amplitude * depths * (third - second**2 / square).clip(0)
@@ -82,7 +83,7 @@ def offset_limit(signal: Curves, te: Float[Array | np.ndarray, " samples"]) -> L
 
 
 def _likelihoods(errors: Float[Array, "depths voxels"], samples: Array) -> Float[Array, "depths voxels"]:
-    """Normalised over the depths, with the noise level unknown."""
+    """Normalised over the depths. With the noise level unknown, each is its squared error to the power −(n − 3)/2."""
     spare = (samples - 3).clip(1)
     return jax.nn.softmax(-spare / 2 * jnp.log(errors.clip(0) + spare * _LEAST_NOISE**2), axis=0)
 

@@ -16,10 +16,10 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxtemper.checks import concrete
 
 from ..common.arrays import Curves, Jacobian, Lanes
-from ..common.errors import require_choice
+from ..common.errors import InputError, require_choice
 from ..common.parameter import Parameter
 from ..kernels import SOLVERS, Kernel
-from ..linear import AmplitudeAndOffset, LinearPart
+from ..linear import AmplitudeAndOffset, ComplexAmplitude, LinearPart
 from .coordinates import Coordinates, DeclaredCoordinates
 from .starts import Candidates, throughout_the_box
 
@@ -30,14 +30,15 @@ class SignalModel(eqx.Module):
     """S(t) = A0 · decay(t) + C, with t in seconds.
 
     A subclass is a model, and an instance is that model with values: scalars, or arrays of one shape. Its fields are
-    A0, the nonlinear parameters, and C.
+    A0, the nonlinear parameters, and C. `with_phase` gives the form that is fitted to complex data.
     """
 
     name: ClassVar[str]
     declared: ClassVar[Mapping[str, Parameter]]
     linear_part: ClassVar[LinearPart] = AmplitudeAndOffset()
-    # A complex curve has two, its real and its imaginary part, in neighbouring rows.
-    values_per_sample: ClassVar[int] = 1
+    # Whether this is the form `with_phase`, and the declarations that differ there.
+    uses_phase: ClassVar[bool] = False
+    declared_with_phase: ClassVar[Mapping[str, Parameter]] = {}
     # Values that are not fitted, but that `fix` may change.
     constants: ClassVar[Mapping[str, Any]] = {}
 
@@ -80,8 +81,9 @@ class SignalModel(eqx.Module):
         values = jnp.broadcast_arrays(*(jnp.asarray(value)[..., None] * 1.0 for value in self.as_tuple()))
         times = jnp.asarray(te).reshape((1,) * (values[0].ndim - 1) + (-1,)) * 1.0
         model = settled(*values)
-        coefficients = {name: getattr(model, name) for name in self.linear_part.declared}
-        return self.linear_part.signal(coefficients, model.decay(times, solver)[None])[0]
+        coefficients = {name: getattr(model, name)[..., 0] for name in self.linear_part.declared}
+        signal = self.linear_part.at(times).signal(coefficients, jnp.moveaxis(model.decay(times, solver), -1, 0))
+        return jnp.moveaxis(signal, 0, -1)
 
     def as_tuple(self) -> tuple[Any, ...]:
         """The values, in the order of `parameters`."""
@@ -123,6 +125,14 @@ class SignalModel(eqx.Module):
             is_count = isinstance(cls.constants[name], int) and float(value).is_integer()
             changed[name] = int(value) if is_count else np.asarray(value).item()
         return cls if changed == cls.constants else variant(cls, tuple(changed.items()), cls.fingerprint)
+
+    @classmethod
+    def with_phase(cls) -> ModelClass:
+        """The same model for complex signals: S(t) = A0 e^(iφ) e^(2πi f t) · decay(t). The decay keeps its phase, and
+        the fields `frequency` (f, in Hz) and `phase` (φ, in radians) take the place of C."""
+        for name in cls.declared.keys() & ComplexAmplitude.declared:
+            raise InputError(f"with the phase, the fit adds {name} itself; rename that parameter of {cls.name}")
+        return _variant(vars(cls).get("_original", cls), tuple(cls.constants.items()), cls.fingerprint, False, True)
 
     @classmethod
     def for_echoes(cls, te: np.ndarray) -> ModelClass:
@@ -172,24 +182,35 @@ def variant(
 
     `float64` keeps the model from ever being evaluated in float32.
     """
-    return _variant(vars(model).get("_original", model), constants, fingerprint, float64)
+    return _variant(vars(model).get("_original", model), constants, fingerprint, float64, model.uses_phase)
 
 
 @functools.cache
 def _variant(
-    original: ModelClass, constants: tuple[tuple[str, Any], ...], fingerprint: str, float64: bool
+    original: ModelClass, constants: tuple[tuple[str, Any], ...], fingerprint: str, float64: bool, uses_phase: bool
 ) -> ModelClass:
-    attributes = {
+    attributes: dict[str, Any] = {
         "constants": dict(constants),
         "fingerprint": fingerprint,
-        "recipe": (_variant, (original, constants, fingerprint, float64)),
+        "recipe": (_variant, (original, constants, fingerprint, float64, uses_phase)),
         "solvers": SignalModel.solvers if float64 else original.solvers,
         "_original": original,
         "__doc__": original.__doc__,
         "__module__": original.__module__,
     }
-    # Stored programs are found by the class's name, so the constants belong in it.
-    settings = ", ".join(f"{name}={value!r}" for name, value in constants)
+    if uses_phase:
+        attributes |= {
+            # A field that is declared again as a class variable is a field no longer.
+            "__annotations__": {"C": ClassVar[float], "frequency": Any, "phase": Any},
+            "frequency": 0.0,
+            "phase": 0.0,
+            "uses_phase": True,
+            "linear_part": ComplexAmplitude(),
+            "declared": {**original.declared, **original.declared_with_phase},
+            "equation": original.equation if original.has_user_code else original.equation.replace("|", ""),
+        }
+    # Stored programs are found by the class's name, so these belong in it.
+    settings = ", ".join([f"{name}={value!r}" for name, value in constants] + ["with phase"] * uses_phase)
     name = f"{original.__name__}[{settings}]" if settings else original.__name__
     return types.new_class(name, (original,), exec_body=lambda namespace: namespace.update(attributes))
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..common.arrays import Curves, Jacobian, Lanes
+from ..common.arrays import Curves, Jacobian, Lanes, with_precision
 from ..common.errors import InputError
 from ..common.parameter import Parameter
 from ..kernels import SOLVERS, ClosedForm, Kernel
@@ -54,7 +54,7 @@ class FormulaModel(SignalModel):
     def tuned_decay(cls, kernel: Any, coordinates: Any, x: tuple[Lanes, ...]) -> tuple[Curves, Jacobian]:
         def one_voxel(t_max: Array, point: tuple[Array, ...]) -> Array:
             times = jnp.asarray(kernel.times[:, 0]) * t_max
-            return cls.of_one_voxel(times, coordinates.decode(point)).astype(times.dtype)
+            return with_precision(cls.of_one_voxel(times, coordinates.decode(point)), times.dtype)
 
         def all_voxels(*point: Lanes) -> Curves:
             t_max_axis = 0 if jnp.ndim(coordinates.t_max) else None
@@ -79,15 +79,14 @@ class FormulaModel(SignalModel):
                 f"the model {cls.name} must return an array with one value for each time, however many there are: "
                 f"for t of shape {te.shape} it returned {found}"
             )
-        if jnp.iscomplexobj(curve):
-            raise InputError(f"the model {cls.name} returns complex values; return their modulus, with jnp.abs")
-        return curve
+        return abs(curve) if jnp.iscomplexobj(curve) and not cls.uses_phase else curve
 
 
 def model(**declarations: Any) -> Callable[[Callable[..., Array]], ModelClass]:
     """Make a signal model of a JAX function, which gives one voxel's decay at increasing times `t` in seconds.
 
-    The fit adds the amplitude and the offset: S = A0 · decay + C. The result is a class like `Mono`: give it to `fit`
+    The fit adds the amplitude and the offset: S = A0 · decay + C. The decay may be complex: magnitudes are then
+    fitted with its modulus, and `use_phase` fits the decay itself. The result is a class like `Mono`: give it to `fit`
     among the `models`, or call it with values to get a tissue for `sensitivity` and `design_echoes`. An argument
     with a default number is a constant, which `fix` may change.
 

@@ -28,11 +28,17 @@ def record(model: ModelClass, t_max: float) -> dict[str, Any]:
         "constants": dict(model.constants),
         "decay_time_is": model.decay_time_is,
         "fingerprint": model.fingerprint,
+        "uses_phase": model.uses_phase,
     }
 
 
 def from_record(stored: Mapping[str, Any]) -> ModelClass:
     """A built-in model comes back whole. A user's has its parameters, but no formula."""
+    model = _from_record(stored)
+    return model.with_phase() if stored.get("uses_phase") else model
+
+
+def _from_record(stored: Mapping[str, Any]) -> ModelClass:
     name = stored["name"]
     if stored["built_in"]:
         if name not in MODELS:

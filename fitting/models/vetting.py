@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..common.arrays import moduli
 from ..common.errors import InputError
 from ..common.parameter import Limits
 from ..kernels import Kernel
@@ -37,6 +38,7 @@ class CurveShape(NamedTuple):
 
     @classmethod
     def of(cls, curves: np.ndarray) -> "CurveShape":
+        curves = moduli(curves)
         peaks = abs(curves).max(0)
         is_signed, rises = curves.min() < -0.05 * peaks.max(), np.mean(curves[-1] > curves[0] + 0.01 * peaks) > 0.1
         faintest = max(peaks.min(), 1e-3 * peaks.max()) if rises else peaks.max()
@@ -76,6 +78,8 @@ def vetted(model: ModelClass, te: np.ndarray, limits: Limits) -> tuple[ModelClas
 
         points = _corners_and_inside(*coordinates.box(limits))
         require_finite(model, coordinates, points, curves := decay(points))
+        if not model.uses_phase and np.ptp(curves) < 1e-12 < np.ptp(np.angle(_with_its_phase(model, limits, times))):
+            raise InputError(f"the model {model.name} is complex, and only its phase changes; fit it with --use-phase")
         for name in model.contains:
             values, expected = _special_case(model, name, times)
             if not np.allclose(decay(coordinates.encode(values)[:, None])[:, 0], expected, atol=1e-6):
@@ -86,6 +90,11 @@ def vetted(model: ModelClass, te: np.ndarray, limits: Limits) -> tuple[ModelClas
         fewer_times = Kernel.final(times[1:] / t_max)
         jax.eval_shape(lambda x: model.tuned_decay(fewer_times, coordinates, x), tuple(points))
     return model, _passed.setdefault(trial, CurveShape.of(curves))
+
+
+def _with_its_phase(model: ModelClass, limits: Limits, times: np.ndarray) -> np.ndarray:
+    """The formula itself, at the upper bounds."""
+    return np.asarray(model.formula(times, **{name: high for name, (_, high) in limits.items()}, **model.constants))
 
 
 def require_finite(model: ModelClass, coordinates: Coordinates, points: np.ndarray, curves: np.ndarray) -> None:
@@ -160,7 +169,7 @@ def _special_case(model: ModelClass, name: str, times: np.ndarray) -> tuple[dict
     """Values at which `model` should be the model `name`, and that model's decay there."""
     if name not in MODELS:
         raise InputError(f"the model {model.name} says that it contains {name!r}, which is not a built-in model")
-    smaller, middle = MODELS[name], {}
+    smaller, middle = MODELS[name].with_phase() if model.uses_phase else MODELS[name], {}
     for parameter in smaller.nonlinear_parameters():
         low, high = smaller.declared[parameter].default_bounds(times.max())
         middle[parameter] = np.sqrt(low * high) if smaller.declared[parameter].log else np.float64(low + high) / 2

@@ -43,7 +43,8 @@ def _piles_up(signals: np.ndarray, position: int, top: float) -> bool:
 
 def is_clipped(signals: Float[np.ndarray, "voxels echoes"], ceilings: tuple[float, ...]) -> np.ndarray:
     """Which samples are at their echo's ceiling. A ceiling that was typed or stored may have been rounded."""
-    return (signals >= (1 - 1e-7) * np.array(ceilings)) & np.isfinite(signals)
+    values, rounding = (abs(signals), 1e-6) if np.iscomplexobj(signals) else (signals, 1e-7)
+    return (values >= (1 - rounding) * np.array(ceilings)) & np.isfinite(signals)
 
 
 def clipped_counts(signals: Float[np.ndarray, "voxels echoes"], ceilings: tuple[float, ...] | None) -> np.ndarray:

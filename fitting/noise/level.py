@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import special
 
+from ..common.arrays import moduli
 from .magnitude import expected_magnitude, signal_with_mean
 
 _VOXELS_FOR_EACH_ECHO = 10
@@ -47,14 +48,14 @@ def outside_the_decays(signals: Float[np.ndarray, "voxels echoes"], usable: Bool
         return Variances(values, 0)
     halves, spectra = (voxels[::2], voxels[1::2]), []
     for half in halves:
-        sample = signals[half[:: 1 + len(half) // _MOST_VOXELS]].astype(float)
+        sample = moduli(signals[half[:: 1 + len(half) // _MOST_VOXELS]]).astype(float)
         spectra.append(np.linalg.eigh(sample.T @ sample / len(sample)))
 
     # Real noise is not quite white, so the very weakest components alone would understate it.
     count = max(1, echoes - max(_FEWEST_FOR_DECAYS, echoes // 4))
     for half, (_, directions) in zip(halves, reversed(spectra), strict=True):
         for block in np.split(half, range(2**16, len(half), 2**16)):
-            values[block] = np.mean((signals[block].astype(float) @ directions[:, :count]) ** 2, axis=1)
+            values[block] = np.mean((moduli(signals[block]).astype(float) @ directions[:, :count]) ** 2, axis=1)
     return Variances(values, count)
 
 

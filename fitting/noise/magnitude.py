@@ -15,12 +15,15 @@ def expected_magnitude(signal: Any, sigma: Any, channels: int = 1) -> tuple[Any,
     """The mean magnitude of the signal with its noise, and its derivative by the signal. NumPy or JAX."""
     if channels > 1:
         return _of_several_channels(signal, sigma, channels)
-    # SciPy's are slow to import, and rarely needed.
-    special = importlib.import_module("scipy.special" if isinstance(signal, np.ndarray) else "jax.scipy.special")
-    q = (signal / (2 * sigma)) ** 2
+    special, q = _special(signal), (signal / (2 * sigma)) ** 2
     even, odd = special.i0e(q), special.i1e(q)
     floor = math.sqrt(math.pi / 2)
     return floor * sigma * (even + 2 * q * (even + odd)), floor * signal / (2 * sigma) * (even + odd)
+
+
+def _special(array: Any) -> Any:
+    """SciPy's special functions, or JAX's. They are slow to import, and rarely needed."""
+    return importlib.import_module("scipy.special" if isinstance(array, np.ndarray) else "jax.scipy.special")
 
 
 def _of_several_channels(signal: Any, sigma: Any, channels: int) -> tuple[Any, Any]:
@@ -56,19 +59,17 @@ def noise_floor(channels: int) -> float:
     return math.sqrt(2) * math.exp(math.lgamma(channels + 0.5) - math.lgamma(channels))
 
 
-def log_likelihood(magnitude: np.ndarray, signal: np.ndarray, sigma: float, channels: int) -> np.ndarray:
-    """The logarithm of the magnitude's density, less the terms that do not depend on the signal."""
-    from scipy import special
-
-    argument = (abs(magnitude * signal) / sigma**2).astype(float).clip(1e-3)
+def log_likelihood(magnitude: Any, signal: Any, sigma: Any, channels: int) -> Any:
+    """The logarithm of the magnitude's density, less the terms that do not depend on the signal. NumPy or JAX."""
+    xp, argument = signal.__array_namespace__(), (abs(magnitude * signal) / sigma**2).clip(1e-3)
     if channels == 1:
-        bessel = np.log(special.i0e(argument))
+        bessel = xp.log(_special(signal).i0e(argument))
     else:
         # Debye's expansion of I_ν(x) e^−x / x^ν with its first correction, good to 1% from ν = 1.
         order = channels - 1
-        root = np.sqrt(order**2 + argument**2)
+        root = xp.sqrt(order**2 + argument**2)
         correction = (3 - 5 * (order / root) ** 2) / (24 * root)
-        bessel = order**2 / (root + argument) - order * np.log(order + root) - np.log(root) / 2 + correction
+        bessel = order**2 / (root + argument) - order * xp.log(order + root) - xp.log(root) / 2 + correction
     return bessel - (abs(magnitude) - abs(signal)) ** 2 / (2 * sigma**2)
 
 

@@ -14,9 +14,9 @@ Optimizer = Union[str, "optax.GradientTransformation"]
 
 
 class Allowance(NamedTuple):
-    """`effort` multiplies the step limits, and `patience` is the stopping rule's."""
+    """`slowness` multiplies the step limits, and `patience` is the stopping rule's."""
 
-    effort: int
+    slowness: int
     patience: int
 
 

@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from ..common.arrays import Lanes, Points, namespace
 from ..common.errors import InputError
-from ..linear import LinearLimits, Scale
+from ..linear import LinearLimits, LinearPart, Scale
 from ..models import ModelClass, Parameter
 from ..models.coordinates import Coordinates
 from ..models.vetting import CurveShape
@@ -27,6 +28,10 @@ def checked_ranges(
         if not owners:
             known = dict.fromkeys(name for model in models for name in model.reported())
             raise InputError(f"{name!r} is not a parameter of the chosen models; they have {', '.join(known)}")
+        if name == "phase" and owners[0].uses_phase:
+            raise InputError(
+                "phase is always fitted freely, since every voxel has its own; it cannot be bounded or fixed"
+            )
         if name in bounds and name in fix:
             raise InputError(f"{name} is both bounded and fixed; choose one")
         if np.shape(ends) != (2,):
@@ -35,7 +40,9 @@ def checked_ranges(
         ranges[name] = low, high
         for model in owners:
             parameter = model.declaration(name)
-            _check_ends(name, parameter, low, high, may_be_open=name in model.linear_part.declared)
+            _check_ends(
+                name, parameter, low, high, may_be_open=parameter.unit == "arbitrary" and name not in model.declared
+            )
             if parameter.instead_of in ranges:
                 raise InputError(f"{name} and {parameter.instead_of} describe one thing; bound or fix only one of them")
     return dict(sorted(ranges.items()))
@@ -64,7 +71,8 @@ def is_fixed(ends: Sequence[Any]) -> bool:
 def samples_needed(model: ModelClass, ranges: Mapping[str, Range]) -> int:
     """Two samples determine a plain exponential, which is common practice; anything more needs one to spare."""
     free = free_parameters(model, ranges)
-    return 2 if model.dimensions() == 1 and free <= 2 else free + 1
+    values = free if model.dimensions() == 1 and free <= 2 + 2 * model.uses_phase else free + 1
+    return max(2, -(-values // 2) if model.uses_phase else values)
 
 
 def free_parameters(model: ModelClass, ranges: Mapping[str, Range]) -> int:
@@ -81,6 +89,8 @@ class Bounds:
     ranges: Mapping[str, Range]
     t_max: float
     shape: CurveShape = field(default_factory=CurveShape)
+    # Those of the whole axis, which some linear parts need.
+    positions: tuple[float, ...] = ()
 
     def __hash__(self) -> int:
         return hash((self.model, tuple(self.ranges), self.t_max))
@@ -107,8 +117,12 @@ class Bounds:
 
     def linear_limits(self, scale: Scale) -> LinearLimits:
         """Both ends of each coefficient of the linear part, for each voxel. NumPy or JAX."""
-        defaults = self.model.linear_part.default_limits(scale, self.shape.faintest)
+        defaults = self.model.linear_part.default_limits(scale, self.shape.faintest, self.positions)
         return {name: self._ends(name, *ends) for name, ends in defaults.items()}
+
+    def linear_part(self, positions: Float[np.ndarray, " samples"]) -> LinearPart:
+        """The model's, ready for a fit at these positions."""
+        return self.model.linear_part.at(positions, self.linear_limits(Scale(np.ones(1), np.ones(1))))
 
     def box(self, scale: Scale) -> tuple[Points, Points, LinearLimits]:
         """For signals scaled to a peak of 1: the two corners in the model's coordinates, and the linear part's limits,

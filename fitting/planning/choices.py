@@ -7,11 +7,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from .. import optimizers
 from ..common.errors import InputError, require_choice
 from ..kernels import SOLVERS
+from ..likelihoods import ComplexGaussian, Gaussian, Likelihood, Rician
 from ..noise.air import MOST_CHANNELS
 
 Range = tuple[Any, Any]  # None leaves that side at its default
@@ -20,7 +22,8 @@ Range = tuple[Any, Any]  # None leaves that side at its default
 @dataclass(frozen=True)
 class Choices:
     """`fitting.fit` describes them. Two are equal if a chunk's least-squares fit cannot tell them apart, given the
-    checked models, bounds and ceilings that a plan holds.
+    checked models, bounds and ceilings that a plan holds. Unfinished runs are known by the fields that are compared,
+    so a new one must be left out of `Plan.identity` while it has its default.
     """
 
     models: Sequence[Any] | None = field(default=None, compare=False)
@@ -37,11 +40,18 @@ class Choices:
     posterior: bool = field(default=False, compare=False)
     prior: str = field(default="image", compare=False)
     noise_level: ArrayLike | None = field(default=None, compare=False)
+    use_phase: bool = field(default=False, compare=False)
 
     @property
     def is_slow(self) -> bool:
         """Whether least squares takes many times as long as by default."""
         return self.solver != "contour" or self.optimizer != "lm" or self.cross_validate
+
+    def likelihood(self, root_weights: Float[np.ndarray, "samples 1"]) -> Likelihood:
+        """The one that these choices call for."""
+        if self.sigma is not None:
+            return Rician(root_weights, self.channels)
+        return ComplexGaussian(root_weights) if self.use_phase else Gaussian(root_weights)
 
     def __post_init__(self) -> None:
         require_choice("solver", self.solver, SOLVERS)
@@ -49,6 +59,8 @@ class Choices:
         optimizers.allowance(self.optimizer)
         if self.sigma is not None and not 0 < self.sigma < math.inf:
             raise InputError(f"sigma must be positive; got {self.sigma}")
+        if self.use_phase and self.sigma is not None:
+            raise InputError("complex data have no noise floor, so a fit with the phase cannot be Rician as well")
         require_choice("prior", self.prior, ("image", "flat"))
         if not self.posterior and (self.prior != "image" or self.noise_level is not None):
             raise InputError("a prior and a noise level belong to the posterior; ask for it too (--posterior)")

@@ -12,8 +12,9 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from ..axes import Axis
+from ..common.arrays import moduli
 from ..common.errors import InputError
-from ..likelihoods import Gaussian, Likelihood, Rician
+from ..likelihoods import Likelihood
 from ..models import MODELS, ModelClass, find_model
 from ..models.vetting import CurveShape, vetted
 from ..noise.clipping import find_ceilings
@@ -55,18 +56,8 @@ class Plan:
 
     @functools.cached_property
     def likelihood(self) -> Likelihood:
-        """For data whose rows are in `row_order`."""
-        root_weights = np.sqrt(self.axis.increasing_weights).repeat(self._values_per_sample)[:, None]
-        return Gaussian(root_weights) if self.choices.sigma is None else Rician(root_weights, self.choices.channels)
-
-    @functools.cached_property
-    def row_order(self) -> np.ndarray:
-        """What sorts a voxel's values by their position on the axis."""
-        return np.arange(len(self.axis) * self._values_per_sample).reshape(len(self.axis), -1)[self.axis.order].ravel()
-
-    @property
-    def _values_per_sample(self) -> int:
-        return self.tasks[0].model.values_per_sample
+        """For data whose samples are in the axis' increasing order."""
+        return self.choices.likelihood(np.sqrt(self.axis.increasing_weights)[:, None])
 
     @property
     def limited_offsets(self) -> list[str]:
@@ -117,7 +108,7 @@ class Plan:
         """The plan with the ceilings that were asked for, or that these signals show."""
         level = self.choices.clipped_at
         if isinstance(level, str):
-            return dataclasses.replace(self, ceilings=find_ceilings(signals, self.rises))
+            return dataclasses.replace(self, ceilings=find_ceilings(moduli(signals), self.rises))
         return dataclasses.replace(self, ceilings=None if level is None else (float(level),) * len(self.axis))
 
     def identity(self) -> dict[str, Any]:
@@ -131,7 +122,8 @@ class Plan:
             field.name: getattr(self.choices, field.name) for field in dataclasses.fields(Choices) if field.compare
         }
         plan = {"te": self.axis.positions, "tasks": tasks, "labels": self.labels, "ceilings": self.ceilings, **choices}
-        return plan | ({"weights": self.axis.weights} if self.axis.weights else {})
+        newer = {"weights": self.axis.weights, "use_phase": self.choices.use_phase}
+        return plan | {name: value for name, value in newer.items() if value}
 
     @classmethod
     def checked(cls, axis: Axis, choices: Choices, acquired: ArrayLike | None = None) -> "Plan":
@@ -140,11 +132,12 @@ class Plan:
         models = _chosen_models(axis.default_models if choices.models is None else choices.models)
         whole_scan = positions if acquired is None else np.asarray(acquired)
         models, fix = _with_constants(models, choices.fix or {}, whole_scan)
+        models = [model.with_phase() if choices.use_phase else model for model in models]
         ranges = checked_ranges(choices.bounds or {}, fix, models)
         ranges |= {name: (value, value) for name, value in axis.default_fix.items() if name not in ranges}
 
         notes: list[str] = []
-        count = (len(np.unique(positions)) - choices.cross_validate) * models[0].values_per_sample
+        count = len(np.unique(positions)) - choices.cross_validate
         for offset in (name for name in models[0].linear_part.offsets if name not in ranges):
             if choices.sigma is not None:
                 reason = f"the Rician model describes the noise floor; bound {offset} to free it"
@@ -155,17 +148,17 @@ class Plan:
             ranges[offset] = (0.0, 0.0)
             notes.append(f"{offset} is fixed at 0, because {reason}")
         models = _with_enough_samples(models, ranges, count, axis, notes if choices.models is None else None)
-        if choices.attribute and paper.MODEL not in models:
+        if choices.attribute and paper.MODEL.name not in (model.name for model in models):
             raise InputError(f"attributing the gain needs the {paper.MODEL.name} model, and enough echoes for it")
 
         t_max = float(positions.max())
         shapes = dict(vetted(model, positions, Bounds(model, ranges, t_max).limits) for model in models)
         labels: list[str] = []
         for model in shapes:
-            if model is paper.MODEL and choices.attribute:
+            if model.name == paper.MODEL.name and choices.attribute:
                 labels += paper.ATTRIBUTIONS
             labels.append(model.name)
-        plan = cls(axis, _tasks(shapes, ranges, t_max, choices.attribute), tuple(labels), choices, tuple(notes))
+        plan = cls(axis, _tasks(shapes, ranges, axis, choices.attribute), tuple(labels), choices, tuple(notes))
         require_distinct_names(plan.all_maps, [output.name for output in plan.all_maps])
         return plan
 
@@ -231,24 +224,25 @@ def _with_enough_samples(
 
 
 def _tasks(
-    models: Mapping[ModelClass, CurveShape], ranges: Mapping[str, Range], t_max: float, attribute: bool
+    models: Mapping[ModelClass, CurveShape], ranges: Mapping[str, Range], axis: Axis, attribute: bool
 ) -> tuple[Task, ...]:
     """Each model comes after the one that it starts from, and after any other chosen model that it contains."""
     chosen = {model.name: model for model in models}
     tasks: dict[str, Task] = {}
+    bounds_of = functools.partial(Bounds, t_max=max(axis.positions), positions=axis.positions)
 
     def add(model: ModelClass) -> None:
         if model.name in tasks:
             return
         nested = tuple(name for name in model.contains if name == model.nested or name in chosen)
         for name in nested:
-            add(chosen.get(name) or MODELS[name])
-        if attribute and model is paper.MODEL:
+            add(chosen.get(name) or (MODELS[name].with_phase() if model.uses_phase else MODELS[name]))
+        if attribute and model.name == paper.MODEL.name:
             for label, attribution in paper.ATTRIBUTIONS.items():
-                without = Bounds(model, {**ranges, attribution.parameter: (0.0, 0.0)}, t_max)
+                without = bounds_of(model, {**ranges, attribution.parameter: (0.0, 0.0)})
                 tasks[label] = Task(label, without, nested[:1])
             nested += tuple(paper.ATTRIBUTIONS)
-        bounds = Bounds(model, ranges, t_max, models.get(model, CurveShape()))
+        bounds = bounds_of(model, ranges, shape=models.get(model, CurveShape()))
         _ = bounds.corners  # a model's own coordinates may refuse these bounds
         tasks[model.name] = Task(model.name, bounds, nested)
 

@@ -8,27 +8,30 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..common.arrays import Curves, Lanes, moduli
 from ..common.status import Status
 from ..engine.chunk import ChunkFitter, record_type
-from ..engine.objective import Decay, Voxels
-from ..likelihoods import Gaussian
+from ..engine.objective import Voxels
 from ..linear import Scale
 from ..models.coordinates import Parameters
-from ..noise.magnitude import expected_magnitude, log_likelihood, without_floor
 from ..planning.bounds import Bounds
 from ..planning.maps import posterior_maps
-from .library import decays, reported_values
-from .mixture import Mixture, Priors
-from .sampler import Draws, Effort, Observed, Sampler
+from .mixture import Priors
+from .sampler import Draws, Effort, Sampler
 from .space import Space
+from .summaries import summaries
+from .weights import Observed
 
-# A learned prior's own error is larger than that of a few hundred draws. The flat prior is exact, and gets more.
-EFFORTS = {"image": Effort(draws=256, effective=50, particles=256), "flat": Effort(1024, 400, 1024)}
-_ROUGH = Effort(draws=32, effective=30, particles=0)
+# A learned prior's own error is larger than that of a hundred draws. The flat prior is exact, and gets more.
+EFFORTS = {
+    "image": Effort(draws=256, attempts=((2**10, 128), (2**13, 512)), target_ess=50, particles=256),
+    "flat": Effort(draws=1024, attempts=((2**13, 1024), (2**16, 2048)), target_ess=400, particles=1024),
+}
+_ROUGH = Effort(draws=32, attempts=((2**10, 128),), target_ess=20, particles=0)
 _DRAWS_AT_ONCE = 2**17
 # In peaks: an open end would leave the evidence undefined.
 _WIDEST = 100.0
-# The normal law that guides the draws of a Rician fit is made wider than the noise, so that it covers the true one.
+# The normal law that guides the draws under another likelihood is made wider than the noise, to cover the true one.
 _GUIDE_WIDENING = 1.2
 
 
@@ -58,7 +61,7 @@ def posterior_records(
     effort = EFFORTS[settings.prior]
     for batch in _batches(fitter, signals, noise, settings, effort):
         for label in fitter.plan.labels:
-            measures = _measures(batch, label, batch.draw(label, effort))
+            measures = batch.summaries(label, effort)
             if fitter.plan.choices.cross_validate:
                 measures["posterior_loo_mse"] = _left_out_error(batch, label)
             for measure, values in measures.items():
@@ -71,17 +74,21 @@ def training_draws(fitter: ChunkFitter, signals: np.ndarray, noise: np.ndarray, 
     draws: dict[str, list[np.ndarray]] = {label: [] for label in fitter.plan.labels}
     for batch in _batches(fitter, signals, noise, settings, _ROUGH):
         for label, found in draws.items():
-            found.append(batch.draw(label, _ROUGH, "z").values["z"])
+            x = batch.draw(label, _ROUGH).x.T
+            z = batch.sampler(label).space.positions(x.reshape(-1, x.shape[2]).T.astype(float))
+            found.append(z.T.reshape(x.shape))
     return {label: np.concatenate(found) for label, found in draws.items() if found}
 
 
 def credible_bands(fitter: ChunkFitter, signals: np.ndarray, noise: np.ndarray, settings: Settings) -> Parameters:
-    """For each model, the ends of the central 95% of the expected data, as (voxels, 2, echoes in order)."""
+    """For each model, the ends of the central 95% of the expected magnitude, as (voxels, 2, echoes in order)."""
     bands = {label: np.full((len(signals), 2, len(fitter.positions)), np.nan) for label in fitter.plan.labels}
     effort = EFFORTS[settings.prior]
     for batch in _batches(fitter, signals, noise, settings, effort):
         for label, band in bands.items():
-            band[batch.rows] = np.quantile(batch.expected(label, effort), [0.025, 0.975], axis=1).swapaxes(0, 1)
+            band[batch.rows] = np.quantile(moduli(batch.expected(label, effort)), [0.025, 0.975], axis=1).transpose(
+                2, 0, 1
+            )
     return bands
 
 
@@ -91,43 +98,49 @@ class _Batch(NamedTuple):
     fitter: ChunkFitter
     settings: Settings
     rows: np.ndarray
-    signals: np.ndarray
-    noise: np.ndarray
+    signals: Curves
+    noise: Lanes
     scale: Scale
 
-    def draw(self, label: str, effort: Effort, wanted: str = "parameters") -> Draws:
-        """A0 and C are in peaks."""
-        choices, observed = self.fitter.plan.choices, self.observed(label)
-        if choices.sigma is None:
-            return self._sampler(label, effort)(observed, wanted)
+    def summaries(self, label: str, effort: Effort) -> Parameters:
+        """One model's maps, without its name."""
+        return summaries(self.sampler(label), self.draw(label, effort), self.scale, self._voxels(label).linear_limits)
+
+    def draw(self, label: str, effort: Effort) -> Draws:
+        """For signals with a peak of 1."""
+        sampler, voxels, likelihood = self.sampler(label), self._voxels(label), self.fitter.plan.likelihood
+        if likelihood.is_unbiased:
+            return sampler(Observed(voxels), effort)
 
         # A rough pass finds the signal, and the guide is then the normal law with the true law's slope there.
-        data, sigma, channels = observed.voxels.signal, observed.voxels.sigma, choices.channels
-        rough = Observed(dataclasses.replace(observed.voxels, signal=without_floor(data, sigma, channels)))
-        level = _signals(self._sampler(label, _ROUGH)(rough, "curve")).mean(1).T
-        above, below = (log_likelihood(data, level + step * sigma, sigma, channels) for step in (0.01, -0.01))
-        width = _GUIDE_WIDENING * sigma
-        guide = dataclasses.replace(observed.voxels, signal=level + sigma * (above - below) / 0.02, sigma=width)
-        return self._sampler(label, effort)(Observed(guide, data, channels, widening=_GUIDE_WIDENING), wanted)
+        data, sigma = voxels.signal, voxels.sigma
+        rough = Observed(dataclasses.replace(voxels, signal=likelihood.without_bias(data, sigma)))
+        level = sampler.signals(sampler(rough, _ROUGH)).mean(1)
+        above, below = (likelihood.log_density(data, level + step * sigma, sigma) for step in (0.01, -0.01))
+        guide = level + sigma * (above - below) / 0.02 / likelihood.root_weights**2 + 0 * data
+        return sampler(
+            Observed(dataclasses.replace(voxels, signal=guide, sigma=_GUIDE_WIDENING * sigma), data, sigma), effort
+        )
 
-    def expected(self, label: str, effort: Effort) -> Float[np.ndarray, "voxels draws echoes"]:
+    def expected(self, label: str, effort: Effort) -> Float[np.ndarray, "samples draws voxels"]:
         """The data that each draw expects, in the input's unit."""
-        signals, choices = _signals(self.draw(label, effort, "curve")), self.fitter.plan.choices
-        signals = signals * self.scale.peak[:, None, None]
-        return signals if choices.sigma is None else expected_magnitude(signals, choices.sigma, choices.channels)[0]
+        signals = self.sampler(label).signals(self.draw(label, effort)) * self.scale.peak
+        return self.fitter.plan.likelihood.mean(signals, self.noise)[0]
 
-    def observed(self, label: str) -> Observed:
+    def sampler(self, label: str) -> Sampler:
+        return _sampler(self.fitter, label, self.settings.priors[label], self.settings.degrees_of_freedom)
+
+    def _voxels(self, label: str) -> Voxels:
         lower, upper, limits = self.fitter.plan.reported[label].bounds.box(self.scale)
         for name, ends in limits.items():
             low, high = np.nan_to_num(ends, neginf=-_WIDEST, posinf=_WIDEST)
             limits[name] = low, np.maximum(low, high)
-        voxels = Voxels(self.signals / self.scale.peak, lower, upper, limits, self.noise / self.scale.peak)
-        return Observed(voxels, degrees_of_freedom=self.settings.degrees_of_freedom)
+        return Voxels(self.signals / self.scale.peak, lower, upper, limits, self.noise / self.scale.peak)
 
-    def _sampler(self, label: str, effort: Effort) -> Sampler:
-        bounds = self.fitter.plan.reported[label].bounds
-        likelihood = Gaussian(self.fitter.plan.likelihood.root_weights)
-        return Sampler(bounds, self.fitter.positions, likelihood, self.settings.priors[label], effort)
+
+@functools.lru_cache(maxsize=32)
+def _sampler(fitter: ChunkFitter, label: str, priors: Priors, degrees_of_freedom: float) -> Sampler:
+    return Sampler(fitter.plan.reported[label].bounds, fitter.plan.likelihood, priors, degrees_of_freedom)
 
 
 def _batches(
@@ -144,59 +157,11 @@ def _batches(
             yield _Batch(fitter, settings, rows, chosen, noise[rows].astype(float), fitter.scale(chosen))
 
 
-def _signals(draws: Draws) -> np.ndarray:
-    return draws.values["A0"][..., None] * draws.values["curve"] + draws.values["C"][..., None]
-
-
-def _measures(batch: _Batch, label: str, draws: Draws) -> Parameters:
-    bounds, voxels = batch.fitter.plan.reported[label].bounds, batch.observed(label).voxels
-    limits = bounds.limits | bounds.linear_limits(batch.scale)
-    widths = _prior_widths(bounds, batch.settings.priors[label].start, tuple(batch.fitter.positions.tolist()))
-    spans = {name: 0.95 * (high - low) * batch.scale.peak for name, (low, high) in voxels.linear_limits.items()}
-    widths = widths | spans
-
-    measures = {"log_evidence": draws.log_evidence, "unresolved": ~draws.resolved}
-    for name, values in draws.values.items():
-        ends = _interval(values) * (batch.scale.peak if name in spans else 1)
-        low, median, high = ends.clip(*limits[name]) if name in limits else ends
-        narrowing = np.nan_to_num(_width(bounds, name, low, high) / widths[name], nan=1.0)
-        summary = {"median": median, "low": low, "high": high, "information": (1 - narrowing).clip(0, 1)}
-        measures |= {f"{name}_{statistic}": found for statistic, found in summary.items()}
-    return measures
-
-
-def _interval(draws: Float[np.ndarray, "voxels draws"]) -> Float[np.ndarray, "3 voxels"]:
-    """The 2.5%, 50% and 97.5% points."""
-    ordered = np.sort(draws, axis=1)
-    places = np.array([0.025, 0.5, 0.975]) * draws.shape[1] - 0.5
-    below, above = (ordered[:, np.floor(places).astype(int) + step].astype(float) for step in (0, 1))
-    return np.where(np.isfinite(above), below + (places % 1) * (above - below), above).T
-
-
-def _width(bounds: Bounds, name: str, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    is_log = name == "decay_time" or bounds.model.declaration(name).log
-    return np.log(high / low) if is_log else high - low
-
-
-@functools.lru_cache(maxsize=32)
-def _prior_widths(bounds: Bounds, start: Mixture, te: tuple[float, ...]) -> Parameters:
-    """Of the starting prior's central 95%."""
-    space = Space(bounds)
-    z = start.points(4096 if len(te) <= 4096 else 256)
-    z = z[:, space.is_allowed(space.coordinates(z))]
-    curves = decays(Decay.exact(bounds, np.array(te), pad=False), space.coordinates(z))
-    widths = {}
-    for name, values in reported_values(space, z, curves, np.array(te)).items():
-        low, _, high = _interval(values[None])
-        widths[name] = _width(bounds, name, low, high)
-    return widths
-
-
 def _left_out_error(batch: _Batch, label: str) -> np.ndarray:
     """Each echo is predicted by the posterior mean, given the others."""
-    errors = np.empty_like(batch.signals)
+    errors = np.empty(batch.signals.shape)
     for echo, measured in enumerate(batch.signals):
         others, scale = batch.fitter.without_sample(batch.signals, echo)
         fold = batch._replace(signals=others, scale=scale)
-        errors[echo] = (fold.expected(label, _ROUGH._replace(draws=256))[..., echo].mean(1) - measured) ** 2
-    return np.nanmean(errors, axis=0)
+        errors[echo] = abs(fold.expected(label, _ROUGH._replace(draws=64))[echo].mean(0) - measured) ** 2
+    return np.nanmean(errors, axis=0) / batch.fitter.plan.likelihood.values_per_sample

@@ -1,5 +1,6 @@
 """What is decided for the whole scan at once: the noise, the voxels that no model fits, and the models' odds."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,7 +34,8 @@ class Noise(NamedTuple):
 
 def noise_of(plan: Plan, signals: np.ndarray, maps: dict[str, np.ndarray], geometry: Any) -> Noise:
     """From the data and their least-squares `maps`. For an image, `geometry` is its mask and voxel sizes."""
-    samples = len(plan.axis) - clipped_counts(signals, plan.ceilings)
+    most_samples = len(plan.axis) * plan.likelihood.values_per_sample
+    samples = most_samples - plan.likelihood.values_per_sample * clipped_counts(signals, plan.ceilings)
     lowest_mse = np.fmin.reduce([maps[f"{label}_mse"] for label in plan.labels]).astype(float)
     fitted = np.isfinite(lowest_mse)
     given = plan.choices.sigma if plan.choices.noise_level is None else plan.choices.noise_level
@@ -47,13 +49,13 @@ def noise_of(plan: Plan, signals: np.ndarray, maps: dict[str, np.ndarray], geome
         sigma, degrees_of_freedom, source = np.full(len(signals), np.nan), np.inf, "unknown"
     else:
         sigma, degrees_of_freedom, source = _estimated(
-            plan, signals, maps, fitted & (samples == len(plan.axis)), samples, geometry
+            plan, signals, maps, fitted & (samples == most_samples), samples, geometry
         )
-    sigma = np.maximum(sigma, _LEAST_NOISE * np.where(fitted, np.maximum(signals.max(1), -signals.min(1)), 0))
+    sigma = np.maximum(sigma, _LEAST_NOISE * np.where(fitted, functools.reduce(np.maximum, map(abs, signals.T)), 0))
 
-    # Even the truth leaves a residual, and a fit takes at least two degrees of freedom from it.
-    spare = np.maximum(samples - 2, 1)
-    worst = special.chdtri(np.arange(len(plan.axis) + 1).clip(1), FALSE_ALARMS)[spare]
+    # Even the truth leaves a residual, and a fit takes at least two degrees of freedom from each part.
+    spare = np.maximum(samples - 2 * plan.likelihood.values_per_sample, 1)
+    worst = special.chdtri(np.arange(most_samples + 1).clip(1), FALSE_ALARMS)[spare]
     misfit = lowest_mse * samples > worst * sigma**2
     used = np.where(misfit, np.sqrt(lowest_mse * samples / spare), np.where(fitted, sigma, np.nan))
     by_all = np.all([is_fitted(maps[f"{label}_status"]) for label in plan.labels], axis=0)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.special import ndtri
 
 from ..models.starts import evenly_spread
@@ -58,13 +58,17 @@ class Mixture:
         return np.log(self.densities(z.reshape(len(z), -1)).sum(0)).reshape(z.shape[1:])
 
     def points(self, count: int) -> Float[np.ndarray, "axes count"]:
-        """Always the same, and more evenly spread than random ones."""
-        edges = np.append(0, np.cumsum(self.shares) * count).round().astype(int)
-        normal = ndtri(evenly_spread(count, self.means.shape[1], skip=1)).T
-        parts = []
-        for mean, covariance, start, end in zip(self.means, self.covariances, edges, edges[1:], strict=False):
-            parts.append(mean[:, None] + np.linalg.cholesky(covariance) @ normal[:, start:end])
-        return np.hstack(parts)
+        """Quasi-random draws, which are always the same."""
+        component = np.repeat(np.arange(len(self.shares)), portions(self.shares, count))
+        normal = ndtri(evenly_spread(count, self.means.shape[1], skip=1))
+        return (
+            self.means[component] + np.einsum("pab,pb->pa", np.linalg.cholesky(self.covariances)[component], normal)
+        ).T
+
+
+def portions(shares: Float[np.ndarray, " components"], count: int) -> Int[np.ndarray, " components"]:
+    """Whole numbers in these proportions, which add up to `count`."""
+    return np.diff(np.append(0, np.cumsum(shares) / shares.sum() * count).round().astype(int))
 
 
 class Priors(NamedTuple):

@@ -13,8 +13,13 @@ def normalised(log_weights: Float[np.ndarray, "voxels draws"]) -> tuple[np.ndarr
     return weights / total, (largest + np.log(total / weights.shape[1]))[:, 0]
 
 
+def effective_size(weights: Float[np.ndarray, "voxels draws"]) -> np.ndarray:
+    """The ESS of normalised weights, 1/Σw² (Kong, Liu and Wong, 1994)."""
+    return 1 / np.einsum("vd,vd->v", weights, weights)
+
+
 def resample(weights: Float[np.ndarray, "voxels draws"], count: int) -> Int[np.ndarray, "voxels count"]:
-    """Which draws to keep: those at evenly spaced points of the weights' running sum."""
+    """Systematic resampling (Kitagawa, 1996): the draws at evenly spaced points of the weights' running sum."""
     ends = np.floor(np.cumsum(weights, axis=1) * count + 0.5).astype(np.int32).clip(0, count)
     ends[:, -1] = count
     copies = np.diff(ends, axis=1, prepend=0)

@@ -1,235 +1,276 @@
-"""One model's posterior for a batch of voxels: from ever larger libraries, and by annealing where none will do."""
+"""One model's posterior for a batch of voxels.
 
+Importance sampling comes first: `proposal` draws from a dictionary of the prior, and `weights` corrects the draws. A
+voxel whose effective sample size (ESS) is too small tries again with more draws from a larger dictionary. If the
+largest will not do, it goes to `smc`.
+"""
+
+import dataclasses
 import functools
 import threading
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float
+from scipy.special import ndtri
 
-from ..common.arrays import take
+from ..common.arrays import Curves, Lanes, take, with_precision
+from ..engine.decay_time import decay_times
 from ..engine.multistart import count_samples
-from ..engine.objective import Decay, Projected, Voxels
-from ..likelihoods import Gaussian
-from ..linear.amplitude_and_offset import DataMoments
-from ..models.coordinates import Parameters
+from ..engine.objective import Decay, Projected, kernel_positions
+from ..likelihoods import Gaussian, Likelihood
 from ..models.starts import evenly_spread
-from ..noise.magnitude import log_likelihood
 from ..planning.bounds import Bounds
-from . import linear
-from .anneal import anneal
-from .library import Library, Picks, decays, reported_values
+from ..runtime.shapes import Batch, pad_lanes, pad_samples
 from .mixture import Priors
-from .resampling import normalised, resample
+from .neighbourhoods import PriorDictionary, prior_dictionary
+from .proposal import Signals, propose
+from .resampling import effective_size, normalised, resample
+from .smc import random_numbers, tempered_smc
 from .space import Space
+from .weights import LANES, Observed, Weighed, weigh
 
-# Each size, and each number of picks, is a program to compile.
-_LIBRARY_SIZES = (2**11, 2**14, 2**17)
-_FEWEST_PICKS = 256
-# In peaks. Under this, float32 cannot weigh the library's curves.
-_LEAST_LIBRARY_NOISE = 0.002
-_MOST_VALUES = 2**23
-_PARTICLES_AT_ONCE = 2**14
-_FEWEST_EFFECTIVE_DRAWS = 20
+# In peaks. Under this noise level, a solver's rough form is not accurate enough.
+_LEAST_ROUGH_NOISE = 2e-3
+_MOST_VALUES, _DRAWS_IN_A_CALL = 2**21, 2**15
+_LEAST_RESOLVED_ESS = 20
 
 
 class Effort(NamedTuple):
-    """The draws for each voxel, the effective curves that a library must give, and the particles to anneal if none
-    does. Without particles, the noise is inflated until one does."""
+    """How hard to try.
+
+    Attributes:
+        draws: How many equally likely draws each voxel gets. It is a multiple of 128.
+        attempts: For each attempt at importance sampling, the dictionary's entries and the weighted draws.
+        target_ess: What an attempt must reach.
+        particles: For SMC. Without any, the noise level is raised until an attempt succeeds.
+    """
 
     draws: int
-    effective: int
+    attempts: tuple[tuple[int, int], ...]
+    target_ess: int
     particles: int
 
 
-class Observed(NamedTuple):
-    """Voxels with a peak of 1, whose `sigma` is their noise level.
-
-    Their signal has normal noise. If the data do not, `magnitudes` are the data, and the signal only guides the draws,
-    with a `sigma` that is `widening` times the true one.
-    `degrees_of_freedom` is the degrees of freedom with which σ is known.
-    """
-
-    voxels: Voxels
-    magnitudes: np.ndarray | None = None
-    channels: int = 1
-    degrees_of_freedom: float = np.inf
-    widening: float = 1.0
-
-    def take(self, chosen: Any) -> "Observed":
-        magnitudes = None if self.magnitudes is None else self.magnitudes[:, chosen]
-        return self._replace(voxels=take(self.voxels, chosen), magnitudes=magnitudes)
-
-
 class Draws(NamedTuple):
-    """Equally likely draws, as (voxels, draws). `log_evidence` is under the starting prior.
+    """Equally likely draws, with voxels as the last axis. `log_evidence` is under the starting prior."""
 
-    `values` has "A0" and "C", and whatever was asked for: the reported parameters, "z" or "curve".
-    """
-
-    values: Parameters
-    log_evidence: np.ndarray
-    resolved: np.ndarray
-
-
-_libraries_lock = threading.Lock()
+    x: Float[np.ndarray, "coordinates draws voxels"]
+    coefficients: dict[str, Float[np.ndarray, "draws voxels"]]
+    decay_time: Float[np.ndarray, "draws voxels"]
+    log_evidence: Lanes
+    is_resolved: Bool[np.ndarray, " voxels"]
 
 
-@functools.lru_cache(maxsize=24)
-def _cache(bounds: Bounds, te: tuple[float, ...], weights: bytes, size: int) -> dict[Priors, Library]:
-    """It holds one library, since those of a prior's earlier rounds are large and never needed again."""
-    return {}
+class _Weighted(NamedTuple):
+    """Weighted draws, with voxels as the first axis. `entries` is the effective number of the dictionary's that served,
+    and `to_start` is the evidence under the starting prior over that under the prior that was used."""
+
+    x: Float[np.ndarray, "voxels coordinates draws"]
+    weighed: Weighed
+    decay_time: Float[np.ndarray, "voxels draws"]
+    entries: Lanes
+    to_start: Lanes
+
+
+_dictionaries_lock = threading.Lock()
+
+
+@functools.lru_cache(maxsize=48)
+def _dictionary(bounds: Bounds, priors: Priors, root_weights: tuple[float, ...], size: int, has_times: bool) -> Any:
+    found = prior_dictionary(Space(bounds), priors, np.array(root_weights)[:, None], size, has_times)
+    return found, {}
 
 
 class Sampler:
-    """`likelihood` has the weights of the samples, at the increasing `te`."""
+    """`likelihood` is the true one. The noise level is known with so many `degrees_of_freedom`."""
 
-    def __init__(self, bounds: Bounds, te: np.ndarray, likelihood: Gaussian, priors: Priors, effort: Effort) -> None:
-        self.space, self.te, self.priors, self.effort = Space(bounds), te, priors, effort
-        self.decay, self.likelihood = jax.device_put(Decay.exact(bounds, te, pad=False)), likelihood
-        dimensions = self.space.free_dimensions
-        sizes = {0: _LIBRARY_SIZES[:1], 1: _LIBRARY_SIZES[:2], 2: _LIBRARY_SIZES}.get(dimensions, _LIBRARY_SIZES[1:])
-        # A long train's curves must still fit in memory.
-        self.sizes = [size for size in sizes if size * len(te) <= _MOST_VALUES]
-        self.sizes = self.sizes or [max(2**8, 2 ** int(np.log2(_MOST_VALUES / len(te))))]
-        # In few dimensions, evenly spread curves are worth far more than as many random ones.
-        self.enough = effort.effective / {0: 8, 1: 8, 2: 2}.get(dimensions, 1)
+    def __init__(self, bounds: Bounds, likelihood: Likelihood, priors: Priors, degrees_of_freedom: float) -> None:
+        self.bounds, self.space, self.priors, self.degrees_of_freedom = (
+            bounds,
+            Space(bounds),
+            priors,
+            degrees_of_freedom,
+        )
+        self.likelihood, self.positions = likelihood, np.sort(bounds.positions)
+        self.linear_part, self.block = (
+            bounds.linear_part(self.positions),
+            Batch.sized_for("cpu", len(self.positions)).block,
+        )
+        self._objective = functools.cache(self._new_objective)
 
-    def library(self, size: int) -> Library:
-        with _libraries_lock:
-            bounds, te = self.space.bounds, tuple(self.te.tolist())
-            if self.priors not in (cache := _cache(bounds, te, self.likelihood.root_weights.tobytes(), size)):
-                cache.clear()
-                decay = Decay.exact(bounds, self.te, pad=False)
-                cache[self.priors] = Library(self.space, decay, self.likelihood, self.priors, size)
-            return cache[self.priors]
-
-    def __call__(self, observed: Observed, wanted: str = "parameters") -> Draws:
-        """`wanted` is "parameters", "z" or "curve"."""
-        sigma, parts = observed.voxels.sigma, []
-        pending = np.flatnonzero(sigma >= _LEAST_LIBRARY_NOISE)
-        too_precise = np.flatnonzero(~(sigma >= _LEAST_LIBRARY_NOISE))
-        for size in self.sizes:
+    def __call__(self, observed: Observed, effort: Effort) -> Draws:
+        """A dictionary is made for one set of samples, so voxels that lack different ones are taken in turn."""
+        is_missing = np.isnan(observed.voxels.signal)
+        keys = np.vstack([is_missing, observed.voxels.sigma < _LEAST_ROUGH_NOISE])
+        groups = np.unique(keys, axis=1, return_inverse=True)[1].ravel() if keys.any() else np.zeros(keys.shape[1], int)
+        parts = []
+        for group in range(groups.max() + 1):
+            pending = np.flatnonzero(groups == group)
+            for attempt in effort.attempts[: 1 if is_missing[:, pending[0]].any() else None]:
+                if len(pending):
+                    found = self._importance(these := take(observed, pending), *attempt, has_times=effort.particles > 0)
+                    weights, log_mean = self._weights(found, these)
+                    done = self._suffices(found, weights, effort.target_ess)
+                    parts.append((pending[done], take(self._resampled(found, weights, log_mean, effort.draws), done)))
+                    pending = pending[~done]
             if len(pending):
-                picks = self._pick(size, observed.take(pending), sigma[pending] ** -2, self.effort.draws)
-                # Annealing costs as much as thirty of the largest library, so that one is held to less.
-                done = picks.effective >= self.enough / (2 if size == self.sizes[-1] else 1)
-                if done.any():
-                    good = Picks(*(field[done] for field in picks))
-                    parts.append((pending[done], self._from_library(size, good, observed.take(pending[done]), wanted)))
-                pending = pending[~done]
+                parts.append((pending, self._from_higher_noise(take(observed, pending), effort, attempt)))
+        if len(parts) == 1:
+            return parts[0][1]
+        place = np.argsort(np.concatenate([voxels for voxels, _ in parts]))
+        return jax.tree.map(lambda *fields: np.concatenate(fields, -1)[..., place], *(draws for _, draws in parts))
 
-        pending = np.concatenate([pending, too_precise])
-        together = _PARTICLES_AT_ONCE // (self.effort.particles or 1)
-        for start in range(0, len(pending), together):
-            chosen = pending[start : start + together]
-            parts.append((chosen, self._beyond_the_libraries(observed.take(chosen), wanted)))
-        place = np.argsort(np.concatenate([chosen for chosen, _ in parts]))
-        return jax.tree.map(lambda *fields: np.concatenate(fields)[place], *(draws for _, draws in parts))
+    def signals(self, draws: Draws) -> Float[np.ndarray, "samples draws voxels"]:
+        """The noise-free signal of each draw."""
+        curves = self.curves(draws.x.reshape(len(draws.x), -1))
+        coefficients = {name: values.ravel() for name, values in draws.coefficients.items()}
+        return self.linear_part.signal(coefficients, curves).reshape(-1, *draws.x.shape[1:])
 
-    def _pick(self, size: int, observed: Observed, precision: np.ndarray, draws: int) -> Picks:
-        signal = self._summed(observed.voxels)
-        return self.library(size).pick(
-            (observed.voxels.signal - signal.level).T, signal, precision, max(draws, _FEWEST_PICKS)
+    def curves(self, x: np.ndarray) -> Curves:
+        """The exact decays at these points."""
+        return Decay.exact(self.bounds, self.positions).curves(x.astype(float), self.block)[: len(self.positions)]
+
+    def decay_times(self, x: np.ndarray) -> Lanes:
+        """The exact 1/e times at these points."""
+        values = self.bounds.coordinates.decode(x.astype(float))
+        return decay_times(self.bounds, values, self.curves(x), self.positions, self.block)
+
+    def _suffices(self, found: _Weighted, weights: np.ndarray, target_ess: float) -> Bool[np.ndarray, " voxels"]:
+        # Few entries make a lumpy prior. In few dimensions they lie so evenly that fewer will do.
+        entries = {0: 0, 1: 1.5, 2: target_ess / 20}.get(int(self.space.is_free.sum()), target_ess / 8)
+        return (effective_size(weights) >= target_ess) & (found.entries >= entries)
+
+    def _new_objective(self, is_rough: bool) -> Projected:
+        solver, times = self.bounds.model.solvers["contour"], kernel_positions(self.bounds, self.positions)
+        guide = self.likelihood if self.likelihood.is_unbiased else Gaussian(self.likelihood.root_weights)
+        return Projected.of(self.bounds, (solver.rough if is_rough else solver.final)(times), guide)
+
+    def _arguments(self, observed: Observed) -> tuple[Projected, Likelihood, Observed]:
+        """The objective that suits these voxels, and the likelihood and the voxels with its padding and precision."""
+        objective = self._objective(bool(observed.voxels.sigma.min() >= _LEAST_ROUGH_NOISE))
+        times = objective.decay.kernel.times
+        voxels = dataclasses.replace(observed.voxels, signal=pad_samples(observed.voxels.signal, len(times)))
+        padded = Observed(
+            voxels, None if observed.data is None else pad_samples(observed.data, len(times)), observed.sigma
         )
+        return objective, *with_precision((self.likelihood.padded(len(times)), padded), times.dtype)
 
-    def _from_library(self, size: int, picks: Picks, observed: Observed, wanted: str) -> Draws:
-        library = self.library(size)
-        drawn = linear.Best(picks.amplitude, picks.offset, picks.squared_error)
-        log_weights = picks.log_weights + _correction(
-            observed, drawn, lambda voxel: library.curves[:, picks.index[voxel]]
-        )
-        kept, log_mean, resolved = self._keep(log_weights)
-        index = picks.index.ravel()[kept]
-        values = {"A0": picks.amplitude.ravel()[kept], "C": picks.offset.ravel()[kept]}
-        if wanted == "parameters":
-            with _libraries_lock:
-                table = library.values
-            values |= {name: column[index] for name, column in table.items()}
-        else:
-            values[wanted] = (library.z if wanted == "z" else library.curves).T[index]
-        return Draws(values, picks.log_start_evidence + log_mean, resolved)
+    def _dictionary(self, root_weights: Curves, size: int, has_times: bool) -> PriorDictionary:
+        # A long train's dictionary must still fit in memory, and few dimensions need few entries.
+        most = {0: 2**8, 1: 2**8 * (1 + 7 * (size > 2**10)), 2: size // 2}.get(int(self.space.is_free.sum()), size)
+        size = max(2**6, min(most, 2 ** int(np.log2(_MOST_VALUES / len(root_weights)))))
+        with _dictionaries_lock:
+            found, placed = _dictionary(self.bounds, self.priors, tuple(root_weights[:, 0].tolist()), size, has_times)
+            if (device := jax.default_device.value) not in placed:
+                placed[device] = found._replace(neighbourhoods=jax.device_put(found.neighbourhoods))
+            return placed[device]
 
-    def _keep(self, log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The flat places of the draws to keep, the logarithm of the weights' mean, and if they are even enough."""
-        weights, log_mean = normalised(log_weights)
-        kept = resample(weights, self.effort.draws) + weights.shape[1] * np.arange(len(weights))[:, None]
-        return kept, log_mean, 1 / (weights**2).sum(1) >= _FEWEST_EFFECTIVE_DRAWS
+    def _importance(self, observed: Observed, size: int, draws: int, has_times: bool) -> _Weighted:
+        """For voxels that lack the same samples."""
+        voxels, linear = observed.voxels, self.linear_part
+        root_weights = self.likelihood.root_weights * ~np.isnan(voxels.signal[:, :1])
+        dictionary = self._dictionary(root_weights, size, has_times)
+        rows = linear.dictionary_rows(np.nan_to_num(voxels.signal), root_weights)
+        offset = np.resize(root_weights, (len(rows), 1))
+        rows, zero = rows * offset, 0 * voxels.sigma
+        amplitude, *_ = linear.declared
+        offset_limits = voxels.linear_limits[linear.offsets[0]] if linear.offsets else (zero, zero)
+        sums = [sum(rows * rows), sum(rows * offset), zero + np.sum(offset**2)]
+        signals = Signals(rows, *sums, voxels.sigma**2, voxels.linear_limits[amplitude], offset_limits)
 
-    def _beyond_the_libraries(self, observed: Observed, wanted: str) -> Draws:
-        size, count = self.sizes[-1], self.effort.particles or self.effort.draws
-        precision = np.maximum(observed.voxels.sigma, _LEAST_LIBRARY_NOISE) ** -2
-        picks = self._pick(size, observed, precision, count)
-        enough = min(max(self.enough, self.effort.particles / 4), size / 16)
-        for _ in range(20):
-            short = np.flatnonzero(~(picks.effective >= enough))
-            if not len(short):
+        objective, likelihood, padded = self._arguments(observed)
+        dtype, dimensions = objective.decay.kernel.times.dtype, self.space.dimensions
+        numbers = evenly_spread(draws, dimensions + 1 + len(linear.declared), skip=7).T
+        normals, uniforms = ndtri(numbers[:dimensions]).astype(np.float32), numbers[dimensions].astype(np.float32)
+        patterns = numbers[dimensions + 1 :].reshape(-1, draws // LANES, LANES).swapaxes(0, 1).astype(dtype)
+        capacity, parts = _DRAWS_IN_A_CALL // draws, []
+        for start in range(0, len(zero), capacity):
+            span, count = slice(start, start + capacity), min(capacity, len(zero) - start)
+            block = jax.tree.map(
+                lambda lanes: np.atleast_2d(pad_lanes(np.float32(lanes), capacity)).T, take(signals, span)
+            )
+            index, x, offsets, log_weights, *others = propose(
+                dictionary.neighbourhoods, block, count, normals, uniforms, has_offset=bool(linear.offsets)
+            )
+            points = x.reshape(capacity, dimensions, -1, LANES).swapaxes(1, 2).reshape(-1, dimensions, LANES)
+            these = jax.tree.map(lambda lanes: pad_lanes(lanes, capacity), take(padded, span))
+            blocks = points.astype(dtype), offsets.reshape(-1, LANES).astype(dtype), patterns, count * len(patterns)
+            *leaves, times = (
+                leaf.reshape(capacity, draws)[:count] for leaf in weigh(objective, likelihood, these, *blocks)
+            )
+
+            found, x, index = self._as_weighed(leaves), x[:count], index[:count]
+            lower, upper = (corner[None, :, None] for corner in self.bounds.corners)
+            is_inside = (((x >= lower) & (x <= upper)) | ~self.space.is_free[None, :, None]).all(1)
+            found = dataclasses.replace(
+                found, log_weight=np.where(is_inside, found.log_weight + log_weights[:count], -np.inf)
+            )
+            if has_times and not self.bounds.model.decay_time_is:
+                # The interpolation errs about as it does at the entry's centre, where the exact time is known.
+                times, centres = times * dictionary.decay_time_ratios[index], dictionary.decay_times[index]
+                times = np.where((times > centres / 3) & (times < 3 * centres), times, centres)
+            parts.append(_Weighted(x, found, times, *(other[:count] for other in others)))
+        return parts[0] if len(parts) == 1 else jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
+
+    def _as_weighed(self, leaves: list[np.ndarray]) -> Weighed:
+        return jax.tree.structure(Weighed(dict.fromkeys(self.linear_part.declared, 0), 0, 0, 0)).unflatten(leaves)
+
+    def _weights(self, found: _Weighted, observed: Observed) -> tuple[np.ndarray, Lanes]:
+        """The normalised weights under the true likelihood, and the logarithm of the evidence."""
+        log_weights = found.weighed.log_weight + found.weighed.log_correction
+        if np.isfinite(self.degrees_of_freedom):  # Student's law, which averages over what σ may be
+            chi_square = found.weighed.squared_error / observed.voxels.sigma[:, None] ** 2
+            power = (self.degrees_of_freedom + count_samples(observed.voxels)[:, None]) / 2
+            log_weights = log_weights + chi_square / 2 - power * np.log1p(chi_square / self.degrees_of_freedom)
+        return normalised(log_weights)
+
+    def _resampled(self, found: _Weighted, weights: np.ndarray, log_mean: Lanes, draws: int) -> Draws:
+        kept = resample(weights, draws) + weights.shape[1] * np.arange(len(weights), dtype=np.int32)[:, None]
+        x, *others = found.x.swapaxes(0, 1), found.weighed.coefficients, found.decay_time
+        x = np.stack([row.ravel().take(kept) for row in x]).astype(np.float32).swapaxes(1, 2)
+        others = jax.tree.map(lambda values: values.ravel().take(kept).astype(np.float32).T, others)
+        return Draws(x, *others, log_mean + np.log(found.to_start), effective_size(weights) >= _LEAST_RESOLVED_ESS)
+
+    def _from_higher_noise(self, observed: Observed, effort: Effort, attempt: tuple[int, int]) -> Draws:
+        """Importance sampling at a noise level that is raised until it succeeds, and then SMC down to the true one."""
+        sigma, pending, found = np.maximum(1.5 * observed.voxels.sigma, 2 * _LEAST_ROUGH_NOISE), slice(None), None
+        for _ in range(12):
+            guide = Observed(take(dataclasses.replace(observed.voxels, sigma=sigma), pending))
+            new = self._importance(guide, *attempt, has_times=effort.particles > 0)
+            found = found or jax.tree.map(np.array, new)
+            for whole, part in zip(jax.tree.leaves(found), jax.tree.leaves(new), strict=True):
+                whole[pending] = part
+            weights, log_mean = normalised(found.weighed.log_weight)
+            if not len(pending := np.flatnonzero(~self._suffices(found, weights, effort.target_ess / 2))):
                 break
-            # The effective number grows about as the noise variance does.
-            precision[short] *= np.nan_to_num(picks.effective[short] / enough / 1.5).clip(0.05, 0.5)
-            for whole, part in zip(picks, self._pick(size, observed.take(short), precision[short], count), strict=True):
-                whole[short] = part
-        if not self.effort.particles:
-            return self._from_library(size, picks, Observed(observed.voxels), wanted)
+            used, sigma = sigma, sigma.copy()
+            sigma[pending] *= 2
+        else:
+            sigma = used
+        starts = self._resampled(found, weights, log_mean, effort.particles or effort.draws)
+        if not effort.particles:
+            return starts
 
-        signal = self._summed(observed.voxels)
-        weights, log_start = normalised(picks.log_weights)
-        z = self.library(size).z[:, np.take_along_axis(picks.index, resample(weights, count), axis=1)]
-        objective = Projected(self.decay, self.likelihood)
-        annealed = anneal(self.space, objective, self.priors.used, observed.voxels, signal, z, precision)
-        columns = linear.Signal(*(field[:, None] for field in signal))
-        uniforms = evenly_spread(count, 2, skip=1).T
-        drawn, log_weights = linear.draw(annealed.shape, columns, annealed.precision[:, None], uniforms)
-        at = linear.best(annealed.shape, columns)
-        log_weights -= np.log(linear.share_of_box(annealed.shape, columns, at, annealed.precision[:, None]))
-        log_weights += _correction(observed, drawn, lambda voxel: self.curves(annealed.z[:, voxel]))
-        kept, log_mean, resolved = self._keep(log_weights)
-
-        z = annealed.z.reshape(len(z), -1)[:, kept]
-        to_start = normalised(self.priors.start.log_density(z) - self.priors.used.log_density(z))[1]
-        values = {"A0": drawn.amplitude.ravel()[kept], "C": drawn.offset.ravel()[kept]} | self._at(z, wanted)
-        values = {name: column.astype(np.float32) for name, column in values.items()}
-        return Draws(
-            values,
-            picks.log_evidence + log_start + annealed.log_gain + log_mean + to_start,
-            resolved & annealed.resolved,
+        objective, likelihood, padded = self._arguments(observed)
+        numbers = random_numbers(self.space.dimensions, len(self.linear_part.declared), effort.particles)
+        prior = self.space.density(self.priors.used)
+        dtype = objective.decay.kernel.times.dtype
+        numbers, prior = jax.device_put(
+            (with_precision(numbers, dtype), dataclasses.replace(with_precision(prior, dtype), is_free=prior.is_free))
         )
+        runs = []
+        for voxel, level in enumerate(sigma):
+            start = starts.x[..., voxel].astype(dtype), dtype.type(level**-2)
+            runs.append(tempered_smc(objective, likelihood, prior, take(padded, [voxel]), *start, numbers))
+        x, *leaves, log_gain, is_resolved = map(np.stack, zip(*runs, strict=True))
 
-    def _at(self, z: np.ndarray, wanted: str) -> Parameters:
-        if wanted == "z":
-            return {"z": np.moveaxis(z, 0, -1)}
-        flat = z.reshape(len(z), -1)
-        curves = self.curves(flat)
-        if wanted == "curve":
-            return {"curve": curves.T.reshape(*z.shape[1:], -1)}
-        return {
-            name: column.reshape(z.shape[1:])
-            for name, column in reported_values(self.space, flat, curves, self.te).items()
-        }
-
-    def curves(self, z: np.ndarray) -> np.ndarray:
-        """The decays at these points."""
-        return decays(self.decay, self.space.coordinates(z))
-
-    def _summed(self, voxels: Voxels) -> linear.Signal:
-        moments, limits = DataMoments.of(self.likelihood.weigh(voxels.signal)), voxels.linear_limits
-        weight = np.broadcast_to(moments.weight, moments.mean.shape)
-        return linear.Signal(weight, moments.mean, moments.variation, *limits["A0"], *limits["C"])
-
-
-def _correction(observed: Observed, drawn: linear.Best, curves_of: Any) -> Any:
-    """The logarithm of the true likelihood over the normal one by which the draws were made."""
-    sigma = observed.voxels.sigma[:, None]
-    chi_square = drawn.squared_error / sigma**2
-    if observed.magnitudes is not None:
-        true = np.empty(chi_square.shape)
-        for voxel, magnitudes in enumerate(observed.magnitudes.T):
-            signals = drawn.amplitude[voxel] * curves_of(voxel) + drawn.offset[voxel]
-            terms = log_likelihood(magnitudes[:, None], signals, sigma[voxel, 0] / observed.widening, observed.channels)
-            true[voxel] = terms[~np.isnan(magnitudes)].sum(0)
-        return true + chi_square / 2
-    if np.isinf(observed.degrees_of_freedom):
-        return 0.0
-    # Student's law, which averages over what σ may be.
-    power = (observed.degrees_of_freedom + count_samples(observed.voxels)[:, None]) / 2
-    return chi_square / 2 - power * np.log1p(chi_square.clip(0) / observed.degrees_of_freedom)
+        flat = x.swapaxes(0, 1).reshape(x.shape[1], -1)
+        z, shape = self.space.positions(flat.astype(float)), (len(x), -1)
+        to_start = np.exp(self.priors.start.log_density(z) - self.priors.used.log_density(z)).reshape(shape).mean(1)
+        particles = dataclasses.replace(self._as_weighed(leaves), log_weight=np.zeros(leaves[0].shape))
+        ends = _Weighted(x, particles, self.decay_times(flat).reshape(shape), found.entries, to_start)
+        weights, log_correction = self._weights(ends, observed)
+        draws = self._resampled(ends, weights, log_mean + log_gain + log_correction, effort.draws)
+        return draws._replace(is_resolved=draws.is_resolved & is_resolved)

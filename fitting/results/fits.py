@@ -83,7 +83,8 @@ class ModelFit:
         return self.kind(*(np.where(fitted, value, np.nan) for value in values))
 
     def predict(self, te: ArrayLike, index: Any = ...) -> np.ndarray:
-        """The data that the fit expects at times `te`, with the noise floor if the fit was Rician.
+        """The data that the fit expects at times `te`, with the noise floor if the fit was Rician. They are complex if
+        the fit used the phase.
 
         A user's model that was loaded without its code can do this at the fitted times only.
         """
@@ -106,7 +107,7 @@ def _fitted_signals(model: SignalModel, te: np.ndarray, were_fitted: bool) -> np
     values = {name: np.ravel(getattr(model, name)) for name in kind.parameters()}
     with jax.enable_x64(True), np.errstate(all="ignore"):
         decays = (decays_at_echoes if were_fitted else decays_at)(kind.for_echoes(te), kind.with_all_forms(values), te)
-    return kind.linear_part.signal(values, decays).T.reshape(*shape, len(te))
+    return kind.linear_part.at(te).signal(values, decays).T.reshape(*shape, len(te))
 
 
 def evaluate(model: SignalModel, te: np.ndarray) -> np.ndarray:

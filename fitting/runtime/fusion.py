@@ -19,7 +19,11 @@ def fusion_barrier(values: Tree) -> Tree:
     XLA repeats a chain of sums and products in every loop that uses it, even for each row of a broadcast. It stores a
     quotient, so this divides by a 1 that it cannot foresee.
     """
-    return jax.tree.map(lambda x: x / jnp.where(x == x, 1, 2).astype(x.dtype), values)
+
+    def barrier(x: Array) -> Array:
+        return x if isinstance(x, np.ndarray) else x / jnp.where(x == x, 1, 2).astype(x.dtype)
+
+    return jax.tree.map(barrier, values)
 
 
 def total(curves: Curves) -> Lanes:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..common.arrays import Curves, Tree, namespace
+from ..common.arrays import Curves, Tree, from_parts, namespace, real_rows
 
 _CPU_LANES, _CPU_LANES_IF_COSTLY = 256, 64
 
@@ -58,9 +58,9 @@ def pad_samples(curves: Curves, samples: int, fill: float = np.nan) -> Curves:
     return xp.concatenate([curves, xp.full((samples - len(curves), curves.shape[1]), fill, curves.dtype)])
 
 
-def pad_lanes(array: np.ndarray, lanes: int, dtype: Any = None) -> np.ndarray:
+def pad_lanes(array: np.ndarray, lanes: int) -> np.ndarray:
     """Lengthened along the last axis, with copies of the first entry so that the padding is valid input."""
-    result = np.empty((*array.shape[:-1], lanes), dtype or array.dtype)
+    result = np.empty((*array.shape[:-1], lanes), array.dtype)
     result[..., : array.shape[-1]] = array
     result[..., array.shape[-1] :] = array[..., :1]
     return result
@@ -102,22 +102,26 @@ class Table(eqx.Module, Generic[Tree]):
     structure: Any = eqx.field(static=True)
     # Each array's first axis, or None if it has only the lanes' axis.
     heights: tuple[int | None, ...] = eqx.field(static=True)
+    is_complex: tuple[bool, ...] = eqx.field(static=True)
 
     @classmethod
     def of(cls, tree: Tree, capacity: int, dtype: Any) -> "Table[Tree]":
         """With room for `capacity` lanes. Inside a program, that must be the number that there are."""
         arrays, structure = jax.tree.flatten(tree)
+        is_complex, arrays = tuple(map(np.iscomplexobj, arrays)), list(map(real_rows, arrays))
         heights = tuple(len(array) if array.ndim == 2 else None for array in arrays)
         if any(isinstance(array, jax.Array) for array in arrays):
-            return cls(jnp.vstack(arrays).T.astype(dtype), structure, heights)
+            return cls(jnp.vstack(arrays).T.astype(dtype), structure, heights, is_complex)
         rows, column = np.zeros((capacity, sum(height or 1 for height in heights)), dtype), 0
         for array in map(np.atleast_2d, arrays):
             rows[: array.shape[1], column : column + len(array)] = array.T
             column += len(array)
-        return cls(rows, structure, heights)
+        return cls(rows, structure, heights, is_complex)
 
     def __getitem__(self, lanes: Int[Array, " lanes"]) -> Tree:
         columns = self.rows.at[lanes].get(mode="clip", wrap_negative_indices=False).T
         arrays = jnp.split(columns, np.cumsum([height or 1 for height in self.heights])[:-1])
-        shaped = (array if height else array[0] for array, height in zip(arrays, self.heights, strict=True))
+        shaped = [array if height else array[0] for array, height in zip(arrays, self.heights, strict=True)]
+        for place in np.flatnonzero(self.is_complex):
+            shaped[place] = from_parts(*jnp.split(shaped[place], 2))
         return jax.tree.unflatten(self.structure, shaped)

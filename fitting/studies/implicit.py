@@ -62,7 +62,7 @@ def differentiable_fit(
         warnings.warn(note, FitWarning, stacklevel=2)
     data = jnp.asarray(signals, jnp.float64)
     require_sample_axis(data.shape, plan)
-    found = _program(plan)(data.reshape(-1, len(plan.axis))[:, plan.row_order].T)
+    found = _program(plan)(data.reshape(-1, len(plan.axis))[:, plan.axis.order].T)
     return jax.tree.map(lambda values: values.reshape(data.shape[:-1]), found)
 
 
@@ -78,7 +78,7 @@ def _program(plan: Plan) -> Callable[[Array], SignalModel]:
     multistart = _outside_any_trace(lambda: MultiStart(plan, bounds, Batch.sized_for("cpu", len(te))))
     _outside_any_trace(multistart.search)
     # The derivative is of all the parameters together.
-    joint = Joint(multistart.exact, plan.likelihood)
+    joint = Joint(multistart.exact, multistart.linear_part, plan.likelihood)
 
     def model_at(variables: Points, peak: Lanes = 1.0) -> SignalModel:
         (x, coefficients), units = joint.split(variables), bounds.model.linear_part.units(peak)

@@ -56,14 +56,14 @@ def test_the_posteriors_programs_lower_for_cuda(monkeypatch):
     call, lowered = compiled.__call__, {}
 
     def lower_too(self, *args, **static):
-        if self.traceable.__name__ in ("_pick", "_local_models") and self.traceable not in lowered:
+        if self.traceable.__name__ in ("propose", "weigh", "tempered_smc") and self.traceable not in lowered:
             function = jax.jit(lambda *flat: self.traceable(*jax.tree.structure(args).unflatten(flat), **static))
             lowered[self.traceable] = jax.export.export(function, platforms=["cuda"])(*jax.tree.leaves(args))
         return call(self, *args, **static)
 
     monkeypatch.setattr(compiled, "__call__", lower_too)
     fitting.fit(decays(2, noise=1e-4)[0], TE, ["tempered"], posterior=True, prior="flat", noise_level=1e-4)
-    assert len(lowered) == 2
+    assert len(lowered) == 3
     assert not any("callback" in program.mlir_module() for program in lowered.values())
 
 

@@ -1,9 +1,8 @@
 """A new axis, linear part or likelihood is one class, and the engine needs no word of it."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import ClassVar
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import least_squares
@@ -11,12 +10,10 @@ from support import TE, decays
 
 import fitting
 from fitting.axes import Axis, EchoTimes
-from fitting.dictionary import products
 from fitting.execution.passes import fit_voxels
 from fitting.execution.resources import Resources
 from fitting.likelihoods import Likelihood
-from fitting.linear import Evaluation, LinearPart
-from fitting.models import SignalModel
+from fitting.linear import AmplitudeAndOffset
 from fitting.planning.choices import Choices
 from fitting.planning.plan import Plan
 
@@ -74,65 +71,30 @@ def test_a_likelihood():
     np.testing.assert_allclose([maps["mono_A0"], maps["mono_T2"]], [[1.5, 1.5], [0.01, 0.03]], rtol=1e-6)
 
 
-class TwoChannels(LinearPart):
-    """S = (a + ib) · curve, with the real and imaginary parts in neighbouring rows."""
-
-    declared: ClassVar = dict.fromkeys("ab", fitting.Parameter(-10.0, 10.0, "arbitrary"))
-
-    def default_limits(self, scale, faintest):
-        return dict.fromkeys("ab", (-10 * scale.peak, 10 * scale.peak))
+class Absorption(AmplitudeAndOffset):
+    """S = C − A0 · curve: a dip below a baseline. It is the usual linear part, with the curve turned over."""
 
     def signal(self, coefficients, curve):
-        return coefficients["a"][None] * curve + coefficients["b"][None] * times_i(curve)
+        return super().signal(coefficients, -curve)
 
     def jacobian(self, coefficients, curve, curve_jacobian):
-        return [self.signal(coefficients, column) for column in curve_jacobian], {"a": curve, "b": times_i(curve)}
+        return super().jacobian(coefficients, -curve, [-column for column in curve_jacobian])
 
     def solve(self, curve, data, limits):
-        curve = data.root_weights * curve
-        return {name: (c * data.values).sum(0) / (curve**2).sum(0) for name, c in (("a", curve), ("b", times_i(curve)))}
+        return super().solve(-curve, data, limits)
 
     def project(self, curve, jacobian, data, limits):
-        best = self.solve(curve, data, limits)
-        residual = data.root_weights * self.signal(best, curve) - data.values
-        columns = data.root_weights[None] * jnp.stack(self.jacobian(best, curve, jacobian)[0])
-        gradient, curvature = (columns * residual[None]).sum(1), (columns[None] * columns[:, None]).sum(2)
-        return Evaluation((residual**2).sum(0) / 2, gradient, curvature)
-
-    def match(self, dictionary, data, limits, has_gaps):
-        explained = sum(products(data.values, c) ** 2 for c in (dictionary.curves, times_i(dictionary.curves)))
-        return (data.values**2).sum(0)[:, None] - explained / dictionary.squared_norms
+        return super().project(-curve, [-column for column in jacobian], data, limits)
 
 
-def times_i(rows):
-    return rows.__array_namespace__().stack([-rows[1::2], rows[::2]], axis=1).reshape(rows.shape)
-
-
-class ComplexMono(SignalModel):
-    name: ClassVar = "complex_mono"
-    declared: ClassVar = fitting.Mono.declared
-    linear_part: ClassVar = TwoChannels()
-    values_per_sample: ClassVar = 2
-    many_minima: ClassVar = False
-    decay_time_is: ClassVar = "T2"
-
-    a: Any
-    T2: Any
-    b: Any
-
-    def decay(self, te, solver):
-        return jnp.exp(-te / self.T2)
-
-    @staticmethod
-    def tuned_decay(kernel, coordinates, x):
-        elapsed = kernel.times * coordinates.t_max * jnp.exp(-x[0])[None]
-        curve = jnp.stack([jnp.exp(-elapsed), 0 * elapsed], axis=1).reshape(-1, len(x[0]))
-        return curve, [elapsed.repeat(2, axis=0) * curve]
+class Dip(fitting.Mono):
+    name: ClassVar = "dip"
+    linear_part: ClassVar = Absorption()
 
 
 @pytest.mark.slow
-def test_a_complex_amplitude():
-    signals = np.array([[300 - 400j], [-20 + 5j]]) * np.exp(-TE / np.array([[0.01], [0.03]]))
-    maps = maps_of(Plan.checked(EchoTimes.checked(TE), Choices([ComplexMono], clipped_at=None)), signals.view(float))
-    found = [maps[f"complex_mono_{name}"] for name in ("a", "b", "T2")]
-    np.testing.assert_allclose(found, [[300, -20], [-400, 5], [0.01, 0.03]], rtol=1e-6)
+def test_a_linear_part():
+    signals = 500 - 300 * np.exp(-TE / np.array([[0.01], [0.03]]))
+    maps = maps_of(Plan.checked(EchoTimes.checked(TE), Choices([Dip], bounds={"C": (0, np.inf)})), signals)
+    found = [maps[f"dip_{name}"] for name in ("A0", "T2", "C")]
+    np.testing.assert_allclose(found, [[300, 300], [0.01, 0.03], [500, 500]], rtol=1e-6)

@@ -59,7 +59,7 @@ class BlochModel(SpeedModel):
     @staticmethod
     def guess_decay_time(values: Mapping[str, Any]) -> np.ndarray | None:
         """From the real part of the transform's pole, which dominates the early decay."""
-        k, alpha = 1 / values["T2prime"] + 1j * values.get("omega", 0), values["alpha"]
+        k, alpha = 1 / values["T2prime"] + 1j * abs(values.get("omega", 0)), values["alpha"]
         direction = np.minimum((np.pi - np.angle(k)) / alpha, np.pi)
         return 2.2 / (values.get("rho", 0) - abs(k) ** (1 / alpha) * np.cos(direction))
 

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from ...common.arrays import Curves, Jacobian, Lanes
 from ...common.parameter import Parameter, relaxation_time
-from ...kernels import Kernel
+from ...kernels import SOLVERS, ClosedForm, Kernel
 from ..speed import SpeedCoordinates, SpeedModel
 from ..starts import Candidates
 from .fractional import ORDERS
@@ -24,6 +24,7 @@ class Mono(SpeedModel):
 
     name: ClassVar[str] = "mono"
     declared: ClassVar[Mapping[str, Parameter]] = {"T2": relaxation_time()}
+    solvers: ClassVar[Mapping[str, type[Kernel]]] = dict.fromkeys(SOLVERS, ClosedForm)
     many_minima: ClassVar[bool] = False
     decay_time_is: ClassVar[str | None] = "T2"
     equation: ClassVar[str] = "exp(−t/T2)"

@@ -20,6 +20,7 @@ class Precessing(BlochModel):
 
     name: ClassVar[str] = "precessing"
     declared: ClassVar[Mapping[str, Parameter]] = {**Fractional.declared, "omega": Tempered.declared["omega"]}
+    declared_with_phase: ClassVar[Mapping[str, Parameter]] = Tempered.declared_with_phase
     contains: ClassVar[Mapping[str, Mapping[str, float | str]]] = {"fractional": {"omega": 0}}
     nested: ClassVar[str | None] = "fractional"
     turns_with: ClassVar[str | None] = "omega"
@@ -33,13 +34,17 @@ class Precessing(BlochModel):
     C: Any = 0.0
 
     def decay(self, te: Array, solver: str) -> Array:
-        return jnp.abs(relaxation(1 / self.T2prime + 1j * self.omega, self.alpha, te, solver))
+        curve = relaxation(1 / self.T2prime + 1j * self.omega, self.alpha, te, solver)
+        return curve if self.uses_phase else jnp.abs(curve)
 
-    @staticmethod
-    def tuned_decay(kernel: Solver, coordinates: OrderCoordinates, x: tuple[Lanes, ...]) -> tuple[Curves, Jacobian]:
+    @classmethod
+    def tuned_decay(
+        cls, kernel: Solver, coordinates: OrderCoordinates, x: tuple[Lanes, ...]
+    ) -> tuple[Curves, Jacobian]:
         speed, alpha, omega = x
         untempered = (speed, alpha, jnp.zeros_like(omega), omega)
-        curve, (by_speed, by_alpha, _, by_omega) = Tempered.tuned_decay(kernel, coordinates, untempered)
+        tempered = Tempered.with_phase() if cls.uses_phase else Tempered
+        curve, (by_speed, by_alpha, _, by_omega) = tempered.tuned_decay(kernel, coordinates, untempered)
         return curve, [by_speed, by_alpha, by_omega]
 
     @staticmethod

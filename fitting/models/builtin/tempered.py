@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...common.arrays import Curves, Jacobian, Lanes
+from jaxtemper.arithmetic import Split
+
+from ...common.arrays import Curves, Jacobian, Lanes, from_parts
 from ...common.parameter import NOT_NEGATIVE, Parameter
 from ...kernels import Solver
 from ..starts import Candidates
@@ -32,6 +34,10 @@ class Tempered(BlochModel):
         "rho": Parameter(0.0, lambda t_max: 10 / t_max, "1/s", symbol="ρ", domain=NOT_NEGATIVE, prior=(0.015, 0.65)),
         "omega": Parameter(0.0, 250.0, "rad/s^alpha", symbol="ω", domain=NOT_NEGATIVE, prior=(0.25, 1.2)),
     }
+    # The phase shows which way the precession turns.
+    declared_with_phase: ClassVar[Mapping[str, Parameter]] = {
+        "omega": Parameter(-250.0, 250.0, "rad/s^alpha", symbol="ω", prior=(0.5, 0.75))
+    }
     contains: ClassVar[Mapping[str, Mapping[str, float | str]]] = {
         "fractional": {"rho": 0, "omega": 0},
         "precessing": {"rho": 0},
@@ -50,19 +56,14 @@ class Tempered(BlochModel):
     C: Any = 0.0
 
     def decay(self, te: Array, solver: str) -> Array:
-        return jnp.exp(-self.rho * te) * jnp.abs(relaxation(1 / self.T2prime + 1j * self.omega, self.alpha, te, solver))
+        curve = jnp.exp(-self.rho * te) * relaxation(1 / self.T2prime + 1j * self.omega, self.alpha, te, solver)
+        return curve if self.uses_phase else jnp.abs(curve)
 
-    @staticmethod
-    def tuned_decay(kernel: Solver, coordinates: OrderCoordinates, x: tuple[Lanes, ...]) -> tuple[Curves, Jacobian]:
-        k, log_k_by = coordinates.rate(x[0], x[1], x[3])
-        value, by_log_k, by_alpha = kernel.precession(k, x[1])
-        modulus, fading = jnp.sqrt(value.abs2() + 1e-30), jnp.exp(-x[2][None] * kernel.times)
-        curve = fading * modulus
-        # The curve changes by the real part of this, times the change in E.
-        direction = value.conj() * (fading / modulus)
-        along_k = direction * by_log_k
-        by_speed, by_order, by_omega = ((along_k * change[None]).re for change in log_k_by)
-        return curve, [by_speed, by_order + (direction * by_alpha).re, -kernel.times * curve, by_omega]
+    @classmethod
+    def tuned_decay(
+        cls, kernel: Solver, coordinates: OrderCoordinates, x: tuple[Lanes, ...]
+    ) -> tuple[Curves, Jacobian]:
+        return (_complex_decay if cls.uses_phase else _modulus_of_decay)(kernel, coordinates, x)
 
     @staticmethod
     def candidates(speeds: np.ndarray, lower: dict[str, float], upper: dict[str, float]) -> Candidates:
@@ -86,14 +87,51 @@ class Tempered(BlochModel):
             slow = [(speed, alpha, rho, omega) for speed, rho in ((0, 0), (0.7, 0), (0, 0.7)) for alpha in alphas]
             return decays(orders(_RINGING_ORDERS), [omega]) + slow
 
-        omegas = _frequencies(lower["omega"], upper["omega"])
-        smooth = [decays(alphas, lower["omega"] + np.array([0.3, 1, 2.2, 5])) for alphas in orders(_SMOOTH_ORDERS)]
+        # For each sign that ω may have, the least and the most of its size.
+        sides = [
+            (sign, max(0, low), high)
+            for sign, low, high in ((1, lower["omega"], upper["omega"]), (-1, -upper["omega"], -lower["omega"]))
+            if high > 0
+        ] or [(1, 0, 0)]
+        omegas = np.concatenate([sign * _frequencies(low, high) for sign, low, high in sides])
+        smooth = [
+            decays(alphas, sign * (low + np.array([0.3, 1, 2.2, 5])))
+            for sign, low, _ in sides
+            for alphas in orders(_SMOOTH_ORDERS)
+        ]
         groups = np.array(smooth + [ringing(omega) for omega in omegas])
         reach, slow = np.zeros(groups.shape), np.s_[len(smooth) :, -3 * _SPEEDS :, 1]
         reach[..., 2] = spacing / 2 * (1 + groups[..., 0] + groups[..., 2])
         reach[slow] = order_spacing / 2 * (upper["alpha"] - groups[slow])
-        best = min(len(omegas), 3 + len(omegas) // 10)
+        best = min(len(omegas), 3 + len(omegas) // len(sides) // 10)
         return Candidates(groups, always=len(smooth), best=best, reach=reach, share=_SCORED_SHARE)
+
+
+def _modulus_of_decay(kernel: Solver, coordinates: OrderCoordinates, x: tuple[Lanes, ...]) -> tuple[Curves, Jacobian]:
+    k, log_k_by = coordinates.rate(x[0], x[1], x[3])
+    value, by_log_k, by_alpha = kernel.precession(k, x[1])
+    modulus, fading = jnp.sqrt(value.abs2() + 1e-30), jnp.exp(-x[2][None] * kernel.times)
+    curve = fading * modulus
+    # The curve changes by the real part of this, times the change in E.
+    direction = value.conj() * (fading / modulus)
+    along_k = direction * by_log_k
+    by_speed, by_order, by_omega = ((along_k * change[None]).re for change in log_k_by)
+    return curve, [by_speed, by_order + (direction * by_alpha).re, -kernel.times * curve, by_omega]
+
+
+def _complex_decay(kernel: Solver, coordinates: OrderCoordinates, x: tuple[Lanes, ...]) -> tuple[Curves, Jacobian]:
+    """The kernel takes 1/T2′ − i|ω|. For a positive ω the decay is the conjugate of what it gives."""
+    sign = jnp.where(x[3] < 0, -1, 1).astype(x[3].dtype)
+    k, log_k_by = coordinates.rate(x[0], x[1], sign * x[3])
+    value, by_log_k, by_alpha = kernel.precession(k, x[1])
+    fading = jnp.exp(-x[2][None] * kernel.times)
+
+    def tempered(part: Split) -> Curves:
+        return from_parts(fading * part.re, -sign[None] * fading * part.im)
+
+    by_speed, by_order, by_omega = (by_log_k * change[None] for change in log_k_by)
+    jacobian = [by_speed, by_order + by_alpha, value * -kernel.times, by_omega * sign[None]]
+    return tempered(value), list(map(tempered, jacobian))
 
 
 def _frequencies(low: float, high: float) -> np.ndarray:

@@ -1,0 +1,164 @@
+"""The proposal for importance sampling: each voxel's posterior if the model were linear in every neighbourhood.
+
+That is a mixture of normal laws in closed form. In one neighbourhood the data are
+
+    a (curve + Σ extent_j δ_j tangent_j) + C · offset + noise,
+
+so along tangent j they have the variance v_j = a² extent_j² + σ², and across all the tangents only σ². One matrix
+product gives every voxel's component y_j along every entry's tangents. An entry is chosen by its evidence, then C is
+drawn, and then δ.
+"""
+
+import functools
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from ..common.arrays import Lanes, Points, clamp
+from ..linear.base import draw_between
+from ..runtime.compiled import compiled
+from ..runtime.fusion import fusion_barrier
+from ..runtime.shapes import map_blocks
+from .neighbourhoods import Entries, Neighbourhoods
+
+VOXELS_AT_ONCE = 16
+# The float32 rounding of a squared error, as a share of the signal's sum of squares.
+_ROUNDING = 5e-7
+# The draws are spread a little more widely than the linear model would, so that they cover the true posterior.
+_WIDENING = 1.15
+_ENTRIES_IN_A_GROUP = 16
+
+
+class Signals(eqx.Module):
+    """Some voxels, along the first axis. `rows` are weighted, and as the dictionary takes them.
+
+    `square` is their sum of squares. `offset_product` is their product with a constant offset, and `offset_square` is
+    that offset's with itself.
+    """
+
+    rows: Float[Any, "voxels rows"]
+    square: Float[Any, "voxels 1"]
+    offset_product: Float[Any, "voxels 1"]
+    offset_square: Float[Any, "voxels 1"]
+    variance: Float[Any, "voxels 1"]
+    amplitude_limits: tuple[Float[Any, "voxels 1"], Float[Any, "voxels 1"]]
+    offset_limits: tuple[Float[Any, "voxels 1"], Float[Any, "voxels 1"]]
+
+
+@compiled
+def propose(
+    neighbourhoods: Neighbourhoods, signals: Signals, count: int, normals: Points, uniforms: Lanes, *, has_offset: bool
+) -> tuple[Array, ...]:
+    """Draws for the first `count` voxels, from the same random numbers for each.
+
+    Returns:
+        Each draw's entry, coordinates and offset, and the logarithm of its prior density over the proposal's. Then, for
+        each voxel, the effective number of entries, and the evidence under the starting prior over that under the used.
+    """
+
+    def fetch(number: Array) -> Signals:
+        return jax.tree.map(
+            lambda rows: lax.dynamic_slice_in_dim(rows, number * VOXELS_AT_ONCE, VOXELS_AT_ONCE), signals
+        )
+
+    def one_block(block: Signals) -> tuple[Array, ...]:
+        components = [jnp.matmul(block.rows, direction, precision="highest") for direction in neighbourhoods.directions]
+        every = jax.tree.map(lambda lanes: lanes[..., None, :], neighbourhoods.entries)
+        chi_square, height, *_ = _evidence(every, block, components, has_offset)
+        chi_square = fusion_barrier(chi_square)
+        scores = fusion_barrier(every.weight * height * jnp.exp((chi_square.min(1, keepdims=True) - chi_square) / 2))
+        scores = scores / scores.max(1, keepdims=True)
+        index, total = _systematic_choice(scores, len(uniforms))
+
+        chosen = jax.tree.map(
+            lambda lanes: lanes.reshape(*lanes.shape[:-1], *index.shape), neighbourhoods.table[index.ravel()]
+        )
+        score, *components = (jnp.take_along_axis(part, index, axis=1, mode="clip") for part in (scores, *components))
+        x, offset, log_weights = _draw(
+            fusion_barrier(chosen), block, fusion_barrier(components), normals, uniforms, has_offset
+        )
+        log_weights += jnp.log(chosen.weight * total[:, None] / score)
+        to_start = jnp.matmul(scores, neighbourhoods.to_start, precision="highest") / total
+        return index, x.swapaxes(0, 1), offset, log_weights, total**2 / (scores**2).sum(1), to_start
+
+    found = map_blocks(one_block, fetch, -(-count // VOXELS_AT_ONCE), len(signals.rows) // VOXELS_AT_ONCE)
+    return tuple(field.reshape(len(signals.rows), *field.shape[2:]) for field in found)
+
+
+def _evidence(entry: Entries, signals: Signals, components: list[Array], has_offset: bool) -> tuple[Array, ...]:
+    """The evidence is about  height · exp(−χ²/2).  With those come the best C, and the curvature and slope of χ²/2 there.
+
+    With y − C · offsets for the components, χ² = (Σs² − Σy²)/σ² + Σ y_j²/v_j, which is a parabola in C.
+    """
+    variance = signals.variance + _ROUNDING * signals.square
+    amplitude = components[0] - signals.offset_limits[0] * entry.offsets[0] if has_offset else components[0]
+    ratios = [1 / (1 + amplitude**2 * spread * (1 / variance)) for spread in entry.variances]
+    absorbed = [1, *(1 - ratio for ratio in ratios)]
+
+    def left_over(whole: Array, one: Any, other: Any) -> Array:
+        return (whole - sum(share * a * b for share, a, b in zip(absorbed, one, other, strict=True))) * (1 / variance)
+
+    chi_square, squared_height = left_over(signals.square, components, components), math.prod(ratios)
+    offset = curvature = slope = jnp.zeros_like(chi_square)
+    amplitude_variance = variance + amplitude**2 * entry.length_variance
+    if has_offset:
+        (low, high), pull = signals.offset_limits, left_over(signals.offset_product, components, entry.offsets)
+        curvature = jnp.maximum(
+            left_over(signals.offset_square, entry.offsets, entry.offsets), 1e-6 * signals.offset_square / variance
+        )
+        offset = clamp(pull / curvature, low, high)
+        slope = curvature * offset - pull
+        chi_square += offset * (slope - pull)
+        narrowing = 1 / (1 + (high - low) ** 2 * (curvature / (2 * math.pi) + slope**2))
+        squared_height *= narrowing
+        amplitude = components[0] - offset * entry.offsets[0]
+        amplitude_variance += (entry.offsets[0] * (high - low)) ** 2 * narrowing / 4
+
+    low, high = (end * entry.length for end in signals.amplitude_limits)
+    chi_square += (amplitude - clamp(amplitude, low, high)) ** 2 / amplitude_variance
+    squared_height /= amplitude_variance + (high - low) ** 2 / (2 * math.pi)
+    return chi_square, jnp.sqrt(squared_height), offset, curvature, slope
+
+
+def _draw(
+    entry: Entries, signals: Signals, components: list[Array], normals: Points, uniforms: Lanes, has_offset: bool
+) -> tuple[Array, Array, Array]:
+    """Given C, δ_j is normal, with the mean  a · extent_j · y_j / v_j  and the variance  1 − (a · extent_j)² / v_j."""
+    offset = log_weights = jnp.zeros_like(components[0])
+    if has_offset:
+        *_, best, curvature, slope = fusion_barrier(_evidence(entry, signals, components, has_offset))
+        offset, density = draw_between(best, curvature / _WIDENING, slope, signals.offset_limits, uniforms[None])
+        offset, log_weights = fusion_barrier((offset, -jnp.log(density)))
+        components = [y - offset * product for y, product in zip(components, entry.offsets, strict=True)]
+
+    amplitude, across = components[0][None], jnp.stack(components[1:])
+    explained = (amplitude * entry.extents) ** 2
+    unexplained = _WIDENING * (signals.variance[None] + jnp.maximum(amplitude**2 * entry.variances - explained, 0))
+    deviations = jnp.sqrt(unexplained / (explained + unexplained))
+    delta = fusion_barrier(
+        amplitude * entry.extents * across / (explained + unexplained) + deviations * normals[:, None]
+    )
+    log_weights += sum(jnp.log(deviations) + (normals[:, None] ** 2 - delta**2) / 2)
+    steps = entry.steps.reshape(len(delta), *delta.shape)
+    return entry.centre + sum(steps[:, j] * delta[j][None] for j in range(len(delta))), offset, log_weights
+
+
+def _systematic_choice(weights: Float[Array, "voxels entries"], draws: int) -> tuple[Int[Array, "voxels draws"], Array]:
+    """Systematic resampling (Kitagawa, 1996) of each row, and its sum. A running sum over all the entries would cost
+    more than scoring them, so a group is chosen first, and then an entry in it."""
+    groups = weights.reshape(len(weights), _ENTRIES_IN_A_GROUP, -1)
+    running = jnp.asarray(np.triu(np.ones((_ENTRIES_IN_A_GROUP,) * 2)), weights.dtype)
+    ends = jnp.cumsum(groups.sum(1), axis=1)
+    targets = ends[:, -1:] * (jnp.arange(draws, dtype=weights.dtype)[None] + 0.5) / draws
+    group = jax.vmap(functools.partial(jnp.searchsorted, method="scan"))(ends, targets).clip(0, ends.shape[1] - 1)
+    left_over = jnp.take_along_axis(ends, group, axis=1) - targets
+    members = jnp.matmul(jax.vmap(lambda voxel, rows: voxel[:, rows].T)(groups, group), running, precision="highest")
+    within = (members[..., -1:] - left_over[..., None]).clip(1e-6 * members[..., -1:], 0.999999 * members[..., -1:])
+    member = (members < within).sum(-1, dtype=jnp.int32).clip(0, _ENTRIES_IN_A_GROUP - 1)
+    return member * ends.shape[1] + group.astype(jnp.int32), ends[:, -1]

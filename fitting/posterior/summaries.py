@@ -1,0 +1,66 @@
+"""From a voxel's draws to its medians, intervals and information."""
+
+import functools
+
+import numpy as np
+from jaxtyping import Float
+
+from ..common.arrays import Lanes
+from ..linear import LinearLimits, Scale
+from ..models.coordinates import Parameters
+from ..planning.bounds import Bounds
+from .sampler import Draws, Sampler
+
+
+def summaries(sampler: Sampler, draws: Draws, scale: Scale, linear_limits: LinearLimits) -> Parameters:
+    """One model's maps, without its name. The `draws` and the `linear_limits` are for signals with a peak of 1."""
+    bounds = sampler.bounds
+    values = bounds.coordinates.decode(draws.x) | draws.coefficients
+    values["decay_time"] = values[bounds.model.decay_time_is] if bounds.model.decay_time_is else draws.decay_time
+    limits, units = bounds.limits | bounds.linear_limits(scale), sampler.linear_part.units(scale.peak)
+    widths = _prior_widths(sampler) | {
+        name: 0.95 * (high - low) * units[name] for name, (low, high) in linear_limits.items()
+    }
+
+    measures = {"log_evidence": draws.log_evidence, "unresolved": ~draws.is_resolved}
+    for name, drawn in values.items():
+        if period := sampler.linear_part.periods().get(name):
+            low, median, high = _interval_on_a_circle(drawn.T, limits[name][0], period)
+        else:
+            ends = _interval(drawn.T) * units.get(name, 1)
+            low, median, high = ends.clip(*limits[name]) if name in limits else ends
+        narrowing = np.nan_to_num(_width(bounds, name, low, high) / widths[name], nan=1.0)
+        summary = {"median": median, "low": low, "high": high, "information": (1 - narrowing).clip(0, 1)}
+        measures |= {f"{name}_{statistic}": found for statistic, found in summary.items()}
+    return measures
+
+
+def _interval(draws: Float[np.ndarray, "voxels draws"]) -> Float[np.ndarray, "3 voxels"]:
+    """The 2.5%, 50% and 97.5% points."""
+    ordered = np.array(draws, np.float32, order="C")
+    ordered.sort(axis=1)
+    places = np.array([0.025, 0.5, 0.975]) * draws.shape[1] - 0.5
+    below, above = (ordered[:, np.floor(places).astype(int) + step].astype(float) for step in (0, 1))
+    return np.where(np.isfinite(above), below + (places % 1) * (above - below), above).T
+
+
+def _interval_on_a_circle(draws: Float[np.ndarray, "voxels draws"], start: float, period: float) -> np.ndarray:
+    """The median lies in the period from `start`. An end may lie outside it, so that the three stay in order."""
+    some = 2 * np.pi / period * draws[:, :: max(1, draws.shape[1] // 16)]
+    mean = period / (2 * np.pi) * np.arctan2(np.sin(some).sum(1), np.cos(some).sum(1))
+    ends = _interval(draws - period * np.rint((draws - mean[:, None]) / period))
+    return ends - period * np.floor((ends[1] - start) / period)
+
+
+def _width(bounds: Bounds, name: str, low: Lanes, high: Lanes) -> Lanes:
+    is_log = name == "decay_time" or bounds.model.declaration(name).log
+    return np.log(high / low) if is_log else high - low
+
+
+@functools.lru_cache(maxsize=32)
+def _prior_widths(sampler: Sampler) -> Parameters:
+    """Of the starting prior's central 95%."""
+    x = sampler.space.coordinates(sampler.priors.start.points(4096 if len(sampler.positions) <= 4096 else 256))
+    x = x[:, sampler.space.is_allowed(x)]
+    values = sampler.bounds.coordinates.decode(x) | {"decay_time": sampler.decay_times(x)}
+    return {name: _width(sampler.bounds, name, *_interval(drawn[None])[::2]) for name, drawn in values.items()}
