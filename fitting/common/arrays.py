@@ -53,6 +53,8 @@ def with_precision(tree: Tree, dtype: Any) -> Tree:
 
     def cast(array: Any) -> Any:
         array = array if isinstance(array, jax.Array) else np.asarray(array)
+        if array.dtype == bool:
+            return array
         return array.astype(np.result_type(dtype, np.complex64) if np.iscomplexobj(array) else dtype)
 
     return jax.tree.map(cast, tree)

@@ -62,7 +62,7 @@ def fit_voxels(
         from ..posterior import chunk, diagnostics
 
         noise = diagnostics.noise_of(plan, signals, maps, geometry)
-        settings = _settings(runner, plan, signals, noise)
+        settings = _settings(runner, plan, signals, noise)._replace(is_final=True)
         log.info("Sampling the posterior")
         record = record_type(posterior_maps(plan.models, plan.choices.cross_validate), floats)
         size = resources.chunk_size or _posterior_chunk_size(plan, len(signals))

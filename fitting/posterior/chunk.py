@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import threading
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
@@ -37,11 +38,12 @@ _GUIDE_WIDENING = 1.2
 
 class Settings(NamedTuple):
     """`prior` is "image" or "flat", and `priors` has each model's. The noise is known with so many
-    `degrees_of_freedom`."""
+    `degrees_of_freedom`. Until `is_final`, the priors are still being learned."""
 
     prior: str
     priors: Mapping[str, Priors]
     degrees_of_freedom: float
+    is_final: bool = False
 
 
 def starting_priors(bounds: Bounds, prior: str) -> Priors:
@@ -128,7 +130,9 @@ class _Batch(NamedTuple):
         return self.fitter.plan.likelihood.mean(signals, self.noise)[0]
 
     def sampler(self, label: str) -> Sampler:
-        return _sampler(self.fitter, label, self.settings.priors[label], self.settings.degrees_of_freedom)
+        settings = self.settings
+        with _samplers_lock:
+            return _sampler(self.fitter, label, settings.priors[label], settings.degrees_of_freedom, settings.is_final)
 
     def _voxels(self, label: str) -> Voxels:
         lower, upper, limits = self.fitter.plan.reported[label].bounds.box(self.scale)
@@ -138,9 +142,12 @@ class _Batch(NamedTuple):
         return Voxels(self.signals / self.scale.peak, lower, upper, limits, self.noise / self.scale.peak)
 
 
-@functools.lru_cache(maxsize=32)
-def _sampler(fitter: ChunkFitter, label: str, priors: Priors, degrees_of_freedom: float) -> Sampler:
-    return Sampler(fitter.plan.reported[label].bounds, fitter.plan.likelihood, priors, degrees_of_freedom)
+_samplers_lock = threading.Lock()
+
+
+@functools.lru_cache(maxsize=16)
+def _sampler(fitter: ChunkFitter, label: str, priors: Priors, degrees_of_freedom: float, has_times: bool) -> Sampler:
+    return Sampler(fitter.plan.reported[label].bounds, fitter.plan.likelihood, priors, degrees_of_freedom, has_times)
 
 
 def _batches(

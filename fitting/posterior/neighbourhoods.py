@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from ..common.arrays import Curves, Lanes, Points, moduli, real_rows, with_precision
+from ..common.arrays import Curves, Lanes, Points, moduli, real_rows, take, with_precision
 from ..dictionary import Dictionary
 from ..engine.decay_time import decay_times, interpolated_decay_time
 from ..engine.objective import Decay
@@ -27,6 +27,8 @@ _WIDENING = 1.3
 _OVERLAP, _NARROWEST, _WIDEST = 6, 0.04, 0.45
 # No neighbourhood changes its curve by more than this share of its length, since it would not be linear.
 _MOST_EXTENT = 0.05
+# Entries are drawn in the order that they have when they are laid out in so many rows, and read by columns.
+ENTRIES_IN_A_GROUP = 16
 
 
 class Entries(eqx.Module):
@@ -84,7 +86,9 @@ def prior_dictionary(space: Space, priors: Priors, root_weights: Curves, size: i
         return curves, *linear.dictionary(curves, root_weights, list(changes), fits_offsets=False)
 
     # A first pass finds the directions in which a neighbourhood must be narrower.
-    means, factors, normal, widths, weights = _centres(priors.used, size, int(space.is_free.sum()))
+    centres = _centres(priors.used, size, int(space.is_free.sum()))
+    order = _side_by_side(centres[0] + _times(*centres[1:3]))
+    means, factors, normal, widths, weights = take(centres, order.reshape(-1, ENTRIES_IN_A_GROUP).T.ravel())
     z = means + _times(factors, normal)
     _, first, axes = linearised(*_in_coordinates(space, z, widths * factors))
     kept = widths / np.sqrt(1 + first.extents**2 / first.squared_norms / _MOST_EXTENT**2)
@@ -141,6 +145,17 @@ def _centres(prior: Mixture, size: int, dimensions: int) -> tuple[Positions, np.
     widths = (0.8 * (_OVERLAP / counts[component]) ** (1 / max(dimensions, 1))).clip(_NARROWEST, _WIDEST)
     factors = np.linalg.cholesky(prior.covariances).transpose(1, 2, 0).take(component, 2)
     return prior.means.T.take(component, 1), factors, normal, widths, weights
+
+
+def _side_by_side(z: Positions) -> np.ndarray:
+    """The order of a k-d tree, in which neighbours are mostly near each other, so that evenly spaced draws are evenly
+    spread (Gerber and Chopin, 2015). The number of points is a power of 2."""
+    order = np.arange(z.shape[1])[None]
+    while order.shape[1] > 1:
+        cells = z[:, order]
+        along_widest = cells[cells.var(2).argmax(0), np.arange(len(order))]
+        order = np.take_along_axis(order, along_widest.argsort(1), 1).reshape(2 * len(order), -1)
+    return order.ravel()
 
 
 def _in_coordinates(space: Space, z: Positions, factors: np.ndarray) -> tuple[Points, np.ndarray]:

@@ -20,26 +20,25 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..common.arrays import Lanes, Points, clamp
+from ..common.arrays import clamp
 from ..linear.base import draw_between
 from ..runtime.compiled import compiled
 from ..runtime.fusion import fusion_barrier
 from ..runtime.shapes import map_blocks
-from .neighbourhoods import Entries, Neighbourhoods
+from .neighbourhoods import ENTRIES_IN_A_GROUP, Entries, Neighbourhoods
 
 VOXELS_AT_ONCE = 16
 # The float32 rounding of a squared error, as a share of the signal's sum of squares.
 _ROUNDING = 5e-7
 # The draws are spread a little more widely than the linear model would, so that they cover the true posterior.
 _WIDENING = 1.15
-_ENTRIES_IN_A_GROUP = 16
 
 
 class Signals(eqx.Module):
     """Some voxels, along the first axis. `rows` are weighted, and as the dictionary takes them.
 
     `square` is their sum of squares. `offset_product` is their product with a constant offset, and `offset_square` is
-    that offset's with itself.
+    that offset's with itself. `normals` are the random numbers for δ, and `uniforms` are those for C.
     """
 
     rows: Float[Any, "voxels rows"]
@@ -49,13 +48,13 @@ class Signals(eqx.Module):
     variance: Float[Any, "voxels 1"]
     amplitude_limits: tuple[Float[Any, "voxels 1"], Float[Any, "voxels 1"]]
     offset_limits: tuple[Float[Any, "voxels 1"], Float[Any, "voxels 1"]]
+    normals: Float[Any, "voxels directions draws"]
+    uniforms: Float[Any, "voxels draws"]
 
 
 @compiled
-def propose(
-    neighbourhoods: Neighbourhoods, signals: Signals, count: int, normals: Points, uniforms: Lanes, *, has_offset: bool
-) -> tuple[Array, ...]:
-    """Draws for the first `count` voxels, from the same random numbers for each.
+def propose(neighbourhoods: Neighbourhoods, signals: Signals, count: int, *, has_offset: bool) -> tuple[Array, ...]:
+    """Draws for the first `count` voxels.
 
     Returns:
         Each draw's entry, coordinates and offset, and the logarithm of its prior density over the proposal's. Then, for
@@ -74,15 +73,13 @@ def propose(
         chi_square = fusion_barrier(chi_square)
         scores = fusion_barrier(every.weight * height * jnp.exp((chi_square.min(1, keepdims=True) - chi_square) / 2))
         scores = scores / scores.max(1, keepdims=True)
-        index, total = _systematic_choice(scores, len(uniforms))
+        index, total = _systematic_choice(scores, block.uniforms.shape[1])
 
         chosen = jax.tree.map(
             lambda lanes: lanes.reshape(*lanes.shape[:-1], *index.shape), neighbourhoods.table[index.ravel()]
         )
         score, *components = (jnp.take_along_axis(part, index, axis=1, mode="clip") for part in (scores, *components))
-        x, offset, log_weights = _draw(
-            fusion_barrier(chosen), block, fusion_barrier(components), normals, uniforms, has_offset
-        )
+        x, offset, log_weights = _draw(fusion_barrier(chosen), block, fusion_barrier(components), has_offset)
         log_weights += jnp.log(chosen.weight * total[:, None] / score)
         to_start = jnp.matmul(scores, neighbourhoods.to_start, precision="highest") / total
         return index, x.swapaxes(0, 1), offset, log_weights, total**2 / (scores**2).sum(1), to_start
@@ -126,25 +123,21 @@ def _evidence(entry: Entries, signals: Signals, components: list[Array], has_off
     return chi_square, jnp.sqrt(squared_height), offset, curvature, slope
 
 
-def _draw(
-    entry: Entries, signals: Signals, components: list[Array], normals: Points, uniforms: Lanes, has_offset: bool
-) -> tuple[Array, Array, Array]:
+def _draw(entry: Entries, signals: Signals, components: list[Array], has_offset: bool) -> tuple[Array, Array, Array]:
     """Given C, δ_j is normal, with the mean  a · extent_j · y_j / v_j  and the variance  1 − (a · extent_j)² / v_j."""
     offset = log_weights = jnp.zeros_like(components[0])
     if has_offset:
         *_, best, curvature, slope = fusion_barrier(_evidence(entry, signals, components, has_offset))
-        offset, density = draw_between(best, curvature / _WIDENING, slope, signals.offset_limits, uniforms[None])
+        offset, density = draw_between(best, curvature / _WIDENING, slope, signals.offset_limits, signals.uniforms)
         offset, log_weights = fusion_barrier((offset, -jnp.log(density)))
         components = [y - offset * product for y, product in zip(components, entry.offsets, strict=True)]
 
-    amplitude, across = components[0][None], jnp.stack(components[1:])
+    amplitude, across, normals = components[0][None], jnp.stack(components[1:]), signals.normals.swapaxes(0, 1)
     explained = (amplitude * entry.extents) ** 2
     unexplained = _WIDENING * (signals.variance[None] + jnp.maximum(amplitude**2 * entry.variances - explained, 0))
     deviations = jnp.sqrt(unexplained / (explained + unexplained))
-    delta = fusion_barrier(
-        amplitude * entry.extents * across / (explained + unexplained) + deviations * normals[:, None]
-    )
-    log_weights += sum(jnp.log(deviations) + (normals[:, None] ** 2 - delta**2) / 2)
+    delta = fusion_barrier(amplitude * entry.extents * across / (explained + unexplained) + deviations * normals)
+    log_weights += sum(jnp.log(deviations) + (normals**2 - delta**2) / 2)
     steps = entry.steps.reshape(len(delta), *delta.shape)
     return entry.centre + sum(steps[:, j] * delta[j][None] for j in range(len(delta))), offset, log_weights
 
@@ -152,13 +145,13 @@ def _draw(
 def _systematic_choice(weights: Float[Array, "voxels entries"], draws: int) -> tuple[Int[Array, "voxels draws"], Array]:
     """Systematic resampling (Kitagawa, 1996) of each row, and its sum. A running sum over all the entries would cost
     more than scoring them, so a group is chosen first, and then an entry in it."""
-    groups = weights.reshape(len(weights), _ENTRIES_IN_A_GROUP, -1)
-    running = jnp.asarray(np.triu(np.ones((_ENTRIES_IN_A_GROUP,) * 2)), weights.dtype)
+    groups = weights.reshape(len(weights), ENTRIES_IN_A_GROUP, -1)
+    running = jnp.asarray(np.triu(np.ones((ENTRIES_IN_A_GROUP,) * 2)), weights.dtype)
     ends = jnp.cumsum(groups.sum(1), axis=1)
     targets = ends[:, -1:] * (jnp.arange(draws, dtype=weights.dtype)[None] + 0.5) / draws
     group = jax.vmap(functools.partial(jnp.searchsorted, method="scan"))(ends, targets).clip(0, ends.shape[1] - 1)
     left_over = jnp.take_along_axis(ends, group, axis=1) - targets
     members = jnp.matmul(jax.vmap(lambda voxel, rows: voxel[:, rows].T)(groups, group), running, precision="highest")
     within = (members[..., -1:] - left_over[..., None]).clip(1e-6 * members[..., -1:], 0.999999 * members[..., -1:])
-    member = (members < within).sum(-1, dtype=jnp.int32).clip(0, _ENTRIES_IN_A_GROUP - 1)
+    member = (members < within).sum(-1, dtype=jnp.int32).clip(0, ENTRIES_IN_A_GROUP - 1)
     return member * ends.shape[1] + group.astype(jnp.int32), ends[:, -1]

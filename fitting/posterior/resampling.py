@@ -1,4 +1,4 @@
-"""From weighted draws to equally likely ones. Voxels are rows."""
+"""Evenly spread random numbers, and the way from weighted draws to equally likely ones. Voxels are rows."""
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -25,3 +25,20 @@ def resample(weights: Float[np.ndarray, "voxels draws"], count: int) -> Int[np.n
     copies = np.diff(ends, axis=1, prepend=0)
     places = np.tile(np.arange(weights.shape[1], dtype=np.int32), len(weights))
     return np.repeat(places, copies.ravel()).reshape(len(weights), count)
+
+
+def lattices(count: int, dimensions: int, copies: int) -> Float[np.ndarray, "copies dimensions count"]:
+    """Points in the unit cube that are evenly spread along each axis and each pair, and against their own order.
+
+    They are randomly shifted copies of a rank-1 lattice, whose generator is chosen component by component (Sloan, Kuo
+    and Joe, 2002).
+    """
+    places, candidates = np.arange(count), np.arange(1, count // 2, 2 * max(1, count // 256))
+    u = np.outer(candidates, places) % count / count
+    kernels = 1 + 2 * (u * u - u + 1 / 6)
+    product, generator = kernels[0], []
+    for _ in range(dimensions):
+        best = np.argmin(kernels @ product)
+        product, generator = product * kernels[best], [*generator, candidates[best]]
+    shifts = np.random.default_rng(0).integers(count, size=(copies, dimensions, 1))
+    return ((np.outer(generator, places) + shifts) % count + 0.5) / count

@@ -90,7 +90,7 @@ def tempered_smc(
         The particles, the leaves of their `Weighed`, the logarithm of the evidence over that at the start, and whether
         the noise level was reached with the particles still moving.
     """
-    voxel, goal = in_lanes(observed, 0, x.shape[1]), observed.voxels.sigma[0] ** -2
+    voxel, goal = in_lanes(observed, x.shape[1]), observed.voxels.sigma[0] ** -2
     lower, upper = voxel.voxels.lower, voxel.voxels.upper
 
     def evaluate(x: Points, uniforms: Points, precision: Array) -> _Particles:

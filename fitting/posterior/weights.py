@@ -1,17 +1,18 @@
 """The true likelihood of proposed points, which makes the sampling exact however rough the proposal was."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..common.arrays import Curves, Lanes, Points, from_parts
 from ..engine.decay_time import interpolated_decay_time
 from ..engine.objective import Objective, Voxels
 from ..likelihoods import Likelihood
-from ..linear import Coefficients
+from ..linear import Coefficients, LinearPart
 from ..runtime.compiled import compiled
 from ..runtime.fusion import fusion_barrier, total
 from ..runtime.shapes import map_blocks
@@ -46,6 +47,10 @@ class Weighed(eqx.Module):
     squared_error: Lanes
     log_correction: Lanes
 
+    @classmethod
+    def from_leaves(cls, leaves: list[Any], linear_part: LinearPart) -> "Weighed":
+        return jax.tree.structure(cls(dict.fromkeys(linear_part.declared, 0), 0, 0, 0)).unflatten(leaves)
+
 
 def weighed(
     objective: Objective, likelihood: Likelihood, observed: Observed, curve: Curves, precision: Lanes, uniforms: Points
@@ -62,7 +67,7 @@ def weighed(
     return Weighed(coefficients, log_weight - precision * error / 2, error, correction)
 
 
-def in_lanes(observed: Observed, voxel: Any, lanes: int) -> Observed:
+def in_lanes(observed: Observed, lanes: int) -> Observed:
     """One voxel, repeated."""
 
     def repeated(rows: Array) -> Array:
@@ -70,43 +75,47 @@ def in_lanes(observed: Observed, voxel: Any, lanes: int) -> Observed:
             return from_parts(repeated(rows.real), repeated(rows.imag))
         return jnp.broadcast_to(rows[..., None], (*rows.shape, lanes))
 
-    return jax.tree.map(lambda rows: repeated(rows[..., voxel]), observed)
+    return jax.tree.map(lambda rows: repeated(rows[..., 0]), observed)
+
+
+class Proposed(eqx.Module):
+    """Draws in blocks of `LANES`, each of one voxel. `uniforms` are the random numbers for the linear part."""
+
+    voxel: Int[Any, " blocks"]
+    x: Float[Any, "blocks coordinates lanes"]
+    offset: Float[Any, "blocks lanes"]
+    log_weight: Float[Any, "blocks lanes"]
+    uniforms: Float[Any, "blocks coefficients lanes"]
 
 
 @compiled
 def weigh(
-    objective: Objective,
-    likelihood: Likelihood,
-    observed: Observed,
-    x: Float[Array, "blocks coordinates lanes"],
-    offsets: Float[Array, "blocks lanes"],
-    uniforms: Float[Array, "patterns coefficients lanes"],
-    count: int,
+    objective: Objective, likelihood: Likelihood, observed: Observed, proposed: Proposed, count: int
 ) -> list[Array]:
-    """For the first `count` blocks of draws. Each voxel of `observed` has one block for each pattern of `uniforms`.
+    """For the first `count` blocks: the leaves of a `Weighed`, and then the 1/e time as the samples suggest it."""
 
-    Returns:
-        The leaves of a `Weighed`, and then the 1/e time as it is interpolated from the samples.
-    """
+    def fetch(number: Array) -> tuple[Proposed, Observed]:
+        block = jax.tree.map(lambda blocks: blocks[number], proposed)
+        return block, jax.tree.map(lambda rows: rows[..., block.voxel, None], observed)
 
-    def fetch(number: Array) -> tuple[Array, Array, Array, Observed]:
-        voxel = jax.tree.map(lambda rows: rows[..., number // len(uniforms), None], observed)
-        return x[number], offsets[number], uniforms[number % len(uniforms)], voxel
+    def one_block(fetched: tuple[Proposed, Observed]) -> list[Array]:
+        block, voxel = fetched[0], in_lanes(fetched[1], LANES)
+        guide = voxel.voxels
+        guide.linear_limits.update(dict.fromkeys(objective.linear_part.offsets, (block.offset, block.offset)))
+        x = jnp.clip(block.x, guide.lower, guide.upper)
+        curve = objective.decay(x)[0]
+        real, imaginary = fusion_barrier((curve.real, curve.imag))
+        curve = from_parts(real, imaginary) if jnp.iscomplexobj(curve) else real
+        found = weighed(objective, likelihood, voxel, curve, guide.sigma**-2, block.uniforms)
 
-    def one_block(block: tuple[Array, Array, Array, Observed]) -> list[Array]:
-        points, offset, numbers, voxel = block
-        voxel = in_lanes(voxel, 0, LANES)
-        voxel.voxels.linear_limits.update(dict.fromkeys(objective.linear_part.offsets, (offset, offset)))
-        inside = jnp.clip(points, voxel.voxels.lower, voxel.voxels.upper)
-        curve = objective.decay(inside)[0]
-        parts = fusion_barrier((curve.real, curve.imag))
-        curve, modulus = (
-            (from_parts(*parts), jnp.sqrt(parts[0] ** 2 + parts[1] ** 2))
-            if jnp.iscomplexobj(curve)
-            else (parts[0],) * 2
+        is_inside = ((x == block.x) | (guide.lower == guide.upper)).all(0)
+        found = dataclasses.replace(
+            found, log_weight=jnp.where(is_inside, found.log_weight + block.log_weight, -jnp.inf)
         )
-        found = weighed(objective, likelihood, voxel, curve, voxel.voxels.sigma**-2, numbers)
+        if objective.model.decay_time_is:
+            return [*jax.tree.leaves(found), block.offset]
         times = objective.decay.kernel.times * objective.decay.coordinates.t_max
+        modulus = jnp.sqrt(real**2 + imaginary**2) if jnp.iscomplexobj(curve) else real
         return [*jax.tree.leaves(found), interpolated_decay_time(modulus, times)]
 
-    return map_blocks(one_block, fetch, count, len(x))
+    return map_blocks(one_block, fetch, count, len(proposed.x))
