@@ -1,15 +1,17 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+DEMO_FIT := $(BIN)/jaxtemper fit out/simulated/phantom.nii.gz --mask out/simulated/mask.nii.gz \
+	--labels out/simulated/labels.nii.gz --posterior --overwrite
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
 .PHONY: demo test test-slow test-all lint docs benchmark
 
 demo: $(VENV)/.installed
-	$(BIN)/jaxtemper simulate --phantom brain --snr 100 --out out/simulated --overwrite
-	$(BIN)/jaxtemper fit out/simulated/phantom.nii.gz --mask out/simulated/mask.nii.gz \
-		--labels out/simulated/labels.nii.gz --posterior --out out --overwrite
-	@echo "Open out/report.html"
+	$(BIN)/jaxtemper simulate --phantom brain --snr 100 --use-phase --out out/simulated --overwrite
+	$(DEMO_FIT) --out out/magnitude
+	$(DEMO_FIT) --use-phase --out out
+	@echo "Open out/report.html, and compare it with out/magnitude/report.html"
 
 test: $(VENV)/.has-test
 	$(PYTEST) -m "not slow"

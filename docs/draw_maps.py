@@ -20,11 +20,16 @@ COLUMNS = {
 
 
 def main() -> None:
-    fit, figure = fitting.load(ROOT / "out")["tempered"], new_figure(8.5, 7)
+    fit, plain = (fitting.load(ROOT / folder)["tempered"] for folder in ("out", "out/magnitude"))
+    figure = new_figure(8.5, 7)
     colours, middle = ListedColormap(palette("batlow") / 255), fit.status.shape[2] // 2
     for column, (name, (title, scale)) in zip(figure.subplots(3, 4).T, COLUMNS.items(), strict=True):
         truth = nibabel.load(ROOT / f"out/simulated/truth_{name}.nii.gz").get_fdata()
-        rows = {"least squares": fit.params[name], "posterior median": fit.posterior[name].median, "truth": truth}
+        rows = {
+            "truth": truth,
+            "from magnitudes": plain.posterior[name].median,
+            "with the phase": fit.posterior[name].median,
+        }
         for axes, (label, values) in zip(column, rows.items(), strict=True):
             plane = np.where(fit.status > 0, values, np.nan)[..., middle].T
             picture = axes.imshow(plane, origin="lower", cmap=colours, norm=scale, interpolation="nearest")

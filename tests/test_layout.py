@@ -6,7 +6,7 @@ from support import ROOT
 from docs import write_api
 
 PARTS = "common runtime axes noise likelihoods dictionary linear kernels optimizers models"
-FLOW = "planning engine posterior results execution io simulation studies report paper workflows cli"
+FLOW = "planning engine phase posterior results execution io simulation studies report paper workflows cli"
 ORDER = f"{PARTS} {FLOW}".split()
 
 

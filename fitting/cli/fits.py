@@ -46,6 +46,8 @@ class _FitFlags:
         bool, Option("--resample-mask", help="Resample a mask that is on another grid, through the affines.")
     ] = False
     models: Annotated[str | None, Option(metavar="LIST", help=_MODELS_HELP)] = None
+    use_phase: Annotated[bool, Option("--use-phase", help="Fit magnitude and phase together.")] = False
+    phase_planes: Annotated[bool, Option(help="With the phase, take out what the scanner added to each echo.")] = True
     solver: Solver = "contour"
     optimizer: Annotated[Literal["lm", "adam", "lbfgs"], Option(help="lm is Levenberg-Marquardt.")] = "lm"
     procedure: Annotated[Literal["global", "paper"], Option(help="Many starts, or the paper's one.")] = "global"
@@ -96,6 +98,7 @@ class _FitFlags:
             "bounds": assignments(self.bounds, "--bounds", "NAME=LO:HI", (2,), blanks=True),
             "fix": {name: value for name, (value,) in fixed.items()},
             "channels": self.channels or 1,
+            "phase_planes": self.phase_planes and self.use_phase,
             "clipped_at": word_or_number(self.clipped_at),
         }
         if self.posterior and self.noise != "rician":
@@ -115,6 +118,9 @@ class Fit(_FitFlags):
     out: Out
     mask: Annotated[Path | None, Option(metavar="FILE", help="The voxels to fit.  [default: automatic]")] = None
     labels: Annotated[Path | None, Option(metavar="FILE", help="A label image, for a table by region.")] = None
+    phase: Annotated[
+        Path | None, Option(metavar="PATH", help="The phase, if it lies elsewhere. It implies --use-phase.")
+    ] = None
     series: Annotated[str | None, Option(metavar="N", help="Which series to fit; 4,5,6 joins several.")] = None
     volume: Annotated[
         str | None, Option(metavar="WHICH", help="For time series: mean, one volume from 0, or a range such as 4-99.")
@@ -124,7 +130,8 @@ class Fit(_FitFlags):
     te_variable: Annotated[str | None, Option(metavar="NAME", help="The echo times in that file.")] = None
 
     def __post_init__(self) -> None:
-        require_present(*self.inputs, self.mask, self.labels)
+        require_present(*self.inputs, self.mask, self.labels, self.phase)
+        self.use_phase |= self.phase is not None
         with self._started():
             self._run()
 
@@ -134,14 +141,15 @@ class Fit(_FitFlags):
         from ..workflows.volume import fit_files
 
         for_images = {
-            name: getattr(self, name) for name in ("series", "volume", "mask", "labels", "variable", "te_variable")
+            name: getattr(self, name)
+            for name in ("series", "volume", "mask", "labels", "phase", "variable", "te_variable")
         }
         if (table := curves.table_among(self.inputs)) is None:
             fit_files(self.inputs, self.out, self.options(), **for_images)
         elif any(value is not None for value in (*for_images.values(), self.te)):
             raise InputError(
-                "a table holds its own times and curves, so --te, --mask, --labels, --series, --volume and "
-                "--variable do not apply"
+                "a table holds its own times and curves, so --te, --mask, --labels, --phase, --series, --volume "
+                "and --variable do not apply"
             )
         else:
             fit_curves(table, self.out, self.options())

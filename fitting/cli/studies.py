@@ -15,8 +15,9 @@ if TYPE_CHECKING:
 
 Fixed = Annotated[list[str] | None, Option("--known", metavar="NAMES", help="Parameters that need not be estimated.")]
 Repeats = Annotated[int, Option("--monte-carlo", min=0, metavar="N", help="Check the bounds with N simulated fits.")]
+UsePhase = Annotated[bool, Option("--use-phase", help="For magnitude and phase together.")]
 
-_DEFAULTS = {"A0": (1.0,), "C": (0.0,)}
+_DEFAULTS = {"A0": (1.0,), "C": (0.0,), "frequency": (0.0,), "phase": (0.0,)}
 
 
 @with_jax()
@@ -30,6 +31,7 @@ def simulate(
     seed: Annotated[int, Option(min=0, help="For the noise.")] = 0,
     subjects: Annotated[int, Option(min=0, max=99, metavar="N", help="Write a BIDS dataset of N phantoms.")] = 0,
     overwrite: Overwrite = False,
+    use_phase: Annotated[bool, Option("--use-phase", help="Write the phase too, with a scanner's errors.")] = False,
 ) -> None:
     """Write a simulated phantom with its true parameters. By default it has 30 echoes, 2 ms apart."""
     import numpy as np
@@ -43,7 +45,7 @@ def simulate(
     if not snr > 0:
         raise InputError("--snr must be positive; use inf for no noise")
     times = np.array(axes.EchoTimes.checked(seconds(te, te_unit)).positions) if te else np.arange(1, 31) / 500
-    recipe = Recipe(phantom, size, times, snr, seed)
+    recipe = Recipe(phantom, size, times, snr, seed, use_phase)
     if subjects:
         write_study(out, recipe, subjects, overwrite)
     else:
@@ -66,6 +68,7 @@ def sensitivity(
     repeats: Repeats = 0,
     solver: Solver = "contour",
     overwrite: Overwrite = False,
+    use_phase: UsePhase = False,
 ) -> None:
     """Derivatives of the signal, Fisher information and Cramer-Rao bounds."""
     import numpy as np
@@ -76,9 +79,10 @@ def sensitivity(
     folder = OutputFolder(out, studying.MANIFEST, overwrite)
     _require_positive(sigma)
     if fit is not None:
-        if param or te or sweep or repeats:
+        if param or te or sweep or repeats or use_phase:
             raise InputError(
-                "--fit supplies the parameters and times, so --param, --te, --sweep and --monte-carlo do not apply"
+                "--fit supplies the parameters and times, so --param, --te, --sweep, --monte-carlo and "
+                "--use-phase do not apply"
             )
         studying.study_fit(fit, model, sigma, names(known), solver, folder)
         return
@@ -89,12 +93,12 @@ def sensitivity(
     if len(swept) > 1 or any(not 2 <= count <= 10_000 for *_, count in swept.values()):
         raise InputError("--sweep varies one parameter, over 2 to 10,000 points")
     values |= {name: (np.linspace(low, high, int(count)),) for name, (low, high, count) in swept.items()}
-    kind, values = _complete(model, values)
+    kind, values = _complete(model, values, use_phase)
     tissue = kind(*(values[name][0] for name in kind.parameters()))
     noise = sigma or float(np.mean(values["A0"])) / 100
     times = seconds(te, te_unit)
     studying.study_parameters(
-        tissue, times, noise, next(iter(swept), None), repeats, folder, fixed=names(known), solver=solver
+        tissue, times, noise, next(iter(swept), None), repeats, folder, fixed=_known(known, use_phase), solver=solver
     )
 
 
@@ -118,6 +122,7 @@ def design(
     solver: Solver = "contour",
     out: Annotated[Path | None, Option(metavar="DIR", help="A folder for the times and a plot.")] = None,
     overwrite: Overwrite = False,
+    use_phase: UsePhase = False,
 ) -> None:
     """Choose echo times that minimise the Cramer-Rao bound."""
     import numpy as np
@@ -128,7 +133,7 @@ def design(
 
     folder = OutputFolder(out, designing.MANIFEST, overwrite) if out else None
     _require_positive(sigma)
-    kind, values = _complete(model, assignments(param, "--param", "NAME=LO:HI or NAME=VALUE", (1, 2)))
+    kind, values = _complete(model, assignments(param, "--param", "NAME=LO:HI or NAME=VALUE", (1, 2)), use_phase)
     tissues = designing.spread_over(kind, {name: (ends[0], ends[-1]) for name, ends in values.items()})
     times, how = in_seconds(
         Times(np.array([earliest, latest]), None, "--earliest and --latest"), te_unit, imaging=False
@@ -141,7 +146,9 @@ def design(
         "spacing": spacing * times.max() / max(earliest, latest),
     }
     noise = sigma or float(np.mean(values["A0"])) / 1000
-    designing.design(tissues, limits, names(target), noise, repeats, folder, fixed=names(known), solver=solver)
+    designing.design(
+        tissues, limits, names(target), noise, repeats, folder, fixed=_known(known, use_phase), solver=solver
+    )
 
 
 @with_jax()
@@ -156,19 +163,26 @@ def reproduce(
     reproduce_paper(out, full, overwrite)
 
 
-def _complete(model: str, values: dict[str, Any]) -> tuple["ModelClass", dict[str, Any]]:
+def _complete(model: str, values: dict[str, Any], use_phase: bool) -> tuple["ModelClass", dict[str, Any]]:
     """The model with any constants that `values` set, and a value for each of its parameters."""
     from ..models import find_model
 
     kind = find_model(model)
     constants = {name: values[name][0] for name in values if name in kind.constants}
-    kind = kind.given(**constants)
-    values = _DEFAULTS | {name: value for name, value in values.items() if name not in constants}
+    kind = kind.given(**constants).with_phase() if use_phase else kind.given(**constants)
+    values = {name: _DEFAULTS[name] for name in kind.linear_part.declared} | {
+        name: value for name, value in values.items() if name not in constants
+    }
     for name in values:
         require_choice("parameter", name, kind.parameters())
     if missing := [name for name in kind.parameters() if name not in values]:
         raise InputError(f"--param must give {', '.join(missing)} for the {kind.name} model")
     return kind, values
+
+
+def _known(known: list[str] | None, use_phase: bool) -> list[str]:
+    """With the phase there is no C to know."""
+    return [name for name in names(known) if name != "C" or not use_phase]
 
 
 def _require_positive(sigma: float | None) -> None:

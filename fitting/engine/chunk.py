@@ -122,12 +122,14 @@ class ChunkFitter:
         best = np.array(list(codes.values()))[np.nan_to_num(scores, nan=np.inf, posinf=1e300).argmin(0)]
         return maps | {"best_model": np.where(np.isnan(scores).all(0), 0, best)}
 
-    def fit_all(self, signals: Curves, scale: Scale) -> dict[str, Fitted]:
+    def fit_all(self, signals: Curves, scale: Scale, up_to: str | None = None) -> dict[str, Fitted]:
         """From the simplest model up, since each starts from those that it contains."""
         scaled = signals / scale.peak
         fits: dict[str, Fitted] = {}
         for task in self.plan.tasks:
             fits[task.label] = self._fit(task, scaled, scale, fits)
+            if task.label == up_to:
+                break
         return fits
 
     def _fit(self, task: Task, signal: Curves, scale: Scale, earlier: dict[str, Fitted]) -> Fitted:

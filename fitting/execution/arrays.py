@@ -54,6 +54,8 @@ def fit(
             default it is estimated from all the voxels together.
         use_phase: fit complex `signals` as A0 e^(iφ) e^(2πi f t) · decay, with no C. Every model gains the parameters
             "frequency" (f, in Hz) and "phase" (φ, in radians), and ω gains a sign.
+        phase_planes: with `use_phase`, take `signals` for an image of up to three axes, and take out the phase that the
+            scanner added to each echo, as the command does.
         device: "auto", "cpu", "gpu", or a list of JAX devices.
         workers: threads; by default, one for each core that the process may use.
         scheduler: the address of a Dask scheduler, to use its workers instead.
@@ -80,7 +82,12 @@ def fit(
     if plan.ceilings and plan.choices.clipped_at == "auto":
         message = f"samples at {min(plan.ceilings):g} look clipped, and are left out; clipped_at=None would fit them"
         warnings.warn(message, FitWarning, stacklevel=2)
-    fitted = fit_voxels(plan, rows, filled_from(Resources, options), np.float64, progress=progress)
+    places = None
+    if plan.choices.phase_planes:
+        if not (plan.choices.use_phase and 2 <= data.ndim <= 4):
+            raise InputError("phase_planes needs use_phase, and signals that are an image: (x, y, z, echoes) or fewer")
+        rows, places = rows.copy(), np.argwhere(np.ones((*data.shape[:-1], 1, 1)[:3], bool))
+    fitted = fit_voxels(plan, rows, filled_from(Resources, options), np.float64, progress=progress, places=places)
     volumes = {name: values.reshape(data.shape[:-1]) for name, values in fitted.maps.items()}
     return FitResult.of_plan(volumes, plan, fitted.posterior)
 

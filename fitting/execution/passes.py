@@ -1,4 +1,4 @@
-"""The passes over a scan's voxels: least squares, and then, for a posterior, the noise, the prior and the draws."""
+"""The passes over a scan's voxels: the scanner's phase, least squares, and for a posterior the noise, the prior and the draws."""
 
 import hashlib
 from collections.abc import Callable, Iterable
@@ -10,7 +10,9 @@ from jaxtyping import Float
 
 from ..common.log import log
 from ..engine.chunk import ChunkFitter, record_type
-from ..planning.maps import posterior_maps
+from ..phase.linearised import Linearised, linearised
+from ..phase.planes import Places, Planes, estimate_planes
+from ..planning.maps import MISFIT, NOISE, posterior_maps
 from ..planning.plan import Plan
 from ..results import FitResult
 from ..runtime.compiled import watching
@@ -25,11 +27,13 @@ _TRAINING_CHUNK = 256
 
 
 class Fitted(NamedTuple):
-    """`posterior` is the record of its priors and noise. `bands` has the credible bands of the example voxels."""
+    """`posterior` is the record of its priors and noise. `bands` has the credible bands of the example voxels.
+    `planes` is the scanner's phase, if that was taken out."""
 
     maps: Maps
     posterior: dict[str, Any] | None = None
     bands: dict[int, dict[str, np.ndarray]] | None = None
+    planes: Planes | None = None
 
 
 def fit_voxels(
@@ -41,27 +45,35 @@ def fit_voxels(
     progress: bool = False,
     resume_folder: Path | None = None,
     geometry: tuple[np.ndarray, np.ndarray] | None = None,
+    places: Places | None = None,
+    with_noise: bool = True,
     examples: Callable[[FitResult], Iterable[int]] = lambda _: (),
 ) -> Fitted:
     """Every map, by name, with one entry for each voxel.
 
     For an image, `geometry` is its mask and voxel sizes. `examples` chooses the voxels that get credible bands.
+    Given the voxels' `places` in an image, the scanner's phase is taken out of complex `signals`, in place.
+    `with_noise` adds the noise and the misfits to a fit with the phase.
     """
     record = record_type(plan.maps, floats)
     size = resources.chunk_size or chunk_size(plan, len(signals), resources.platform())
-    checkpoint = Checkpoint(resume_folder, plan, signals, size, record) if resume_folder else None
     shown_progress = Progress(bars=progress)
     workers = dask_pool(plan, resources) if resources.scheduler else thread_pool(plan, resources, len(signals))
     with watching(shown_progress.compiling), workers as pool:
         runner = ChunkRunner(pool, shown_progress)
+        planes = _remove_planes(runner, plan, signals, places) if places is not None else None
+        checkpoint = Checkpoint(resume_folder, plan, signals, size, record) if resume_folder else None
         maps = runner.in_chunks(_least_squares, [signals], record, size, checkpoint)
-        if not plan.choices.posterior:
+        if not (plan.choices.posterior or (plan.choices.use_phase and with_noise)):
             return Fitted(maps)
 
-        # SciPy is slow to import, and only a posterior needs it.
+        # SciPy is slow to import, and only the noise and the posterior need it.
         from ..posterior import chunk, diagnostics
 
         noise = diagnostics.noise_of(plan, signals, maps, geometry)
+        maps |= {NOISE.name: noise.level.astype(floats), MISFIT.name: noise.misfit.astype(np.uint8)}
+        if not plan.choices.posterior:
+            return Fitted(maps, planes=planes)
         settings = _settings(runner, plan, signals, noise)._replace(is_final=True)
         log.info("Sampling the posterior")
         record = record_type(posterior_maps(plan.models, plan.choices.cross_validate), floats)
@@ -69,6 +81,7 @@ def fit_voxels(
         if resume_folder:
             priors = {label: prior.used.record() for label, prior in settings.priors.items()}
             also = (
+                chunk.SAMPLER_VERSION,
                 settings.prior,
                 priors,
                 settings.degrees_of_freedom,
@@ -76,17 +89,30 @@ def fit_voxels(
             )
             checkpoint = Checkpoint(resume_folder / "posterior", plan, signals, size, record, also)
         maps |= runner.in_chunks(chunk.posterior_records, [signals, noise.used], record, size, checkpoint, settings)
-        diagnostics.complete(plan, maps, noise, floats)
+        diagnostics.complete(plan, maps, floats)
 
         shown, bands = list(examples(FitResult.of_plan(maps, plan))), {}
         if shown:
             found = pool.outcome(pool.submit(chunk.credible_bands, signals[shown], noise.used[shown], settings))
             bands = {voxel: {label: band[i] for label, band in found.items()} for i, voxel in enumerate(shown)}
-        return Fitted(maps, diagnostics.record(plan, noise, settings), bands)
+        return Fitted(maps, diagnostics.record(plan, noise, settings), bands, planes)
 
 
 def _least_squares(fitter: ChunkFitter, signals: np.ndarray) -> np.ndarray:
     return fitter(signals)
+
+
+def _remove_planes(runner: ChunkRunner, plan: Plan, signals: np.ndarray, places: Places) -> Planes | None:
+    def linearise(sample: np.ndarray, label: str) -> Linearised:
+        starts = range(0, len(sample), _TRAINING_CHUNK)
+        parts = dict(runner.as_finished(linearised, [sample], starts, _TRAINING_CHUNK, label))
+        return Linearised(*map(np.concatenate, zip(*(parts[start] for start in starts), strict=True)))
+
+    planes = estimate_planes(plan, signals, places, linearise)
+    for start in range(0, len(signals), 2**15) if planes else ():
+        block = slice(start, start + 2**15)
+        signals[block] = planes.removed_from(signals[block], places[block])
+    return planes
 
 
 def _settings(runner: ChunkRunner, plan: Plan, signals: np.ndarray, noise: Any) -> Any:

@@ -50,6 +50,7 @@ def assemble(train: Train, given: Times | None, te_unit: str | None, volume: str
     seconds, how = in_seconds(times, te_unit, usual=None if given else first.timing.usual_unit)
     echoes = sorted((echo._replace(te=float(t)) for echo, t in zip(echoes, seconds, strict=True)), key=lambda e: e.te)
     scan = Scan(echoes, f"from {times.source}, {how}", train.name or None, notes, first.protocol.sequence)
+    scan.field_strength = first.protocol.field_strength
     places = places_in_train(scan.te)
     if missing := sorted(set(range(1, places[-1])) - set(places)):
         notes.append(f"the times are evenly spaced but for a gap at echo {', '.join(map(str, missing[:8]))}")

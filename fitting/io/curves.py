@@ -1,5 +1,6 @@
 """Decay curves in a table: a time column, and one or more signal columns."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -49,8 +50,9 @@ def table_among(inputs: Sequence[Path]) -> Path | None:
     return inputs[0] if inputs[0].suffix.lower() in _SUFFIXES and not inputs[0].is_dir() else None
 
 
-def read_curves(path: Path) -> Curves:
-    """A missing value becomes NaN, which flags that curve alone. Columns without any number are ignored."""
+def read_curves(path: Path, use_phase: bool = False) -> Curves:
+    """A missing value becomes NaN, which flags that curve alone. Columns without any number are ignored. With
+    `use_phase`, the curves are complex: each is a real and an imaginary column, or a magnitude and a phase."""
     notes: list[str] = []
     warnings: list[str] = []
     if path.suffix.lower() == ".1d":
@@ -63,17 +65,45 @@ def read_curves(path: Path) -> Curves:
     if not signals:
         raise InputError(f"{path} has no signal column beside its times")
 
-    for real, imaginary in _complex_pairs(path, table).items():
+    if use_phase:
+        signals = _complex_curves(path, table, notes)
+    for real, imaginary in () if use_phase else _complex_pairs(path, table).items():
         signal = signals[real] + 1j * signals.pop(imaginary)
         turned, angle = benchtop.phased(signal)
         signals[real], both = turned.real, f"{labels[real]} and {labels[imaginary]}"
         notes.append(f"{both} are one complex curve; its real part is fitted, phased by {np.degrees(angle):.1f}°")
         if not benchtop.has_one_phase(signal):
-            warnings.append(f"the phase of {both} changes with time, as off resonance, so the real part is distorted")
+            warnings.append(
+                f"the phase of {both} changes with time, as off resonance, so the real part is distorted; add --use-phase"
+            )
     times = table.columns[table.time]
     unit = table.unit or benchtop.spinsolve_unit(path, times)
     names, values = [labels[i] for i in signals], np.array(list(signals.values()))
     return Curves(Times(times, unit, str(path)), labels[table.time], names, values, notes, warnings)
+
+
+def _complex_curves(path: Path, table: _Table, notes: list[str]) -> dict[int, np.ndarray]:
+    columns = {i: column for i, column in table.columns.items() if i != table.time}
+    pairs = _complex_pairs(path, table) or (
+        {} if any(table.names.values()) or len(columns) != 2 else dict([tuple(columns)])
+    )
+    curves = {real: columns.pop(real) + 1j * columns.pop(imaginary) for real, imaginary in pairs.items()}
+    for before, i in itertools.pairwise(list(columns)):
+        if re.search(r"(?<![a-z])(phase|angle|phi)", table.names[i], re.IGNORECASE) and before in columns:
+            is_in_degrees = re.search(r"deg|°", table.names[i], re.IGNORECASE) or (
+                "rad" not in table.names[i].lower() and np.nanmax(abs(columns[i])) > 2.01 * np.pi
+            )
+            notes.append(
+                f"{table.names[i]} is the phase of {table.names[before]}, in {'degrees' if is_in_degrees else 'radians'}"
+            )
+            curves[before] = columns.pop(before) * np.exp(1j * columns.pop(i) * (np.pi / 180 if is_in_degrees else 1))
+    if columns:
+        lone = table.names[next(iter(columns))] or f"column {next(iter(columns)) + 1}"
+        raise InputError(
+            f"--use-phase needs each curve's phase, and {lone} of {path} has none; head two columns real and "
+            "imaginary, or follow each magnitude with a column headed phase"
+        )
+    return dict(sorted(curves.items()))
 
 
 def _read_table(path: Path, notes: list[str]) -> _Table:

@@ -1,6 +1,7 @@
 """From what the user pointed at, in any format, to a scan."""
 
 import contextlib
+import dataclasses
 import os
 import re
 import shutil
@@ -8,10 +9,14 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from ..common.errors import InputError
-from . import archives
+from . import archives, phase
 from .assembly import assemble
 from .choice import NoTrain, choose_train
+from .description import Description, Part
+from .echo_times import Times
 from .formats import FORMATS, Found, Wanted, matlab, numpy_arrays
 from .listing import nifti_files, other_files
 from .scan import Scan, about_unreadable
@@ -59,7 +64,7 @@ def _scan(inputs: Sequence[Path], wanted: Wanted, scratch: Callable[[], Path]) -
             found = read()
             unreadable |= found.unreadable
             if found.images:
-                scan = _assemble(found, wanted, by_name and not found.is_private)
+                scan = _assemble(found, wanted, by_name and not found.is_private, scratch)
                 scan.unreadable = unreadable
                 return scan
         except NoTrain as error:
@@ -92,7 +97,7 @@ def _readers(inputs: Sequence[Path], wanted: Wanted, scratch: Callable[[], Path]
             yield lambda: kind.read(files, scratch(), wanted)  # noqa: B023  (it is called before the next turn)
 
 
-def _assemble(found: Found, wanted: Wanted, by_name: bool) -> Scan:
+def _assemble(found: Found, wanted: Wanted, by_name: bool, scratch: Callable[[], Path]) -> Scan:
     echoes = len(wanted.times.values) if wanted.times else None
     train, notes = choose_train(found.images, wanted.series, by_name, echoes)
     try:
@@ -109,7 +114,31 @@ def _assemble(found: Found, wanted: Wanted, by_name: bool) -> Scan:
         scan.origin = f"{scan.origin}, series {scan.series}" if scan.series else scan.origin
     elif found.origin:
         scan.series = None
+
+    if wanted.phase:
+        phase.add_phase(scan, train, _named_phase(wanted.phase, scan, scratch), is_named=True)
+        return scan
+    companions = phase.companions_of(train, look_beside=by_name and not found.origin)
+    if wanted.use_phase:
+        phase.add_phase(scan, train, companions)
+    elif phase.has_phase(scan, companions):
+        scan.notes.append(phase.AT_HAND)
     return scan
+
+
+def _named_phase(path: Path, scan: Scan, scratch: Callable[[], Path]) -> dict[Part, list[Description]]:
+    """It may be in any format that a scan may."""
+    inputs = [archives.unpack(path, scratch()) if path.suffix.lower() == ".zip" else path]
+    wanted = Wanted(Times(np.array(scan.te), "s", "the magnitude"), ignore=scan.files, use_phase=True)
+    for read in _readers(inputs, wanted, scratch):
+        if (found := read()).images:
+            if found.origin:  # its files are temporary, so the signals must be kept with the maps
+                scan.origin, scan.is_private = scan.origin or scan.grid.path.name, scan.is_private or found.is_private
+            is_array = any(image.timing.source == "the magnitude" for image in found.images)
+            return phase.named_phase(
+                [dataclasses.replace(one, times=()) if is_array else one for one in found.images], path
+            )
+    raise InputError(f"{path} holds no image that could be the phase")
 
 
 def _without_scratch(message: str, zips: Sequence[Path]) -> str:

@@ -116,6 +116,10 @@ class Image:
         return needed <= 0
 
     @property
+    def is_complex(self) -> bool:
+        return self._proxy.dtype.kind == "c"
+
+    @property
     def is_placed(self) -> bool:
         """Whether the header says where the voxels are."""
         if "sform_code" not in self.header:
@@ -123,7 +127,7 @@ class Image:
         return bool(self.header["sform_code"] or self.header["qform_code"])
 
     def read(self, indices: Sequence[int], verify: bool = True, dtype: type = np.float32) -> Iterator[np.ndarray]:
-        """Scaled magnitudes. `verify` reads on to the end, where gzip keeps its checksum."""
+        """Scaled values: moduli, unless `dtype` is complex. `verify` reads on to the end, where gzip keeps its checksum."""
         proxy = self._proxy
         size = math.prod(self.shape) * proxy.dtype.itemsize
         with _reading(self.path), ImageOpener(str(self._data_path)) as stream:
@@ -133,7 +137,7 @@ class Image:
                 with np.errstate(over="ignore", invalid="ignore"):
                     if (proxy.slope, proxy.inter) != (1, 0):
                         volume = volume * np.float64(proxy.slope) + np.float64(proxy.inter)
-                    volume = (abs(volume) if np.iscomplexobj(volume) else volume).astype(dtype)
+                    volume = (abs(volume) if self.is_complex and np.dtype(dtype).kind != "c" else volume).astype(dtype)
                 yield volume
             while verify and self._data_path.suffix.lower() == ".gz" and stream.read(_BLOCK):
                 pass

@@ -60,10 +60,13 @@ def load(folder: str | Path, models: Sequence[str | ModelClass] = ()) -> FitResu
 
     given = [kind for kind in map(find_model, [models] if isinstance(models, str) else models) if kind.has_user_code]
     for kind in given:
-        if kind.name not in curves or kind.parameters() != kinds[kind.name].parameters():
+        if kind.name not in curves or kind.nonlinear_parameters() != kinds[kind.name].nonlinear_parameters():
             raise InputError(f"{folder} holds no fit of the model {kind.name} with these parameters")
         constants = {name: value for name, value in kinds[kind.name].constants.items() if name in kind.constants}
-        kinds[kind.name] = identified(kind.given(**constants), np.array(te))
+        with_code = kind.given(**constants)
+        kinds[kind.name] = identified(
+            with_code.with_phase() if kinds[kind.name].uses_phase else with_code, np.array(te)
+        )
         del curves[kind.name]
     result = FitResult(maps, te, sigma, kinds, channels, curves, priors) if given else without_code
     for kind in given:
@@ -75,7 +78,8 @@ def _read_volumes(path: Path) -> np.ndarray:
     from .nifti import Image  # nibabel is slow to import, and array users never need it
 
     image = Image(path)
-    return np.stack(list(image.read(range(image.volumes))), axis=-1).astype(image.header.get_data_dtype())
+    volumes = image.read(range(image.volumes), dtype=np.complex64 if image.is_complex else np.float32)
+    return np.stack(list(volumes), axis=-1).astype(image.header.get_data_dtype())
 
 
 def _stored_curves(path: Path, te: Sequence[float]) -> StoredCurves:

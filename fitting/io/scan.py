@@ -19,6 +19,13 @@ class Volumes(NamedTuple):
     indices: tuple[int, ...]
 
 
+class PhaseScale(NamedTuple):
+    """The phase in radians is  (stored value − zero) · 2π / turn."""
+
+    turn: float = 2 * np.pi
+    zero: float = 0.0
+
+
 class Echo(NamedTuple):
     """The images at `te` seconds, by the part that they show. Several volumes are averaged, and scaled by `gain`."""
 
@@ -37,6 +44,10 @@ class Echo(NamedTuple):
         """The imaginary part, if the magnitude must be computed."""
         return None if Part.MAGNITUDE in self.parts else self.parts[Part.IMAGINARY]
 
+    @property
+    def has_phase(self) -> bool:
+        return Part.PHASE in self.parts or Part.IMAGINARY in self.parts or self.main.image.is_complex
+
 
 @dataclass
 class Scan:
@@ -45,6 +56,7 @@ class Scan:
     `sequence` is "spin echo" or "gradient echo", if the input says. `origin` describes an input that was converted,
     and whose files here are therefore temporary. If it `is_private`, the paths around it may name a patient.
     `warnings` are doubts about the input, and `unreadable` are files that had to be left out, each with its fault.
+    `field_strength` is in tesla.
     """
 
     echoes: list[Echo]
@@ -56,6 +68,8 @@ class Scan:
     is_private: bool = False
     warnings: list[str] = field(default_factory=list)
     unreadable: dict[Path, str] = field(default_factory=dict)
+    field_strength: float | None = None
+    phase_scale: PhaseScale = field(default_factory=PhaseScale)
 
     @property
     def grid(self) -> Image:
@@ -67,7 +81,7 @@ class Scan:
 
     @property
     def files(self) -> list[Path]:
-        parts = (part for echo in self.echoes for part in (echo.main, echo.imaginary) if part)
+        parts = (part for echo in self.echoes for part in (echo.main, *echo.parts.values()))
         return list(dict.fromkeys(part.image.path for part in parts))
 
     def volumes(self, positions: Sequence[int], verify: bool = False) -> Iterator[np.ndarray]:
@@ -85,6 +99,29 @@ class Scan:
         for stream in (stored, imaginary):
             next(stream, None)  # the last file's checksum comes after its last volume
 
+    def phases(self) -> Iterator[np.ndarray]:
+        """Each echo's phase in radians, from its phase image, its two parts or its complex values."""
+        parts = self.echoes[0].parts
+
+        def stored(part: Part, dtype: type = np.float32) -> Iterator[np.ndarray]:
+            return _stream([echo.parts[part] for echo in self.echoes], True, dtype)
+
+        if Part.PHASE in parts and not parts[Part.PHASE].image.is_complex:
+            turn, zero = self.phase_scale
+            return ((volume - np.float32(zero)) * np.float32(2 * np.pi / turn) for volume in stored(Part.PHASE))
+        if Part.IMAGINARY in parts:
+            return (np.arctan2(*pair) for pair in zip(stored(Part.IMAGINARY), stored(Part.REAL), strict=True))
+        return map(np.angle, stored(Part.PHASE if Part.PHASE in parts else Part.MAGNITUDE, np.complex64))
+
+    def with_phase(self, magnitudes: np.ndarray, mask: np.ndarray) -> np.ndarray:
+        """The complex signals whose `magnitudes` are what `signals` gave."""
+        signals = np.empty(magnitudes.T.shape, np.complex64)
+        for echo, magnitude, phase in zip(signals, magnitudes.T, self.phases(), strict=True):
+            angles = gather(phase, mask)
+            with np.errstate(invalid="ignore"):
+                echo.real, echo.imag = magnitude * np.cos(angles), magnitude * np.sin(angles)
+        return signals.T
+
     def signals(self, mask: np.ndarray) -> np.ndarray:
         """(voxels, echoes), with the voxels in the order in which NIfTI stores them. Only one volume is held whole."""
         signals = np.empty((len(self.echoes), np.count_nonzero(mask)), np.float32)
@@ -93,10 +130,10 @@ class Scan:
         return signals.T
 
 
-def _stream(parts: Sequence[Volumes], verify: bool) -> Iterator[np.ndarray]:
+def _stream(parts: Sequence[Volumes], verify: bool, dtype: type = np.float32) -> Iterator[np.ndarray]:
     """Neighbouring parts of one file share one pass through it."""
     for image, group in itertools.groupby(parts, key=lambda part: part.image):
-        yield from image.read([index for part in group for index in part.indices], verify)
+        yield from image.read([index for part in group for index in part.indices], verify, dtype)
 
 
 def gather(volume: np.ndarray, mask: np.ndarray) -> np.ndarray:

@@ -105,6 +105,11 @@ def first_difference(echoes: Group) -> str | None:
     return None
 
 
+def are_namesakes(one: Description, other: Description) -> bool:
+    """Whether their names differ only in the echo and the part."""
+    return _bare(_pattern(one)) == _bare(_pattern(other)) or _bare(one.stem) == _bare(other.stem)
+
+
 def have_a_time_each(images: Group) -> bool:
     return len({image.times for image in images if len(image.times) == 1}) == len(images)
 

@@ -41,6 +41,13 @@ def evenly_spread(count: int, dimensions: int, skip: int = 0) -> Float[np.ndarra
     return (0.5 + np.arange(skip, skip + count)[:, None] * steps) % 1
 
 
+def evenly_chosen(voxels: np.ndarray, count: int) -> np.ndarray:
+    """At most `count` of them, spread through the scan without following its rows."""
+    if len(voxels) <= count:
+        return voxels
+    return voxels[np.unique((evenly_spread(count, 1)[:, 0] * len(voxels)).astype(int))]
+
+
 def throughout_the_box(lower: np.ndarray, upper: np.ndarray) -> Candidates:
     """The default. The box is cut into cells, and the most promising few each supply a start."""
     free = np.flatnonzero(upper > lower)

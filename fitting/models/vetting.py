@@ -35,14 +35,15 @@ class CurveShape(NamedTuple):
     is_signed: bool = False
     rises: bool = False
     faintest: float = 1.0
+    is_complex: bool = False
 
     @classmethod
     def of(cls, curves: np.ndarray) -> "CurveShape":
-        curves = moduli(curves)
+        is_complex, curves = np.iscomplexobj(curves), moduli(curves)
         peaks = abs(curves).max(0)
         is_signed, rises = curves.min() < -0.05 * peaks.max(), np.mean(curves[-1] > curves[0] + 0.01 * peaks) > 0.1
         faintest = max(peaks.min(), 1e-3 * peaks.max()) if rises else peaks.max()
-        return cls(bool(is_signed), bool(rises), float(faintest) if 0 < faintest < 0.5 else 1.0)
+        return cls(bool(is_signed), bool(rises), float(faintest) if 0 < faintest < 0.5 else 1.0, is_complex)
 
 
 _passed: dict[tuple[ModelClass, tuple[Any, ...], tuple[float, ...]], CurveShape] = {}
@@ -61,7 +62,7 @@ def vetted(model: ModelClass, te: np.ndarray, limits: Limits) -> tuple[ModelClas
     """The same, once the decay has been seen to be finite within `limits` and to contain what it claims to, and
     the shape of its curves."""
     if not model.has_user_code:
-        return model, CurveShape()
+        return model, CurveShape(is_complex=model.uses_phase and bool(model.turns_with))
     model, lowered = _traced(model, te)
     trial = (model, tuple(limits.items()), tuple(te.tolist()))
     if trial in _passed:

@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import special
 
-from ..common.arrays import moduli
 from .magnitude import expected_magnitude, signal_with_mean
 
 _VOXELS_FOR_EACH_ECHO = 10
@@ -46,17 +45,18 @@ def outside_the_decays(signals: Float[np.ndarray, "voxels echoes"], usable: Bool
     voxels = np.flatnonzero(usable)
     if not 3 <= echoes <= _MOST_ECHOES or len(voxels) < _VOXELS_FOR_EACH_ECHO * echoes:
         return Variances(values, 0)
+    wide, parts = (complex, 2) if np.iscomplexobj(signals) else (float, 1)
     halves, spectra = (voxels[::2], voxels[1::2]), []
     for half in halves:
-        sample = moduli(signals[half[:: 1 + len(half) // _MOST_VOXELS]]).astype(float)
-        spectra.append(np.linalg.eigh(sample.T @ sample / len(sample)))
+        sample = signals[half[:: 1 + len(half) // _MOST_VOXELS]].astype(wide)
+        spectra.append(np.linalg.eigh(sample.conj().T @ sample / len(sample)))
 
     # Real noise is not quite white, so the very weakest components alone would understate it.
     count = max(1, echoes - max(_FEWEST_FOR_DECAYS, echoes // 4))
     for half, (_, directions) in zip(halves, reversed(spectra), strict=True):
         for block in np.split(half, range(2**16, len(half), 2**16)):
-            values[block] = np.mean((moduli(signals[block]).astype(float) @ directions[:, :count]) ** 2, axis=1)
-    return Variances(values, count)
+            values[block] = np.mean(abs(signals[block].astype(wide) @ directions[:, :count]) ** 2, axis=1) / parts
+    return Variances(values, parts * count)
 
 
 def of_magnitudes(signals: Float[np.ndarray, "voxels echoes"], channels: int) -> float | None:

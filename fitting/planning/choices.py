@@ -41,6 +41,7 @@ class Choices:
     prior: str = field(default="image", compare=False)
     noise_level: ArrayLike | None = field(default=None, compare=False)
     use_phase: bool = field(default=False, compare=False)
+    phase_planes: bool = field(default=False, compare=False)
 
     @property
     def is_slow(self) -> bool:

@@ -100,7 +100,7 @@ class Plan:
     def all_maps(self) -> list[Map]:
         """What the whole run gives."""
         if not self.choices.posterior:
-            return self.maps
+            return [*self.maps, NOISE, MISFIT] if self.choices.use_phase else self.maps
         probabilities = [Map(label, "probability") for label in model_codes(self.labels)]
         return [*self.maps, *posterior_maps(self.models, self.choices.cross_validate), *probabilities, NOISE, MISFIT]
 
@@ -132,6 +132,8 @@ class Plan:
         models = _chosen_models(axis.default_models if choices.models is None else choices.models)
         whole_scan = positions if acquired is None else np.asarray(acquired)
         models, fix = _with_constants(models, choices.fix or {}, whole_scan)
+        if not choices.use_phase and any(model.uses_phase for model in models):
+            raise InputError("a model in its form with_phase fits complex signals; give use_phase=True too")
         models = [model.with_phase() if choices.use_phase else model for model in models]
         ranges = checked_ranges(choices.bounds or {}, fix, models)
         ranges |= {name: (value, value) for name, value in axis.default_fix.items() if name not in ranges}

@@ -29,6 +29,10 @@ EFFORTS = {
     "flat": Effort(draws=1024, attempts=((2**13, 1024), (2**16, 2048)), target_ess=400, particles=1024),
 }
 _ROUGH = Effort(draws=32, attempts=((2**10, 128),), target_ess=20, particles=0)
+# With few entries, all the voxels of a tissue would draw from the same ones, and the prior would learn those.
+_TRAINING = Effort(draws=32, attempts=((2**14, 128),), target_ess=30, particles=0)
+# Raised when the sampler changes, so that one run never mixes the chunks of two.
+SAMPLER_VERSION = 2
 _DRAWS_AT_ONCE = 2**17
 # In peaks: an open end would leave the evidence undefined.
 _WIDEST = 100.0
@@ -74,9 +78,9 @@ def posterior_records(
 def training_draws(fitter: ChunkFitter, signals: np.ndarray, noise: np.ndarray, settings: Settings) -> Parameters:
     """For each model, a few draws of z for each voxel that can be fitted, as (voxels, draws, axes)."""
     draws: dict[str, list[np.ndarray]] = {label: [] for label in fitter.plan.labels}
-    for batch in _batches(fitter, signals, noise, settings, _ROUGH):
+    for batch in _batches(fitter, signals, noise, settings, _TRAINING):
         for label, found in draws.items():
-            x = batch.draw(label, _ROUGH).x.T
+            x = batch.draw(label, _TRAINING).x.T
             z = batch.sampler(label).space.positions(x.reshape(-1, x.shape[2]).T.astype(float))
             found.append(z.T.reshape(x.shape))
     return {label: np.concatenate(found) for label, found in draws.items() if found}

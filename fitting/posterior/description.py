@@ -22,8 +22,9 @@ def methods(plan: Plan, prior: str, noise_source: str, false_alarms: float) -> s
     """Enough to repeat the analysis."""
     noise = " and ".join(_SOURCES.get(word, word) for word in noise_source.split(", "))
     sentences = [
-        "Posterior medians and central 95% intervals were computed by importance sampling over shared curves, refined "
-        "where needed by sequential Monte Carlo, with A0 and C uniform within their bounds.",
+        "Posterior medians and central 95% intervals were computed by importance sampling from a locally linear mixture, "
+        f"and where that fell short by sequential Monte Carlo, with {', '.join(plan.tasks[0].model.linear_part.declared)} "
+        "uniform within their bounds.",
         f"The noise level was {noise}; in a voxel that no model fitted at that level (χ² test, p < {false_alarms:g}), "
         "its own residual was used.",
         "The prior was uniform within the bounds, in the logarithm for times." if prior == "flat" else _learned(plan),

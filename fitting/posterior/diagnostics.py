@@ -10,7 +10,7 @@ from ..common.errors import InputError
 from ..common.status import is_fitted
 from ..noise import level
 from ..noise.clipping import clipped_counts
-from ..planning.maps import MISFIT, NOISE, model_codes, posterior_maps
+from ..planning.maps import model_codes, posterior_maps
 from ..planning.plan import Plan
 from . import description
 from .chunk import Settings
@@ -71,11 +71,18 @@ def _estimated(
         estimates = np.where(spare > 0, maps[f"{label}_mse"] * samples / spare.clip(1), np.nan)
         typical_spare = int(np.median(spare[np.isfinite(estimates)])) if np.isfinite(estimates).any() else 0
         residuals.append(level.Variances(estimates, typical_spare))
+    if plan.choices.use_phase:  # without their frequencies, complex signals span few directions too
+        angles = -2 * np.pi * np.nan_to_num(maps[f"{plan.labels[0]}_frequency"]).astype(signals.real.dtype)
+        signals = np.array(
+            [echo * np.exp(1j * angles * time) for echo, time in zip(signals.T, plan.axis.positions, strict=True)]
+        ).T
     # Whatever is not noise can only raise an estimate, but the one that needs no model is preferred.
     residual, unmodelled = min(residuals, key=level.Variances.typical), level.outside_the_decays(signals, whole)
     variances, source = (
         (residual, "residuals") if unmodelled.typical() > 1.1 * residual.typical() else (unmodelled, "components")
     )
+    if np.isinf(variances.typical()) and not plan.choices.posterior:
+        return np.full(len(signals), np.nan), np.inf, "unknown"
     if np.isinf(variances.typical()):
         raise InputError("there are too few echoes to estimate the noise; give it with --sigma (noise_level in Python)")
     sigma, degrees_of_freedom = level.pooled(variances)
@@ -84,11 +91,10 @@ def _estimated(
     return sigma, degrees_of_freedom, f"{source}, pooled"
 
 
-def complete(plan: Plan, maps: dict[str, np.ndarray], noise: Noise, floats: type) -> None:
-    """Add the noise, the misfits and each model's probability, and blank what has no fit."""
+def complete(plan: Plan, maps: dict[str, np.ndarray], floats: type) -> None:
+    """Add each model's probability, and blank what has no fit."""
     for output in posterior_maps(plan.models, plan.choices.cross_validate):
         maps[output.name][~is_fitted(maps[f"{output.label}_status"])] = np.nan if output.dtype is None else 0
-    maps[NOISE.name], maps[MISFIT.name] = noise.level.astype(floats), noise.misfit.view(np.uint8)
 
     rivals = list(model_codes(plan.labels))
     evidence = np.array([maps[f"{label}_log_evidence"] for label in rivals], float)

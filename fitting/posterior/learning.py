@@ -9,10 +9,10 @@ and a component's width has a floor, which is higher the fewer voxels it has.
 import numpy as np
 from jaxtyping import Float
 
-from ..models.starts import evenly_spread
+from ..models.starts import evenly_chosen
 from .mixture import Mixture, Priors
 
-MOST_TRAINING_VOXELS = 2048
+MOST_TRAINING_VOXELS = 1024
 ROUNDS = 2
 COMPONENTS = 24
 WIDE_SHARE = 0.05
@@ -24,10 +24,7 @@ LEAST_VARIANCE, RARE_VARIANCE = 0.001, 0.1
 
 def training_voxels(eligible: np.ndarray) -> np.ndarray:
     """The voxels to learn from, spread through the scan without following its rows."""
-    voxels = np.flatnonzero(eligible)
-    if len(voxels) <= MOST_TRAINING_VOXELS:
-        return voxels
-    return voxels[np.unique((evenly_spread(MOST_TRAINING_VOXELS, 1)[:, 0] * len(voxels)).astype(int))]
+    return evenly_chosen(np.flatnonzero(eligible), MOST_TRAINING_VOXELS)
 
 
 def learn(draws: Float[np.ndarray, "voxels draws axes"], priors: Priors) -> Priors:

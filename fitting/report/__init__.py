@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..common.arrays import moduli
 from ..results import FitResult
 from .curves import curves_figure
 from .methods import methods_paragraph
@@ -23,4 +24,4 @@ def plot_voxel(result: FitResult, signals: ArrayLike, index: Any = ()) -> Any:
         index: the voxel, such as (20, 30, 0).
     """
     signal = np.asarray(signals)[index]
-    return curves_figure(result, [(index, f"voxel {index}", abs(signal) if np.iscomplexobj(signal) else signal)])
+    return curves_figure(result, [(index, f"voxel {index}", signal if result.uses_phase else moduli(signal))])

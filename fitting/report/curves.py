@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..common.arrays import moduli
 from ..results import FitResult
 from .style import new_figure, stroke
 from .svg import Band, Pane, Series, chart
@@ -19,38 +20,52 @@ def _panes(result: FitResult, index: Any, signal: np.ndarray) -> list[Pane]:
     # Times between the echoes as well, so that the curves are smooth.
     steps = max(1, 200 // len(te))
     dense = np.interp(np.arange((len(te) - 1) * steps + 1) / steps, np.arange(len(te)), te)
-    curves, residuals = [Series(factor * te, signal, "#444444", dots=True)], []
+    curves, residuals = [Series(factor * te, moduli(signal), "#444444", dots=True)], []
+    phases = [Series(factor * te, bend(result, index, te, signal), "#444444", dots=True)] if result.uses_phase else []
     for label, fit in result.items():
         # Without its code, a model is known only at the echoes.
         times = te if fit.stored_curves else np.unique(dense)
         curve, (colour, dashes) = fit.predict(times, index), stroke(result, label)
-        curves.append(Series(factor * times, curve, colour, f"{label}, MSE {fit.mse[index]:.3g}", dashes))
-        residuals.append(Series(factor * te, signal - np.interp(te, times, curve), colour, "", dashes))
-    return [Pane("signal", 220, curves), Pane("residual", 95, residuals)]
+        curves.append(Series(factor * times, moduli(curve), colour, f"{label}, MSE {fit.mse[index]:.3g}", dashes))
+        residuals.append(Series(factor * te, moduli(signal) - np.interp(te, times, moduli(curve)), colour, "", dashes))
+        phases += [Series(factor * times, bend(result, index, times, curve), colour, "", dashes)] if phases else []
+    panes = [Pane("magnitude" if phases else "signal", 220, curves), Pane("residual", 95, residuals)]
+    return [*panes, Pane("phase − line (rad)", 130, phases)] if phases else panes
+
+
+def bend(result: FitResult, index: Any, times: np.ndarray, signals: np.ndarray) -> np.ndarray:
+    """The phase less the first model's straight line, φ + 2π f t, which would hide how it bends."""
+    values = next(iter(result.values())).params
+    line = np.asarray(values["phase"][index])[..., None] + 2 * np.pi * np.multiply.outer(
+        values["frequency"][index], times
+    )
+    return np.angle(signals * np.exp(-1j * line))
 
 
 def curves_chart(result: FitResult, index: Any, title: str, signal: np.ndarray, bands: Bands | None = None) -> str:
     """With `bands`, that of the most probable model is drawn, and in the residuals the data less its ends."""
-    curves, residuals = _panes(result, index, signal)
+    curves, residuals, *phase = _panes(result, index, signal)
     if bands:
         odds = {label: fit.probability[index] for label, fit in result.items() if fit.probability is not None}
         label = max(odds, key=lambda label: np.nan_to_num(odds[label]))
         data, colour = curves.series[0], stroke(result, label).colour
         curves = curves._replace(band=Band(data.x, bands[label], colour, f"95% band of {label}"))
         residuals = residuals._replace(band=Band(data.x, data.y - bands[label], colour))
-    return chart(title[:48], result.axis.label(), [curves, residuals])
+    return chart(title[:48], result.axis.label(), [curves, residuals, *phase])
 
 
 def curves_figure(result: FitResult, examples: Sequence[tuple[Any, str, np.ndarray]]) -> Any:
     """The same in Matplotlib: a panel for each (index into the result, title, signal), three to a row."""
     columns, rows = min(len(examples), 3), -(-len(examples) // 3)
-    figure = new_figure(4.4 * columns, 4.4 * rows)
+    figure = new_figure(4.4 * columns, (5.8 if result.uses_phase else 4.4) * rows)
     for cell, (index, title, signal) in zip(
         figure.subfigures(rows, columns, squeeze=False).flat, examples, strict=False
     ):
         panes, thin = _panes(result, index, signal), 0.5 if len(signal) > 300 else 1
-        top, bottom = cell.subplots(2, 1, sharex=True, height_ratios=[pane.height for pane in panes])
-        for axes, pane in zip((top, bottom), panes, strict=True):
+        top, *_, bottom = every = cell.subplots(
+            len(panes), 1, sharex=True, height_ratios=[pane.height for pane in panes]
+        )
+        for axes, pane in zip(every, panes, strict=True):
             for s in pane.series:
                 style = (
                     {"ls": "", "marker": "o", "ms": 3.5 * thin} if s.dots else {"dashes": s.dashes, "lw": 1.5 * thin}

@@ -28,7 +28,7 @@ function fromThreeDigits(code) {
 }
 
 async function unpack(index) {
-  const [inside, numbers, bends, residuals] = await Promise.all(data.slices[index].arrays.map(integers));
+  const [inside, numbers, bends, residuals, phases] = await Promise.all(data.slices[index].arrays.map(integers));
   let count = 0;
   const voxelAt = inside.map((isInside) => (isInside ? count++ : -1));
   const starts = new Map(data.columns.map((name, position) => [name, position * count]));
@@ -45,7 +45,10 @@ async function unpack(index) {
         return level * step;
       });
     });
-    return { fitted, signal: fitted.at(-1).map((level, echo) => level + residuals[echo * count + voxel] * step) };
+    const signal = fitted.at(-1).map((level, echo) => level + residuals[echo * count + voxel] * step);
+    // The data's phase comes first, and then each model's.
+    const phaseOf = (row) => phases && data.te.map((_, echo) => phases[(row * data.te.length + echo) * count + voxel] * data.phase_step);
+    return { fitted, signal, phaseOf };
   }
   return { voxelAt, stored, value, curves };
 }
@@ -103,20 +106,22 @@ function scale(values, start, end) {
   const margin = 0.05 * (most - least) || 0.5;
   const [low, high] = [least - margin, most + margin];
   const rough = (high - low) / (1 + Math.abs(end - start) / 50);
-  const step = [1, 2, 5, 10].map((factor) => factor * 10 ** Math.floor(Math.log10(rough))).find((own) => own >= rough);
+  const step = [1, 2, 5, 10].map((factor) => factor * 10 ** Math.floor(Math.log10(rough))).find((size) => size >= rough);
   const ticks = [];
   for (let n = Math.ceil(low / step); n * step <= high; n++) ticks.push(Number((n * step).toPrecision(8)));
   return { ticks, at: (value) => start + ((end - start) * (value - low)) / (high - low) };
 }
 
-function drawCurves(signal, models) {
-  const svg = element("svg", emptied("curves"), "", { width: 400, height: 390, "font-size": 11, role: "img" });
+function drawCurves(signal, phase, models) {
+  const end = phase ? 500 : 350;
+  const svg = element("svg", emptied("curves"), "", { width: 400, height: end + 40, "font-size": 11, role: "img" });
   const [left, right] = [62, 392];
   const x = scale(data.te, left, right);
   const panes = [
-    { label: "signal", top: 4, bottom: 235, dots: signal, lines: models.map((own) => own.curve) },
-    { label: "residual", top: 245, bottom: 350, dots: [], lines: models.map((own) => own.curve.map((v, i) => signal[i] - v)) },
+    { label: phase ? "magnitude" : "signal", top: 4, bottom: 235, dots: signal, lines: models.map((model) => model.curve) },
+    { label: "residual", top: 245, bottom: 350, dots: [], lines: models.map((model) => model.curve.map((v, i) => signal[i] - v)) },
   ];
+  if (phase) panes.push({ label: "phase − line (rad)", top: 360, bottom: end, dots: phase, lines: models.map((model) => model.phase) });
   for (const { label, top, bottom, dots, lines } of panes) {
     const y = scale([...dots, ...lines.flat(), ...(dots.length ? [] : [0])], bottom, top);
     for (const tick of y.ticks) {
@@ -137,13 +142,13 @@ function drawCurves(signal, models) {
   models.forEach(({ name, colour }, row) => {
     element("text", svg, name, { x: right - 8, y: 20 + 14 * row, fill: colour, "text-anchor": "end", "font-weight": "bold" });
   });
-  x.ticks.forEach((tick) => element("text", svg, tick, { x: x.at(tick), y: 365, "text-anchor": "middle" }));
-  element("text", svg, "echo time (ms)", { x: (left + right) / 2, y: 384, "text-anchor": "middle" });
+  x.ticks.forEach((tick) => element("text", svg, tick, { x: x.at(tick), y: end + 15, "text-anchor": "middle" }));
+  element("text", svg, "echo time (ms)", { x: (left + right) / 2, y: end + 34, "text-anchor": "middle" });
 }
 
 function fillTable(slice, voxel) {
   const columns = { "": "least squares", _sd: "sd" };
-  if (data.columns.includes("noise")) {
+  if (data.columns.some((name) => name.endsWith("_median"))) {
     Object.assign(columns, { _median: "posterior median", _low: "2.5%", _high: "97.5%", _information: "information" });
   }
   const parent = emptied("numbers");
@@ -179,9 +184,9 @@ function showVoxel(layer, slice) {
   const meaning = layer.legend.find(([code]) => code === value)?.[2] ?? shown(value);
   const position = ["i", "j", "k"].map((axis) => slice.stored(axis, voxel)).join(", ");
   emptied("voxel").append(`voxel (${position}); ${layer.title}: ${meaning}`);
-  const { signal, fitted } = slice.curves(voxel);
-  const models = data.models.map((model, i) => ({ ...model, curve: fitted[i] }));
-  drawCurves(signal, models.filter(({ name }) => !Number.isNaN(slice.value(`${name}_mse`, voxel))));
+  const { signal, fitted, phaseOf } = slice.curves(voxel);
+  const models = data.models.map((model, i) => ({ ...model, curve: fitted[i], phase: phaseOf(i + 1) }));
+  drawCurves(signal, phaseOf(0), models.filter(({ name }) => !Number.isNaN(slice.value(`${name}_mse`, voxel))));
   fillTable(slice, voxel);
 }
 

@@ -13,7 +13,9 @@ from typing import Any
 import numpy as np
 from isal import isal_zlib
 
+from ..common.arrays import moduli
 from ..results import FitResult, ModelFit
+from .curves import bend
 from .layers import FADING, Layer, Layers, palette, shown_times, title
 from .style import stroke
 from .view import View
@@ -22,6 +24,8 @@ from .view import View
 _MOST_VOXELS = 50_000
 _FEWEST_SLICES = 3
 _MOST_ECHOES = 128
+# In radians.
+_PHASE_STEP = 0.005
 _LEAST_DECADE = -50
 _THIRD_DIGITS = 10.0 ** np.arange(_LEAST_DECADE - 2, 307)
 _NOT_A_NUMBER, _INFINITE = 1, 2
@@ -68,6 +72,7 @@ def explorer_data(
         "models": [{"name": label, "colour": stroke(result, label).colour, "rows": tables[label]} for label in result],
         "groups": [{"title": heading, "layers": list(map(_describe, group))} for heading, group in groups.items()],
         "palettes": {name: palette(name).tolist() for name in ("batlow", "navia")},
+        "phase_step": _PHASE_STEP,
         "fading": FADING,
         "least_decade": _LEAST_DECADE,
     }
@@ -134,8 +139,12 @@ def _pack_slice(
     plane: np.ndarray, result: FitResult, signals: np.ndarray, echoes: np.ndarray, columns: dict[str, Any]
 ) -> list[str]:
     voxels = plane[plane >= 0]
-    data = np.nan_to_num(signals[voxels][:, echoes].T.astype(float), posinf=0, neginf=0)
-    curves = np.nan_to_num([fit.predict(result.te, voxels)[:, echoes].T for fit in result.values()])
+    series = np.array([signals[voxels], *(fit.predict(result.te, voxels) for fit in result.values())])[..., echoes]
+    magnitudes = np.nan_to_num(moduli(series).swapaxes(1, 2).astype(float), posinf=0, neginf=0)
+    data, curves = magnitudes[0], magnitudes[1:]
+    phases = []
+    if result.uses_phase:
+        phases.append(np.nan_to_num(bend(result, voxels, result.te[echoes], series)).swapaxes(1, 2) / _PHASE_STEP)
     residual = np.sqrt(((curves - data) ** 2).mean(1)).min(0)
     largest = np.maximum(abs(data).max(0), abs(curves).max((0, 1)))
     step = 10 ** np.floor(np.log10(np.maximum((residual / 4).clip(largest / 1e6, largest / 300), 1e-40)))
@@ -146,7 +155,9 @@ def _pack_slice(
         *(_three_digits(values[voxels], exact=name in ("i", "j", "k")) for name, values in columns.items()),
         _three_digits(step),
     ]
-    return [_packed(array) for array in (plane >= 0, np.array(numbers), bends, data - curves[-1])]
+    return [
+        _packed(array) for array in (plane >= 0, np.array(numbers), bends, data - curves[-1], *map(np.round, phases))
+    ]
 
 
 def _three_digits(values: np.ndarray, exact: bool = False) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The sentences with which the report begins: which model the data support, where, and which parameters are known."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -17,8 +18,8 @@ _KNOWN, _PARTLY_KNOWN = 0.75, 0.4
 _PRECISE = 0.2
 
 
-def findings(result: FitResult, regions: Regions | None, things: str) -> list[str]:
-    """`things` are "voxels" or "curves"."""
+def findings(result: FitResult, regions: Regions | None, things: str, phase: dict[str, Any] | None) -> list[str]:
+    """`things` are "voxels" or "curves". `phase` is the summary's account of it, if it was fitted."""
     fitted = is_fitted(next(iter(result.values())).status)
     if not fitted.any():
         return [f"None of the {things} could be fitted."]
@@ -34,14 +35,43 @@ def findings(result: FitResult, regions: Regions | None, things: str) -> list[st
             sentences += _where(label, winners == result.codes[label], _groups(result, fitted, regions, things))
     if result.misfit is not None and result.misfit[fitted].mean() >= 0.01:
         sentences.append(f"No model fits {result.misfit[fitted].mean():.0%} of the {things} at the noise level.")
+    sentences += about_the_phase(phase, things) if phase else []
     if regions:
         sentences.append(_about_the_regions(regions))
     largest = max(ranked, key=lambda label: result[label].kind.dimensions())
     return sentences + [_what_is_known(label, result[label], things) for label in dict.fromkeys([ranked[0], largest])]
 
 
+def about_the_phase(phase: dict[str, Any], things: str) -> list[str]:
+    """Whether it supports the precession that the magnitudes suggest, and how much fat there is."""
+    sentences = []
+    if found := phase["precession"]:
+        omega, predicted, fitted = (
+            found[name] for name in ("omega_from_magnitudes", "predicted_over_straight", "complex_over_straight")
+        )
+        suggestion = f"the precession that the magnitudes suggest (a median ω of {omega:.0f})"
+        gain = f"with it, the MSE is {1 - fitted:.0%} lower than with a straight phase"
+        if found["is_supported"]:
+            sentences.append(
+                f"The phase supports {suggestion}: {gain}."
+                if found["is_suggested"]
+                else f"The phase shows a precession that the magnitudes do not: {gain}."
+            )
+        elif found["is_suggested"]:
+            sentences.append(
+                f"The phase does not support {suggestion}: the phase that it predicts gives {predicted:.2f} times the MSE of a straight line."
+            )
+        else:
+            sentences.append("Neither the magnitudes nor the phase suggest precession.")
+    if (phase["fat_share"] or 0) >= 0.005:
+        sentences.append(
+            f"Fat explains the signal in {phase['fat_share']:.0%} of the {things}, which are marked as misfits and not counted as precession."
+        )
+    return sentences
+
+
 def _winners(result: FitResult) -> tuple[np.ndarray, str]:
-    if result.noise is None:
+    if next(iter(result.values())).probability is None:
         return result.best_model, "By AICc"
     probabilities = np.nan_to_num([result[label].probability for label in result.codes])
     return np.array(list(result.codes.values()))[probabilities.argmax(0)], "By posterior probability"

@@ -116,7 +116,9 @@ def _parameter(map_name: str, fit: ModelFit, name: str, values: np.ndarray, tiss
     # A time that is not the 1/e time spans decades wherever the other parameters carry the decay.
     if parameter.log and name != fit.kind.decay_time_is:
         return layer._replace(title=f"{layer.title}, log scale", log=True, limits=_limits(np.log10(sample), trim=False))
-    return layer._replace(limits=_limits(sample, trim=bool(np.isinf(parameter.domain[1]))))
+    return layer._replace(
+        limits=_limits(sample, trim=bool(np.isinf(parameter.domain[1]) and np.nanmin(sample, initial=0) >= 0))
+    )
 
 
 def shown_times(fit: ModelFit, name: str) -> float:

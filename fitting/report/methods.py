@@ -15,7 +15,11 @@ _SOLVERS = {
     "soe": "the sum-of-exponentials fast L1 scheme, extrapolated in the step size",
 }
 _OPTIMIZERS = {"lm": "bounded Levenberg–Marquardt", "adam": "projected Adam", "lbfgs": "projected L-BFGS"}
-_DEFAULT_ENDS = {"A0": ("0", "10 × peak"), "C": ("0", "a limit")}
+_DEFAULT_ENDS = {
+    "A0": ("0", "10 × peak"),
+    "C": ("0", "a limit"),
+    "frequency": ("the lowest", "the highest that the echoes tell apart"),
+}
 
 
 def methods_paragraph(summary: dict[str, Any]) -> str:
@@ -26,16 +30,28 @@ def methods_paragraph(summary: dict[str, Any]) -> str:
     }
     by_the_paper = options["procedure"] == "paper" and paper.MODEL.name in models
 
+    phase = summary.get("phase")
+    form = "A0 exp(iφ + 2πi f t) · decay, in the complex plane" if phase else "A0 · decay + C"
     sentences = [
         f"Signals at {len(te)} echo times ({1e3 * min(te):.4g}–{1e3 * max(te):.4g} ms) were fitted one at a time as "
-        f"A0 · decay + C, using jaxtemper {__version__} (JAX {versions['jax']}, optax {versions['optax']}, Python "
+        f"{form}, using jaxtemper {__version__} (JAX {versions['jax']}, optax {versions['optax']}, Python "
         f"{versions['python']})."
     ]
     for label, definition in models.items():
         limits = {} if by_the_paper and label == paper.MODEL.name else options["limits"][label]
         sentences.append(_describe_model(definition, limits))
     linear = options["limits"][next(iter(models))]
-    sentences.append(f"All had {' and '.join(_describe_range(name, '1', linear[name]) for name in _DEFAULT_ENDS)}.")
+    ranges = [_describe_range(name, "1", linear[name]) for name in _DEFAULT_ENDS if name in linear]
+    sentences.append(f"All had {' and '.join(ranges)}.")
+    if phase and phase["planes"]:
+        sentences.append(
+            "An offset and linear ramps of the phase were first estimated for each echo, jointly with the curves of a "
+            "sample of voxels, and were removed."
+        )
+    if phase and phase["fat_share"] is not None:
+        sentences.append(
+            "Voxels that a six-peak fat spectrum (Hamilton et al., 2011) explained were marked as misfits."
+        )
     if options["offset_rule"]:
         sentences.append(f"{options['offset_rule']}.")
     if options["ceilings"]:

@@ -77,7 +77,7 @@ def _text_and_charts(summary: dict[str, Any], contents: Contents) -> dict[str, A
         "summary": summary,
         "title": _title(summary["input"]),
         "things": things,
-        "findings": findings(result, contents.regions, things),
+        "findings": findings(result, contents.regions, things, summary.get("phase")),
         "parameters": {
             label: {name: (title(fit, name), shown_times(fit, name)) for name in fit.params}
             for label, fit in result.items()

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..common.arrays import moduli
 from ..models import ModelClass, SignalModel
 from ..results.fits import evaluate
 from ..studies import Design, Sensitivity
@@ -20,10 +21,10 @@ def sensitivity_figure(kind: ModelClass, study: Sensitivity, te: np.ndarray, tit
     figure.suptitle(title)
     for j, label in enumerate(labels):
         largest = abs(study.jacobian[:, j]).max()
-        raw.plot(1e3 * te, study.jacobian[:, j] / (largest or 1), ".-", label=f"{label} (× {largest:.2g})")
-        normalised.plot(1e3 * te, study.normalised[:, j], ".-", label=label)
+        raw.plot(1e3 * te, moduli(study.jacobian[:, j]) / (largest or 1), ".-", label=f"{label} (× {largest:.2g})")
+        normalised.plot(1e3 * te, moduli(study.normalised[:, j]), ".-", label=label)
     for axes, name in ((raw, "∂S/∂θ, over its largest size"), (normalised, "(θ/S) ∂S/∂θ")):
-        axes.set(xlabel="echo time (ms)", ylabel=name)
+        axes.set(xlabel="echo time (ms)", ylabel=f"size of {name}" if kind.uses_phase else name)
         axes.legend(fontsize=8, ncols=2)
 
     figure.colorbar(correlation.imshow(study.correlation, vmin=-1, vmax=1, cmap="RdBu_r"), shrink=0.8)
@@ -57,7 +58,7 @@ def design_figure(design: Design, tissues: SignalModel) -> Any:
     figure = new_figure(7, 4.2)
     curves, marks = figure.subplots(2, 1, sharex=True, height_ratios=(4, 1))
     times = np.linspace(0, design.even_te[-1], 200)
-    curves.plot(1e3 * times, evaluate(tissues, times).T, color="0.55", lw=0.8)
+    curves.plot(1e3 * times, moduli(evaluate(tissues, times)).T, color="0.55", lw=0.8)
     curves.set(
         ylabel="signal of each tissue",
         title=f"Standard deviations {design.gain:.2f} times smaller than with even spacing",

@@ -85,6 +85,10 @@ def comparison_rows(figures: dict[str, dict[str, Any]]) -> list[list[str]]:
 def _shape(parameters: dict[str, dict[str, Any]]) -> str:
     """The median of the model's first parameter that is not a time or an intensity."""
     for name, figures in parameters.items():
-        if figures["unit"] != "arbitrary" and not figures["unit"].startswith("s"):
+        if (
+            figures["unit"] != "arbitrary"
+            and not figures["unit"].startswith("s")
+            and figures["unit"] not in ("Hz", "rad")
+        ):
             return f"{name} {figures['median']:.3g}"
     return "-"

@@ -105,9 +105,13 @@ def _fitted_signals(model: SignalModel, te: np.ndarray, were_fitted: bool) -> np
     if kind.has_user_code or not has_usual_times or not math.prod(shape):
         return evaluate(model, te)
     values = {name: np.ravel(getattr(model, name)) for name in kind.parameters()}
+    return kind.linear_part.at(te).signal(values, decays_of(kind, values, te, were_fitted)).T.reshape(*shape, len(te))
+
+
+def decays_of(kind: ModelClass, values: Mapping[str, np.ndarray], te: np.ndarray, were_fitted: bool) -> Curves:
+    """A built-in model's decays at `te`, as (times, voxels)."""
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        decays = (decays_at_echoes if were_fitted else decays_at)(kind.for_echoes(te), kind.with_all_forms(values), te)
-    return kind.linear_part.at(te).signal(values, decays).T.reshape(*shape, len(te))
+        return (decays_at_echoes if were_fitted else decays_at)(kind.for_echoes(te), kind.with_all_forms(values), te)
 
 
 def evaluate(model: SignalModel, te: np.ndarray) -> np.ndarray:
@@ -134,8 +138,8 @@ class FitResult(Mapping[str, ModelFit]):
     fractional, 3 for tempered, and so on. 0 is no fit. `offset_limit` is each voxel's default upper bound on
     C, or None if C was fixed or given one.
 
-    With a posterior, `noise` is the noise level, `misfit` marks the voxels that no model fits at that level, and
-    `priors` describes the priors. Otherwise they are None.
+    With a posterior or with the phase, `noise` is the noise level, and `misfit` marks the voxels that no model fits at
+    that level. With a posterior, `priors` describes the priors. Otherwise they are None.
     """
 
     def __init__(
@@ -167,6 +171,11 @@ class FitResult(Mapping[str, ModelFit]):
     def of_plan(cls, maps: Mapping[str, np.ndarray], plan: Plan, priors: dict[str, Any] | None = None) -> "FitResult":
         sigma, channels = plan.choices.sigma, plan.choices.channels
         return cls(maps, plan.axis.positions, sigma, plan.models, channels, priors=priors, axis=plan.axis)
+
+    @property
+    def uses_phase(self) -> bool:
+        """Whether complex signals were fitted."""
+        return next(iter(self._fits.values())).kind.uses_phase
 
     def __getitem__(self, label: str) -> ModelFit:
         return self._fits[label]

@@ -7,6 +7,8 @@ import numpy as np
 
 from ..models import Tempered
 from ..noise.magnitude import add_noise
+from ..results.fits import evaluate
+from .scanner import acquire
 
 # A0, τ (s), α, ρ (1/s), ω (rad/s^α), C: a row of monoexponential regions, a fractional one and a tempered one.
 _REGIONS = np.array(
@@ -31,6 +33,15 @@ class Phantom(NamedTuple):
     signals: np.ndarray
     labels: np.ndarray
     truth: dict[str, np.ndarray]
+
+    def with_phase(self, te: np.ndarray, sigma: float, seed: int) -> "Phantom":
+        """The same tissues as complex signals, which have no C. The truth gains the frequency."""
+        inside, model = self.labels > 0, Tempered.with_phase()
+        decays = np.zeros(self.signals.shape, np.complex64, order="F")
+        decays[inside] = evaluate(model(*(self.truth[name][inside] for name in model.parameters()[:-2])), te)
+        signals, frequency = acquire(decays, te, sigma, seed)
+        truth = {name: values for name, values in self.truth.items() if name != "C"}
+        return Phantom(signals, self.labels, truth | {"frequency": frequency * inside})
 
 
 def simulate(shape: tuple[int, ...], te: np.ndarray, sigma: float, seed: int) -> Phantom:

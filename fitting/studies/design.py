@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from ..common.errors import InputError, require_choice
 from ..kernels import SOLVERS
 from ..models import ModelClass, SignalModel
-from .fisher import for_study, free_names, parameter_table, sensitivity, signal_and_jacobian
+from .fisher import for_study, free_names, parameter_table, real_jacobian, sensitivity, signal_and_jacobian, with_phase
 
 # Gradient steps, and starts besides even spacing. A gradient through the stepper costs a thousand times more.
 _EFFORT = {"contour": (400, 7), "soe": (60, 0)}
@@ -47,6 +47,7 @@ def design_echoes(
     targets: Sequence[str] | None = None,
     fixed: Sequence[str] = (),
     solver: str = "contour",
+    use_phase: bool = False,
 ) -> Design:
     """`count` times in [earliest, latest] seconds, at least `spacing` apart, found by gradient descent.
 
@@ -59,12 +60,14 @@ def design_echoes(
         targets: the parameters to measure well; by default, the nonlinear ones that are not `fixed`.
         fixed: parameters that need not be estimated.
         solver: "contour" or "soe".
+        use_phase: design for complex signals, whose frequency and phase are unknown too.
     """
     require_choice("solver", solver, SOLVERS)
+    tissues, fixed = with_phase(tissues, fixed, use_phase)
     names, table = free_names(tissues, fixed), parameter_table(tissues)
     table = table.reshape(-1, table.shape[-1])
     targets = tuple(targets or (name for name in names if name in tissues.declared)) or names
-    if count < max(2, len(names)):
+    if count < max(2, len(names) / (1 + tissues.uses_phase)):
         raise InputError(f"{count} echoes cannot determine {len(names)} parameters")
     if not (0 <= earliest < latest < np.inf and spacing >= 0):
         raise InputError(
@@ -124,7 +127,7 @@ def _descend(
         return earliest + spacing * jnp.arange(count) + spare * jnp.cumsum(z**2)[:-1] / jnp.sum(z**2)
 
     def log_variance(z: Array) -> Array:
-        jacobian = signal_and_jacobian(table, times(z), kind, solver)[1][..., columns]
+        jacobian = real_jacobian(signal_and_jacobian(table, times(z), kind, solver)[1])[..., columns]
         lengths = jnp.linalg.norm(jacobian, axis=1)
         unit = jacobian / lengths[:, None]
         inverse = jnp.linalg.inv(jnp.einsum("sei,sej->sij", unit, unit) + 1e-13 * jnp.eye(len(names))[None])

@@ -4,6 +4,7 @@ import functools
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +36,8 @@ class Sensitivity:
 
     `normalised` is (θ/S) ∂S/∂θ. `crb` is the Cramér–Rao bound as a standard deviation, and is infinite for a
     parameter that the echoes cannot determine. `weakest` is the least identifiable direction: a unit vector, with
-    each parameter measured by its own effect on the signal.
+    each parameter measured by its own effect on the signal. With the phase, `signal`, `jacobian` and `normalised` are
+    complex, and the imaginary part of `normalised` is the effect on the phase.
     """
 
     names: tuple[str, ...]
@@ -87,13 +89,34 @@ def value_and_jacobian(signal: Callable[[Array], Array], values: Array) -> tuple
     return found, finite_derivative(jacobian, found[:, None])
 
 
+def with_phase(model: SignalModel, fixed: Sequence[str], use_phase: bool) -> tuple[SignalModel, Sequence[str]]:
+    """If `use_phase`, the same tissue for complex signals, and what is still `fixed` now that there is no C."""
+    if use_phase and not model.uses_phase:
+        model = model.with_phase()(
+            *(value for name, value in zip(model.parameters(), model.as_tuple(), strict=True) if name != "C")
+        )
+    return model, [name for name in fixed if name != "C" or not model.uses_phase]
+
+
+def real_jacobian(jacobian: Any) -> Any:
+    """With the imaginary parts as further echoes, along the last axis but one. NumPy or JAX."""
+    parts = [jacobian.real, jacobian.imag] if np.iscomplexobj(jacobian) else [jacobian]
+    return jacobian.__array_namespace__().concatenate(parts, axis=-2)
+
+
 def for_study(model: SignalModel, te: np.ndarray) -> SignalModel:
     """The same values, in a class that knows its echo train and stands for its code as it is now."""
     return identified(model.for_echoes(te), te)(*model.as_tuple())
 
 
 def sensitivity(
-    model: SignalModel, te: ArrayLike, sigma: ArrayLike = 1.0, *, fixed: Sequence[str] = (), solver: str = "contour"
+    model: SignalModel,
+    te: ArrayLike,
+    sigma: ArrayLike = 1.0,
+    *,
+    fixed: Sequence[str] = (),
+    solver: str = "contour",
+    use_phase: bool = False,
 ) -> Sensitivity:
     """How well echoes at `te` seconds, with noise `sigma`, determine the parameters that are not `fixed`.
 
@@ -103,20 +126,21 @@ def sensitivity(
         sigma: the standard deviation of the Gaussian noise.
         fixed: parameters that need not be estimated.
         solver: "contour" or "soe".
+        use_phase: study complex signals, whose frequency and phase are unknown too. `sigma` is that of each part.
 
     >>> from fitting import Mono
     >>> study = sensitivity(Mono(A0=100, T2=0.05), [0.0, 0.05], sigma=1.0, fixed=["C"])
     >>> study.names, study.crb.round(5).tolist()
     (('A0', 'T2'), [1.0, 0.00145])
     """
-    return sensitivity_within(model, te, sigma, fixed, solver)
+    return sensitivity_within(*with_phase(model, fixed, use_phase), te, sigma, solver)
 
 
 def sensitivity_within(
     model: SignalModel,
+    fixed: Sequence[str],
     te: ArrayLike,
     sigma: ArrayLike,
-    fixed: Sequence[str],
     solver: str,
     offset_limit: np.ndarray | None = None,
 ) -> Sensitivity:
@@ -128,7 +152,7 @@ def sensitivity_within(
     if (noise < 0).any():
         raise InputError("sigma must not be negative")
     kind, frequency = type(for_study(model, times)), model.turns_with
-    if solver == "soe" and frequency and np.nanmax(getattr(model, frequency)) * times.max() > PLAIN_RADIANS:
+    if solver == "soe" and frequency and np.nanmax(np.abs(getattr(model, frequency))) * times.max() > PLAIN_RADIANS:
         message = f"the soe solver loses accuracy where {frequency} times the last echo exceeds {PLAIN_RADIANS}"
         warnings.warn(f"{message}; use contour", FitWarning, stacklevel=3)
 
@@ -143,7 +167,7 @@ def sensitivity_within(
     with np.errstate(invalid="ignore", divide="ignore"):
         # A typical change of each parameter, in units of the signal's size, makes "no effect" comparable.
         scale = np.stack([_typical_change(kind, name, table, times.max()) / table[:, 0] for name in names], axis=-1)
-        scaled = jacobian * scale[:, None]
+        scaled = real_jacobian(jacobian) * scale[:, None]
         known = {}
         if offset_limit is not None and "C" in names:
             variance, width = (noise[:, 0] / table[:, 0]) ** 2, offset_limit.ravel() / table[:, 0]
@@ -155,7 +179,7 @@ def sensitivity_within(
             signal,
             jacobian,
             jacobian * values[:, None] / signal[..., None],
-            np.einsum("sei,sej->sij", jacobian, jacobian) / noise[..., None] ** 2,
+            np.einsum("sei,sej->sij", jacobian.conj(), jacobian).real / noise[..., None] ** 2,
             np.where(lost & ~missing, np.inf, spread * scale * noise),
             covariance / (spread[:, None] * spread[..., None]),
             np.where(missing, np.nan, _weakest(np.nan_to_num(scaled), _LEAST_EFFECT[solver])),
@@ -165,7 +189,7 @@ def sensitivity_within(
 
 def _typical_change(kind: ModelClass, name: str, table: np.ndarray, t_max: float) -> np.ndarray | float:
     if name in kind.linear_part.declared:
-        return table[:, 0]
+        return {"Hz": 1 / t_max, "rad": 1.0}.get(kind.declaration(name).unit, table[:, 0])
     if kind.declared[name].positive:
         return table[:, kind.parameters().index(name)]
     low, high = kind.declared[name].default_bounds(t_max)
@@ -194,9 +218,13 @@ def monte_carlo(
     for row in table.reshape(-1, table.shape[-1]):
         truth = dict(zip(model.parameters(), row, strict=True))
         signals = evaluate(kind(*row), te) + sigma * rng.standard_normal((repeats, len(te)))
+        if kind.uses_phase:
+            signals += 1j * sigma * rng.standard_normal(signals.shape)
         bounds = _roomy_bounds(kind, {name: truth[name] for name in names}, te.max())
         fix = {name: truth[name] for name in fixed}
-        found = fit(signals, te, [kind], bounds=bounds, fix=fix, solver=solver, clipped_at=None)
+        found = fit(
+            signals, te, [kind], bounds=bounds, fix=fix, solver=solver, clipped_at=None, use_phase=kind.uses_phase
+        )
         errors.append([np.sqrt(np.nanmean((found[kind.name].params[name] - truth[name]) ** 2)) for name in names])
     return np.reshape(errors, (*table.shape[:-1], len(names)))
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..common.arrays import moduli
 from ..common.status import Status
 from ..common.words import counted
 from ..planning.plan import Plan
@@ -36,6 +37,10 @@ def warnings_about(
         found.append(f"too few unclipped samples were left for a fit in {listed}")
     if not (plan.rises or plan.is_signed):
         found += _about_the_shape(result, signals, sequence)
+    if plan.choices.use_phase and sequence == "spin echo":
+        found.append(
+            "spin echoes refocus the precession, so their phase says nothing of it; it only removes the noise floor"
+        )
     if len(result) > 1 and any(np.isinf(fit.aicc).any() for fit in result.values()):
         need = f"AICc needs three more {plan.axis.samples} than free parameters"
         found.append(f"{need}; a model with fewer is never chosen as the best")
@@ -60,10 +65,9 @@ def posterior_suggestion(summary: dict[str, Any], thing: str) -> str | None:
 def _about_the_posterior(result: FitResult, thing: str) -> list[str]:
     found = []
     if result.misfit is not None and result.misfit.mean() > _MANY_MISFITS:
-        found.append(
-            f"no model fits {result.misfit.mean():.0%} of the {thing}s at the noise level (see misfit); their "
-            "intervals were widened, and their probabilities only say which model is least wrong"
-        )
+        found.append(f"no model fits {result.misfit.mean():.0%} of the {thing}s at the noise level (see misfit)")
+        if result.priors:
+            found[-1] += "; their intervals were widened, and their probabilities only say which model is least wrong"
     for label, fit in result.items():
         if fit.unresolved is not None and fit.unresolved.mean() > _MANY_UNRESOLVED:
             found.append(f"the posterior of {label} is not resolved in {fit.unresolved.mean():.0%} of the {thing}s")
@@ -71,7 +75,7 @@ def _about_the_posterior(result: FitResult, thing: str) -> list[str]:
 
 
 def _about_the_shape(result: FitResult, signals: np.ndarray, sequence: str | None) -> list[str]:
-    te, sample = np.sort(result.te), signals[:: 1 + len(signals) // 10_000, np.argsort(result.te)]
+    te, sample = np.sort(result.te), moduli(signals[:: 1 + len(signals) // 10_000, np.argsort(result.te)])
     sample = sample[np.isfinite(sample).all(1) & (sample.max(1) > 0)]
     if not len(sample):
         return []

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from ..common.errors import InputError, describe
 from ..common.log import log
+from ..io import phase
 from ..io.assembly import assemble
 from ..io.bids.collections import (
     KINDS,
@@ -97,13 +98,26 @@ def _fit_collection(collection: Collection, out: Path, others: OtherDatasets, op
         train, notes = choose_train(images, by_name=True, echoes=len(images))
         scan = assemble(dataclasses.replace(train, name=""), options.times, options.te_unit, volume=None)
         scan.notes += notes
+        if options.choices.use_phase:
+            parts = collection.images(collection.other_parts)
+            if not (parts or scan.echoes[0].has_phase):
+                raise InputError("--use-phase needs part-phase images, or part-real and part-imag, and it has none")
+            phase.add_phase(scan, train, phase.named_phase(parts, collection.folder) if parts else {})
+            collection = collection._replace(files=[*collection.files, *collection.other_parts])
+        elif collection.other_parts or scan.echoes[0].has_phase:
+            scan.notes.append(phase.AT_HAND)
         if others.labels and not overlays.labels:
             scan.notes.append("the folder of labels has no _dseg image for this collection, so it has no regions")
-        source = {"digest": digest_of(collection.files), "field_strength": images[0].protocol.field_strength}
+        source = {
+            "digest": digest_of([image.path for image in images]),
+            "field_strength": images[0].protocol.field_strength,
+        }
         source["collection"] = collection.name
         fit_scan(scan, folder, options, Layout(collection.file_name, collection.sidecar, source | digests), overlays)
     except AlreadyFinished:
-        _require_same_request(collection, read_json(summary), digests, options, out)
+        _require_same_request(
+            collection._replace(files=[image.path for image in images]), read_json(summary), digests, options, out
+        )
         log.info("Already fitted, and left as it is; use --overwrite to fit it again")
 
 
@@ -133,6 +147,8 @@ def _require_same_request(
     ]
     if options.choices.posterior and "posterior" not in summary:
         lacking.append("a posterior")
+    if options.choices.use_phase and "phase" not in summary:
+        lacking.append("the phase")
     if lacking:
         raise InputError(f"it was fitted without {', and without '.join(lacking)}; use --overwrite to fit it again")
 

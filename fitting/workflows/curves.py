@@ -20,6 +20,7 @@ from ..report.curves import curves_figure
 from ..results import FitResult, ModelFit
 from .advice import warnings_about
 from .options import FitOptions
+from .phase import study_phase
 from .summary import clipping, conclude, run, summarise
 
 _MOST_PLOTTED = 6
@@ -29,7 +30,7 @@ def fit_curves(path: Path, out: Path, options: FitOptions) -> None:
     folder = OutputFolder(out, SUMMARY, options.overwrite)
     if options.noise == "rician" and options.choices.sigma is None:
         raise InputError("a table has no background from which to estimate the noise; give it with --sigma")
-    curves = read_curves(path)
+    curves = read_curves(path, options.choices.use_phase)
     te, how = in_seconds(curves.times, options.te_unit, imaging=False)
     kept = np.argsort(te, kind="stable")[chosen_echoes(np.sort(te).tolist(), options.skip_echoes, options.echoes)]
     signals = curves.signals[:, kept]
@@ -49,12 +50,16 @@ def fit_curves(path: Path, out: Path, options: FitOptions) -> None:
 
     with folder.open():
         fitted, seconds = run(plan, signals, options, folder, np.float64, examples=examples)
+        phase, doubts = (
+            study_phase(plan, signals, fitted, options.resources, None) if plan.choices.use_phase else (None, [])
+        )
         result = FitResult.of_plan(fitted.maps, plan, fitted.posterior)
         source = {"table": str(path.absolute()), "curves": curves.names, "timing": how, "voxels": len(signals)}
         warnings = (
             curves.warnings + warnings_about(plan, result, signals, "curve") + clipping(plan, signals, "curve")[1]
         )
-        summary = summarise(result, plan, options, source, notes, warnings, seconds)
+        summary = summarise(result, plan, options, source, notes, warnings + doubts, seconds)
+        summary |= {"phase": phase} if phase else {}
         write_table(folder.staging / "parameters.csv", _rows(result, curves.names))
         if result.priors:
             write_json(folder.staging / "prior.json", result.priors)

@@ -34,6 +34,8 @@ class FitOptions:
     overwrite: bool = False
 
     def __post_init__(self) -> None:
+        if self.choices.use_phase and self.noise == "rician":
+            raise InputError("complex data have no noise floor, so --noise rician does not go with --use-phase")
         if self.choices.sigma is not None and self.noise != "rician":
             raise InputError(
                 "--sigma is the noise level of a Rician fit or a posterior; add --noise rician or --posterior"

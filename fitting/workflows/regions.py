@@ -12,7 +12,7 @@ from ..execution.resources import Resources
 from ..noise.clipping import clipped_counts, is_clipped
 from ..noise.magnitude import signal_with_mean
 from ..planning.plan import Plan
-from ..results import FitResult
+from ..results import FitResult, ModelFit
 from ..results.regions import Regions
 
 _VOXELS_AT_ONCE = 2**15
@@ -23,18 +23,19 @@ def fit_regions(
     signals: np.ndarray,
     members: dict[int, np.ndarray],
     names: Mapping[int, str],
-    noise: np.ndarray | None,
+    result: FitResult,
     resources: Resources,
 ) -> Regions:
-    """`noise` is each voxel's level, if there is to be a posterior."""
+    """`result` is the fit of the voxels."""
     averaged = [_worth_averaging(plan, signals, voxels) for voxels in members.values()]
-    curves = np.array([_mean_curve(plan, signals, voxels) for voxels in averaged])
+    curves = np.array([_mean_curve(plan, signals, voxels, next(iter(result.values()))) for voxels in averaged])
 
     def maps_of(curves: np.ndarray, **changes: Any) -> dict[str, np.ndarray]:
         changed = dataclasses.replace(plan, choices=dataclasses.replace(plan.choices, **changes))
         return fit_voxels(changed, curves, resources, np.float64).maps
 
-    if noise is None:
+    noise = result.noise
+    if noise is None or not plan.choices.posterior:
         return Regions(members, names, curves, FitResult.of_plan(maps_of(curves), plan))
 
     levels = np.array([np.linalg.norm(noise[voxels]) / len(voxels) if len(voxels) else 1.0 for voxels in averaged])
@@ -61,11 +62,20 @@ def _worth_averaging(plan: Plan, signals: np.ndarray, voxels: np.ndarray) -> np.
     return voxels[whole if 2 * whole.sum() > usable.sum() else usable]
 
 
-def _mean_curve(plan: Plan, signals: np.ndarray, voxels: np.ndarray) -> np.ndarray:
-    """An echo at which any of the voxels is clipped counts as clipped."""
+def _mean_curve(plan: Plan, signals: np.ndarray, voxels: np.ndarray, fit: ModelFit) -> np.ndarray:
+    """An echo at which any of the voxels is clipped counts as clipped. Complex signals would cancel, so each is first
+    brought to a φ of 0 and to the region's median frequency, by its `fit`."""
     if not len(voxels):
-        return np.full(len(plan.axis), np.nan)
-    mean = np.sum([signals[block].sum(0, dtype=float) for block in _blocks(voxels)], axis=0) / len(voxels)
+        return np.full(len(plan.axis), np.nan, np.result_type(signals, float))
+    median_frequency = np.nanmedian(fit.params["frequency"][voxels]) if plan.choices.use_phase else 0
+
+    def aligned(block: np.ndarray) -> np.ndarray:
+        if not plan.choices.use_phase:
+            return signals[block].astype(float)
+        turns = np.outer(fit.params["frequency"][block] - median_frequency, plan.axis.positions)
+        return signals[block] * np.exp(-1j * np.nan_to_num(fit.params["phase"][block, None] + 2 * np.pi * turns))
+
+    mean = np.sum([aligned(block).sum(0) for block in _blocks(voxels)], axis=0) / len(voxels)
     if not plan.ceilings:
         return mean
     clipped = np.any([is_clipped(signals[block], plan.ceilings).any(0) for block in _blocks(voxels)], axis=0)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from ..common.arrays import moduli, with_precision
 from ..common.errors import InputError
 from ..common.log import log
 from ..common.status import is_fitted
@@ -48,7 +49,9 @@ def study_parameters(
         for echo, time in enumerate(te):
             raw = {f"dS/d{name}": x for name, x in zip(study.names, study.jacobian[i, echo], strict=True)}
             relative = {f"normalised_{name}": x for name, x in zip(study.names, study.normalised[i, echo], strict=True)}
-            tables["derivatives"].append(tag | {"te_s": time, "signal": study.signal[i, echo]} | raw | relative)
+            tables["derivatives"].append(
+                tag | _in_parts({"te_s": time, "signal": study.signal[i, echo]} | raw | relative)
+            )
         for j, name in enumerate(study.names):
             row = {
                 "parameter": name,
@@ -87,6 +90,14 @@ def study_parameters(
     log.info(f"\nThe tables and plots are in {folder.path}")
 
 
+def _in_parts(row: dict[str, Any]) -> dict[str, Any]:
+    """A complex number takes two columns."""
+    cells = {}
+    for name, x in row.items():
+        cells |= {f"{name}_real": x.real, f"{name}_imaginary": x.imag} if np.iscomplexobj(x) else {name: x}
+    return cells
+
+
 def study_fit(
     fit_folder: Path,
     label: str | None,
@@ -113,10 +124,11 @@ def study_fit(
     if not mask.any():
         raise InputError(f"{fit_folder} holds no fitted voxel")
     table = np.array([gather(fit.params[name], mask) for name in fit.kind.parameters()], float)
-    spare = len(te) - len(table) + len(held)
+    samples = len(te) * (1 + result.uses_phase)
+    spare = samples - len(table) + len(held)
     if sigma is None and spare < 1:
         raise InputError("the fit has no residuals from which to estimate the noise; give it with --sigma")
-    noise = np.full(mask.sum(), sigma) if sigma else np.sqrt(gather(fit.mse, mask) * len(te) / spare)
+    noise = np.full(mask.sum(), sigma) if sigma else np.sqrt(gather(fit.mse, mask) * samples / spare)
 
     # At the fit's own noise, the bounds are the fit's own deviations, which count the limit on C as knowledge.
     has_limit = result.offset_limit is not None and sigma is None
@@ -128,16 +140,16 @@ def study_fit(
     for start in tqdm(range(0, len(noise), _VOXELS_AT_ONCE), disable=None, unit=" chunks"):
         rows = slice(start, start + _VOXELS_AT_ONCE)
         limit = None if offset_limit is None else offset_limit[rows]
-        study = sensitivity_within(fit.kind(*table[:, rows]), te, noise[rows], fixed, solver, limit)
+        study = sensitivity_within(fit.kind(*table[:, rows]), fixed, te, noise[rows], solver, limit)
         with np.errstate(over="ignore"):
             for field, pieces in parts.items():
-                pieces.append(getattr(study, field).astype(np.float32))
+                pieces.append(with_precision(getattr(study, field), np.float32))
 
     grid, medians = nifti.Image(summary["maps"]["mask"]), {}
     with folder.open():
         for field in list(parts):
             values = np.concatenate(parts.pop(field))
-            medians[field] = np.ma.median(np.ma.masked_where(np.isnan(values), values), axis=0).filled(np.nan)
+            medians[field] = np.ma.median(np.ma.masked_where(np.isnan(values), moduli(values)), axis=0).filled(np.nan)
             for j, name in enumerate(study.names):
                 nifti.write_map(folder.staging / f"{label}_{name}_{field}.nii.gz", scatter(values[..., j], mask), grid)
         rows_out = [

@@ -26,6 +26,7 @@ class Recipe(NamedTuple):
     te: np.ndarray
     snr: float
     seed: int
+    use_phase: bool = False
 
     @property
     def sigma(self) -> float:
@@ -33,11 +34,12 @@ class Recipe(NamedTuple):
 
     def phantom(self, number: int = 0) -> Phantom:
         draw = simulate_brain if self.drawing == "brain" else simulate
-        return draw(self.shape, self.te, self.sigma, self.seed + number)
+        phantom = draw(self.shape, self.te, self.sigma, self.seed + number)
+        return phantom.with_phase(self.te, self.sigma, self.seed + number) if self.use_phase else phantom
 
     def describe(self) -> str:
         times = EchoTimes(tuple(self.te)).describe()
-        return f"{len(self.te)} echoes at {times}, with Rician noise of sigma {self.sigma:g}"
+        return f"{len(self.te)} echoes at {times}, with {'the phase, and' if self.use_phase else 'Rician'} noise of sigma {self.sigma:g}"
 
     def write_names(self, path: Path) -> None:
         if self.drawing == "brain":
@@ -48,7 +50,12 @@ def write_phantom(out: Path, recipe: Recipe, overwrite: bool) -> None:
     """With its labels, its mask and its true maps."""
     with OutputFolder(out, "simulation.json", overwrite).open() as folder:
         phantom = recipe.phantom()
-        volumes = {"phantom": phantom.signals, "labels": phantom.labels, "mask": (phantom.labels > 0).astype(np.uint8)}
+        volumes = {
+            "phantom": abs(phantom.signals),
+            "labels": phantom.labels,
+            "mask": (phantom.labels > 0).astype(np.uint8),
+        }
+        volumes |= {"phantom_phase": np.angle(phantom.signals)} if recipe.use_phase else {}
         for name, values in (volumes | {f"truth_{name}": values for name, values in phantom.truth.items()}).items():
             _save(folder.staging / f"{name}.nii.gz", values)
         write_json(
@@ -80,9 +87,15 @@ def write_study(out: Path, recipe: Recipe, subjects: int, overwrite: bool) -> No
     for number, name in enumerate(names):
         phantom = recipe.phantom(number)
         for echo, te in enumerate(recipe.te):
-            stem = out / name / "anat" / f"{name}_echo-{echo + 1}_MEGRE"
-            _save(stem.with_suffix(".nii.gz"), phantom.signals[..., echo])
-            write_json(stem.with_suffix(".json"), {"EchoTime": te, "MagneticFieldStrength": 3, "Simulated": True})
+            signal, sidecar = (
+                phantom.signals[..., echo],
+                {"EchoTime": te, "MagneticFieldStrength": 3, "Simulated": True},
+            )
+            parts = {"_part-mag": abs(signal), "_part-phase": np.angle(signal)} if recipe.use_phase else {"": signal}
+            for part, values in parts.items():
+                stem = out / name / "anat" / f"{name}_echo-{echo + 1}{part}_MEGRE"
+                _save(stem.with_suffix(".nii.gz"), values)
+                write_json(stem.with_suffix(".json"), sidecar | ({"Units": "rad"} if "phase" in part else {}))
         _save(derived / name / "anat" / f"{name}_dseg.nii.gz", phantom.labels)
         _save(derived / name / "anat" / f"{name}_desc-brain_mask.nii.gz", (phantom.labels > 0).astype(np.uint8))
     rows = [{"participant_id": name, "group": "AB"[number % 2]} for number, name in enumerate(names)]

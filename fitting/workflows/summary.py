@@ -17,6 +17,7 @@ from ..io.folder import OutputFolder
 from ..models.records import record
 from ..noise.clipping import clipped_counts
 from ..planning.plan import Plan
+from ..report.findings import about_the_phase
 from ..results import FitResult
 from ..results.comparison import compare, comparison_rows
 from .advice import posterior_suggestion
@@ -65,6 +66,8 @@ def summarise(
 
 def conclude(summary: dict[str, Any], thing: str, folder: OutputFolder) -> None:
     log.info(f"\n{format_table(comparison_rows(summary['models']))}\n")
+    for sentence in about_the_phase(summary["phase"], f"{thing}s") if "phase" in summary else ():
+        log.info(sentence)
     for warning in summary["warnings"]:
         log.info(f"Warning: {warning}")
     if suggestion := posterior_suggestion(summary, thing):

@@ -15,6 +15,7 @@ from ..io.replacement import flush
 from ..io.results import SUMMARY
 from ..io.scan import Scan, Volumes, scatter
 from ..io.text import write_json, write_table
+from ..phase.planes import Planes
 from ..planning.maps import Map
 from ..planning.plan import Plan, require_distinct_names
 from ..report import Contents, View, choose_examples, methods_paragraph, write_report
@@ -22,6 +23,7 @@ from ..results import FitResult
 from ..results.regions import region_rows, wide_table
 from .advice import warnings_about
 from .options import FitOptions
+from .phase import NO_PLANES, doubts_about_phase, study_phase
 from .regions import fit_regions
 from .summary import clipping, conclude, run, summarise
 from .voxels import Overlays, Voxels, announce, read_voxels
@@ -53,13 +55,17 @@ def fit_files(
     *,
     mask: Path | None = None,
     labels: Path | None = None,
+    phase: Path | None = None,
     **selection: str | None,
 ) -> None:
     """`selection` are the fields of `Wanted` that choose among what the inputs hold."""
     folder = OutputFolder(out, SUMMARY, options.overwrite)
-    folder.protect(path for path in inputs if path.is_file())
-    beside = [path for path in (mask, labels) if path]
-    with open_scan(inputs, Wanted(options.times, options.te_unit, beside, **selection)) as scan:
+    folder.protect(path for path in (*inputs, phase) if path and path.is_file())
+    beside = [path for path in (mask, labels, phase) if path]
+    wanted = Wanted(
+        options.times, options.te_unit, beside, **selection, use_phase=options.choices.use_phase, phase=phase
+    )
+    with open_scan(inputs, wanted) as scan:
         fit_scan(scan, folder, options, Layout(), Overlays(mask, labels, tables_beside(labels) if labels else ()))
 
 
@@ -81,27 +87,37 @@ def fit_scan(scan: Scan, folder: OutputFolder, options: FitOptions, layout: Layo
 
     with folder.open():
         geometry = voxels.mask, np.linalg.norm(scan.grid.affine[:3, :3], axis=0)
-        fitted, seconds = run(plan, signals, options, folder, np.float32, geometry=geometry, examples=examples)
+        places = np.argwhere(voxels.mask.T)[:, ::-1].astype(np.int32) if plan.choices.use_phase else None
+        doubts = doubts_about_phase(signals, places) if plan.choices.use_phase else []
+        about = {"geometry": geometry, "places": places if plan.choices.phase_planes else None, "examples": examples}
+        fitted, seconds = run(plan, signals, options, folder, np.float32, **about)
+        if plan.choices.use_phase:
+            phase, more_doubts = study_phase(plan, signals, fitted, options.resources, scan.field_strength)
+            doubts += more_doubts
+            if plan.choices.phase_planes and not fitted.planes:
+                scan.notes.append(NO_PLANES)
         maps, regions = fitted.maps, None
         result = FitResult.of_plan(maps, plan, fitted.posterior)
         if voxels.regions:
-            regions = fit_regions(plan, signals, voxels.regions, voxels.region_names, result.noise, options.resources)
+            regions = fit_regions(plan, signals, voxels.regions, voxels.region_names, result, options.resources)
 
-        warnings = scan.warnings + warnings_about(plan, result, signals, "voxel", scan.sequence)
+        warnings = scan.warnings + doubts + warnings_about(plan, result, signals, "voxel", scan.sequence)
         maps["mask"] = np.ones(len(signals), np.uint8)
         clipped, about_clipping = clipping(plan, signals, "voxel")
         if clipped.any():
             maps["clipped"] = clipped.view(np.uint8)
             warnings.append(f"{about_clipping[0]}, and {layout.image(_CLIPPED)} marks the voxels")
         counts = {"voxels": len(signals), "clipped_voxels": int(clipped.sum())}
-        source = _describe_input(voxels.scan, overlays, layout) | counts | (layout.source or {})
+        source = _describe_input(voxels.scan, overlays, layout, plan.choices.use_phase) | counts | (layout.source or {})
         summary = summarise(result, plan, options, source, voxels.scan.notes, warnings, seconds)
+        if plan.choices.use_phase:
+            summary["phase"] = phase
 
         images = {output: maps[output.name] for output in outputs if output.name in maps}
         summary["maps"] = {output.name: layout.image(output) for output in images}
         summary["curves"] = {output.label: layout.image(output) for output in _curve_maps(plan)}
         for output in _curve_maps(plan):
-            images[output] = result[str(output.label)].predict(plan.axis.positions).astype(np.float32)
+            images[output] = result[str(output.label)].predict(plan.axis.positions).astype(signals.dtype)
         if scan.origin:
             images[_SIGNALS] = signals
         if overlays.labels:
@@ -156,6 +172,8 @@ def _write(
     if result.priors:
         summary["prior"] = layout.other("prior", ".json")
         write_json(staging / summary["prior"], result.priors)
+    if planes := summary.get("phase", {}).get("planes"):
+        write_table(staging / layout.other("phase_planes", ".csv"), Planes(**planes).rows(voxels.plan.axis.positions))
     if "regions" in summary:
         write_table(staging / layout.other("regions", ".csv"), wide_table(summary["regions"]))
     # Compressing and waiting for the disk release the interpreter's lock, so the report is drawn meanwhile.
@@ -177,7 +195,7 @@ def _forget_paths(scan: Scan, paths: Sequence[Path]) -> None:
     scan.timing, scan.notes[:] = cleaned(scan.timing), map(cleaned, scan.notes)
 
 
-def _describe_input(scan: Scan, overlays: Overlays, layout: Layout) -> dict[str, Any]:
+def _describe_input(scan: Scan, overlays: Overlays, layout: Layout, uses_phase: bool) -> dict[str, Any]:
     def describe(part: Volumes) -> dict[str, Any]:
         return {"file": str(part.image.path.absolute()), "volumes": part.indices}
 
@@ -188,6 +206,8 @@ def _describe_input(scan: Scan, overlays: Overlays, layout: Layout) -> dict[str,
         else:
             imaginary = echo.imaginary and describe(echo.imaginary)
             echoes.append(describe(echo.main) | {"gain": echo.gain, "imaginary": imaginary})
+            if uses_phase:
+                echoes[-1]["parts"] = {part.name.lower(): describe(volumes) for part, volumes in echo.parts.items()}
     mask = overlays.mask and (layout.image(_MASK) if scan.is_private else str(overlays.mask.absolute()))
     return {
         "origin": scan.origin,
@@ -196,4 +216,4 @@ def _describe_input(scan: Scan, overlays: Overlays, layout: Layout) -> dict[str,
         "timing": scan.timing,
         "shape": scan.grid.shape,
         "mask": mask,
-    }
+    } | ({"phase_scale": scan.phase_scale} if uses_phase else {})

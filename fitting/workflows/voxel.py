@@ -12,13 +12,15 @@ from ..common.status import Status, is_fitted
 from ..io.description import Part
 from ..io.nifti import Image
 from ..io.results import load, read_summary
-from ..io.scan import Echo, Scan, Volumes
+from ..io.scan import Echo, PhaseScale, Scan, Volumes
+from ..phase.planes import Planes
 from ..report.curves import curves_figure
 
 
 def plot_voxels(fit: Path, voxels: Sequence[tuple[int, ...]], out: Path, data: Path | None) -> None:
     """The signals are read again from the files that the summary names, or from files of those names in `data`."""
-    source, result = read_summary(fit)["input"], load(fit)
+    summary, result = read_summary(fit), load(fit)
+    source = summary["input"]
     for voxel in voxels:
         if not all(0 <= i < size for i, size in zip(voxel, source["shape"], strict=True)):
             raise InputError(f"voxel {voxel} is outside the volume, whose shape is {tuple(source['shape'])}")
@@ -26,7 +28,12 @@ def plot_voxels(fit: Path, voxels: Sequence[tuple[int, ...]], out: Path, data: P
             raise InputError(f"voxel {voxel} was not fitted: {Status(status).name.lower().replace('_', ' ')}")
 
     images = {}
-    parts = [part for echo in source["echoes"] for part in (echo, echo.get("imaginary")) if part]
+    parts = [
+        part
+        for echo in source["echoes"]
+        for part in (echo, echo.get("imaginary"), *echo.get("parts", {}).values())
+        if part
+    ]
     for name in dict.fromkeys(part["file"] for part in parts):
         path = data / Path(name).name if data else Path(name)
         if source.get("origin"):  # a converted input's signals are kept with its maps
@@ -45,9 +52,17 @@ def plot_voxels(fit: Path, voxels: Sequence[tuple[int, ...]], out: Path, data: P
         by_part = {Part.MAGNITUDE: volumes(echo)}
         if echo.get("imaginary"):
             by_part = {Part.REAL: volumes(echo), Part.IMAGINARY: volumes(echo["imaginary"])}
+        by_part |= {Part[name.upper()]: volumes(record) for name, record in echo.get("parts", {}).items()}
         echoes.append(Echo(by_part, te, echo.get("gain", 1)))
-    scan = Scan(echoes, "")
+    scan = Scan(echoes, "", phase_scale=PhaseScale(*source.get("phase_scale", ())))
     signals = np.array([[volume[voxel] for voxel in voxels] for volume in scan.volumes(range(len(scan.echoes)))]).T
+    if "phase" in summary:
+        signals = signals * np.exp(1j * np.array([[volume[voxel] for voxel in voxels] for volume in scan.phases()]).T)
+        # The signals that are kept with the maps have had the planes taken out already.
+        if (planes := summary["phase"]["planes"]) and not source.get("origin"):
+            signals = Planes(**{name: np.array(part) for name, part in planes.items()}).removed_from(
+                signals, np.array(voxels)
+            )
 
     figure = curves_figure(
         result, [(voxel, f"voxel {voxel}", signal) for voxel, signal in zip(voxels, signals, strict=True)]

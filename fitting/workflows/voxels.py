@@ -69,7 +69,10 @@ def read_voxels(scan: Scan, options: FitOptions, overlays: Overlays) -> Voxels:
     signals = scan.signals(mask)
     if not plan.is_signed:
         require_only_echoes(scan, signals)
-    return Voxels(scan, plan.for_signals(signals), mask, signals, regions, names)
+    plan = plan.for_signals(signals)
+    return Voxels(
+        scan, plan, mask, scan.with_phase(signals, mask) if plan.choices.use_phase else signals, regions, names
+    )
 
 
 def _regions(path: Path, scan: Scan, mask: np.ndarray) -> dict[int, np.ndarray]:

@@ -27,7 +27,8 @@ _FEWEST_ECHOES = {"MPM": 2, "T2starw": 2, "T2w": 3}
 class Collection(NamedTuple):
     """The magnitude echoes of one acquisition. `entities` are theirs, without the echo and the part.
 
-    `mark` sets its maps apart from those of another collection that would have the same names.
+    `mark` sets its maps apart from those of another collection that would have the same names. `other_parts` are its
+    phase, or its real and imaginary parts beside a magnitude.
     """
 
     root: Path
@@ -36,6 +37,7 @@ class Collection(NamedTuple):
     suffix: str
     files: list[Path]
     mark: str = ""
+    other_parts: tuple[Path, ...] = ()
 
     @property
     def name(self) -> str:
@@ -46,8 +48,8 @@ class Collection(NamedTuple):
         """With which every output's name begins."""
         return names.joined(names.valid_for_a_map(self.entities, self.mark))
 
-    def images(self) -> list[Description]:
-        return [describe(path, self._inherited(path)) for path in self.files]
+    def images(self, files: Sequence[Path] | None = None) -> list[Description]:
+        return [describe(path, self._inherited(path)) for path in (self.files if files is None else files)]
 
     def _inherited(self, path: Path) -> dict[str, Any]:
         metadata: dict[str, Any] = {}
@@ -111,7 +113,8 @@ def find_collections(root: Path, subject: Path) -> list[Collection]:
     for (folder, shared, suffix), parts in groups.items():
         files = parts["mag"] or (parts["real"] + parts["imag"] if parts["real"] and parts["imag"] else [])
         if files and len(parts["mag"] or parts["real"]) >= _FEWEST_ECHOES.get(suffix, 1):
-            collections.append(Collection(root, folder, dict(shared), suffix, files))
+            others = parts["phase"] or (parts["real"] + parts["imag"] if parts["mag"] else [])
+            collections.append(Collection(root, folder, dict(shared), suffix, files, other_parts=tuple(others)))
     return _told_apart(collections)
 
 

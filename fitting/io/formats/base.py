@@ -18,7 +18,8 @@ MAX_ARRAY_BYTES = 4 * 2**30
 
 
 class Wanted(NamedTuple):
-    """What the user said about the input. `ignore` are files that are not part of it, such as the mask."""
+    """What the user said about the input. `ignore` are files that are not part of it, such as the mask. `phase` is
+    where the phase is, if it does not lie with the magnitude."""
 
     times: Times | None = None
     te_unit: str | None = None
@@ -27,6 +28,8 @@ class Wanted(NamedTuple):
     volume: str | None = None
     variable: str | None = None
     te_variable: str | None = None
+    use_phase: bool = False
+    phase: Path | None = None
 
 
 @dataclass

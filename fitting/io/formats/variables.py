@@ -1,5 +1,6 @@
 """Files of named arrays: which is the image, which its echo times, and which axis the echoes'."""
 
+import dataclasses
 import math
 import re
 from collections.abc import Callable, Sequence
@@ -10,7 +11,7 @@ import numpy as np
 
 from ...common.errors import InputError
 from ..assembly import MAX_ECHOES
-from ..description import Description, Timing
+from ..description import Description, Part, Timing
 from ..echo_times import Times, stated_unit
 from ..nifti import MAX_VOXELS
 from ..sidecars import describe_file
@@ -18,6 +19,7 @@ from .base import Found, Wanted, require_small_enough, save
 
 _TIMES_NAME = re.compile(r"(tes?|echo_?times?|t|times?)(_?(ms|us|s|sec|list|vec|array))?", re.IGNORECASE)
 _IMAGE_NAMES = ("data", "images")
+_PHASE_NAME = re.compile(r"(.*_)?(phase|pha?|phi|angle)(_.*)?", re.IGNORECASE)
 
 
 class Variable(NamedTuple):
@@ -61,7 +63,7 @@ def stacked(name: str, cells: Sequence[Variable | None]) -> Variable | None:
 
 
 def read_variables(path: Path, variables: Sequence[Variable], out: Path, wanted: Wanted) -> Found:
-    """Write the image as one 4-D file. Complex values are kept, unless several coils must be combined."""
+    """Write the image as one 4-D file. Complex values are kept, and so is a variable that holds its phase."""
     times = wanted.times or _times(path, variables, wanted.te_variable)
     image = _image(path, variables, wanted.variable, len(times.values))
     notes: list[str] = []
@@ -72,12 +74,16 @@ def read_variables(path: Path, variables: Sequence[Variable], out: Path, wanted:
     shape = _volume_shape(path, image, others[:3] if coils > 1 else others)
 
     values = np.moveaxis(image.read(path), echo_axis, -1)
-    dtype = np.complex64 if np.iscomplexobj(values) and coils == 1 else np.float32
+    dtype = np.complex64 if np.iscomplexobj(values) and (coils == 1 or wanted.use_phase) else np.float32
     echoes = np.empty((*shape, len(times.values)), dtype, order="F")
     with np.errstate(over="ignore", invalid="ignore"):
         for echo in range(len(times.values)):
             volume = values[..., echo]
-            echoes[..., echo] = (np.linalg.norm(volume, axis=3) if coils > 1 else volume).reshape(shape)
+            if coils > 1:
+                # Against the first echo, the coils' own phases cancel.
+                turn = np.exp(1j * np.angle((volume * values[..., 0].conj()).sum(3))) if dtype == np.complex64 else 1
+                volume = np.linalg.norm(volume, axis=3) * turn
+            echoes[..., echo] = volume.reshape(shape)
     if np.iscomplexobj(values):
         notes.append("the modulus of the complex values is used")
     if coils > 1:
@@ -85,7 +91,21 @@ def read_variables(path: Path, variables: Sequence[Variable], out: Path, wanted:
     save(out / "image.nii", echoes, None)
     timing = Timing(times.source, times.unit, usual_unit=None)
     description = Description(out / "image.nii", "image", tuple(times.values), timing)
-    return Found([description], path.name if len(variables) == 1 else f"{image.name} in {path.name}", notes=notes)
+    images = [description]
+    for phase in [
+        one for one in variables if one is not image and one.shape == image.shape and coils == 1 and _is_phase(one)
+    ][:1]:
+        save(
+            out / "phase.nii",
+            np.moveaxis(phase.read(path).real, echo_axis, -1).reshape(echoes.shape).astype(np.float32),
+            None,
+        )
+        images.append(dataclasses.replace(description, path=out / "phase.nii", stated_part=Part.PHASE))
+    return Found(images, path.name if len(variables) == 1 else f"{image.name} in {path.name}", notes=notes)
+
+
+def _is_phase(variable: Variable) -> bool:
+    return bool(_PHASE_NAME.fullmatch(variable.short_name))
 
 
 def ask(path: Path, variables: Sequence[Variable], problem: str, cure: str) -> InputError:
@@ -133,6 +153,7 @@ def _image(path: Path, variables: Sequence[Variable], name: str | None, echoes: 
         return variables[0]
     with_echoes = [variable for variable in variables if echoes in variable.shape and not variable.is_logical]
     with_echoes = [variable for variable in with_echoes if not _TIMES_NAME.fullmatch(variable.short_name)]
+    with_echoes = [variable for variable in with_echoes if not _is_phase(variable)] or with_echoes
     candidates = [variable for variable in with_echoes if variable.short_name.lower() in _IMAGE_NAMES]
     candidates = candidates or [variable for variable in with_echoes if len(variable.long_axes) > 1] or with_echoes
     if len(candidates) != 1:

@@ -1,0 +1,1 @@
+"""What is worked out for a whole image when the phase is fitted: the scanner's errors, fat, and doubtful phase."""

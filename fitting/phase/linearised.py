@@ -1,0 +1,56 @@
+"""How a voxel's fit responds to a small change in the phase of each echo."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from ..common.arrays import Lanes, real_rows
+from ..engine.chunk import ChunkFitter, Fitted
+from ..engine.multistart import count_samples
+
+
+class Linearised(NamedTuple):
+    """How each voxel's squared error depends on a small change δ in the phase of its echoes, with its own parameters
+    following: it falls by  2 gradient · δ − δᵀ curvature δ.  `criterion` is the AIC of its best model."""
+
+    gradient: Float[np.ndarray, "voxels echoes"]
+    curvature: Float[np.ndarray, "voxels echoes echoes"]
+    mse: Lanes
+    criterion: Lanes
+
+
+def linearised(fitter: ChunkFitter, signals: Complex[np.ndarray, "voxels echoes"], label: str) -> Linearised:
+    """About the fit of the model `label`. The results have the echoes in order of time."""
+    with fitter.settings():
+        ordered, _ = fitter.prepared(signals)
+        scale = fitter.scale(ordered)
+        fits = fitter.fit_all(ordered, scale, up_to=label)
+        fit, samples = fits[label], count_samples(fits[label].voxels)
+        tasks = [task for task in fitter.plan.tasks if task.label in fits]
+        criteria = [samples * np.log(fits[task.label].optimum.squared_error) + 2 * task.free for task in tasks]
+        weights, expected = fit.optimum.by_signal, fit.optimum.expected
+        gradient = np.nan_to_num(weights**2 * (expected.conj() * fit.voxels.signal).imag)
+
+        variance = fit.optimum.squared_error / samples
+        jacobian, information = _free_columns(fit, variance)
+        overlaps = ((1j * weights * expected).conj() * jacobian).real.T
+        information = information + np.einsum("arv,brv->vab", *[np.stack(list(map(real_rows, jacobian)))] * 2)
+        curvature = -overlaps @ np.linalg.solve(information, overlaps.swapaxes(1, 2))
+        np.einsum("vee->ve", curvature)[:] += abs(weights * expected).T ** 2
+    power = scale.peak**2
+    return Linearised(
+        (power * gradient).T, power[:, None, None] * curvature, power * variance, np.fmin.reduce(criteria)
+    )
+
+
+def _free_columns(fit: Fitted, variance: Lanes) -> tuple[np.ndarray, Float[np.ndarray, "voxels columns columns"]]:
+    """The signal's Jacobian by the parameters that are not on a bound, and what their bounds add to JᵀJ."""
+    optimum, voxels = fit.optimum, fit.voxels
+    by_coordinate, by_coefficient = fit.linear_part.jacobian(optimum.coefficients, optimum.curve, optimum.jacobian)
+    is_free = (optimum.x > voxels.lower) & (optimum.x < voxels.upper)
+    columns = [column * free for column, free in zip(by_coordinate, is_free, strict=True)]
+    columns += [column * np.less(*voxels.linear_limits[name]) for name, column in by_coefficient.items()]
+    ridges = np.full((len(variance), len(columns)), 1e-12)
+    ridges[:, : len(is_free)] += (12 * variance / (voxels.upper - voxels.lower).clip(1e-6) ** 2).T
+    return optimum.by_signal * np.array(columns), ridges[..., None] * np.eye(len(columns))
