@@ -7,7 +7,7 @@ import jax
 
 from fitting.execution.quota import allowed_cores
 
-from . import ablation, adaptive, fits, posterior, profile, rivals, scale, scans, solver, wait
+from . import ablation, adaptive, fits, phase, posterior, profile, rivals, scale, scans, solver, wait
 
 BENCHMARKS = {
     "wait": wait.wait,
@@ -32,6 +32,14 @@ BENCHMARKS = {
     "detection": posterior.detection,
     "posterior-cost": posterior.cost,
     "posterior-scale": scale.posterior_scale,
+    "phase-anatomy": phase.anatomy,
+    "phase-exponential": phase.exponential,
+    "phase-rat": phase.rat,
+    "phase-minima": phase.minima,
+    "phase-speed": phase.speed,
+    "phase-posterior-cost": phase.posterior_cost,
+    "phase-scale": phase.scale,
+    "phase-posterior-scale": lambda: phase.scale("--posterior"),
     "scans": scans.scans,
     "simulations": scans.simulations,
 }

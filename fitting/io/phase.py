@@ -28,6 +28,9 @@ _CONVENTIONS = (
     (0, 2000 * math.pi, 0, "in milliradians"),
     (-180, 180, 0, "in degrees"),
     (0, 360, 0, "in degrees"),
+    (-32768, 32768, 0, "as signed 16-bit integers"),
+    (0, 65536, 32768, "as unsigned 16-bit integers"),
+    (-1, 1, 0, "in half turns"),
 )
 # Unwrapped phase is rarely larger, in radians.
 _MOST_UNWRAPPED = 150.0
@@ -157,7 +160,7 @@ def _scale(stack: parts.Stack) -> tuple[PhaseScale, str]:
     for start, end, zero, unit in _CONVENTIONS:
         if max(abs(low - start), abs(high - end)) < 0.02 * (end - start):
             return PhaseScale(end - start, zero), unit
-    if not (np.isclose(highs, high, rtol=0.005).all() and abs(high - 1) < 0.005) and max(-low, high) <= 1.001 * math.pi:
+    if max(-low, high) <= 1.001 * math.pi:
         return PhaseScale(), "in radians"
     if parts.decays(samples) and samples[-1].mean() < 0.9 * samples[0].mean():
         raise InputError(f"{name} was given as the phase, but its values decay like magnitudes")

@@ -130,8 +130,9 @@ class LinearPart(eqx.Module):
         squared_norms = (rows**2).sum(0, keepdims=True) + 1e-24
         return Dictionary(rows, means, squared_norms, tangents / (extents[:, None] + 1e-12), extents), mixtures
 
-    def periods(self) -> dict[str, float]:
-        """Of the coefficients that wrap round."""
+    def unwrapped(self, draws: dict[str, Float[np.ndarray, "draws voxels"]]) -> dict[str, np.ndarray]:
+        """For the coefficients that wrap round: each voxel's draws brought next to each other, with their median
+        within the limits."""
         return {}
 
     def units(self, peak: Lanes) -> dict[str, Lanes | float]:

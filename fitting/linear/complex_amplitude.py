@@ -91,8 +91,13 @@ class ComplexAmplitude(LinearPart):
         amplitudes = 0 * scale.peak, self.declared["A0"].high * scale.peak / faintest
         return {"A0": amplitudes, "frequency": (-half, half), "phase": (np.float64(-math.pi), np.float64(math.pi))}
 
-    def periods(self) -> dict[str, float]:
-        return {"phase": _TURN} | ({"frequency": float(self.period)} if self.period else {})
+    def unwrapped(self, draws: dict[str, Float[np.ndarray, "draws voxels"]]) -> dict[str, np.ndarray]:
+        if not self.period:
+            return {"phase": draws["phase"] - _whole_turns(draws["phase"], -math.pi, _TURN)}
+        shifts = _whole_turns(draws["frequency"], self._grid_ends()[0], self.period)
+        # Two aliases agree at the echoes, and so not at t = 0.
+        phases = draws["phase"] + _TURN * shifts * float(self.times[0, 0])
+        return {"frequency": draws["frequency"] - shifts, "phase": phases - _whole_turns(phases, -math.pi, _TURN)}
 
     def signal(self, coefficients: Coefficients, curve: Curves) -> Curves:
         return _joined(self._carrier(coefficients) * _split(curve) * coefficients["A0"][None])
@@ -234,6 +239,15 @@ class ComplexAmplitude(LinearPart):
             frequency = frequency - self.period * xp.floor((frequency - low) / (self.period + (self.period == 0)))
             frequency = fusion_barrier(clamp(frequency, low, high))
         return frequency
+
+
+def _whole_turns(draws: Float[np.ndarray, "draws voxels"], start: float, period: float) -> np.ndarray:
+    """What takes each draw to within half a period of their circular mean, and their median into the first period."""
+    period = float(period)
+    some = _TURN / period * draws[:: max(1, len(draws) // 16)]
+    mean = period / _TURN * np.arctan2(np.sin(some).sum(0), np.cos(some).sum(0))
+    shifts = period * np.rint((draws - mean) / period)
+    return shifts + period * np.floor((np.median(draws - shifts, axis=0) - float(start)) / period)
 
 
 def _split(curves: Curves) -> Split:

@@ -40,20 +40,20 @@ def holds_fat(plan: Plan, real: np.ndarray, precessing: np.ndarray, fat: np.ndar
     return is_significant & (real - fat > _SHARE_OF_THE_GAIN * (real - precessing))
 
 
-def mark_fat(plan: Plan, maps: dict[str, np.ndarray], is_fat: Bool[np.ndarray, " voxels"]) -> None:
-    """Such voxels are misfits, and only the models with real decays compete in them."""
-    maps[MISFIT.name][is_fat] = 1
+def mark_misfits(plan: Plan, maps: dict[str, np.ndarray], voxels: Bool[np.ndarray, " voxels"]) -> None:
+    """Only the models with real decays then compete in them, so that none is reported as precession."""
+    maps[MISFIT.name][voxels] = 1
     codes = model_codes(plan.labels)
     rivals = [label for label in _labels(plan, is_complex=False) if label in codes]
-    scores = np.array([maps[f"{label}_aicc"][is_fat] for label in rivals])
-    maps[BEST_MODEL.name][is_fat] = np.array([codes[label] for label in rivals])[
+    scores = np.array([maps[f"{label}_aicc"][voxels] for label in rivals])
+    maps[BEST_MODEL.name][voxels] = np.array([codes[label] for label in rivals])[
         np.nan_to_num(scores, nan=np.inf).argmin(0)
     ]
     if plan.choices.posterior:
-        evidence = np.array([maps[f"{label}_log_evidence"][is_fat] for label in rivals], float)
+        evidence = np.array([maps[f"{label}_log_evidence"][voxels] for label in rivals], float)
         odds = dict(zip(rivals, np.exp(evidence - np.fmax.reduce(evidence)), strict=True))
         for label in codes:
-            maps[f"{label}_probability"][is_fat] = odds.get(label, 0) / np.nansum(list(odds.values()), axis=0)
+            maps[f"{label}_probability"][voxels] = odds.get(label, 0) / np.nansum(list(odds.values()), axis=0)
 
 
 def _labels(plan: Plan, is_complex: bool) -> list[str]:

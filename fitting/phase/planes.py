@@ -132,13 +132,14 @@ def estimate_planes(
 
 
 def _descend(planes: Planes, signals: Signals, places: Places, linearise: Linearise) -> tuple[Planes, Linearised]:
-    """It minimises Σ log(MSE + the median MSE), so that voxels which the model cannot fit count for little."""
+    """The voxels have Geman–McClure weights, so that those which the model cannot fit, such as fat, count for little."""
     extent = np.append(1, np.ptp(places, axis=0).clip(1) / 2)
     design, echoes = planes.design(places) / extent, signals.shape[1]
     slices = places[:, 2] * planes.is_by_slice
     for _ in range(_MOST_STEPS):
         found = linearise(planes.removed_from(signals, places))
-        weights = np.nan_to_num(2 / (found.mse + np.nanmedian(found.mse) + 1e-12 * abs(signals).max() ** 2))
+        typical = np.nanmedian(found.mse) + 1e-12 * abs(signals).max() ** 2
+        weights = np.nan_to_num(4 * typical / (found.mse + typical) ** 2)
         gradient, curvature = (np.nan_to_num(part).reshape(len(design), -1) * weights[:, None] for part in found[:2])
         steps, decrease = np.zeros(planes.terms.shape), 0.0
         for number in np.unique(slices):

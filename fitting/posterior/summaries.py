@@ -15,7 +15,8 @@ from .sampler import Draws, Sampler
 def summaries(sampler: Sampler, draws: Draws, scale: Scale, linear_limits: LinearLimits) -> Parameters:
     """One model's maps, without its name. The `draws` and the `linear_limits` are for signals with a peak of 1."""
     bounds = sampler.bounds
-    values = bounds.coordinates.decode(draws.x) | draws.coefficients
+    unwrapped = sampler.linear_part.unwrapped(draws.coefficients)
+    values = bounds.coordinates.decode(draws.x) | draws.coefficients | unwrapped
     values["decay_time"] = values[bounds.model.decay_time_is] if bounds.model.decay_time_is else draws.decay_time
     limits, units = bounds.limits | bounds.linear_limits(scale), sampler.linear_part.units(scale.peak)
     widths = _prior_widths(sampler) | {
@@ -24,11 +25,8 @@ def summaries(sampler: Sampler, draws: Draws, scale: Scale, linear_limits: Linea
 
     measures = {"log_evidence": draws.log_evidence, "unresolved": ~draws.is_resolved}
     for name, drawn in values.items():
-        if period := sampler.linear_part.periods().get(name):
-            low, median, high = _interval_on_a_circle(drawn.T, limits[name][0], period)
-        else:
-            ends = _interval(drawn.T) * units.get(name, 1)
-            low, median, high = ends.clip(*limits[name]) if name in limits else ends
+        ends = _interval(drawn.T) * units.get(name, 1)
+        low, median, high = ends.clip(*limits[name]) if name in limits and name not in unwrapped else ends
         narrowing = np.nan_to_num(_width(bounds, name, low, high) / widths[name], nan=1.0)
         summary = {"median": median, "low": low, "high": high, "information": (1 - narrowing).clip(0, 1)}
         measures |= {f"{name}_{statistic}": found for statistic, found in summary.items()}
@@ -42,14 +40,6 @@ def _interval(draws: Float[np.ndarray, "voxels draws"]) -> Float[np.ndarray, "3 
     places = np.array([0.025, 0.5, 0.975]) * draws.shape[1] - 0.5
     below, above = (ordered[:, np.floor(places).astype(int) + step].astype(float) for step in (0, 1))
     return np.where(np.isfinite(above), below + (places % 1) * (above - below), above).T
-
-
-def _interval_on_a_circle(draws: Float[np.ndarray, "voxels draws"], start: float, period: float) -> np.ndarray:
-    """The median lies in the period from `start`. An end may lie outside it, so that the three stay in order."""
-    some = 2 * np.pi / period * draws[:, :: max(1, draws.shape[1] // 16)]
-    mean = period / (2 * np.pi) * np.arctan2(np.sin(some).sum(1), np.cos(some).sum(1))
-    ends = _interval(draws - period * np.rint((draws - mean[:, None]) / period))
-    return ends - period * np.floor((ends[1] - start) / period)
 
 
 def _width(bounds: Bounds, name: str, low: Lanes, high: Lanes) -> Lanes:

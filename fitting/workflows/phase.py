@@ -21,9 +21,9 @@ from ..results.fits import decays_of
 NO_PLANES = f"the scanner's phase was left in: that needs {FEWEST_VOXELS} bright voxels, and 3 to {MOST_ECHOES} echoes"
 
 _SAMPLE_SIZE = 400
-# The magnitudes suggest precession if they give an ω above 0 in this share of the voxels. The phase supports it if the
-# complex fit's median MSE is under this share of that with a straight phase.
-_SUGGESTED, _SUPPORTED = 0.25, 0.95
+# The magnitudes suggest precession if they give an ω above 0 in this share of the voxels. The phase supports it if, in
+# most voxels, it lowers χ² from that with a straight phase by more than this, which is more than chance would.
+_SUGGESTED, _SUPPORTED = 0.25, 6.0
 # Filtered phase stays this close to 0, as the mean of its cosine, at every echo.
 _FILTERED = 0.9
 # Phase whose residual has this many times the variance of the magnitude's has more in it than noise.
@@ -117,7 +117,8 @@ def _find_fat(
             "water_and_fat_mse"
         ]
         is_fat[voxels] = fat.holds_fat(plan, real[voxels], (real if precessing is None else precessing)[voxels], errors)
-    fat.mark_fat(plan, maps, is_fat)
+    # Fat whose spectrum is not quite this one shows as a misfit.
+    fat.mark_misfits(plan, maps, is_fat | (maps["misfit"] > 0))
     return is_fat
 
 
@@ -145,12 +146,14 @@ def _precession(
         return np.mean(abs(linear.signal(linear.solve(curves, weighted, limits), curves) - data) ** 2, axis=0) / 2
 
     straight, predicted = mse(abs(curves)), np.fmin(mse(curves), mse(curves.conj()))
+    for other in (fit for name, fit in result.items() if not plan.reported[name].bounds.shape.is_complex):
+        straight = np.fmin(straight, other.mse[sample])
     with np.errstate(all="ignore"):
         ratios = [np.nanmedian(errors / straight) for errors in (predicted, result[label].mse[sample])]
     return {
         "model": label,
         "is_suggested": np.mean(omega > 0) > _SUGGESTED,
-        "is_supported": ratios[1] < _SUPPORTED,
+        "is_supported": 2 * len(data) * np.log(max(ratios[1], 1e-30)) < -_SUPPORTED,
         "omega_from_magnitudes": np.nanmedian(omega),
         "predicted_over_straight": ratios[0],
         "complex_over_straight": ratios[1],

@@ -76,7 +76,7 @@ def write_study(out: Path, recipe: Recipe, subjects: int, overwrite: bool) -> No
         raise InputError(f"{out} is not empty; choose another folder, or if it is a simulated study, use --overwrite")
     derived.mkdir(parents=True, exist_ok=True)
     about = {"Name": _STUDY, "BIDSVersion": "1.10.0", "GeneratedBy": [{"Name": "jaxtemper simulate"}]}
-    write_json(description, about)
+    write_json(description, about | {"DatasetType": "raw"})
     write_json(derived / description.name, about | {"DatasetType": "derivative"})
     recipe.write_names(derived / "dseg.tsv")
     for pattern in ("sub-*/anat/sub-*_echo-*_MEGRE.*", "derivatives/labels/sub-*/anat/sub-*_d*.nii.gz"):

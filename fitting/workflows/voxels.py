@@ -118,7 +118,9 @@ def _noise_without_air(scan: Scan, options: FitOptions) -> dict[str, Any]:
 def announce(voxels: Voxels, acquired: int, overlays: Overlays) -> None:
     """Tell the user what was understood."""
     scan = voxels.scan
-    files = [path.name for path in scan.files]
+    files = list(
+        dict.fromkeys(part.image.path.name for echo in scan.echoes for part in (echo.main, echo.imaginary) if part)
+    )
     if scan.origin or len(files) == 1:
         log.info(f"Input:  {scan.origin or files[0]}")
     else:
