@@ -109,7 +109,7 @@ def rat():
     for options in (("--models", "mono", "--fix", "C=0"), ("--use-phase",), ("--use-phase", "--no-phase-planes")):
         with _fitted(*arguments, *options) as out:
             found.append([np.median(_volume(out / f"mono_{name}.nii.gz")[inside]) for name in ("T2", "mse")])
-    errors = [mse / (np.var(corner) / 2) for _, mse in found[1:]]
+    errors = [mse / np.var(corner.real) for _, mse in found[1:]]
     print(
         f"median T2 over that from magnitudes {found[1][0] / found[0][0]:.3f}; MSE over the corner's variance {errors[0]:.3f}, and {errors[1]:.3f} without the planes"
     )

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from ..common.log import log
 from ..engine.chunk import ChunkFitter, record_type
 from ..phase.linearised import Linearised, linearised
-from ..phase.planes import Places, Planes, estimate_planes
+from ..phase.planes import NOISE_ALLOWANCE, Places, Planes, estimate_planes
 from ..planning.maps import MISFIT, NOISE, posterior_maps
 from ..planning.plan import Plan
 from ..results import FitResult
@@ -74,6 +74,8 @@ def fit_voxels(
         maps |= {NOISE.name: noise.level.astype(floats), MISFIT.name: noise.misfit.astype(np.uint8)}
         if not plan.choices.posterior:
             return Fitted(maps, planes=planes)
+        if planes and planes.is_joint:
+            noise = noise._replace(used=NOISE_ALLOWANCE * noise.used)
         settings = _settings(runner, plan, signals, noise)._replace(is_final=True)
         log.info("Sampling the posterior")
         record = record_type(posterior_maps(plan.models, plan.choices.cross_validate), floats)

@@ -22,14 +22,17 @@ from .linearised import Linearised
 from .rough import rough_plane
 
 FEWEST_VOXELS, MOST_ECHOES = 100, 256
-SAMPLE_SIZE, _SAMPLE_IN_A_SLICE, _MOST_CANDIDATES = 768, 256, 2**16
+SAMPLE_SIZE, _SAMPLE_IN_A_SLICE, _MOST_CANDIDATES = 1536, 256, 2**16
 _MOST_STEPS = 12
 # A step that lowers the sample's χ² by less than this is the last.
-_TOLERANCE = 10
+_TOLERANCE = 2
 # In 1/rad². It keeps a step from moving what the data do not determine.
 _DAMPING = 4.0
 # Each slice gets planes of its own only if that lowers the typical MSE by this factor.
 _GAIN_BY_SLICE = 1.3
+# Joint planes miss the shared curvature by about 0.01 rad, which moves α and ω by up to 0.7 of a voxel's deviation.
+# The posterior allows for that by taking the noise to be this much larger.
+NOISE_ALLOWANCE = 1.25
 # In radians. The tissue cannot bend the mean phase by more.
 _MOST_BEND = 0.5
 
@@ -41,11 +44,13 @@ Linearise = Callable[[Signals], Linearised]
 class Planes(NamedTuple):
     """At the voxel with the indices r, an echo's phase is raised by  terms · (1, r − centre)  radians.
 
-    There is one set of `terms` for the whole image, or one for each slice along the third axis.
+    There is one set of `terms` for the whole image, or one for each slice along the third axis. `is_joint` says
+    that they were fitted with a model that bends the phase itself.
     """
 
     terms: Float[np.ndarray, "slices echoes 4"]
     centre: Float[np.ndarray, "3"]
+    is_joint: bool = False
 
     @property
     def is_by_slice(self) -> bool:
@@ -128,7 +133,7 @@ def estimate_planes(
     flexible = with_model(complex_tasks[-1])
     criterion = np.nansum(flexible(straight.removed_from(*data(sample))).criterion)
     curved, found = _descend(_without_a_bend(straight, times, strength), *data(sample), flexible)
-    return finished(curved if np.nansum(found.criterion) < criterion else straight)
+    return finished(curved._replace(is_joint=True) if np.nansum(found.criterion) < criterion else straight)
 
 
 def _descend(planes: Planes, signals: Signals, places: Places, linearise: Linearise) -> tuple[Planes, Linearised]:
@@ -136,6 +141,7 @@ def _descend(planes: Planes, signals: Signals, places: Places, linearise: Linear
     extent = np.append(1, np.ptp(places, axis=0).clip(1) / 2)
     design, echoes = planes.design(places) / extent, signals.shape[1]
     slices = places[:, 2] * planes.is_by_slice
+    earlier: dict[int, tuple[np.ndarray, np.ndarray]] = {}
     for _ in range(_MOST_STEPS):
         found = linearise(planes.removed_from(signals, places))
         typical = np.nanmedian(found.mse) + 1e-12 * abs(signals).max() ** 2
@@ -147,7 +153,14 @@ def _descend(planes: Planes, signals: Signals, places: Places, linearise: Linear
             outer = np.einsum("va,vb->vab", design[inside], design[inside]).reshape(-1, 16)
             matrix = (curvature[inside].T @ outer).reshape(echoes, echoes, 4, 4).swapaxes(1, 2).reshape(4 * echoes, -1)
             pull = (gradient[inside].T @ design[inside]).ravel()
-            step = np.linalg.solve(matrix + _DAMPING * np.eye(len(matrix)), pull)
+            matrix += _DAMPING * np.eye(len(matrix))
+            if number in earlier:
+                # Bounds make the loss flatter than it looks, so the last step's change of slope corrects the matrix.
+                last, last_pull = earlier[number]
+                along = matrix @ last
+                flatness = 1 - np.clip(last @ (last_pull - pull) / (last @ along + 1e-300), 0.15, 1)
+                matrix -= flatness * np.outer(along, along) / (last @ along + 1e-300)
+            earlier[number] = (step := np.linalg.solve(matrix, pull)), pull
             steps[number], decrease = step.reshape(-1, 4) / extent, max(decrease, step @ pull)
         planes = planes._replace(terms=planes.terms + steps)
         if decrease < _TOLERANCE:

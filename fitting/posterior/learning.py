@@ -13,7 +13,7 @@ from ..models.starts import evenly_chosen
 from .mixture import Mixture, Priors
 
 MOST_TRAINING_VOXELS = 1024
-ROUNDS = 2
+ROUNDS = 1
 COMPONENTS = 24
 WIDE_SHARE = 0.05
 # The wide prior weighs as much as this many voxels, so that a handful of curves cannot teach it much.

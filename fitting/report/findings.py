@@ -59,7 +59,8 @@ def about_the_phase(phase: dict[str, Any], things: str) -> list[str]:
             )
         elif found["is_suggested"]:
             sentences.append(
-                f"The phase does not support {suggestion}: the phase that it predicts gives {predicted:.2f} times the MSE of a straight line."
+                f"The phase does not support {suggestion}: the phase that it predicts gives {predicted:.2f} times "
+                "the MSE of a straight line, and the best precession gains no more than chance would."
             )
         else:
             sentences.append("Neither the magnitudes nor the phase suggest precession.")

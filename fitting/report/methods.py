@@ -7,6 +7,7 @@ from jaxtemper import __version__
 from ..common.words import counted
 from ..kernels import Solver
 from ..models import MODELS
+from ..phase.planes import NOISE_ALLOWANCE
 from ..planning import paper
 from ..planning.bounds import is_fixed
 
@@ -48,6 +49,8 @@ def methods_paragraph(summary: dict[str, Any]) -> str:
             "An offset and linear ramps of the phase were first estimated for each echo, jointly with the curves of a "
             "sample of voxels, and were removed."
         )
+        if phase["planes"]["is_joint"] and "posterior" in summary:
+            sentences.append(f"To allow for their error, the posterior took {NOISE_ALLOWANCE:g} times the noise level.")
     if phase and phase["fat_share"] is not None:
         sentences.append(
             "Voxels that a six-peak fat spectrum (Hamilton et al., 2011) explained were marked as misfits."

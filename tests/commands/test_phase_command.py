@@ -156,12 +156,13 @@ def test_fat_is_a_misfit_and_precession_is_not(sign, command, tmp_path):
         fitting.Tempered.with_phase()(1000.0, 0.06, 0.8, 5.0, 90.0)(te),
     ]
     curves += [1000 * np.exp(-te / 0.04)]
-    image = acquire(np.broadcast_to(np.repeat(curves, (4, 14, 6), axis=0)[:, None, None], (24, 20, 1, 15)), te, 5, 0)[0]
+    tissue = np.repeat([0, 2, 1, 2, 0], [2, 3, 14, 3, 2])  # fat lies round the outside, as in a body
+    image = acquire(np.broadcast_to(np.array(curves)[tissue][:, None, None], (24, 20, 1, 15)), te, 5, 0)[0]
     output = command(*write(tmp_path, image, te, MagneticFieldStrength=3), "--use-phase", "--out", tmp_path / "out")
     result = fitting.load(tmp_path / "out")
-    assert result.misfit[:4].all()
-    assert (result.best_model[:4] < 3).all()
-    assert np.mean(result.best_model[4:18] == 3) > 0.95
+    assert result.misfit[tissue == 0].all()
+    assert (result.best_model[tissue == 0] < 3).all()
+    assert np.mean(result.best_model[tissue == 1] == 3) > 0.95
     assert "Fat explains the signal in 17%" in output
     assert "The phase supports" in output
 
@@ -174,5 +175,5 @@ def test_the_rats_phase_refutes_the_precession_of_its_magnitudes(command, tmp_pa
     assert "The phase does not support the precession" in (tmp_path / "report.html").read_text(encoding="utf-8")
     corner = (volume(scan / "mag.nii.gz") * np.exp(1j * volume(scan / "phase.nii.gz")))[:20, :20]
     summary = read_json(tmp_path / "summary.json")
-    assert summary["models"]["mono"]["median_mse"] < 1.12 * np.var(corner) / 2
+    assert summary["models"]["mono"]["median_mse"] < 1.12 * np.var(corner.real)
     assert summary["warnings"] == []
