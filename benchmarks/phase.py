@@ -81,7 +81,8 @@ def anatomy():
             f"are covered in {np.round(coverages[-1], 3)}",
         )
     print(
-        f"worst {np.min(correlations, 0).round(2)}, median {np.median(correlations, 0).round(2)}; least coverage {np.min(coverages):.1%}"
+        f"worst {np.min(correlations, 0).round(2)}, median {np.median(correlations, 0).round(2)}; "
+        f"least coverage {np.min(coverages):.1%}"
     )
 
 
@@ -111,7 +112,8 @@ def rat():
             found.append([np.median(_volume(out / f"mono_{name}.nii.gz")[inside]) for name in ("T2", "mse")])
     errors = [mse / np.var(corner.real) for _, mse in found[1:]]
     print(
-        f"median T2 over that from magnitudes {found[1][0] / found[0][0]:.3f}; MSE over the corner's variance {errors[0]:.3f}, and {errors[1]:.3f} without the planes"
+        f"median T2 over that from magnitudes {found[1][0] / found[0][0]:.3f}; "
+        f"MSE over the corner's variance {errors[0]:.3f}, and {errors[1]:.3f} without the planes"
     )
 
 
@@ -129,7 +131,8 @@ def minima(count=60):
         _, best = _scipy("lowest_mse", planes.removed_from(signals[chosen], places[chosen]), result.te)
         ours = result["tempered"].mse[tuple(places[chosen].T)]
         print(
-            f"{name}: {np.mean(ours <= 1.01 * best):.1%} of {count} voxels are within 1% of the dense search; {np.mean(ours < 0.99 * best):.1%} beat it"
+            f"{name}: {np.mean(ours <= 1.01 * best):.1%} of {count} voxels are within 1% of the dense search; "
+            f"{np.mean(ours < 0.99 * best):.1%} beat it"
         )
 
 

@@ -85,7 +85,7 @@ class MultiStart:
             self.likelihood if is_unbiased else Gaussian(self.likelihood.root_weights),
         )
         self.final = (Projected if is_unbiased else Joint).of(bounds, solver.final(scaled, radians), self.likelihood)
-        # Finishing with the screening's own program saves up to a fifth of a fit, and most scans then compile one fewer.
+        # Finishing with the screening's own program saves up to a fifth of a fit, and a program to compile.
         self.rough_suffices_above = solver.rough_suffices_above if self.likelihood.is_unbiased else math.inf
 
         self._candidates = None

@@ -88,8 +88,8 @@ class Objective(eqx.Module):
         """With the kernel's padding and precision, on the current device."""
         linear_part = bounds.linear_part(bounds.t_max * kernel.times[:, 0].astype(float))
         parts = bounds.coordinates, linear_part, likelihood.padded(len(kernel.times))
-        coordinates, *others = with_precision(parts, kernel.times.dtype)
-        return jax.device_put(cls(Decay(bounds.model, kernel, coordinates), *others))
+        coordinates, linear_part, likelihood = with_precision(parts, kernel.times.dtype)
+        return jax.device_put(cls(Decay(bounds.model, kernel, coordinates), linear_part, likelihood))
 
     @property
     def model(self) -> ModelClass:

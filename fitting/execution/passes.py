@@ -1,4 +1,4 @@
-"""The passes over a scan's voxels: the scanner's phase, least squares, and for a posterior the noise, the prior and the draws."""
+"""The passes over a scan's voxels: the scanner's phase, least squares, the noise, the prior and the draws."""
 
 import hashlib
 from collections.abc import Callable, Iterable
@@ -110,8 +110,9 @@ def _remove_planes(runner: ChunkRunner, plan: Plan, signals: np.ndarray, places:
         parts = dict(runner.as_finished(linearised, [sample], starts, _TRAINING_CHUNK, label))
         return Linearised(*map(np.concatenate, zip(*(parts[start] for start in starts), strict=True)))
 
-    planes = estimate_planes(plan, signals, places, linearise)
-    for start in range(0, len(signals), 2**15) if planes else ():
+    if not (planes := estimate_planes(plan, signals, places, linearise)):
+        return None
+    for start in range(0, len(signals), 2**15):
         block = slice(start, start + 2**15)
         signals[block] = planes.removed_from(signals[block], places[block])
     return planes

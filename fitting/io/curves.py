@@ -74,7 +74,8 @@ def read_curves(path: Path, use_phase: bool = False) -> Curves:
         notes.append(f"{both} are one complex curve; its real part is fitted, phased by {np.degrees(angle):.1f}°")
         if not benchtop.has_one_phase(signal):
             warnings.append(
-                f"the phase of {both} changes with time, as off resonance, so the real part is distorted; add --use-phase"
+                f"the phase of {both} changes with time, as off resonance, so the real part is distorted; "
+                "add --use-phase"
             )
     times = table.columns[table.time]
     unit = table.unit or benchtop.spinsolve_unit(path, times)
@@ -85,7 +86,7 @@ def read_curves(path: Path, use_phase: bool = False) -> Curves:
 def _complex_curves(path: Path, table: _Table, notes: list[str]) -> dict[int, np.ndarray]:
     columns = {i: column for i, column in table.columns.items() if i != table.time}
     pairs = _complex_pairs(path, table) or (
-        {} if any(table.names.values()) or len(columns) != 2 else dict([tuple(columns)])
+        {} if any(table.names.values()) or len(columns) != 2 else {min(columns): max(columns)}
     )
     curves = {real: columns.pop(real) + 1j * columns.pop(imaginary) for real, imaginary in pairs.items()}
     for before, i in itertools.pairwise(list(columns)):
@@ -94,7 +95,8 @@ def _complex_curves(path: Path, table: _Table, notes: list[str]) -> dict[int, np
                 "rad" not in table.names[i].lower() and np.nanmax(abs(columns[i])) > 2.01 * np.pi
             )
             notes.append(
-                f"{table.names[i]} is the phase of {table.names[before]}, in {'degrees' if is_in_degrees else 'radians'}"
+                f"{table.names[i]} is the phase of {table.names[before]}, in "
+                + ("degrees" if is_in_degrees else "radians")
             )
             curves[before] = columns.pop(before) * np.exp(1j * columns.pop(i) * (np.pi / 180 if is_in_degrees else 1))
     if columns:

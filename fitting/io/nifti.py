@@ -137,7 +137,8 @@ class Image:
                 with np.errstate(over="ignore", invalid="ignore"):
                     if (proxy.slope, proxy.inter) != (1, 0):
                         volume = volume * np.float64(proxy.slope) + np.float64(proxy.inter)
-                    volume = (abs(volume) if self.is_complex and np.dtype(dtype).kind != "c" else volume).astype(dtype)
+                    is_modulus = self.is_complex and np.dtype(dtype).kind != "c"
+                    volume = (abs(volume) if is_modulus else volume).astype(dtype)
                 yield volume
             while verify and self._data_path.suffix.lower() == ".gz" and stream.read(_BLOCK):
                 pass

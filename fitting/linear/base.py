@@ -145,8 +145,8 @@ def draw_between(
 ) -> tuple[Lanes, Lanes]:
     """A draw for a log-likelihood that has this curvature and slope at its best allowed value, `centre`.
 
-    It comes from a logistic law that is cut at the limits, and is close to the normal law but has heavier tails. With it
-    comes its density over that of the uniform law between the limits.
+    It comes from a logistic law that is cut at the limits, and is close to the normal law but has heavier tails. With
+    it comes its density over that of the uniform law between the limits.
     """
     xp, (low, high) = namespace(centre), limits
     scale = 1 / (xp.sqrt(curvature) / _LOGISTIC_SCALE + 0.8 * abs(slope) + 1e-6)

@@ -66,10 +66,10 @@ class ComplexAmplitude(LinearPart):
         "phase": Parameter(-math.pi, math.pi, "rad", symbol="φ"),
     }
 
-    times: Float[Any, "samples 1"] | None = None
-    grid: Float[Any, "frequencies 1"] | None = None
-    transform: Float[Any, "2*frequencies 2*samples"] | None = None
-    period: Float[Any, ""] | None = None
+    times: Float[Any, "samples 1"] = None
+    grid: Float[Any, "frequencies 1"] = None
+    transform: Float[Any, "2*frequencies 2*samples"] = None
+    period: Float[Any, ""] = None
 
     def at(self, positions: Any, limits: Mapping[str, tuple[Any, Any]] | None = None) -> Self:
         if limits is None:
@@ -146,8 +146,8 @@ class ComplexAmplitude(LinearPart):
 
         count = len(jacobian)
         columns = [*(_split(column) * data.root_weights for column in jacobian), residual, *(a for a, _ in absorbers)]
-        columns = stacked(list(map(rows, columns)))
-        sums = fusion_barrier(total_of_product(columns[:count, None], columns[None]))
+        stack = stacked(list(map(rows, columns)))
+        sums = fusion_barrier(total_of_product(stack[:count, None], stack[None]))
         curvature = sums[:, :count]
         for place, (_, per_norm) in enumerate(absorbers, count + 1):
             curvature -= per_norm[None, None] * sums[:, None, place] * sums[None, :, place]
@@ -196,10 +196,8 @@ class ComplexAmplitude(LinearPart):
         )
         curvature *= amplitude * unbounded
         # A frequency that wraps round may leave the band here. The summaries bring it back.
-        band = tuple(
-            jnp.where(self.period > 0, peak + side * self.period, end)
-            for side, end in zip((-0.5, 0.5), limits["frequency"], strict=True)
-        )
+        (low, high), half = limits["frequency"], self.period / 2
+        band = jnp.where(half > 0, peak - half, low), jnp.where(half > 0, peak + half, high)
         frequency, frequency_density = draw_between(peak, curvature * _TURN**2 * spread, flat, band, uniforms[1])
         turn, phase_density = draw_between(flat, curvature, flat, (flat - math.pi, flat + math.pi), uniforms[2])
         phase = _angle(overlap) + turn - _TURN * (frequency - peak) * mean_time

@@ -93,7 +93,7 @@ def vetted(model: ModelClass, te: np.ndarray, limits: Limits) -> tuple[ModelClas
     return model, _passed.setdefault(trial, CurveShape.of(curves))
 
 
-def _with_its_phase(model: ModelClass, limits: Limits, times: np.ndarray) -> np.ndarray:
+def _with_its_phase(model: Any, limits: Limits, times: np.ndarray) -> np.ndarray:
     """The formula itself, at the upper bounds."""
     return np.asarray(model.formula(times, **{name: high for name, (_, high) in limits.items()}, **model.constants))
 

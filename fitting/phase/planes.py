@@ -137,7 +137,7 @@ def estimate_planes(
 
 
 def _descend(planes: Planes, signals: Signals, places: Places, linearise: Linearise) -> tuple[Planes, Linearised]:
-    """The voxels have Geman–McClure weights, so that those which the model cannot fit, such as fat, count for little."""
+    """The voxels have Geman–McClure weights, so that those which the model cannot fit count for little."""
     extent = np.append(1, np.ptp(places, axis=0).clip(1) / 2)
     design, echoes = planes.design(places) / extent, signals.shape[1]
     slices = places[:, 2] * planes.is_by_slice

@@ -21,10 +21,10 @@ _SOURCES = {
 def methods(plan: Plan, prior: str, noise_source: str, false_alarms: float) -> str:
     """Enough to repeat the analysis."""
     noise = " and ".join(_SOURCES.get(word, word) for word in noise_source.split(", "))
+    linear = ", ".join(plan.tasks[0].model.linear_part.declared)
     sentences = [
-        "Posterior medians and central 95% intervals were computed by importance sampling from a locally linear mixture, "
-        f"and where that fell short by sequential Monte Carlo, with {', '.join(plan.tasks[0].model.linear_part.declared)} "
-        "uniform within their bounds.",
+        "Posterior medians and central 95% intervals were computed by importance sampling from a locally linear "
+        f"mixture, and where that fell short by sequential Monte Carlo, with {linear} uniform within their bounds.",
         f"The noise level was {noise}; in a voxel that no model fitted at that level (χ² test, p < {false_alarms:g}), "
         "its own residual was used.",
         "The prior was uniform within the bounds, in the logarithm for times." if prior == "flat" else _learned(plan),

@@ -111,7 +111,7 @@ class ImportanceSampler:
             voxels.linear_limits[linear.offsets[0]] if linear.offsets else (zero, zero),
         )
         columns = jax.tree.map(lambda lanes: np.atleast_2d(lanes).T.astype(np.float32), (rows, *sums, *limits))
-        return Signals(*columns, normals, uniforms)
+        return Signals(*columns, normals, uniforms)  # type: ignore[call-arg]
 
     def _new_objective(self, is_rough: bool) -> Projected:
         bounds = self.space.bounds

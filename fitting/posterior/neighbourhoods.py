@@ -81,8 +81,8 @@ def prior_dictionary(space: Space, priors: Priors, root_weights: Curves, size: i
 
     def linearised(x: Points, steps: np.ndarray) -> tuple[Curves, Dictionary, np.ndarray]:
         curves, jacobian = decay.evaluate(x, block)
-        curves, jacobian = np.nan_to_num(curves[: len(positions)]), np.nan_to_num(jacobian)[:, : len(positions)]
-        changes = np.einsum("cse,cae->ase", jacobian, steps)
+        curves, columns = np.nan_to_num(curves[: len(positions)]), np.nan_to_num(jacobian)[:, : len(positions)]
+        changes = np.einsum("cse,cae->ase", columns, steps)
         return curves, *linear.dictionary(curves, root_weights, list(changes), fits_offsets=False)
 
     # A first pass finds the directions in which a neighbourhood must be narrower.

@@ -53,7 +53,7 @@ class Signals(eqx.Module):
 
 
 @compiled
-def propose(neighbourhoods: Neighbourhoods, signals: Signals, count: int, *, has_offset: bool) -> tuple[Array, ...]:
+def propose(neighbourhoods: Neighbourhoods, signals: Signals, count: int, *, has_offset: bool) -> tuple[Any, ...]:
     """Draws for the first `count` voxels.
 
     Returns:
@@ -89,7 +89,7 @@ def propose(neighbourhoods: Neighbourhoods, signals: Signals, count: int, *, has
 
 
 def _evidence(entry: Entries, signals: Signals, components: list[Array], has_offset: bool) -> tuple[Array, ...]:
-    """The evidence is about  height · exp(−χ²/2).  With those come the best C, and the curvature and slope of χ²/2 there.
+    """The evidence is about  height · exp(−χ²/2).  Also the best C, and the curvature and slope of χ²/2 there.
 
     With y − C · offsets for the components, χ² = (Σs² − Σy²)/σ² + Σ y_j²/v_j, which is a parabola in C.
     """

@@ -36,7 +36,8 @@ def lattices(count: int, dimensions: int, copies: int) -> Float[np.ndarray, "cop
     places, candidates = np.arange(count), np.arange(1, count // 2, 2 * max(1, count // 256))
     u = np.outer(candidates, places) % count / count
     kernels = 1 + 2 * (u * u - u + 1 / 6)
-    product, generator = kernels[0], []
+    product = kernels[0]
+    generator: list[int] = []
     for _ in range(dimensions):
         best = np.argmin(kernels @ product)
         product, generator = product * kernels[best], [*generator, candidates[best]]

@@ -95,8 +95,8 @@ class Sampler:
                     found = self.importance(these := take(observed, pending), *attempt)
                     weights, log_evidence = self._weights(found, these)
                     done = self._suffices(found, weights, effort.target_ess)
-                    good = jax.tree.map(lambda field, done=done: field[done], (found, weights, log_evidence))
-                    parts.append((pending[done], _resampled(*good, effort.draws)))
+                    good = jax.tree.map(lambda field, done=done: field[done], found)
+                    parts.append((pending[done], _resampled(good, weights[done], log_evidence[done], effort.draws)))
                     pending = pending[~done]
             if len(pending):
                 parts.append((pending, self._from_higher_noise(take(observed, pending), effort, attempts[-1])))
@@ -158,7 +158,7 @@ class Sampler:
         return draws._replace(is_resolved=draws.is_resolved & is_resolved)
 
     def _smc(self, observed: Observed, starts: np.ndarray, sigma: Lanes) -> tuple[Weighted, Lanes, np.ndarray]:
-        """From `starts` at the noise level `sigma`: the particles, the gain in log-evidence, and whether all went well."""
+        """From `starts` at the noise level `sigma`: the particles, the gain in log-evidence, and which resolved."""
         objective, likelihood, padded = self.importance.arguments(observed)
         dtype, (dimensions, particles, voxels) = objective.decay.kernel.times.dtype, starts.shape
         shared = (

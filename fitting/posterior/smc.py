@@ -33,7 +33,7 @@ _TARGET_ESS = 0.5
 # The factors by which a stage may raise 1/σ².
 _RISES = np.geomspace(1.05, 30, 12)
 # In z, the least and the most that the ridge lets a proposal move.
-_STEP_SIZES = (0.03, 2.0)
+_LEAST_STEP, _MOST_STEP = 0.03, 2.0
 
 
 class RandomNumbers(eqx.Module):
@@ -48,7 +48,7 @@ class RandomNumbers(eqx.Module):
 @functools.cache
 def random_numbers(coordinates: int, coefficients: int, particles: int, steps: int = 63) -> RandomNumbers:
     rng = np.random.default_rng(0)
-    sizes = np.exp(rng.uniform(*np.log(_STEP_SIZES), (steps, particles)))
+    sizes = np.exp(rng.uniform(np.log(_LEAST_STEP), np.log(_MOST_STEP), (steps, particles)))
     normals, uniforms = rng.normal(size=(steps, coordinates, particles)), rng.random((steps, coefficients, particles))
     return RandomNumbers(normals, uniforms, sizes**-2, np.log(rng.random((steps, particles))))
 
@@ -111,10 +111,8 @@ def tempered_smc(
         forward = _proposal(here, precision, random.ridges, prior)
         proposed = here.x + _solve_upper(forward[0], forward[1] + random.normals)
         stays = begins_stage | (state.step == 0)
-        there = evaluate(
-            *jax.tree.map(functools.partial(jnp.where, stays), (here.x, here.uniforms), (proposed, random.uniforms)),
-            precision,
-        )
+        uniforms = jnp.where(stays, here.uniforms, random.uniforms)
+        there = evaluate(jnp.where(stays, here.x, proposed), uniforms, precision)
         log_ratio = there.weighed.log_weight - here.weighed.log_weight
 
         def resample() -> _State:

@@ -19,7 +19,7 @@ from ..models.starts import evenly_spread
 from ..planning.bounds import Bounds, is_fixed
 from .mixture import Mixture
 
-Positions = Float[np.ndarray, "axes *points"]
+Positions = Float[Any, "axes *points"]
 
 # Of the starting prior, so that no value within the bounds is ruled out.
 FLAT_SHARE = 0.02

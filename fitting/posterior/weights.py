@@ -23,8 +23,8 @@ LANES = 128
 class Observed(eqx.Module):
     """Voxels with a peak of 1, and their noise level.
 
-    Draws are made as if `voxels.signal` had normal noise of `voxels.sigma`. If the likelihood is another, those are only
-    a guide, and the true `data` and `sigma` then correct the weights.
+    Draws are made as if `voxels.signal` had normal noise of `voxels.sigma`. If the likelihood is another, those are
+    only a guide, and the true `data` and `sigma` then correct the weights.
     """
 
     voxels: Voxels
@@ -49,7 +49,7 @@ class Weighed(eqx.Module):
 
     @classmethod
     def from_leaves(cls, leaves: list[Any], linear_part: LinearPart) -> "Weighed":
-        return jax.tree.structure(cls(dict.fromkeys(linear_part.declared, 0), 0, 0, 0)).unflatten(leaves)
+        return jax.tree.unflatten(jax.tree.structure(cls(dict.fromkeys(linear_part.declared, 0), 0, 0, 0)), leaves)
 
 
 def weighed(
@@ -91,7 +91,7 @@ class Proposed(eqx.Module):
 @compiled
 def weigh(
     objective: Objective, likelihood: Likelihood, observed: Observed, proposed: Proposed, count: int
-) -> list[Array]:
+) -> list[Any]:
     """For the first `count` blocks: the leaves of a `Weighed`, and then the 1/e time as the samples suggest it."""
 
     def fetch(number: Array) -> tuple[Proposed, Observed]:

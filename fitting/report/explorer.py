@@ -142,7 +142,7 @@ def _pack_slice(
     series = np.array([signals[voxels], *(fit.predict(result.te, voxels) for fit in result.values())])[..., echoes]
     magnitudes = np.nan_to_num(moduli(series).swapaxes(1, 2).astype(float), posinf=0, neginf=0)
     data, curves = magnitudes[0], magnitudes[1:]
-    phases = []
+    phases: list[np.ndarray] = []
     if result.uses_phase:
         phases.append(np.nan_to_num(bend(result, voxels, result.te[echoes], series)).swapaxes(1, 2) / _PHASE_STEP)
     residual = np.sqrt(((curves - data) ** 2).mean(1)).min(0)
@@ -156,7 +156,8 @@ def _pack_slice(
         _three_digits(step),
     ]
     return [
-        _packed(array) for array in (plane >= 0, np.array(numbers), bends, data - curves[-1], *map(np.round, phases))
+        _packed(array)
+        for array in (plane >= 0, np.array(numbers), bends, data - curves[-1], *(phase.round() for phase in phases))
     ]
 
 

@@ -66,7 +66,8 @@ def about_the_phase(phase: dict[str, Any], things: str) -> list[str]:
             sentences.append("Neither the magnitudes nor the phase suggest precession.")
     if (phase["fat_share"] or 0) >= 0.005:
         sentences.append(
-            f"Fat explains the signal in {phase['fat_share']:.0%} of the {things}, which are marked as misfits and not counted as precession."
+            f"Fat explains the signal in {phase['fat_share']:.0%} of the {things}, which are "
+            "marked as misfits and not counted as precession."
         )
     return sentences
 

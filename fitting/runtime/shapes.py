@@ -73,7 +73,7 @@ def in_blocks(program: Callable[..., Tree], size: int, *arrays: np.ndarray) -> T
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :count], *blocks)
 
 
-def map_blocks(work: Callable[[Tree], Any], fetch: Callable[[Any], Tree], count: Int[Array, ""], capacity: int) -> Any:
+def map_blocks(work: Callable[[Tree], Any], fetch: Callable[[Any], Tree], count: Int[Any, ""], capacity: int) -> Any:
     """Inside a program: `work(fetch(n))` for the first `count` of `capacity` blocks, stacked.
 
     Each block is fetched one turn early. Otherwise XLA would index into the whole input inside every loop over the

@@ -61,10 +61,10 @@ def _singularities(signals: Signals, places: np.ndarray) -> int:
         image = np.zeros((*places[:, :2].max(0) + 1, 2), signals.dtype)
         image[tuple(places[inside, :2].T)] = np.nan_to_num(signals[inside])
         corners = [image[:-1, :-1], image[1:, :-1], image[1:, 1:], image[:-1, 1:]]
-        is_bright = np.all([abs(corner) > threshold for corner in corners], axis=(0, 3))
+        is_bright = (abs(np.array(corners)) > threshold).all((0, 3))
         corners = [corner[is_bright] for corner in corners]
         turn = sum(np.angle(b * a.conj()) for a, b in zip(corners, [*corners[1:], corners[0]], strict=True))
-        count += int(np.count_nonzero((abs(turn) > np.pi).all(1)))
+        count += int(np.count_nonzero(np.all(abs(turn) > np.pi, axis=1)))
     return count
 
 
@@ -78,8 +78,8 @@ def study_phase(
     result, warnings = FitResult.of_plan(fitted.maps, plan), []
     if fitted.planes and fitted.planes.is_by_slice:
         warnings.append(
-            "each slice's phase has had planes of its own taken out by the scanner; they were undone, but the frequency "
-            "is known only within a slice, and a precession that the whole slice shares is lost"
+            "each slice's phase has had planes of its own taken out by the scanner; they were undone, but the "
+            "frequency is known only within a slice, and a precession that the whole slice shares is lost"
         )
     if len(sample) >= FEWEST_VOXELS:
         expected = result[min(result, key=lambda label: np.nanmedian(result[label].mse[sample]))].predict(

@@ -92,7 +92,7 @@ def study_parameters(
 
 def _in_parts(row: dict[str, Any]) -> dict[str, Any]:
     """A complex number takes two columns."""
-    cells = {}
+    cells: dict[str, Any] = {}
     for name, x in row.items():
         cells |= {f"{name}_real": x.real, f"{name}_imaginary": x.imag} if np.iscomplexobj(x) else {name: x}
     return cells

@@ -39,7 +39,8 @@ class Recipe(NamedTuple):
 
     def describe(self) -> str:
         times = EchoTimes(tuple(self.te)).describe()
-        return f"{len(self.te)} echoes at {times}, with {'the phase, and' if self.use_phase else 'Rician'} noise of sigma {self.sigma:g}"
+        noise = "the phase, and noise" if self.use_phase else "Rician noise"
+        return f"{len(self.te)} echoes at {times}, with {noise} of sigma {self.sigma:g}"
 
     def write_names(self, path: Path) -> None:
         if self.drawing == "brain":

@@ -60,9 +60,8 @@ def plot_voxels(fit: Path, voxels: Sequence[tuple[int, ...]], out: Path, data: P
         signals = signals * np.exp(1j * np.array([[volume[voxel] for voxel in voxels] for volume in scan.phases()]).T)
         # The signals that are kept with the maps have had the planes taken out already.
         if (planes := summary["phase"]["planes"]) and not source.get("origin"):
-            signals = Planes(**{name: np.array(part) for name, part in planes.items()}).removed_from(
-                signals, np.array(voxels)
-            )
+            stored = Planes(np.array(planes["terms"]), np.array(planes["centre"]))
+            signals = stored.removed_from(signals, np.array(voxels))
 
     figure = curves_figure(
         result, [(voxel, f"voxel {voxel}", signal) for voxel, signal in zip(voxels, signals, strict=True)]

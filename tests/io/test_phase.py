@@ -52,7 +52,7 @@ def test_every_unit(stored, magnitude, tmp_path):
 
 def test_phase_beside_the_magnitude_is_found_or_noted_and_anothers_is_not(magnitude, tmp_path):
     save(tmp_path / "other_ph.nii", PHASE[::-1], SIDECAR)
-    with pytest.raises(InputError, match="none lies with gre.nii"):
+    with pytest.raises(InputError, match=r"none lies with gre.nii"):
         read(magnitude)
     save(tmp_path / "gre_ph.nii", PHASE)
     assert_reads(magnitude)
@@ -116,7 +116,7 @@ def test_tables(headings, columns, tmp_path):
     np.savetxt(path, rows, delimiter=",", header=f"time (s),{headings}", comments="")
     np.testing.assert_allclose(read_curves(path, use_phase=True).signals, [curve])
     np.savetxt(path, rows, delimiter=",", header="time (s),liver,fat", comments="")
-    with pytest.raises(InputError, match="liver of .* has none"):
+    with pytest.raises(InputError, match=r"liver of .* has none"):
         read_curves(path, use_phase=True)
 
 
