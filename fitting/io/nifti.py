@@ -127,7 +127,7 @@ class Image:
         return bool(self.header["sform_code"] or self.header["qform_code"])
 
     def read(self, indices: Sequence[int], verify: bool = True, dtype: type = np.float32) -> Iterator[np.ndarray]:
-        """Scaled values: moduli, unless `dtype` is complex. `verify` reads on to the end, where gzip keeps its checksum."""
+        """Scaled values: moduli, unless `dtype` is complex. `verify` reads on to the end, for gzip's checksum."""
         proxy = self._proxy
         size = math.prod(self.shape) * proxy.dtype.itemsize
         with _reading(self.path), ImageOpener(str(self._data_path)) as stream:
