@@ -2,6 +2,7 @@
 
 import contextlib
 import pickle
+import threading
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 
@@ -20,7 +21,21 @@ _ahead: dict[jax.Device, dict[str, Future]] = {}
 _used: dict[jax.Device, list[str]] = {}
 
 
+_last_compile = threading.local()
+
+
+def _note_cache_hits(event: str, **_: object) -> None:
+    if event.startswith("/jax/compilation_cache/"):
+        _last_compile.was_a_hit = event.endswith("cache_hits")
+
+
+jax.monitoring.register_event_listener(_note_cache_hits)
+
+
 def save(name: str, program: Compiled, device: jax.Device) -> None:
+    """What this thread has just compiled. A program out of JAX's own cache would be stored without its machine code."""
+    if getattr(_last_compile, "was_a_hit", False):
+        return
     with contextlib.suppress(ValueError, NotImplementedError, RuntimeError):  # not every back end can
         store.write(name, pickle.dumps(serialize_executable.serialize(program)))
         _used.get(device, []).append(name)

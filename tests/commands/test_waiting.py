@@ -4,6 +4,7 @@ import concurrent.futures
 import os
 import subprocess
 import sys
+import time
 import typing
 from unittest import mock
 
@@ -69,8 +70,11 @@ def test_a_second_interpreter_compiles_nothing_unless_the_cache_is_off(tmp_path)
 def test_preloading_loads_what_was_used_last_and_survives_its_damage(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXTEMPER_CACHE_DIR", str(tmp_path))
     device, x = jax.devices("cpu")[0], np.arange(3.0)
+    # This number keeps the program new to JAX's cache. The second compile then comes out of it, and must not be stored.
+    unique = float(time.time_ns())
     with loading.preloading(device):
-        loading.save("double", jax.jit(lambda x: 2 * x).lower(x).compile(), device)
+        for _ in range(2):
+            loading.save("double", jax.jit(lambda x: (2 * x).clip(max=unique)).lower(x).compile(), device)
 
     with loading.preloading(device):
         concurrent.futures.wait(loading._ahead[device].values())
