@@ -131,14 +131,12 @@ def _settings(runner: ChunkRunner, plan: Plan, signals: np.ndarray, noise: Any) 
 
     log.info(f"Learning the prior from {len(training):,} voxels")
     arrays, starts = [signals[training], noise.used[training]], range(0, len(training), _TRAINING_CHUNK)
-    for _ in range(learning.ROUNDS):
-        parts = dict(runner.as_finished(chunk.training_draws, arrays, starts, _TRAINING_CHUNK, settings))
-        priors = {}
-        for label, earlier in settings.priors.items():
-            draws = np.concatenate([parts[start][label] for start in starts])
-            priors[label] = learning.learn(draws, earlier)
-        settings = settings._replace(priors=priors)
-    return settings
+    parts = dict(runner.as_finished(chunk.training_draws, arrays, starts, _TRAINING_CHUNK, settings))
+    learned = {
+        label: learning.learn(np.concatenate([parts[start][label] for start in starts]), priors.start)
+        for label, priors in wide.items()
+    }
+    return settings._replace(priors=learned)
 
 
 def _posterior_chunk_size(plan: Plan, voxels: int) -> int:

@@ -12,12 +12,14 @@ from ..engine.multistart import count_samples
 
 class Linearised(NamedTuple):
     """How each voxel's squared error depends on a small change δ in the phase of its echoes, with its own parameters
-    following: it falls by  2 gradient · δ − δᵀ curvature δ.  `criterion` is the AIC of its best model."""
+    following: it falls by  2 gradient · δ − δᵀ curvature δ.  `criterion` is the AIC of its best model, and
+    `real_criterion` that of its best model with a real decay."""
 
     gradient: Float[np.ndarray, "voxels echoes"]
     curvature: Float[np.ndarray, "voxels echoes echoes"]
     mse: Lanes
     criterion: Lanes
+    real_criterion: Lanes
 
 
 def linearised(fitter: ChunkFitter, signals: Complex[np.ndarray, "voxels echoes"], label: str) -> Linearised:
@@ -29,6 +31,7 @@ def linearised(fitter: ChunkFitter, signals: Complex[np.ndarray, "voxels echoes"
         fit, samples = fits[label], count_samples(fits[label].voxels)
         tasks = [task for task in fitter.plan.tasks if task.label in fits]
         criteria = [samples * np.log(fits[task.label].optimum.squared_error) + 2 * task.free for task in tasks]
+        real = [aic for aic, task in zip(criteria, tasks, strict=True) if not task.bounds.shape.is_complex]
         weights, expected = fit.optimum.by_signal, fit.optimum.expected
         gradient = np.nan_to_num(weights**2 * (expected.conj() * fit.voxels.signal).imag)
 
@@ -39,9 +42,8 @@ def linearised(fitter: ChunkFitter, signals: Complex[np.ndarray, "voxels echoes"
         curvature = -overlaps @ np.linalg.solve(information, overlaps.swapaxes(1, 2))
         np.einsum("vee->ve", curvature)[:] += abs(weights * expected).T ** 2
     power = scale.peak**2
-    return Linearised(
-        (power * gradient).T, power[:, None, None] * curvature, power * variance, np.fmin.reduce(criteria)
-    )
+    best = np.fmin.reduce(criteria), np.fmin.reduce(real or criteria)
+    return Linearised((power * gradient).T, power[:, None, None] * curvature, power * variance, *best)
 
 
 def _free_columns(fit: Fitted, variance: Lanes) -> tuple[np.ndarray, Float[np.ndarray, "voxels columns columns"]]:

@@ -33,6 +33,8 @@ _GAIN_BY_SLICE = 1.3
 # Joint planes miss the shared curvature by about 0.01 rad, which moves α and ω by up to 0.7 of a voxel's deviation.
 # The posterior allows for that by taking the noise to be this much larger.
 NOISE_ALLOWANCE = 1.25
+# The tissue bends the phase if a complex decay lowers the AIC by so much, in so large a share of the voxels.
+_CLEAR_GAIN, _BENT_SHARE = 6.0, 1 / 3
 # In radians. The tissue cannot bend the mean phase by more.
 _MOST_BEND = 0.5
 
@@ -90,7 +92,8 @@ def estimate_planes(
     """The planes that let the plan's models fit best, or None if there are too few voxels or too many echoes.
 
     A model whose decay is real has a straight phase, so for it the planes are easy to find. One with a complex decay
-    can trade their shared curvature for its own. Its planes are kept only if they lower the sample's AIC.
+    can trade their shared curvature for its own. Its planes are kept if they lower the sample's AIC, or if many voxels
+    need that model even with the straight planes, since those have then taken some of the tissue's curvature.
 
     Args:
         plan: The models, and the echo times.
@@ -131,9 +134,11 @@ def estimate_planes(
     if not complex_tasks:
         return finished(straight)
     flexible = with_model(complex_tasks[-1])
-    criterion = np.nansum(flexible(straight.removed_from(*data(sample))).criterion)
+    with_straight = flexible(straight.removed_from(*data(sample)))
+    is_bent = np.mean(with_straight.real_criterion - with_straight.criterion > _CLEAR_GAIN) > _BENT_SHARE
     curved, found = _descend(_without_a_bend(straight, times, strength), *data(sample), flexible)
-    return finished(curved._replace(is_joint=True) if np.nansum(found.criterion) < criterion else straight)
+    is_better = np.nansum(found.criterion) < np.nansum(with_straight.criterion)
+    return finished(curved._replace(is_joint=True) if is_bent or is_better else straight)
 
 
 def _descend(planes: Planes, signals: Signals, places: Places, linearise: Linearise) -> tuple[Planes, Linearised]:

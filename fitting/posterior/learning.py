@@ -1,9 +1,9 @@
-"""Learning a prior from a scan's own voxels, by expectation–maximisation.
+"""Learning a prior from a scan's own voxels, by one step of expectation–maximisation.
 
-The prior is a mixture of normal laws, beside a fixed share of the wide one. A round draws from some voxels' posteriors,
-fits the mixture to all the draws, reweights them to that mixture, and fits it again. Run to the end, this would shrink
-each component to a point along directions that the data hardly see, and the intervals would lie. So the rounds are few,
-and a component's width has a floor, which is higher the fewer voxels it has.
+The learned prior is the mean of some voxels' posteriors under the starting prior, smoothed into a mixture of normal
+laws. It keeps the start's width along every direction that the data do not see. Each further step would multiply
+any small bias of the likelihood, such as a noise floor's, and slide the prior along those directions: on 40 simulated
+brains, a second step lowered the worst coverage of ρ from 98% to 71%.
 """
 
 import numpy as np
@@ -13,7 +13,6 @@ from ..models.starts import evenly_chosen
 from .mixture import Mixture, Priors
 
 MOST_TRAINING_VOXELS = 1024
-ROUNDS = 1
 COMPONENTS = 24
 WIDE_SHARE = 0.05
 # The wide prior weighs as much as this many voxels, so that a handful of curves cannot teach it much.
@@ -27,42 +26,33 @@ def training_voxels(eligible: np.ndarray) -> np.ndarray:
     return evenly_chosen(np.flatnonzero(eligible), MOST_TRAINING_VOXELS)
 
 
-def learn(draws: Float[np.ndarray, "voxels draws axes"], priors: Priors) -> Priors:
-    """One round, from each voxel's equally likely draws under `priors`."""
+def learn(draws: Float[np.ndarray, "voxels draws axes"], start: Mixture) -> Priors:
+    """From each voxel's equally likely draws under the prior `start`."""
     voxels, each, axes = draws.shape
-    z = np.ascontiguousarray(draws.reshape(-1, axes).T, np.float32)
-    wide_share = max(WIDE_SHARE, WIDE_VOXELS / (WIDE_VOXELS + voxels))
-    spreads = np.sqrt(np.diag(priors.start.covariances[0]))
+    z = np.ascontiguousarray(draws.reshape(-1, axes).T)
+    spreads = np.sqrt(np.diag(start.covariances[0]))
+    groups = _split(z, min(COMPONENTS, 1 + voxels // 20))
+    counts = np.array([len(group) / each for group in groups])
+    means = np.array([z[:, group].mean(1) for group in groups])
+    covariances = [_covariance(z[:, group], count, spreads) for group, count in zip(groups, counts, strict=True)]
+    learned = Mixture(counts / voxels, means, np.array(covariances))
+    return Priors(start, learned.blended(start, max(WIDE_SHARE, WIDE_VOXELS / (WIDE_VOXELS + voxels))))
 
-    first = _fitted(z, _split(z, min(COMPONENTS, 1 + voxels // 20)) / each, spreads)
-    densities = first.blended(priors.start, wide_share).densities(z) / priors.used.densities(z).sum(0)
-    per_voxel = densities.sum(0).reshape(voxels, each).sum(1)
-    memberships = densities[: len(first.shares)] / np.repeat(per_voxel, each)
-    return priors._replace(used=_fitted(z, memberships, spreads).blended(priors.start, wide_share))
 
-
-def _split(z: np.ndarray, count: int) -> Float[np.ndarray, "components points"]:
-    """The first memberships: the group with the most scatter is halved across its longest axis, again and again."""
+def _split(z: Float[np.ndarray, "axes points"], count: int) -> list[np.ndarray]:
+    """Groups of points. The one with the most scatter is cut across its longest axis, again and again."""
     groups = [np.arange(z.shape[1])]
     while len(groups) < count:
         group = groups.pop(int(np.argmax([len(members) * z[:, members].var(1).sum() for members in groups])))
         along = np.linalg.eigh(np.atleast_2d(np.cov(z[:, group])))[1][:, -1] @ z[:, group]
         order = group[np.argsort(along, kind="stable")]
         groups += np.split(order, [np.clip(np.count_nonzero(along < along.mean()), 2, len(order) - 2)])
-    memberships = np.zeros((len(groups), z.shape[1]), z.dtype)
-    for row, group in zip(memberships, groups, strict=True):
-        row[group] = 1
-    return memberships
+    return groups
 
 
-def _fitted(z: np.ndarray, memberships: np.ndarray, spreads: np.ndarray) -> Mixture:
-    """Each voxel's `memberships` add up to 1 at most. `spreads` are the start's."""
-    masses = memberships.sum(1, dtype=float) + 1e-12
-    means = (memberships @ z.T) / masses[:, None]
-    scale, covariances = np.outer(spreads, spreads), []
-    for weights, mass, mean in zip(memberships, masses, means, strict=True):
-        centred = z - mean.astype(z.dtype)[:, None]
-        variances, directions = np.linalg.eigh((centred * weights) @ centred.T / mass / scale)
-        floor = min(LEAST_VARIANCE + RARE_VARIANCE / mass, 1)
-        covariances.append((directions * variances.clip(floor)) @ directions.T * scale)
-    return Mixture(masses / masses.sum(), means, np.array(covariances))
+def _covariance(z: Float[np.ndarray, "axes points"], voxels: float, spreads: np.ndarray) -> np.ndarray:
+    """With a floor in every direction, which is higher for fewer `voxels`. `spreads` are the start's."""
+    scale = np.outer(spreads, spreads)
+    variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(z, bias=True)) / scale)
+    floor = min(LEAST_VARIANCE + RARE_VARIANCE / voxels, 1)
+    return (directions * variances.clip(floor)) @ directions.T * scale
