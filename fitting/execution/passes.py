@@ -70,12 +70,11 @@ def fit_voxels(
         # SciPy is slow to import, and only the noise and the posterior need it.
         from ..posterior import chunk, diagnostics
 
-        noise = diagnostics.noise_of(plan, signals, maps, geometry)
+        allowance = NOISE_ALLOWANCE if planes and planes.is_joint else 1.0
+        noise = diagnostics.noise_of(plan, signals, maps, geometry, allowance)
         maps |= {NOISE.name: noise.level.astype(floats), MISFIT.name: noise.misfit.astype(np.uint8)}
         if not plan.choices.posterior:
             return Fitted(maps, planes=planes)
-        if planes and planes.is_joint:
-            noise = noise._replace(used=NOISE_ALLOWANCE * noise.used)
         settings = _settings(runner, plan, signals, noise)._replace(is_final=True)
         log.info("Sampling the posterior")
         record = record_type(posterior_maps(plan.models, plan.choices.cross_validate), floats)
@@ -91,7 +90,7 @@ def fit_voxels(
             )
             checkpoint = Checkpoint(resume_folder / "posterior", plan, signals, size, record, also)
         maps |= runner.in_chunks(chunk.posterior_records, [signals, noise.used], record, size, checkpoint, settings)
-        diagnostics.complete(plan, maps, floats)
+        diagnostics.complete(plan, maps, noise, floats)
 
         shown, bands = list(examples(FitResult.of_plan(maps, plan))), {}
         if shown:

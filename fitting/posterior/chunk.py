@@ -59,7 +59,7 @@ def starting_priors(bounds: Bounds, prior: str) -> Priors:
 def posterior_records(
     fitter: ChunkFitter, signals: Float[np.ndarray, "voxels echoes"], noise: np.ndarray, settings: Settings
 ) -> np.ndarray:
-    """The fields of `posterior_maps`, for each voxel."""
+    """The fields of `posterior_maps`, for each voxel. Here and below, `noise` has a column for each model."""
     maps = posterior_maps(fitter.plan.models, fitter.plan.choices.cross_validate)
     records = np.zeros(len(signals), record_type(maps))
     for name in (output.name for output in maps if output.dtype is None):
@@ -105,7 +105,7 @@ class _Batch(NamedTuple):
     settings: Settings
     rows: np.ndarray
     signals: Curves
-    noise: Lanes
+    noise: dict[str, Lanes]
     scale: Scale
 
     def summaries(self, label: str, effort: Effort) -> Parameters:
@@ -131,7 +131,7 @@ class _Batch(NamedTuple):
     def expected(self, label: str, effort: Effort) -> Float[np.ndarray, "samples draws voxels"]:
         """The data that each draw expects, in the input's unit."""
         signals = self.sampler(label).signals(self.draw(label, effort)) * self.scale.peak
-        return self.fitter.plan.likelihood.mean(signals, self.noise)[0]
+        return self.fitter.plan.likelihood.mean(signals, self.noise[label])[0]
 
     def sampler(self, label: str) -> Sampler:
         settings = self.settings
@@ -143,7 +143,7 @@ class _Batch(NamedTuple):
         for name, ends in limits.items():
             low, high = np.nan_to_num(ends, neginf=-_WIDEST, posinf=_WIDEST)
             limits[name] = low, np.maximum(low, high)
-        return Voxels(self.signals / self.scale.peak, lower, upper, limits, self.noise / self.scale.peak)
+        return Voxels(self.signals / self.scale.peak, lower, upper, limits, self.noise[label] / self.scale.peak)
 
 
 _samplers_lock = threading.Lock()
@@ -158,14 +158,15 @@ def _batches(
     fitter: ChunkFitter, signals: np.ndarray, noise: np.ndarray, settings: Settings, effort: Effort
 ) -> Iterator[_Batch]:
     ordered, status = fitter.prepared(signals)
-    usable = np.flatnonzero((status == Status.CONVERGED) & (noise > 0))
+    usable = np.flatnonzero((status == Status.CONVERGED) & (noise > 0).all(1))
     size = max(1, min(_DRAWS_AT_ONCE // effort.draws, 2**24 // (effort.draws * len(ordered))))
     # These settings belong to the thread, and hold for the caller while it has a batch.
     with fitter.settings():
         for start in range(0, len(usable), size):
             rows = usable[start : start + size]
             chosen = ordered.take(rows, axis=1)
-            yield _Batch(fitter, settings, rows, chosen, noise[rows].astype(float), fitter.scale(chosen))
+            levels = dict(zip(fitter.plan.labels, noise[rows].T.astype(float, order="C"), strict=True))
+            yield _Batch(fitter, settings, rows, chosen, levels, fitter.scale(chosen))
 
 
 def _left_out_error(batch: _Batch, label: str) -> np.ndarray:

@@ -4,6 +4,7 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 from scipy import special
 
 from ..common.errors import InputError
@@ -14,6 +15,7 @@ from ..planning.maps import model_codes, posterior_maps
 from ..planning.plan import Plan
 from . import description
 from .chunk import Settings
+from .sampler import log_likelihood
 
 FALSE_ALARMS = 1e-3
 # In peaks. Simulated data may have none at all.
@@ -21,23 +23,36 @@ _LEAST_NOISE = 1e-5
 
 
 class Noise(NamedTuple):
-    """`used` is `level`, but for a `misfit`, whose own residual takes its place so that its intervals are not too
-    narrow. `source` says where the level came from."""
+    """The noise levels of a scan's voxels.
 
-    level: np.ndarray
-    used: np.ndarray
+    Attributes:
+        level: As it was given or estimated. `source` says which, and it is known with so many `degrees_of_freedom`.
+        used: That at which each model is sampled. Where a model does not fit at the `level`, its own residual takes
+            that place, so that its intervals are not too narrow.
+        evidence_shift: What brings each log-evidence to the voxel's lowest used level, where models can be compared.
+        misfit: Where no model fits.
+        can_train: Where every model has a least-squares fit.
+    """
+
+    level: Float[np.ndarray, " voxels"]
+    used: Float[np.ndarray, "voxels models"]
+    evidence_shift: Float[np.ndarray, "voxels models"]
     degrees_of_freedom: float
-    misfit: np.ndarray
-    can_train: np.ndarray
+    misfit: Bool[np.ndarray, " voxels"]
+    can_train: Bool[np.ndarray, " voxels"]
     source: str
 
 
-def noise_of(plan: Plan, signals: np.ndarray, maps: dict[str, np.ndarray], geometry: Any) -> Noise:
-    """From the data and their least-squares `maps`. For an image, `geometry` is its mask and voxel sizes."""
+def noise_of(
+    plan: Plan, signals: np.ndarray, maps: dict[str, np.ndarray], geometry: Any, allowance: float = 1.0
+) -> Noise:
+    """From the data and their least-squares `maps`. For an image, `geometry` is its mask and voxel sizes. The levels
+    that are used are raised by the factor `allowance`."""
     most_samples = len(plan.axis) * plan.likelihood.values_per_sample
     samples = most_samples - plan.likelihood.values_per_sample * clipped_counts(signals, plan.ceilings)
-    lowest_mse = np.fmin.reduce([maps[f"{label}_mse"] for label in plan.labels]).astype(float)
-    fitted = np.isfinite(lowest_mse)
+    errors = np.array([maps[f"{label}_mse"] for label in plan.labels], float) * samples
+    lowest_error = np.fmin.reduce(errors)
+    fitted = np.isfinite(lowest_error)
     given = plan.choices.sigma if plan.choices.noise_level is None else plan.choices.noise_level
     if given is not None:
         sigma, degrees_of_freedom, source = (
@@ -56,10 +71,18 @@ def noise_of(plan: Plan, signals: np.ndarray, maps: dict[str, np.ndarray], geome
     # Even the truth leaves a residual, and a fit takes at least two degrees of freedom from each part.
     spare = np.maximum(samples - 2 * plan.likelihood.values_per_sample, 1)
     worst = special.chdtri(np.arange(most_samples + 1).clip(1), FALSE_ALARMS)[spare]
-    misfit = lowest_mse * samples > worst * sigma**2
-    used = np.where(misfit, np.sqrt(lowest_mse * samples / spare), np.where(fitted, sigma, np.nan))
+    misfit = lowest_error > worst * sigma**2
+    common = np.where(misfit, np.sqrt(lowest_error / spare), np.where(fitted, sigma, np.nan))
+    # In a biased likelihood the level also sets the floor, so there all models keep the same.
+    is_raised = (errors > worst * sigma**2) & plan.likelihood.is_unbiased
+    common, used = allowance * common, allowance * np.where(is_raised, np.sqrt(errors / spare), common)
+
+    # By Laplace's approximation, the evidence goes as the best fit's likelihood, times σ for each free parameter.
+    free = np.array([[task.free] for task in plan.reported.values()])
+    at_common, at_used = (log_likelihood(errors / each**2, samples, degrees_of_freedom) for each in (common, used))
+    shift = np.where(is_raised, at_common - at_used + free * np.log(common / used), 0)
     by_all = np.all([is_fitted(maps[f"{label}_status"]) for label in plan.labels], axis=0)
-    return Noise(sigma, used, degrees_of_freedom, misfit, by_all, source)
+    return Noise(sigma, used.T, shift.T.astype(np.float32), degrees_of_freedom, misfit, by_all, source)
 
 
 def _estimated(
@@ -91,11 +114,13 @@ def _estimated(
     return sigma, degrees_of_freedom, f"{source}, pooled"
 
 
-def complete(plan: Plan, maps: dict[str, np.ndarray], floats: type) -> None:
+def complete(plan: Plan, maps: dict[str, np.ndarray], noise: Noise, floats: type) -> None:
     """Add each model's probability, and blank what has no fit."""
     for output in posterior_maps(plan.models, plan.choices.cross_validate):
         maps[output.name][~is_fitted(maps[f"{output.label}_status"])] = np.nan if output.dtype is None else 0
 
+    for label, shift in zip(plan.labels, noise.evidence_shift.T, strict=True):
+        maps[f"{label}_log_evidence"] += shift
     rivals = list(model_codes(plan.labels))
     evidence = np.array([maps[f"{label}_log_evidence"] for label in rivals], float)
     odds = np.exp(evidence - np.fmax.reduce(evidence))

@@ -123,10 +123,10 @@ class Sampler:
     def _weights(self, found: Weighted, observed: Observed) -> tuple[np.ndarray, Lanes]:
         """The normalised weights under the true likelihood, and the logarithm of the evidence."""
         log_weights = found.weighed.log_weight + found.weighed.log_correction
-        if np.isfinite(self.degrees_of_freedom):  # Student's law, which averages over what σ may be
+        if np.isfinite(self.degrees_of_freedom):
             chi_square = found.weighed.squared_error / observed.voxels.sigma[:, None] ** 2
-            power = (self.degrees_of_freedom + count_samples(observed.voxels)[:, None]) / 2
-            log_weights = log_weights + chi_square / 2 - power * np.log1p(chi_square / self.degrees_of_freedom)
+            samples = count_samples(observed.voxels)[:, None]
+            log_weights = log_weights + chi_square / 2 + log_likelihood(chi_square, samples, self.degrees_of_freedom)
         return normalised(log_weights)
 
     def _suffices(self, found: Weighted, weights: np.ndarray, target_ess: float) -> Bool[np.ndarray, " voxels"]:
@@ -180,6 +180,13 @@ class Sampler:
         found = dataclasses.replace(Weighed.from_leaves(leaves, self.linear_part), log_weight=np.zeros(leaves[0].shape))
         times = self.decay_times(points).reshape(voxels, -1) if self.importance.has_times else found.log_weight
         return Weighted(x, found, times, np.full(voxels, particles), to_start), log_gain, is_resolved
+
+
+def log_likelihood(chi_square: np.ndarray, samples: np.ndarray, degrees_of_freedom: float) -> np.ndarray:
+    """But for a constant. If σ is known only with some `degrees_of_freedom`, the law is Student's."""
+    if np.isinf(degrees_of_freedom):
+        return -chi_square / 2
+    return -(degrees_of_freedom + samples) / 2 * np.log1p(chi_square / degrees_of_freedom)
 
 
 def _resampled(found: Weighted, weights: np.ndarray, log_evidence: Lanes, count: int) -> Draws:
