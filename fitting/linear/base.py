@@ -109,7 +109,7 @@ class LinearPart(eqx.Module):
         out of them. The right singular vectors, which mix the axes into each tangent, are returned too.
         """
         standard = self.standard_form(curves, root_weights)
-        steps, by_coefficient = self.jacobian(standard, curves, steps)
+        steps, _ = self.jacobian(standard, curves, steps)
         rows = real_rows(root_weights * self.signal(standard, curves))
         means = np.zeros((1, rows.shape[1]))
         if self.offsets and fits_offsets:
@@ -117,18 +117,24 @@ class LinearPart(eqx.Module):
             rows = rows - root_weights * means
 
         changes = np.reshape([real_rows(root_weights * step) for step in steps], (-1, *rows.shape))
-        found: list[Curves] = []
-        for name, column in by_coefficient.items():  # Gram–Schmidt
-            if len(changes) and (fits_offsets or name not in self.offsets):
-                direction = np.broadcast_to(real_rows(root_weights * column), rows.shape)
-                direction = direction - sum(other * (other * direction).sum(0) for other in found)
-                found.append(direction / (np.linalg.norm(direction, axis=0) + 1e-12))
-                changes -= found[-1] * np.einsum("are,re->ae", changes, found[-1])[:, None]
+        for direction in self.directions(curves, root_weights, fits_offsets) if len(changes) else ():
+            changes -= direction * np.einsum("are,re->ae", changes, direction)[:, None]
         mixtures = np.linalg.eigh(np.einsum("are,bre->eab", changes, changes))[1][..., ::-1].transpose(1, 2, 0)
         tangents = np.einsum("are,ade->dre", changes, np.ascontiguousarray(mixtures))
         extents = np.sqrt(np.einsum("dre,dre->de", tangents, tangents))
         squared_norms = (rows**2).sum(0, keepdims=True) + 1e-24
         return Dictionary(rows, means, squared_norms, tangents / (extents[:, None] + 1e-12), extents), mixtures
+
+    def directions(self, curves: Curves, root_weights: Curves, with_offsets: bool) -> list[Curves]:
+        """The orthonormal directions in which the coefficients, in their order, move each curve of a dictionary."""
+        _, by_coefficient = self.jacobian(self.standard_form(curves, root_weights), curves, [])
+        found: list[Curves] = []
+        for name, column in by_coefficient.items():  # Gram–Schmidt
+            if with_offsets or name not in self.offsets:
+                direction = real_rows(np.broadcast_to(root_weights * column, curves.shape))
+                direction = direction - sum(other * (other * direction).sum(0) for other in found)
+                found.append(direction / (np.linalg.norm(direction, axis=0) + 1e-12))
+        return found
 
     def unwrapped(self, draws: dict[str, Float[np.ndarray, "draws voxels"]]) -> dict[str, np.ndarray]:
         """For the coefficients that wrap round: each voxel's draws brought next to each other, with their median

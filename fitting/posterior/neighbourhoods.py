@@ -24,7 +24,7 @@ from .space import Positions, Space
 # The centres are drawn with this many times the prior's variance, because a posterior may lie far in its tail.
 _WIDENING = 1.3
 # About how many neighbourhoods overlap at a point, and their least and most deviation over their component's.
-_OVERLAP, _NARROWEST, _WIDEST = 6, 0.04, 0.45
+_OVERLAP, _NARROWEST, _WIDEST = 6, 0.04, 0.25
 # No neighbourhood changes its curve by more than this share of its length, since it would not be linear.
 _MOST_EXTENT = 0.05
 # Entries are drawn in the order that they have when they are laid out in so many rows, and read by columns.
@@ -40,7 +40,7 @@ class Entries(eqx.Module):
         length_variance: The variance of that within the neighbourhood, over its square.
         extents: How far the curve moves along each tangent, for a δ of 1.
         variances: The squares of those, plus the mean square by which the true curve departs from the linear one.
-        offsets: The products of a constant offset with the curve, and with each tangent.
+        offsets: The products of a constant offset with each of the entry's directions.
         centre: In the model's coordinates.
         steps: The matrix from δ to the coordinates, row by row.
     """
@@ -50,16 +50,17 @@ class Entries(eqx.Module):
     length_variance: Lanes
     extents: Float[Any, "directions entries"]
     variances: Float[Any, "directions entries"]
-    offsets: Float[Any, "1+directions entries"]
+    offsets: Float[Any, "all_directions entries"]
     centre: Points
     steps: Float[Any, "coordinates*directions entries"]
 
 
 class Neighbourhoods(eqx.Module):
-    """`directions` holds each entry's curve, and then its tangents. `table` is `entries` again, for fetching the chosen
-    ones. `to_start` turns the weights into those of the starting prior."""
+    """`directions` holds each entry's curve, then its tangents, and then any directions in which the linear part moves
+    it freely, such as the frequency's. `table` is `entries` again, for fetching the chosen ones. `to_start` turns the
+    weights into those of the starting prior."""
 
-    directions: Float[Any, "1+directions rows entries"]
+    directions: Float[Any, "all_directions rows entries"]
     entries: Entries
     table: Table[Entries]
     to_start: Lanes
@@ -100,16 +101,15 @@ def prior_dictionary(space: Space, priors: Priors, root_weights: Curves, size: i
     steps = np.einsum("abe,bce->ace", steps, axes)
 
     length = np.sqrt(dictionary.squared_norms[0])
-    directions, extents = (
-        np.concatenate([[dictionary.curves / length], dictionary.tangents]),
-        dictionary.extents / length,
-    )
+    _, *free = linear.directions(curves, root_weights, with_offsets=False)
+    directions = np.array([dictionary.curves / length, *dictionary.tangents, *free])
+    extents = dictionary.extents / length
     departures, length_changes = [], []
     for delta in _probes(len(x)):
         point = (x + np.einsum("abe,b->ae", steps, delta)).T.clip(*bounds.corners).T
         moved = np.nan_to_num(decay.curves(point, block)[: len(positions)])
         rows = real_rows(root_weights * linear.signal(linear.standard_form(moved, root_weights), moved))
-        along, *across = np.einsum("dre,re->de", directions, rows)
+        along, *across = np.einsum("dre,re->de", directions[: 1 + len(x)], rows)
         departures.append(np.array(across) / along.clip(1e-12) - extents * delta[:, None])
         length_changes.append(along / length - 1)
 

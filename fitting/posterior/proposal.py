@@ -97,6 +97,7 @@ def _evidence(entry: Entries, signals: Signals, components: list[Array], has_off
     amplitude = components[0] - signals.offset_limits[0] * entry.offsets[0] if has_offset else components[0]
     ratios = [1 / (1 + amplitude**2 * spread * (1 / variance)) for spread in entry.variances]
     absorbed = [1, *(1 - ratio for ratio in ratios)]
+    absorbed += [1] * (len(components) - len(absorbed))
 
     def left_over(whole: Array, one: Any, other: Any) -> Array:
         return (whole - sum(share * a * b for share, a, b in zip(absorbed, one, other, strict=True))) * (1 / variance)
@@ -132,7 +133,8 @@ def _draw(entry: Entries, signals: Signals, components: list[Array], has_offset:
         offset, log_weights = fusion_barrier((offset, -jnp.log(density)))
         components = [y - offset * product for y, product in zip(components, entry.offsets, strict=True)]
 
-    amplitude, across, normals = components[0][None], jnp.stack(components[1:]), signals.normals.swapaxes(0, 1)
+    normals = signals.normals.swapaxes(0, 1)
+    amplitude, across = components[0][None], jnp.stack(components[1 : 1 + len(normals)])
     explained = (amplitude * entry.extents) ** 2
     unexplained = _WIDENING * (signals.variance[None] + jnp.maximum(amplitude**2 * entry.variances - explained, 0))
     deviations = jnp.sqrt(unexplained / (explained + unexplained))
