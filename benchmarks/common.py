@@ -4,6 +4,7 @@ import os
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -74,6 +75,29 @@ def python(*arguments, cache, checkout=ROOT, status=0):
     output = subprocess.check_output(line, cwd=checkout, env=os.environ | {"JAXTEMPER_CACHE_DIR": str(cache)})
     wall, peak = map(float, output.split())
     return Run(wall, peak / (2**30 if sys.platform == "darwin" else 2**20))
+
+
+_TIME_A_FIT = """
+import sys, timeit, numpy as np, jax.numpy as jnp, fitting
+signals, te = np.load(sys.argv[1]).values()
+{definitions}
+print(min(timeit.repeat(lambda: fitting.fit(signals, te, {arguments}), number=1, repeat=3)))
+"""
+
+
+def fit_beside_the_release(signals, te, arguments, definitions="", rounds=3):
+    """The warm seconds of `fitting.fit` with these further `arguments`, and the release's over those."""
+    script = _TIME_A_FIT.format(definitions=definitions, arguments=arguments)
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(job := Path(folder) / "job.npz", signals, te)
+
+        def run(checkout):
+            cache = {"JAXTEMPER_CACHE_DIR": str(Path(folder) / checkout.name)}
+            line = [sys.executable, "-c", script, job]
+            return float(subprocess.check_output(line, cwd=checkout, env=os.environ | cache))
+
+        ours, old = np.array([(run(ROOT), run(released())) for _ in range(rounds)]).T
+    return np.median(ours), np.median(old / ours)
 
 
 class RealScan(NamedTuple):

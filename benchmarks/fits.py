@@ -12,7 +12,7 @@ import numpy as np
 import fitting
 from fitting.execution.quota import allowed_cores
 
-from .common import SHARED, command, first_and_median, real_scan, released, write_volume
+from .common import SHARED, command, fit_beside_the_release, real_scan, released, write_volume
 
 
 def peer(name, signals, te):
@@ -55,7 +55,7 @@ def whole_command(name, voxels, repeats, *options):
 
 def contour():
     for name in ("rat_brain_gre", "kidney_gre_siemens"):
-        whole_command(name, 80_000, 15)
+        whole_command(name, 80_000, 7)
 
 
 def minima():
@@ -73,8 +73,9 @@ def mono():
     """Function against function, on arrays in memory."""
     scan = real_scan("kidney_gre_siemens")
     signals = np.resize(scan.signals, (1_000_000, len(scan.te)))
-    _, warm = first_and_median(lambda: fitting.fit(signals, scan.te, ["mono"], fix={"C": 0}), 3)
+    warm, old = fit_beside_the_release(signals, scan.te, '["mono"], fix={"C": 0}')
     rate, theirs = peer("tedana", signals[:6000], scan.te)
     ours = fitting.fit(signals[:6000], scan.te, ["mono"], fix={"C": 0})["mono"].mse
     print(f"{len(signals) / warm:,.0f} voxels/s against {rate:,.0f}: {len(signals) / warm / rate:.0f}x")
+    print(f"  the last release takes {old:.2f} times as long")
     print(f"  MSE at most 0.01% above tedana's in {np.mean(ours <= 1.0001 * theirs):.1%}")

@@ -1,5 +1,6 @@
 """The rivals and a user's model: how good their minima are, and how fast they are found."""
 
+import inspect
 import os
 import subprocess
 import sys
@@ -13,7 +14,7 @@ import fitting
 from fitting.execution.quota import allowed_cores
 from fitting.runtime.jax_cache import use_compilation_cache
 
-from .common import first_and_median, real_scan
+from .common import fit_beside_the_release, real_scan
 
 _GRADIENT_AND_SPIN_ECHO = ("rat_brain_gre", "kidney_gre_siemens", "human_brain_se")
 _SPIN_ECHO = ("human_brain_se", "nist_philips_dicom")
@@ -25,6 +26,9 @@ _FREE_OFFSET = {"C": (0, np.inf)}
 )
 def myelin(t, T, beta, share):
     return (1 - share) * jnp.exp(-((t / T) ** beta)) + share * jnp.exp(-t / 0.01)
+
+
+_MYELIN = inspect.getsource(myelin.formula)
 
 
 def scipy_search(method, name, signals, te):
@@ -53,11 +57,10 @@ def rival_minima():
 
 def own_model():
     """Function against function, on arrays in memory."""
-    use_compilation_cache()
     for name in ("rat_brain_gre", "human_brain_se"):
         scan = real_scan(name)
         signals = np.resize(scan.signals, (80_000, len(scan.te)))
-        _, warm = first_and_median(lambda s=signals, te=scan.te: fitting.fit(s, te, [myelin]), 3)
+        warm, old = fit_beside_the_release(signals, scan.te, "[myelin]", _MYELIN)
         rate, _ = scipy_search("one_start", "myelin", signals[:600], scan.te)
         ours = len(signals) / warm
-        print(f"{name}: {ours:,.0f} voxels/s against {rate:.0f}: {ours / rate:.0f}x")
+        print(f"{name}: {ours:,.0f} voxels/s against {rate:.0f}: {ours / rate:.0f}x; the last release takes {old:.2f}x")
