@@ -3,6 +3,7 @@
 from .adaptive import Adaptive
 from .checks import PrecisionWarning
 from .derivative import tempered_derivative
+from .integral import tempered_integral
 from .integrate import solve
 from .mesh import graded_mesh
 from .methods import L1, WSGL, FastL1, FastTrapezoid, Method
@@ -39,4 +40,5 @@ __all__ = [
     "mittag_leffler",
     "solve",
     "tempered_derivative",
+    "tempered_integral",
 ]

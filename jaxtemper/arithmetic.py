@@ -38,7 +38,7 @@ def cos_sin(x: Float[Array, "..."]) -> tuple[Float[Array, "..."], Float[Array, "
     size = x.dtype.itemsize
     half_turns = jnp.floor(x * (1 / math.pi) + 0.5)
     rest = clamp(x - half_turns * _PI_HEAD[size] - half_turns * _PI_TAIL[size], -2, 2)
-    sign = 1 - 2 * half_turns + 4 * jnp.floor(half_turns * 0.5)
+    sign = 1 - 2 * (half_turns - 2 * jnp.floor(half_turns * 0.5))
     terms = range(11 if size == 8 else 6)
     cos = polynomial(rest * rest, [(-1) ** n / math.factorial(2 * n) for n in (*terms, len(terms))])
     sin = polynomial(rest * rest, [(-1) ** n / math.factorial(2 * n + 1) for n in terms]) * rest

@@ -17,10 +17,16 @@ from .methods.base import Block
 def tempered_derivative(
     us: ArrayLike, ts: ArrayLike, *, alpha: PyTree, rho: PyTree = 0.0, method: Method | None = None
 ) -> Inexact[Array, "steps ..."]:
-    """e^(−ρt) D^α (e^(ρt) u) at `ts[1:]`, from samples `us` whose first axis is time.
+    """e^(−ρt) D^α (e^(ρt) u) at `ts[1:]`, by the formulas that `solve` uses.
 
-    `method` is `FastL1()` (the default), `L1()` or `WSGL(m)`; the formulas are those that `solve` uses. They give no
-    value at `ts[0]`, so the result is one shorter than `us`.
+    They give no value at `ts[0]`, so the result is one shorter than `us`.
+
+    Args:
+        us: the samples, whose first axis is time.
+        ts: their times, strictly increasing.
+        alpha: the order, in (0, 1]: a scalar, or one for each component.
+        rho: the tempering rate, 0 or more, in the same forms.
+        method: `FastL1()` by default; or `L1()` or `WSGL(m)`.
 
     >>> ts = jnp.linspace(0, 1, 5)
     >>> round(float(tempered_derivative(ts, ts, alpha=0.5)[-1]), 4)  # 1 / Γ(1.5)

@@ -21,33 +21,43 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 from .arithmetic import Split, cos_sin, select
 from .checks import inexact, known_leaves, nan_unless, require, require_order
 
-_NODES = 44
+# Below β = 0 the integrand fades later and grows faster off the contour, so the nodes are more and closer.
+_NODES, _NODES_FOR_ANY_BETA = 44, 96
+_LEAST_BETA = -20
 _NEAR_ONE = 1e-3
 
 
 def mittag_leffler(z: ArrayLike, alpha: ArrayLike, beta: ArrayLike = 1.0) -> Inexact[Array, "..."]:
-    """E_{α,β}(z) = Σ zⁿ / Γ(αn + β), for real or complex z, 0 < α ≤ 2 and β > 0.
+    """E_{α,β}(z) = Σ zⁿ / Γ(αn + β), for real or complex z, 0 < α ≤ 2 and β ≥ −20.
 
     The arguments broadcast, and the result is differentiable in each. It is real if `z` is. An α or β outside the
     domain raises ValueError, or gives NaN where it is traced; a `z` that is not finite gives NaN.
 
+    Args:
+        z: the argument.
+        alpha: the order α.
+        beta: the second parameter β.
+
     >>> round(float(mittag_leffler(-1.0, 0.5)), 5)
     0.42758
     """
-    valid = require_order(alpha, 2) & require("beta", beta, lambda b: (b > 0) & (b < math.inf), "positive and finite")
-    orders = known_leaves(alpha)
+    valid = require_order(alpha, 2)
+    valid = valid & require("beta", beta, lambda b: (b >= _LEAST_BETA) & (b < math.inf), f"finite and ≥ {_LEAST_BETA}")
+    orders, betas = known_leaves(alpha), known_leaves(beta)
     below_one = orders is not None and bool((orders <= 1 - _NEAR_ONE).all())
-    return _mittag_leffler(inexact(z), inexact(alpha), inexact(beta), valid, below_one)
+    nodes = _NODES if betas is not None and (betas >= 0).all() else _NODES_FOR_ANY_BETA
+    return _mittag_leffler(inexact(z), inexact(alpha), inexact(beta), valid, below_one, nodes)
 
 
 def relaxation_function(z: ArrayLike, alpha: ArrayLike) -> Inexact[Array, "..."]:
     """E_α(z) for 0 < α ≤ 1, where an absolute error will do near α = 1. With a traced α, it compiles far faster."""
-    return _mittag_leffler(inexact(z), inexact(alpha), inexact(1.0), require_order(alpha, 1), True)
+    return _mittag_leffler(inexact(z), inexact(alpha), inexact(1.0), require_order(alpha, 1), True, _NODES)
 
 
 class _Contour(NamedTuple):
     mu: Array
     spacing: Array
+    nodes: int
 
 
 class _Pole(NamedTuple):
@@ -59,8 +69,10 @@ class _Pole(NamedTuple):
     w: Split
 
 
-@functools.partial(jax.jit, static_argnums=4)
-def _mittag_leffler(z: Array, alpha: Array, beta: Array, valid: Bool[Array, "..."], below_one: bool) -> Array:
+@functools.partial(jax.jit, static_argnums=(4, 5))
+def _mittag_leffler(
+    z: Array, alpha: Array, beta: Array, valid: Bool[Array, "..."], below_one: bool, nodes: int
+) -> Array:
     """`below_one` spares the work that only orders near or above 1 need."""
     real = jnp.promote_types(jnp.finfo(jnp.result_type(z, alpha, beta)).dtype, jnp.float32)
     rank = max(z.ndim, alpha.ndim, beta.ndim)
@@ -68,8 +80,8 @@ def _mittag_leffler(z: Array, alpha: Array, beta: Array, valid: Bool[Array, "...
     point, alpha, beta = Split(x.astype(real), y.astype(real)), alpha.astype(real), beta.astype(real)
 
     # e^s s^−β has its saddle at s = β; passing near it keeps the sum free of cancellation.
-    mu = lax.stop_gradient(3.5 + beta)
-    contour = _Contour(mu, 0.29 / jnp.sqrt(mu))
+    mu = lax.stop_gradient(3.5 + beta.clip(0))
+    contour = _Contour(mu, 0.29 / jnp.sqrt(mu) * jnp.where(beta < 0, 0.8, 1), nodes)
     log_z, is_tiny = _logarithm(point)
     is_far = ~is_tiny & (log_z.re > lax.stop_gradient(math.log(1.5) + alpha * jnp.log(mu)))
     pole = _pole(log_z, ~is_tiny, point, alpha, beta, contour)
@@ -117,12 +129,15 @@ def _inverse(z: Split, wanted: Array) -> Split:
 
 
 def _asymptotic_terms(z: Split, alpha: Array, beta: Array, is_far: Array) -> Split:
-    def reciprocal_gamma(x: Array) -> Array:
-        """Smooth through its zeros, and exact at them, for x > −4."""
-        return x * (x + 1) * (x + 2) * (x + 3) * (x + 4) * jnp.exp(-gammaln(x + 5))
-
     inverse = _inverse(z, is_far)
-    return -inverse * (inverse * reciprocal_gamma(beta - 2 * alpha) + reciprocal_gamma(beta - alpha)) * is_far
+    return -inverse * (inverse * _reciprocal_gamma(beta - 2 * alpha) + _reciprocal_gamma(beta - alpha)) * is_far
+
+
+def _reciprocal_gamma(x: Array) -> Array:
+    """Smooth through its zeros, and exact at them. Below 1/2 it is  Γ(1 − x) sin(πx) / π."""
+    is_low, whole = x < 0.5, jnp.round(x)
+    reflected = jnp.exp(gammaln(jnp.where(is_low, 1 - x, 1))) * jnp.sin(math.pi * (x - whole)) / math.pi
+    return jnp.where(is_low, reflected * (1 - 2 * (whole % 2)), jnp.exp(-gammaln(jnp.where(is_low, 1, x))))
 
 
 def _expm1(x: Split) -> Split:
@@ -134,7 +149,7 @@ def _trapezoid_sum(
     z: Split, alpha: Array, beta: Array, contour: _Contour, staggered: Array, is_far: Array, near_one: Array | None
 ) -> Split:
     """Of what is left of the integrand once the main part is taken out."""
-    (mu, spacing), shrink = contour, _shrink(z)
+    (mu, spacing, nodes), shrink = contour, _shrink(z)
     shrunk = z * shrink
 
     def node(position: Array) -> list[Split]:
@@ -167,7 +182,7 @@ def _trapezoid_sum(
         return total + (term(*parts) + term(*(part.conj() for part in parts))) * share, None
 
     zero = jnp.zeros(staggered.shape, alpha.dtype)
-    total, _ = lax.scan(add_mirrored_pair, Split(zero, zero), jnp.arange(_NODES // 2, dtype=alpha.dtype))
+    total, _ = lax.scan(add_mirrored_pair, Split(zero, zero), jnp.arange(nodes // 2, dtype=alpha.dtype))
     inverse = _inverse(z, is_far)
     return total * shrink * inverse * inverse
 
@@ -178,7 +193,9 @@ def _pole(log_z: Split, exists: Array, z: Split, alpha: Array, beta: Array, cont
     log_s = Split(jnp.minimum(log_s.re, math.log(jnp.finfo(alpha.dtype).max) / 4), log_s.im)
     w = (0.5 * log_s).exp() * lax.rsqrt(mu)
     # Close to the branch cut, the pole matters less than the cut itself and must be left out.
-    matters = exists & (abs(log_s.im) < math.pi) & (4 * mu * w.re > jnp.sqrt(rate**2 + 16 * mu * beta) - rate)
+    matters = exists & (abs(log_s.im) < math.pi) & (4 * mu * w.re > jnp.sqrt(rate**2 + 16 * mu * beta.clip(0)) - rate)
+    # So must one whose e^s underflows, since its phase may be too large to work out.
+    matters &= mu * (w * w).re + (1 - beta) * log_s.re > 2 * math.log(jnp.finfo(alpha.dtype).tiny)
     log_s, w = select(matters, log_s, Split(0, 0)), select(matters, w, Split(0.5, 0))
     # At α = 1 the pole is z itself, without the rounding of the way round.
     s = mu * w * w

@@ -12,18 +12,23 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
+from . import sparse
 from .newton import solve_dense
 
 Coefficient = ArrayLike | Callable[[Array, Any], ArrayLike]
 
 
 def _at(coefficient: Coefficient, t: Array, args: Any) -> Array:
-    return jnp.asarray(coefficient(t, args) if callable(coefficient) else coefficient)
+    return _as_array(coefficient(t, args) if callable(coefficient) else coefficient)
+
+
+def _as_array(value: Any) -> Array:
+    return sparse.as_bcoo(value) if sparse.is_sparse(value) else jnp.asarray(value)
 
 
 def _stored(coefficient: Any) -> Coefficient:
     """Numbers become arrays, so that changing one does not compile the solver again."""
-    return coefficient if callable(coefficient) else jnp.asarray(coefficient)
+    return coefficient if callable(coefficient) else _as_array(coefficient)
 
 
 class LinearTerm(eqx.Module):
@@ -37,6 +42,10 @@ class LinearTerm(eqx.Module):
     def step(self, t: Array, base: Array, gain: Array, args: Any) -> Array:
         """The u with  u = base + gain · f(t, u)."""
         return self.solve_shifted(t, gain, base + gain * _at(self.forcing, t, args), args)
+
+    def is_dense(self, t: Array, args: Any) -> bool:
+        """Whether `solve_shifted` costs as much as it would for any matrix."""
+        return False
 
     @abc.abstractmethod
     def multiply(self, t: Array, u: Array, args: Any) -> Array:
@@ -60,15 +69,25 @@ class Diagonal(LinearTerm):
 
 
 class Linear(LinearTerm):
-    """f = matrix @ u + forcing, for a vector u."""
+    """f = matrix @ u + forcing, for a vector u.
+
+    The matrix may be sparse: a `BCOO`, a `BCSR` or one of SciPy's. SciPy's SuperLU then solves each step on the host.
+    """
 
     matrix: Coefficient = eqx.field(converter=_stored)
 
+    def is_dense(self, t: Array, args: Any) -> bool:
+        return not sparse.is_sparse(_at(self.matrix, t, args))
+
     def multiply(self, t: Array, u: Array, args: Any) -> Array:
-        return jnp.matmul(_at(self.matrix, t, args), u, precision="highest")
+        matrix = _at(self.matrix, t, args)
+        return matrix @ u if sparse.is_sparse(matrix) else jnp.matmul(matrix, u, precision="highest")
 
     def solve_shifted(self, t: Array, gain: Array, rhs: Array, args: Any) -> Array:
-        return solve_dense(jnp.eye(len(rhs), dtype=rhs.dtype) - gain[:, None] * _at(self.matrix, t, args), rhs)
+        matrix = _at(self.matrix, t, args)
+        if sparse.is_sparse(matrix):
+            return sparse.solve_shifted(matrix, gain, rhs)
+        return solve_dense(jnp.eye(len(rhs), dtype=rhs.dtype) - gain[:, None] * matrix, rhs)
 
 
 class Tridiagonal(LinearTerm):

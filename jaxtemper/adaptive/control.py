@@ -4,6 +4,7 @@ A step's error is judged by its defect: how far its polynomial misses f at the s
 points. As in Hairer and Wanner's RADAU5, the stiff components are then damped, since their errors do not last.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -16,7 +17,8 @@ from ..solution import Status
 from .memory import Stages
 from .polynomials import basis_at, to_legendre
 from .problem import Problem, Real
-from .step import Place, State, Step, Stepper
+from .sensitivities import Sensitivities
+from .step import Place, State, Step, Stepper, Trial
 
 _MOST_ITERATIONS = 8
 _SAFETY, _MOST_GROWTH, _MOST_SHRINKING = 0.85, 5.0, 0.1
@@ -24,6 +26,8 @@ _SAFETY, _MOST_GROWTH, _MOST_SHRINKING = 0.85, 5.0, 0.1
 _FADING_SHARE = 1e-4
 # Above order 1 an error grows, and is judged after this share of the whole duration.
 _GROWING_SHARE = 1e-2
+# Steps within this factor of the shortest are not shortened for the sake of a derivative.
+_NEAR_THE_LEAST = 300
 
 
 class Limits(NamedTuple):
@@ -58,6 +62,7 @@ class _Pace(NamedTuple):
 
 class _March(NamedTuple):
     state: State
+    derivatives: State | None
     stop: Array
     offset: Array
     pace: _Pace
@@ -66,9 +71,9 @@ class _March(NamedTuple):
 
 
 def march(
-    problem: Problem, limits: Limits, valid: Array, max_steps: int
+    problem: Problem, limits: Limits, valid: Array, max_steps: int, sensitivities: Sensitivities | None = None
 ) -> tuple[Float[Array, "stops components"], Outcome]:
-    """The state at the first of each group of equal stops, or NaN where it was not reached."""
+    """The state at each stop, or NaN where it was not reached. The tolerance holds for the `sensitivities` too."""
     stepper, stops = Stepper(problem), problem.stops
     horizons = (
         problem.outputs[jnp.searchsorted(problem.outputs, stops, side="right").clip(max=len(problem.outputs) - 1)]
@@ -86,11 +91,22 @@ def march(
         place = Place(now.stop, now.offset, jnp.where(lands, left, jnp.minimum(wanted, left / 2)))
         step = Step(stepper, now.state, place)
         slopes, converged = step.solve(limits.allowed, _MOST_ITERATIONS)
-        error = _error(step, place, slopes, limits, horizons[now.stop] - now.offset, is_fresh=now.pace.age == 0)
+        is_fresh = now.pace.age == 0
+        error_of = functools.partial(_error, step, slopes, limits, horizons[now.stop] - now.offset)
+        trial, derivatives = step.trial(slopes, is_fresh), None
+        error, least_size = error_of(trial), jnp.maximum(shortest, jnp.finfo(shortest.dtype).eps * now.offset)
+        if sensitivities is not None and now.derivatives is not None:
+            changes = sensitivities.of_trial(step, slopes, is_fresh, now.derivatives)
+            errors, derivatives = jax.vmap(error_of)(changes), changes.end
+            # A derivative that is infinite at some time must not cost the solution itself.
+            counts = jnp.isfinite(errors) & (place.size > _NEAR_THE_LEAST * least_size)
+            error = jnp.maximum(error, jnp.where(counts, errors, 0).max())
         error = jnp.where(converged & jnp.isfinite(error), error, jnp.inf)
         keep = error <= 1
 
-        state = jax.tree.map(lambda new, old: jnp.where(keep, new, old), step.finish(slopes), now.state)
+        state, derivatives = jax.tree.map(
+            lambda new, old: jnp.where(keep, new, old), (trial.end, derivatives), (now.state, now.derivatives)
+        )
         arrives, next_stop = keep & lands, stepper.next_stop[now.stop]
         stop = jnp.where(arrives, next_stop, now.stop)
         offset = jnp.where(arrives, 0, now.offset + keep * place.size)
@@ -101,32 +117,31 @@ def march(
         _, kept, rejected, places = now.outcome
         places = jax.tree.map(lambda record, entry: record.at[kept].set(entry), places, place)
         kept, rejected = kept + keep, rejected + ~keep
-        is_stuck = ~keep & (pace.size < jnp.maximum(shortest, jnp.finfo(offset.dtype).eps * offset))
+        is_stuck = ~keep & (pace.size < least_size)
         is_spent = (kept + rejected >= max_steps) & (stops[stop] < stops[-1])
         status = jnp.select([is_stuck, is_spent], [Status.STEP_FAILED.value, Status.OUT_OF_STEPS.value]).astype(
             jnp.int32
         )
         states = now.states.at[next_stop].set(jnp.where(arrives, state.u, jnp.nan))
-        return _March(state, stop, offset, pace, states, Outcome(status, kept, rejected, places))
+        return _March(state, derivatives, stop, offset, pace, states, Outcome(status, kept, rejected, places))
 
     none, zero, zeros = jnp.int32(0), jnp.zeros((), stops.dtype), jnp.zeros(max_steps, stops.dtype)
     states = jnp.full((len(stops), len(problem.u0)), jnp.nan, problem.u0.dtype).at[0].set(problem.u0)
     outcome = Outcome(none, none, none, Place(jnp.zeros(max_steps, jnp.int32), zeros, zeros))
-    end = lax.while_loop(
-        unfinished, attempt, _March(stepper.start(), none, zero, _Pace(first_sizes[0], zero, none), states, outcome)
-    )
-    return end.states, end.outcome
+    derivatives = None if sensitivities is None else sensitivities.start(stepper)
+    first = _March(stepper.start(), derivatives, none, zero, _Pace(first_sizes[0], zero, none), states, outcome)
+    end = lax.while_loop(unfinished, attempt, first)
+    return end.states[jnp.searchsorted(stops, stops)], end.outcome
 
 
-def _error(step: Step, place: Place, slopes: Stages, limits: Limits, horizon: Array, is_fresh: Array) -> Array:
-    """Over what is allowed. A step `is_fresh` at the start and after a jump, where f is not yet known."""
-    problem, state, stages = step.problem, step.state, len(slopes)
-    at_start = jnp.where(is_fresh, problem.f(step.stepper.time(place.stop, place.offset), state.u), state.slope)
+def _error(step: Step, slopes: Stages, limits: Limits, horizon: Array, trial: Trial) -> Array:
+    """Of a `trial`, or of its derivative, over what is allowed. `slopes` are the solution's own."""
+    problem, place, stages = step.problem, step.place, len(slopes)
     rows = np.stack([basis_at(np.zeros(1), stages)[0], to_legendre(stages)[-1]])
-    extrapolated, last_term = jnp.matmul(jnp.asarray(rows, slopes.dtype), slopes, precision="highest")
-    defect = jnp.where(jnp.isfinite(at_start), at_start - extrapolated, stages * last_term)
+    extrapolated, last_term = jnp.matmul(jnp.asarray(rows, slopes.dtype), trial.slopes, precision="highest")
+    defect = jnp.where(jnp.isfinite(trial.at_start), trial.at_start - extrapolated, stages * last_term)
 
-    allowed = limits.allowed(step.values(slopes))[0]
+    allowed = limits.allowed(trial.values)[0]
     raw = step.weights[:, 0, 0] * defect
     damped = step.damped(slopes, raw)
     fading = jnp.minimum(place.size / (_FADING_SHARE * horizon), 1) ** (1 - problem.alpha).clip(0)

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..caputo import Operator
@@ -26,8 +27,8 @@ class Adaptive(eqx.Module):
     """A stiffly stable method of high order, which keeps each step's error under  atol + rtol · |u|.
 
     On each step f is a polynomial through 7 to 12 Radau points, whose fractional integral is exact, tempering included.
-    The past is a sum of exponentials, so every step costs the same. A step ends at each output time. Derivatives are
-    those of the steps that were chosen for the solution itself.
+    The past is a sum of exponentials, so every step costs the same. A step ends at each output time. When it is
+    differentiated, the steps are chosen so that the tolerance holds for the derivatives too.
 
     Args:
         rtol: the relative tolerance.
@@ -114,12 +115,15 @@ class Settled(eqx.Module):
         """At `times`, which may be in any order."""
         start, end = operator.ts[0], times.max()
         outputs = times.clip(start)
-        stops = jnp.sort(jnp.concatenate([start[None], outputs, self.jumps.clip(start, jnp.maximum(start, end))]))
+        # Of several equal stops, the steps follow the first. That must be the jump, if there is one.
+        unsorted = jnp.concatenate([start[None], self.jumps.clip(start, jnp.maximum(start, end)), outputs])
+        order = jnp.argsort(unsorted, stable=True)
+        stops = unsorted[order]
         problem = Problem.of(equation, operator, self.scheme, stops, jnp.sort(outputs), self.jumps)
         max_steps = int(self.max_steps or _DEFAULT_STEPS + len(stops))
-        states, outcome = march_differentiably(problem, jax.lax.stop_gradient(self.limits), valid, max_steps=max_steps)
+        states, outcome = march_differentiably(problem, lax.stop_gradient(self.limits), valid, max_steps=max_steps)
 
-        states = problem.as_given(states[jnp.searchsorted(stops, outputs)])
+        states = problem.as_given(states[jnp.argsort(order)[-len(outputs) :]])
         us = equation.unflatten(nan_unless(valid, states))
         status = jnp.where(valid, outcome.status, Status.INVALID_ARGUMENT.value)
         return Solution(times, us, status, outcome.kept, outcome.rejected)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from ..caputo import Operator
 from ..equation import Equation
 from ..soe import ExponentialSum
-from ..terms import Linear, LinearTerm, Semilinear
+from ..terms import LinearTerm, Semilinear
 
 Real = Float[Array, " components"]
 
@@ -72,7 +72,7 @@ class Problem(eqx.Module):
             launch = jnp.where(operator.alpha > 1, operator.slope + operator.rho * equation.u0, 0)
             launch = pack(launch.astype(equation.u0.dtype))
         # A dense term's own solve would factorise it again at every use.
-        has_fast_solve = isinstance(term, LinearTerm) and not isinstance(term, Linear)
+        has_fast_solve = isinstance(term, LinearTerm) and not term.is_dense(t, equation.args)
         return cls(
             eqx.filter_closure_convert(lambda t, x: pack(equation(t, unpack(x))), t, u0),
             eqx.filter_closure_convert(shifted, t, u0, u0) if has_fast_solve else None,

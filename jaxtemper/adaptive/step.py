@@ -42,6 +42,15 @@ class State(NamedTuple):
     modes: Modes
 
 
+class Trial(NamedTuple):
+    """What a step's error is judged by, and the state after it. `at_start` is f at the step's start."""
+
+    at_start: Real
+    slopes: Stages
+    values: Stages
+    end: State
+
+
 class Stepper:
     """What all steps share."""
 
@@ -79,7 +88,8 @@ class Step:
     """The equations of one step."""
 
     def __init__(self, stepper: Stepper, state: State, place: Place) -> None:
-        self.stepper, self.problem, self.state, self.size = stepper, stepper.problem, state, place.size
+        self.stepper, self.problem, self.state = stepper, stepper.problem, state
+        self.place, self.size = place, place.size
         lags, stops = stepper.points * place.size, stepper.problem.stops
         self.times = stepper.time(place.stop, place.offset + lags)
         self.free = stepper.memory.free_part(state.modes, stops[place.stop] - stops[0] + place.offset, lags)
@@ -93,6 +103,20 @@ class Step:
         return State(
             self.values(slopes)[-1], slopes[-1], self.stepper.memory.after(self.state.modes, self.size, slopes)
         )
+
+    def final_rate(self, slopes: Stages) -> Real:
+        """du/dt at the step's end, which is the derivative of its last value by its size."""
+
+        def last_value(size: Array) -> Real:
+            step = Step(self.stepper, self.state, self.place._replace(size=size))
+            return step.values(step.with_derivatives(slopes))[-1]
+
+        return lax.stop_gradient(jax.jvp(last_value, (self.size,), (jnp.ones_like(self.size),))[1])
+
+    def trial(self, slopes: Stages, is_fresh: Array) -> Trial:
+        """A step `is_fresh` at the start and after a jump, where f is not yet known."""
+        fresh = self.problem.f(self.stepper.time(self.place.stop, self.place.offset), self.state.u)
+        return Trial(jnp.where(is_fresh, fresh, self.state.slope), slopes, self.values(slopes), self.finish(slopes))
 
     def solve(self, allowed: Callable[[Stages], Stages], most: int) -> tuple[Stages, Bool[Array, ""]]:
         """F, and whether Newton's iteration found it within `most` steps. `allowed(u)` is the error that u may have."""
@@ -114,8 +138,8 @@ class Step:
         slopes, change, _ = lax.while_loop(unfinished, improve, start)
         return slopes, change <= _NEWTON_SHARE
 
-    def solve_differentiably(self, allowed: Callable[[Stages], Stages], most: int) -> Stages:
-        """By the implicit function theorem."""
+    def with_derivatives(self, root: Stages) -> Stages:
+        """The F that `solve` found, differentiable by the implicit function theorem."""
 
         def tangent_solve(linear: Callable[[Stages], Stages], rhs: Stages) -> Stages:
             if self.stepper.is_direct:
@@ -124,7 +148,7 @@ class Step:
             precondition = self._preconditioner(root)
             return _on_flat(lambda x: precondition(linear(x)), precondition(rhs), None)
 
-        root = lax.stop_gradient(self.solve(allowed, most)[0])
+        root = lax.stop_gradient(root)
         return lax.custom_root(self._residual, root, lambda _, guess: guess, tangent_solve)
 
     def damped(self, slopes: Stages, error: Real) -> Real:

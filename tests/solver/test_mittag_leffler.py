@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
+from scipy.special import gamma, rgamma
 from support import SHARED, needs_scans, reference, series
 
 from jaxtemper import mittag_leffler
@@ -85,7 +86,7 @@ GRADIENT = jax.jit(jax.grad(lambda p: mittag_leffler(*p)))
 HESSIAN = jax.jit(jax.jacfwd(GRADIENT))
 
 
-@pytest.mark.parametrize(("alpha", "beta", "name"), [(0.0, 1.0, "alpha"), (2.5, 1.0, "alpha"), (0.5, 0.0, "beta")])
+@pytest.mark.parametrize(("alpha", "beta", "name"), [(0.0, 1.0, "alpha"), (2.5, 1.0, "alpha"), (0.5, -21.0, "beta")])
 def test_outside_the_domain_is_an_error_or_nan(alpha, beta, name):
     with pytest.raises(ValueError, match=name):
         mittag_leffler(-1.0, alpha, beta)
@@ -131,3 +132,27 @@ def test_the_tail_keeps_its_derivative_and_holds_in_float32():
     np.testing.assert_allclose(GRADIENT(jnp.array(point)), slopes, rtol=1e-10)
     single = mittag_leffler(*np.float32([-1e4, 0.9, 0.9]))
     assert float(single) == pytest.approx(float(tail(-1e4, 0.9, 0.9).real), rel=2e-5, abs=0)
+
+
+def test_a_huge_argument_whose_pole_is_near_the_branch_cut():
+    rng = np.random.default_rng(0)
+    alpha, beta = rng.uniform(0.05, 0.999, 400), rng.choice([1, 0.5, 2.5], 400)
+    angles = np.pi * alpha * (1 + rng.choice([-1, 0, 1], 400) * 10 ** rng.uniform(-12, -0.5, 400))
+    z = 10 ** rng.uniform(6, 100, 400) * np.exp(1j * rng.choice([-1, 1], 400) * angles)
+    expected = -sum((1 / z) ** n * rgamma(beta - alpha * n) for n in (1, 2, 3))
+    np.testing.assert_allclose(mittag_leffler(z, alpha, beta), expected, rtol=1e-10)
+    single = mittag_leffler(np.complex64(1e8 * np.exp(0.299j * np.pi)), np.float32(0.3))
+    assert complex(single) == pytest.approx(-rgamma(0.7) / (1e8 * np.exp(0.299j * np.pi)), rel=1e-4, abs=0)
+
+
+@pytest.mark.slow
+def test_beta_that_is_not_positive():
+    rng = np.random.default_rng(0)
+    alpha = np.where(rng.random(400) < 0.3, rng.choice([0.5, 1, 2], 400), rng.uniform(0.15, 2, 400))
+    beta = np.where(rng.random(400) < 0.5, -rng.integers(0, 6, 400), -20 * rng.random(400) ** 3)
+    z = np.exp(alpha * rng.uniform(-6, 4.5, 400) + 1j * rng.uniform(-np.pi, np.pi, 400))
+    with mpmath.workdps(40):
+        expected = np.array([complex(series(*point)) for point in zip(z, alpha, beta, strict=True)])
+        slopes = [float(mpmath.diff(series, (-2, 0.7, -1), n, h=1e-9)) for n in np.eye(3, dtype=int).tolist()]
+    assert (abs(mittag_leffler(z, alpha, beta) - expected) / (abs(expected) + gamma(1 - beta))).max() < 1e-11
+    np.testing.assert_allclose(GRADIENT(jnp.array([-2, 0.7, -1])), slopes, rtol=1e-9)
