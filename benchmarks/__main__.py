@@ -7,13 +7,16 @@ import jax
 
 from fitting.execution.quota import allowed_cores
 
-from . import ablation, adaptive, fits, phase, posterior, profile, rivals, scale, scans, solver, wait
+from . import ablation, adaptive, fits, optimizers, phase, posterior, profile, rivals, scale, scans, solver, wait
 
 BENCHMARKS = {
     "wait": wait.wait,
     "contour": fits.contour,
     "minima": fits.minima,
     "soe": fits.soe,
+    "optimizers": optimizers.optimizers,
+    "adam": optimizers.adam_speed,
+    "scan-modes": optimizers.modes,
     "mono": fits.mono,
     "own-model": rivals.own_model,
     "rival-minima": rivals.rival_minima,

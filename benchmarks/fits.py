@@ -12,7 +12,7 @@ import numpy as np
 import fitting
 from fitting.execution.quota import allowed_cores
 
-from .common import SHARED, command, fit_beside_the_release, real_scan, released, write_volume
+from .common import SHARED, Run, command, fit_beside_the_release, real_scan, released, write_volume
 
 
 def peer(name, signals, te):
@@ -25,7 +25,7 @@ def peer(name, signals, te):
             return len(signals) / result["seconds"], result["mse"]
 
 
-def whole_command(name, voxels, repeats, *options):
+def whole_command(name, voxels, repeats, *options, beside_release=True):
     """The command, the baseline and the last release take turns, so that all meet the same load on the machine."""
     scan, runs, rates, old_runs = real_scan(name), [], [], []
     with tempfile.TemporaryDirectory() as temporary:
@@ -33,6 +33,7 @@ def whole_command(name, voxels, repeats, *options):
         arguments = (*write_volume(folder, scan.signals, scan.te, voxels), "--bounds", "C=0:inf", *options)
         ours = functools.partial(command, *arguments, cache=folder / "cache")
         old = functools.partial(ours, "--out", folder / "old_out", cache=folder / "old_cache", checkout=released())
+        old = old if beside_release else lambda: Run(np.nan, np.nan)
         old()
         cold = ours()
         for _ in range(repeats):
@@ -43,10 +44,10 @@ def whole_command(name, voxels, repeats, *options):
         mse = fitting.load(folder / "out")["tempered"].mse.ravel()
     times, old_times = (np.array([run.seconds for run in each]) for each in (runs, old_runs))
     warm, ratios = np.median(times), voxels / times / rates
+    release = f"; the last release takes {np.median(old_times / times):.2f} times as long" if beside_release else ""
     print(
         f"{name}, {voxels:,} voxels: {warm:.1f} s, {voxels / warm:,.0f} voxels/s against {np.median(rates):.1f}: "
-        f"{np.median(ratios):.0f}x ({ratios.min():.0f} to {ratios.max():.0f}); "
-        f"the last release takes {np.median(old_times / times):.2f} times as long\n"
+        f"{np.median(ratios):.3g}x ({ratios.min():.0f} to {ratios.max():.0f}){release}\n"
         f"  compiling {cold.seconds - warm:.0f} s; peak memory {runs[0].gibibytes:.2f} GiB "
         f"({cold.gibibytes:.2f} cold); within 1% of the best MSE: "
         f"{scan.share_at_best(mse):.1%} (baseline {scan.share_at_best(peer_mse):.1%})"

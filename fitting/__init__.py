@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from .models.starts import Candidates
     from .report import plot_voxel
     from .results import FitResult, ModelFit
-    from .studies import Design, Sensitivity, design_echoes, differentiable_fit, sensitivity
+    from .studies import Design, Sensitivity, Trainable, design_echoes, differentiable_fit, sensitivity
 
 # Each name is imported when it is first used, so that `jaxtemper --help` does not wait for JAX.
 _HOMES = {
@@ -26,7 +26,7 @@ _HOMES = {
     ".models.starts": ("Candidates",),
     ".report": ("plot_voxel",),
     ".results": ("FitResult", "ModelFit"),
-    ".studies": ("Design", "Sensitivity", "design_echoes", "differentiable_fit", "sensitivity"),
+    ".studies": ("Design", "Sensitivity", "Trainable", "design_echoes", "differentiable_fit", "sensitivity"),
 }
 
 __all__ = [
@@ -45,6 +45,7 @@ __all__ = [
     "Sensitivity",
     "Status",
     "Tempered",
+    "Trainable",
     "design_echoes",
     "differentiable_fit",
     "fit",

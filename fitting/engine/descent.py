@@ -15,6 +15,11 @@ from .objective import Objective, Voxels
 # NaN stands for no start.
 Starts = Float[np.ndarray, "coordinates voxels starts"]
 
+# About how much more the undamped Gauss–Newton step promises than a step of Levenberg–Marquardt gains.
+_OPTIMISM = 3
+# Steps without a gain. They span at least three warm restarts, each with more damping than the last.
+_STALLED_AFTER = 15
+
 _PROGRAMS = {effort: compiled(minimise, effort) for effort in ("fast", "default", "thorough")}
 
 
@@ -53,15 +58,15 @@ class Descent:
         """The rules are written for Levenberg–Marquardt with a cheap kernel."""
         if self.objective.decay.kernel.is_costly:
             rule = dataclasses.replace(rule, patience=1, steps_between_refills=1, catch_up=2 * rule.catch_up)
-        # An optimiser that needs n times the steps gains about 1/n as much in each, and less still at first.
-        slowness, patience = optimizers.allowance(self.optimizer)
+        if self.optimizer == "lm":
+            return rule
+        slowness = optimizers.slowness(self.optimizer)
         return StoppingRule(
             max_steps=rule.max_steps * slowness,
-            tol=rule.tol / slowness,
-            patience=rule.patience if slowness == 1 else patience,
-            catch_up=rule.catch_up / slowness**2,
-            trusts_prediction=rule.trusts_prediction and slowness == 1,
-            steps_between_refills=rule.steps_between_refills * slowness,
+            tol=_OPTIMISM * rule.tol,
+            patience=_STALLED_AFTER,
+            catch_up=_OPTIMISM * rule.catch_up,
+            steps_between_refills=rule.steps_between_refills * slowness // 2,
         )
 
 

@@ -19,15 +19,23 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..common.arrays import Lanes, Points, take, where_lanes
 from ..linear import Evaluation
 from ..optimizers import Optimizer
+from ..optimizers.quadratic import Quadratic
 from ..runtime.shapes import Table
 from .objective import Objective, Voxels
 
 # A step that is predicted to gain this many small steps' worth is always taken.
 _PROMISING = 6
+# That of the Gauss–Newton step by which a gradient method is judged.
+_SLIGHT_DAMPING = 1e-4
 
 
 class StoppingRule(eqx.Module):
     """When a problem stops.
+
+    Levenberg–Marquardt is judged by its own steps. Those of a gradient method say nothing, since they may be small far
+    from a minimum and large near one. So it is judged by what a Gauss–Newton step from its point is predicted to gain
+    (the Newton decrement; Boyd and Vandenberghe, 2004). That is too hopeful where the Jacobian is nearly singular, so
+    the built-in methods, which shorten their steps until they gain, also stop once `patience` of them gain nothing.
 
     Attributes:
         max_steps: It then stops without having converged.
@@ -127,19 +135,30 @@ def minimise(
         state = jax.tree.map(lambda new, old: new.astype(old.dtype), state, run.optimizer_state)
         return jnp.clip(run.x + updates, lower, upper).astype(dtype), state
 
+    def by_own_steps(run: _Run, here: Evaluation, x: Points, small: Lanes) -> Lanes:
+        """The small steps in a row, if the next goes to `x`."""
+        predicted_decrease = jnp.abs(sum(here.gradient * (x - run.x)))
+        # A step across a valley changes the loss little too, but the next one then promises much.
+        has_crossed = rule.trusts_prediction & (predicted_decrease > _PROMISING * small) & (not is_costly)
+        small_steps = (run.small_steps + 1) * ((abs(here.loss - run.best_loss) <= small) & ~has_crossed)
+        # After a step that failed, the next sets out from an earlier point, whose gradient this is not.
+        next_is_small = (here.loss < run.best_loss) & (predicted_decrease < small)
+        return small_steps + (rule.trusts_prediction & next_is_small & (small_steps == rule.patience - 1))
+
+    def by_decrement(run: _Run, here: Evaluation, batch: Voxels, small: Lanes) -> Lanes:
+        local = Quadratic(run.x, here.loss, here.gradient, here.curvature)
+        decrement = local.decrease(local.step(jnp.full_like(small, _SLIGHT_DAMPING), *objective.box(batch)))
+        is_at_minimum = (abs(decrement) <= small) & (here.loss <= run.best_loss + small)
+        has_stalled = isinstance(optimizer, str) & ~(rule.patience * (run.best_loss - here.loss) > small)
+        return jnp.where(is_at_minimum, rule.patience, (run.small_steps + 1) * has_stalled)
+
     def step(run: _Run, batch: Voxels, incumbent: Lanes) -> _Run:
         here, is_active = objective(run.x, batch), ~has_stopped(run)
         is_better = is_active & (here.loss < run.best_loss)
         gap = jnp.clip(jnp.minimum(here.loss, run.best_loss) - incumbent, 0, incumbent / 2)
         small = rule.tol * here.loss + rule.catch_up * gap + rounding
         x, optimizer_state = propose(run, here, batch)
-        predicted_decrease = jnp.abs(sum(here.gradient * (x - run.x)))
-        # A step across a valley changes the loss little too, but the next one then promises much.
-        has_crossed = rule.trusts_prediction & (predicted_decrease > _PROMISING * small) & (not is_costly)
-        small_steps = (run.small_steps + 1) * ((abs(here.loss - run.best_loss) <= small) & ~has_crossed)
-        # After a step that failed, the next sets out from an earlier point, whose gradient this is not.
-        next_is_small = is_better & (predicted_decrease < small)
-        small_steps += rule.trusts_prediction & next_is_small & (small_steps == rule.patience - 1)
+        small_steps = by_own_steps(run, here, x, small) if optimizer == "lm" else by_decrement(run, here, batch, small)
         return _Run(
             x,
             optimizer_state,

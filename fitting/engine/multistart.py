@@ -74,9 +74,7 @@ class MultiStart:
         self.plan, self.bounds, self.batch, self.model = plan, bounds, batch, bounds.model
         self.likelihood, positions = plan.likelihood, plan.axis.increasing
 
-        solver, frequency = self.model.solvers[plan.choices.solver], self.model.turns_with
-        # How far the fastest allowed precession turns over the train.
-        radians = float(np.max(np.abs(bounds.limits[frequency]))) * bounds.t_max if frequency else 0.0
+        solver, radians = self.model.solvers[plan.choices.solver], bounds.radians
         scaled, is_unbiased = kernel_positions(bounds, positions), self.likelihood.is_unbiased
         self.exact, self.linear_part = jax.device_put(Decay.exact(bounds, positions)), bounds.linear_part(positions)
         self.rough = Projected.of(

@@ -37,9 +37,13 @@ class Checkpoint:
             return
 
         version = earlier.get("format_version") if earlier.get("chunk_size") == chunk_size else None
-        # Releases 0.1 and 0.2 scaled a signal by its largest value, and took every curve for a positive decay.
+        # Releases 0.1 and 0.2 scaled a signal by its largest value, and took every curve for a positive decay. Their
+        # posteriors, which are the chunks that depend on more, and the statuses of their gradient methods were wrong.
         corrected = str(earlier.get("jaxtemper")).startswith(("0.1.", "0.2.")) and (
-            any(task.bounds.shape != CurveShape() for task in plan.tasks) or _is_largest_below_zero(signals)
+            any(task.bounds.shape != CurveShape() for task in plan.tasks)
+            or _is_largest_below_zero(signals)
+            or also is not None
+            or plan.choices.optimizer != "lm"
         )
         # Version 1 also left C free and fitted clipped samples, and knew only one channel.
         corrected |= version == 1 and bool(plan.limits_offset or plan.ceilings or plan.choices.channels > 1)

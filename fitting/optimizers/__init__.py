@@ -3,7 +3,7 @@
 Their code is in `transformations`. A run that finds its programs stored never needs that, nor waits to import optax.
 """
 
-from typing import TYPE_CHECKING, NamedTuple, Union
+from typing import TYPE_CHECKING, Union
 
 from ..common.errors import InputError
 
@@ -12,24 +12,17 @@ if TYPE_CHECKING:
 
 Optimizer = Union[str, "optax.GradientTransformation"]
 
-
-class Allowance(NamedTuple):
-    """`slowness` multiplies the step limits, and `patience` is the stopping rule's."""
-
-    slowness: int
-    patience: int
+_SLOWNESS = {"lm": 1, "lbfgs": 5, "adam": 5}
+_SLOWNESS_OF_OTHERS = 25
 
 
-_ALLOWANCES = {"lm": Allowance(1, 2), "lbfgs": Allowance(5, 8), "adam": Allowance(25, 50)}
-
-
-def allowance(choice: Optimizer) -> Allowance:
-    """For a name, or any optax transformation. Anything else is refused."""
-    if isinstance(choice, str) and choice in _ALLOWANCES:
-        return _ALLOWANCES[choice]
+def slowness(choice: Optimizer) -> int:
+    """What multiplies the step limits, for a name or any optax transformation. Anything else is refused."""
+    if isinstance(choice, str) and choice in _SLOWNESS:
+        return _SLOWNESS[choice]
 
     import optax
 
     if not isinstance(choice, optax.GradientTransformation):
-        raise InputError(f"unknown optimizer {choice!r}; choose {', '.join(_ALLOWANCES)}, or an optax transformation")
-    return _ALLOWANCES["adam"]
+        raise InputError(f"unknown optimizer {choice!r}; choose {', '.join(_SLOWNESS)}, or an optax transformation")
+    return _SLOWNESS_OF_OTHERS

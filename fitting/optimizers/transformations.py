@@ -8,19 +8,22 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array
 
-from .lbfgs import projected_lbfgs
 from .levenberg_marquardt import levenberg_marquardt
+from .whitening import whitened
+
+# The steps between warm restarts.
+_CYCLE = 5
 
 
 def for_lanes(choice: str | optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
-    """From a name that `allowance` accepts, or a transformation for one problem."""
+    """From a name that `slowness` accepts, or a transformation for one problem."""
     if not isinstance(choice, str):
         return _in_every_lane(choice)
     if choice == "lm":
         return levenberg_marquardt()
     if choice == "lbfgs":
-        return _in_every_lane(projected_lbfgs())
-    return _in_every_lane(optax.adam(optax.exponential_decay(0.02, 400, 0.5), b2=0.99))
+        return whitened(optax.chain(optax.scale_by_lbfgs(_CYCLE), optax.scale(-1)), _CYCLE)
+    return whitened(optax.adam(optax.cosine_decay_schedule(0.8, _CYCLE + 1), b1=0.3, eps=0.3), _CYCLE)
 
 
 def _in_every_lane(transformation: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:

@@ -115,6 +115,12 @@ class Bounds:
         """The lower and the upper corner of that box."""
         return self.coordinates.box(self.limits)
 
+    @property
+    def radians(self) -> float:
+        """How far the fastest allowed precession turns over the train."""
+        frequency = self.model.turns_with
+        return float(np.max(np.abs(self.limits[frequency]))) * self.t_max if frequency else 0.0
+
     def linear_limits(self, scale: Scale) -> LinearLimits:
         """Both ends of each coefficient of the linear part, for each voxel. NumPy or JAX."""
         defaults = self.model.linear_part.default_limits(scale, self.shape.faintest, self.positions)

@@ -57,7 +57,7 @@ class Choices:
     def __post_init__(self) -> None:
         require_choice("solver", self.solver, SOLVERS)
         require_choice("procedure", self.procedure, ("global", "paper"))
-        optimizers.allowance(self.optimizer)
+        optimizers.slowness(self.optimizer)
         if self.sigma is not None and not 0 < self.sigma < math.inf:
             raise InputError(f"sigma must be positive; got {self.sigma}")
         if self.use_phase and self.sigma is not None:

@@ -15,7 +15,11 @@ _SOLVERS = {
     "contour": "Laplace inversion on a hyperbolic contour",
     "soe": "the sum-of-exponentials fast L1 scheme, extrapolated in the step size",
 }
-_OPTIMIZERS = {"lm": "bounded Levenberg–Marquardt", "adam": "projected Adam", "lbfgs": "projected L-BFGS"}
+_OPTIMIZERS = {
+    "lm": "bounded Levenberg–Marquardt",
+    "adam": "Adam with warm restarts, in coordinates whitened by the Gauss–Newton matrix",
+    "lbfgs": "L-BFGS with warm restarts, in coordinates whitened by the Gauss–Newton matrix",
+}
 _DEFAULT_ENDS = {
     "A0": ("0", "10 × peak"),
     "C": ("0", "a limit"),

@@ -3,5 +3,6 @@
 from .design import Design, design_echoes
 from .fisher import Sensitivity, sensitivity
 from .implicit import differentiable_fit
+from .trainable import Trainable
 
-__all__ = ["Design", "Sensitivity", "design_echoes", "differentiable_fit", "sensitivity"]
+__all__ = ["Design", "Sensitivity", "Trainable", "design_echoes", "differentiable_fit", "sensitivity"]
