@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .common.arrays import Curves, clamp
+from .runtime.fusion import fusion_barrier
 
 Scores = Float[Array, "voxels entries"]
 
@@ -49,4 +50,4 @@ class Dictionary(eqx.Module):
 
 def products(signals: Curves, entries: Float[Any, "rows entries"]) -> Scores:
     """The inner product of every signal with every entry. A GPU's default precision would be too coarse."""
-    return jnp.matmul(signals.T, entries, precision="highest")
+    return jnp.matmul(fusion_barrier(signals.T), entries, precision="highest")

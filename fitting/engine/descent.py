@@ -57,7 +57,9 @@ class Descent:
     def _adapted(self, rule: StoppingRule) -> StoppingRule:
         """The rules are written for Levenberg–Marquardt with a cheap kernel."""
         if self.objective.decay.kernel.is_costly:
-            rule = dataclasses.replace(rule, patience=1, steps_between_refills=1, catch_up=2 * rule.catch_up)
+            rule = dataclasses.replace(
+                rule, patience=1, steps_between_refills=1, catch_up=2 * rule.catch_up, promising=np.inf
+            )
         if self.optimizer == "lm":
             return rule
         slowness = optimizers.slowness(self.optimizer)

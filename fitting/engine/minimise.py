@@ -6,6 +6,7 @@ stopped takes the next one, so slow voxels never hold up fast ones, and no arith
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -23,8 +24,6 @@ from ..optimizers.quadratic import Quadratic
 from ..runtime.shapes import Table
 from .objective import Objective, Voxels
 
-# A step that is predicted to gain this many small steps' worth is always taken.
-_PROMISING = 6
 # That of the Gauss–Newton step by which a gradient method is judged.
 _SLIGHT_DAMPING = 1e-4
 
@@ -45,6 +44,8 @@ class StoppingRule(eqx.Module):
             loss, since the start then cannot win. Gaps count up to half the incumbent. This saves up to 15% of a fit.
         trusts_prediction: Whether to skip the last small step if the gradient predicts that it is small. This saves
             3 to 7% of a fit.
+        promising: A step is not small if the next is predicted to gain this many small steps' worth, since it has
+            then only crossed a valley. This halves the voxels that miss the best minimum.
         steps_between_refills: How often the idle lanes take new problems.
     """
 
@@ -53,6 +54,7 @@ class StoppingRule(eqx.Module):
     patience: int = 2
     catch_up: float = 0.0
     trusts_prediction: bool = False
+    promising: float = math.inf
     steps_between_refills: int = 2
 
 
@@ -116,7 +118,6 @@ def minimise(
     from ..optimizers.transformations import for_lanes  # optax is slow to import, and is needed only to compile
 
     transformation, dtype = for_lanes(optimizer), problems.rows.dtype
-    is_costly = objective.decay.kernel.is_costly
     # Below this the loss is the kernel's rounding error, and its changes mean nothing.
     rounding = len(objective.likelihood.root_weights) * (1e-12 if dtype == jnp.float32 else 1e-22)
 
@@ -138,8 +139,7 @@ def minimise(
     def by_own_steps(run: _Run, here: Evaluation, x: Points, small: Lanes) -> Lanes:
         """The small steps in a row, if the next goes to `x`."""
         predicted_decrease = jnp.abs(sum(here.gradient * (x - run.x)))
-        # A step across a valley changes the loss little too, but the next one then promises much.
-        has_crossed = rule.trusts_prediction & (predicted_decrease > _PROMISING * small) & (not is_costly)
+        has_crossed = predicted_decrease > rule.promising * small
         small_steps = (run.small_steps + 1) * ((abs(here.loss - run.best_loss) <= small) & ~has_crossed)
         # After a step that failed, the next sets out from an earlier point, whose gradient this is not.
         next_is_small = (here.loss < run.best_loss) & (predicted_decrease < small)

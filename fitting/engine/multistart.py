@@ -29,7 +29,9 @@ from .minimise import StoppingRule
 from .objective import Decay, Joint, Projected, Voxels, kernel_positions
 from .starts import DictionarySearch
 
-_SCREENING = StoppingRule(30, 3e-4, patience=1, catch_up=0.03, trusts_prediction=True, steps_between_refills=1)
+_SCREENING = StoppingRule(
+    30, 3e-4, patience=1, catch_up=0.03, trusts_prediction=True, promising=15.0, steps_between_refills=1
+)
 _MOST_STEPS = 100
 _ROUGH_TOLERANCE = 1e-5
 # A root mean square residual, in peaks.

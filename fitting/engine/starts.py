@@ -122,11 +122,12 @@ class DictionarySearch:
 
     def _score(self, dictionary: Dictionary, signal: Curves, limits: LinearLimits, has_gaps: bool) -> Errors:
         # As many voxels at a time as keep the scores in cache: all the lanes for under 512 entries.
-        lanes = min(self.batch.lanes, max(4, self.batch.lanes * 512 // 2 ** dictionary.means.size.bit_length()))
+        lanes = min(self.batch.lanes, max(32, self.batch.lanes * 512 // 2 ** dictionary.means.size.bit_length()))
         program = functools.partial(
             _best_entries, linear_part=type(self.linear_part), groups=self.groups, lanes=lanes, has_gaps=has_gaps
         )
-        size, count = self.batch.block, signal.shape[1]
+        # With one bin, every voxel comes here at once, and a call for each block would cost more than its work.
+        size, count = self.batch.voxels if len(self.bins.members) == 1 else self.batch.block, signal.shape[1]
         padded = jax.tree.map(
             lambda array: pad_lanes(array.astype(np.float32), -(-count // size) * size), (signal, limits)
         )

@@ -26,17 +26,17 @@ _TINY = 1e-30
 
 
 class DataMoments(eqx.Module):
-    """W, s̄ and Σw(s − s̄)²."""
+    """W, s̄ and Σw(s − s̄)². Only a squared error needs the last."""
 
     weight: Lanes
     mean: Lanes
     variation: Lanes
 
     @classmethod
-    def of(cls, data: WeightedSignal) -> "DataMoments":
+    def of(cls, data: WeightedSignal, with_variation: bool = True) -> "DataMoments":
         weight = total(data.root_weights**2).clip(_TINY)
         mean = total(data.root_weights * data.values) / weight
-        return cls(weight, mean, total((data.values - data.root_weights * mean[None]) ** 2))
+        return cls(weight, mean, total((data.values - data.root_weights * mean[None]) ** 2) if with_variation else None)
 
 
 class CurveMoments(eqx.Module):
@@ -73,7 +73,7 @@ def squared_error(coefficients: Coefficients, curve: CurveMoments, data: DataMom
 
 
 def _moments(curve: Curves, data: WeightedSignal) -> tuple[CurveMoments, DataMoments]:
-    curve, moments = data.root_weights * curve, DataMoments.of(data)
+    curve, moments = data.root_weights * curve, DataMoments.of(data, with_variation=False)
     curve_sum, square, product = (total(curve * other) for other in (data.root_weights, curve, data.values))
     return CurveMoments.from_sums(curve_sum, square, product, moments), moments
 

@@ -25,8 +25,8 @@ def methods(plan: Plan, prior: str, noise_source: str, false_alarms: float) -> s
     sentences = [
         "Posterior medians and central 95% intervals were computed by importance sampling from a locally linear "
         f"mixture, and where that fell short by sequential Monte Carlo, with {linear} uniform within their bounds.",
-        f"The noise level was {noise}; in a voxel that no model fitted at that level (χ² test, p < {false_alarms:g}), "
-        "its own residual was used.",
+        f"The noise level was {noise}; where a model did not fit a voxel at that level (χ² test, p < "
+        f"{false_alarms:g}), its residual was used.",
         "The prior was uniform within the bounds, in the logarithm for times." if prior == "flat" else _learned(plan),
     ]
     if len(plan.labels) > 1:

@@ -68,6 +68,34 @@ def test_doubtful_phase_gets_a_warning_that_names_the_cause(cause, command, tmp_
     assert cause in command(*arguments, *MONO, "--no-report", "--out", tmp_path / "out")
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("te", "options", "sigma"),
+    [
+        (TE[[2, 9]], (), 10),
+        (TE[[1, 4, 7]], (), 10),
+        (TE[1:9:2], ("--posterior",), 10),
+        (TE, ("--skip-echoes", 1, "--echoes", "odd"), 10),
+        (np.append(TE[:-1] - TE[0], TE[3]), (), 10),
+        (TE, ("--models", "tempered"), 10),
+        (TE, (), 0),
+    ],
+    ids=["two", "three", "four", "some", "zero and repeated", "tempered alone", "no noise"],
+)
+def test_unusual_trains(te, options, sigma, command, tmp_path):
+    image, _ = acquire(np.broadcast_to(1000 * np.exp(-te / 0.03), (24, 20, 1, len(te))), te, sigma, seed=0)
+    command(*write(tmp_path, image, te, MagneticFieldStrength=3), "--use-phase", *options, "--out", tmp_path / "out")
+    fit = next(iter(fitting.load(tmp_path / "out").values()))
+    assert np.median(fit.decay_time) == pytest.approx(0.03, rel=0.02)
+    assert np.median(fit.mse) < 1.1 * sigma**2 + 1e-3
+
+
+def test_a_mask_too_small_for_planes_says_so(command, tmp_path):
+    arguments = write(tmp_path, exponentials()[0][:3, :2])
+    assert "scanner's phase was left in" in command(*arguments, *MONO, "--out", tmp_path / "out")
+    assert np.median(fitting.load(tmp_path / "out")["mono"].params["T2"]) == pytest.approx(0.03, rel=0.05)
+
+
 def test_a_table(command, tmp_path):
     curve = 50 * np.exp(-TE / 0.02 + 2j * np.pi * 33 * TE)
     np.savetxt(

@@ -8,6 +8,7 @@ from scipy.optimize import least_squares
 from support import SCANS, TE, decays, needs_scans, real_voxels, volume
 
 import fitting
+from benchmarks.optimizers import further_gain
 from fitting import FitWarning, InputError, Status
 from fitting.engine import rate_bins
 from fitting.engine.descent import Descent
@@ -153,6 +154,26 @@ def test_other_optimizers_reach_the_same_minima(optimizer, model, result, signal
     with jax.numpy_rank_promotion("allow"):
         found = fitting.fit(signals, TE, [model], optimizer=optimizer)
     assert np.mean(found[model].mse < 1.01 * result[model].mse) >= 0.97
+
+
+@pytest.mark.slow
+@needs_scans
+@pytest.mark.parametrize(("solver", "optimizer"), [("contour", "adam"), ("contour", "lbfgs"), ("soe", "adam")])
+def test_a_gradient_methods_status_is_true_both_ways(solver, optimizer):
+    signals, te, _ = real_voxels("kidney_gre_siemens")
+    default, found = (fitting.fit(signals[:150], te, **o) for o in ({}, {"solver": solver, "optimizer": optimizer}))
+    for label, fit in found.items():
+        assert np.mean((fit.status == Status.CONVERGED) & (fit.mse <= 1.01 * default[label].mse)) >= 0.97, label
+    converged = np.flatnonzero(found["tempered"].status == Status.CONVERGED)[:40]
+    assert max(further_gain(found, signals, te, voxel) for voxel in converged) < 0.01
+
+
+@pytest.mark.slow
+def test_steps_too_small_to_matter_are_not_taken_for_convergence(signals, result):
+    found = fitting.fit(signals[:50], TE, ["mono"], optimizer=optax.sgd(1e-12))["mono"]
+    is_short = found.mse > 1.001 * result["mono"].mse[:50]
+    assert is_short.sum() > 10
+    assert (found.status[is_short] == Status.STEP_LIMIT).all()
 
 
 def test_a_voxel_that_runs_out_of_steps_says_so(signals):
