@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from ..common.arrays import Curves, Jacobian, Lanes, Points, assign, real_rows, take
-from ..kernels import Kernel
+from ..kernels import Kernel, Solver
 from ..likelihoods import Gaussian
 from ..linear import Coefficients
 from ..planning.bounds import Bounds
@@ -159,7 +159,11 @@ class MultiStart:
             is_float32 = descent.objective.decay.kernel.times.dtype == np.float32
             tol = 1e-4 if is_float32 else 1e-6 if self.model.many_minima else 1e-7
         # In a flat valley a small step may lead to a larger one, so there the last is always taken.
-        minima = descent(voxels, starts, StoppingRule(_MOST_STEPS, tol, trusts_prediction=not self.model.many_minima))
+        rule = StoppingRule(_MOST_STEPS, tol, trusts_prediction=not self.model.many_minima)
+        # A solver's step costs more than a refill, so there an idle lane should not wait for a second one.
+        if isinstance(descent.objective.decay.kernel, Solver):
+            rule = dataclasses.replace(rule, steps_between_refills=1)
+        minima = descent(voxels, starts, rule)
         x, coefficients = minima.x, None
         if isinstance(descent.objective, Joint):
             x, coefficients = descent.objective.split(_onto_bounds(x, *descent.objective.box(voxels)))

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -28,6 +28,26 @@ from ..planning.choices import Range
 _MARGIN = 1e-3
 
 
+class _Angle(NamedTuple):
+    """One value, as  low + (high − low) (1 + sin(pace · raw)) / 2.  A value that `wraps` round is `raw` itself."""
+
+    low: float
+    high: float
+    pace: float = 1.0
+    wraps: bool = False
+
+    def value(self, raw: Array) -> Array:
+        if self.wraps:
+            return (raw - self.low) % (self.high - self.low) + self.low
+        # Written as a square, it keeps its precision near the lower bound.
+        share = jnp.sin(self.pace * raw / 2 + math.pi / 4) ** 2
+        return _within(self.low + (self.high - self.low) * share, self.low, self.high)
+
+    def raw(self, value: np.ndarray) -> np.ndarray:
+        angle = np.arcsin(np.clip(2 * (value - self.low) / (self.high - self.low) - 1, -1, 1))
+        return value if self.wraps else angle.clip(_MARGIN - math.pi / 2, math.pi / 2 - _MARGIN) / self.pace
+
+
 class Trainable(eqx.Module):
     """A model whose only leaf, `raw`, may take any value, while its parameters stay within their bounds.
 
@@ -42,7 +62,7 @@ class Trainable(eqx.Module):
         start: a model with values, such as `Tempered(A0=1000, T2prime=0.05, alpha=0.9, rho=5, omega=50)`. They may be
             arrays with an entry for each voxel. A model's class or name starts it at A0 = 1 and its prior's medians.
         te: the echo times, in seconds.
-        bounds: as for `fit`. By default A0 may reach 10 times its largest start, and C may reach that start itself.
+        bounds: as for `fit`. The largest A0 at the start, rounded up to a power of 2, stands for the signal's peak.
         fix: as for `fit`. A fixed parameter has no entry in `raw`.
 
     Attributes:
@@ -55,7 +75,7 @@ class Trainable(eqx.Module):
 
     raw: Float[Array, "... free"]
     _bounds: Bounds = eqx.field(static=True, repr=False)
-    _amplitude: float = eqx.field(static=True, repr=False)
+    _peak: float = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -74,22 +94,25 @@ class Trainable(eqx.Module):
         self._bounds = Bounds(model, checked_ranges(bounds or {}, fix, [model]), max(positions), positions=positions)
 
         given = {name: np.asarray(getattr(start, name), float) for name in model.parameters()} if has_values else {}
-        self._amplitude = float(np.max(abs(given.get("A0", 1.0)))) or 1.0
+        self._peak = 2.0 ** math.ceil(math.log2(np.nanmax(abs(given.get("A0", 1.0))) or 1))
         values = self._checked(model.with_all_forms(given)) if given else self._usual_values()
-        self.raw = jnp.asarray(self._raw_of(values), float)
+        values |= dict(zip(self._bounds.limits, self._bounds.coordinates.encode(values), strict=True))
+        if not self.names:
+            raise InputError("every parameter is fixed, so there is nothing to train")
+        entries = [self._angles()[name].raw(values[name]) for name in self.names]
+        self.raw = jnp.asarray(np.stack(np.broadcast_arrays(*entries), axis=-1), float)
 
     @property
     def names(self) -> tuple[str, ...]:
         """The parameters that the entries of `raw` follow."""
-        return tuple(name for name, (low, high) in self._box().items() if low < high)
+        return tuple(name for name, angle in self._angles().items() if angle.low < angle.high)
 
     @property
     def params(self) -> dict[str, Float[Array, "..."]]:
         """The values of the parameters, with the names and units that `fit` gives them."""
         x, coefficients = self._point()
-        values, limits = self._bounds.coordinates.decode(x) | coefficients, self._limits()
-        # Rounding could otherwise take a value just past its bound.
-        values |= {name: values[name] + _excess(values[name], *ends) for name, ends in limits.items()}
+        values = self._bounds.coordinates.decode(x) | coefficients
+        values |= {name: _within(values[name], *ends) for name, ends in self._limits().items()}
         return {name: values[name].astype(self.raw.dtype) for name in self._bounds.model.reported()}
 
     def __call__(self, solver: str = "contour") -> Inexact[Array, "... echoes"]:
@@ -100,69 +123,41 @@ class Trainable(eqx.Module):
         """
         require_choice("solver", solver, SOLVERS)
         (x, coefficients), te = self._point(), np.array(self._bounds.positions)
-        curves = _curves(_decay(self._bounds, solver, self.raw.dtype), x.reshape(len(x), -1))[
-            np.argsort(np.argsort(te))
-        ]
+        in_order = _curves(_decay(self._bounds, solver, self.raw.dtype), x.reshape(len(x), -1))
+        curves = in_order[np.argsort(np.argsort(te))]
         linear = self._bounds.model.linear_part.at(te.astype(self.raw.dtype))
         signals = linear.signal({name: values.ravel() for name, values in coefficients.items()}, curves)
         return signals.T.reshape(*self.raw.shape[:-1], len(te))
 
     def _limits(self) -> dict[str, tuple[float, float]]:
-        linear = self._bounds.linear_limits(Scale(*[np.float64(self._amplitude)] * 2))
+        linear = self._bounds.linear_limits(Scale(*[np.float64(self._peak)] * 2))
         return {name: (float(low), float(high)) for name, (low, high) in (self._bounds.limits | linear).items()}
 
-    def _box(self) -> dict[str, tuple[float, float]]:
-        """The limits again, but those of the nonlinear parameters in the model's coordinates. An open end is closed."""
-        far = 100 * self._amplitude
-        box = {
-            name: (max(low, -far) if low == -math.inf else low, far if high == math.inf else high)
-            for name, (low, high) in self._limits().items()
-        }
-        corners = zip(*(corner.tolist() for corner in self._bounds.corners), strict=True)
-        return box | dict(zip(self._bounds.limits, corners, strict=True))
-
-    def _pace(self, name: str) -> float:
-        """What an entry of `raw` is multiplied by. A frequency's band is so wide that it needs less than 1."""
-        low, high = self._box()[name]
-        is_frequency = name == "frequency" and self._bounds.model.uses_phase
-        return min(1, 2 / ((high - low) * self._bounds.t_max)) if is_frequency else 1
-
-    def _wraps(self, name: str) -> bool:
-        return name == "phase" and self._bounds.model.uses_phase
+    def _angles(self) -> dict[str, _Angle]:
+        """Those of the nonlinear parameters give the model's coordinates, which are well scaled already."""
+        # An open end of A0 or C is put far beyond any fit.
+        far = {-math.inf: -100 * self._peak, math.inf: 100 * self._peak}
+        angles = {name: _Angle(far.get(low, low), far.get(high, high)) for name, (low, high) in self._limits().items()}
+        for name, low, high in zip(self._bounds.limits, *self._bounds.corners, strict=True):
+            angles[name] = _Angle(float(low), float(high))
+        if self._bounds.model.uses_phase:
+            turns = (angles["frequency"].high - angles["frequency"].low) * self._bounds.t_max
+            angles["frequency"] = angles["frequency"]._replace(pace=2 / max(turns, 2))
+            angles["phase"] = angles["phase"]._replace(wraps=True)
+        return angles
 
     def _point(self) -> tuple[Points, dict[str, Array]]:
         """The model's coordinates, and the coefficients of its linear part."""
-        values = {
-            name: jnp.full_like(self.raw, low, shape=self.raw.shape[:-1]) for name, (low, _) in self._box().items()
-        }
-        for name, entry in zip(self.names, jnp.moveaxis(self.raw, -1, 0), strict=True):
-            low, high = self._box()[name]
-            if self._wraps(name):
-                values[name] = (entry - low) % (high - low) + low
-            else:
-                share = jnp.sin(self._pace(name) * entry / 2 + math.pi / 4) ** 2
-                values[name] = low + (high - low) * share
-                values[name] += _excess(values[name], low, high)
+        entries = dict(zip(self.names, jnp.moveaxis(self.raw, -1, 0), strict=True))
+        zero = jnp.zeros_like(self.raw[..., 0])
+        values = {name: angle.value(entries.get(name, zero)) for name, angle in self._angles().items()}
         return jnp.stack([values.pop(name) for name in self._bounds.limits]), values
-
-    def _raw_of(self, values: Mapping[str, np.ndarray]) -> Float[np.ndarray, "... free"]:
-        """The inverse of `params`."""
-        values = dict(values) | dict(zip(self._bounds.limits, self._bounds.coordinates.encode(values), strict=True))
-        entries = []
-        for name in self.names:
-            low, high = self._box()[name]
-            angle = np.arcsin(np.clip(2 * (values[name] - low) / (high - low) - 1, -1, 1))
-            angle = angle.clip(_MARGIN - math.pi / 2, math.pi / 2 - _MARGIN)
-            entries.append(values[name] if self._wraps(name) else angle / self._pace(name))
-        if not entries:
-            raise InputError("every parameter is fixed, so there is nothing to train")
-        return np.stack(np.broadcast_arrays(*entries), axis=-1)
 
     def _checked(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         for name, (low, high) in self._limits().items():
             if low == high:
                 values[name] = np.full_like(values[name], low)
-            elif not (self._wraps(name) or np.all(np.isclose(values[name], np.clip(values[name], low, high)))):
+            elif not (self._angles()[name].wraps or np.allclose(values[name], np.clip(values[name], low, high))):
                 raise InputError(
                     f"the start of {name} must lie within its bounds, {low:g} to {high:g}; move it or them"
                 )
@@ -179,9 +174,9 @@ class Trainable(eqx.Module):
         return values
 
 
-def _excess(values: Array, low: float, high: float) -> Array:
-    """What brings the values within their limits, with no effect on a derivative."""
-    return jax.lax.stop_gradient(values.clip(low, high) - values)
+def _within(values: Array, low: float, high: float) -> Array:
+    """Undoes a rounding that took a value past its limit, with no effect on a derivative."""
+    return values + jax.lax.stop_gradient(values.clip(low, high) - values)
 
 
 @functools.lru_cache(maxsize=32)
