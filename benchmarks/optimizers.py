@@ -34,7 +34,7 @@ def further_gain(result, signals, te, voxel):
     return 1 - 2 * found.cost * peak**2 / len(te) / fit.mse[voxel]
 
 
-def optimizers(count=2000, checked=150):
+def optimizers(count=1000, checked=150):
     for name in ("rat_brain_gre", "kidney_gre_siemens"):
         scan = real_scan(name)
         signals = scan.signals[len(scan.best) :][:count]

@@ -39,7 +39,7 @@ class Quadratic(eqx.Module):
 
     def decrease(self, step: Vector) -> Scalar:
         """What a step is predicted to gain."""
-        return -sum((self.gradient + 0.5 * times(self.curvature, step)) * step)
+        return -sum((self.gradient + 0.5 * times(self.curvature, step)) * step)  # type: ignore[return-value]
 
 
 def bounded_step(matrix: Matrix, gradient: Vector, least: Vector, most: Vector) -> Vector:

@@ -22,11 +22,12 @@ def methods(plan: Plan, prior: str, noise_source: str, false_alarms: float) -> s
     """Enough to repeat the analysis."""
     noise = " and ".join(_SOURCES.get(word, word) for word in noise_source.split(", "))
     linear = ", ".join(plan.tasks[0].model.linear_part.declared)
+    unfit = "no model fitted" if noise_source == "given" else "a model did not fit"
     sentences = [
         "Posterior medians and central 95% intervals were computed by importance sampling from a locally linear "
         f"mixture, and where that fell short by sequential Monte Carlo, with {linear} uniform within their bounds.",
-        f"The noise level was {noise}; where a model did not fit a voxel at that level (χ² test, p < "
-        f"{false_alarms:g}), its residual was used.",
+        f"The noise level was {noise}; where {unfit} a voxel at that level (χ² test, p < "
+        f"{false_alarms:g}), the residual was used.",
         "The prior was uniform within the bounds, in the logarithm for times." if prior == "flat" else _learned(plan),
     ]
     if len(plan.labels) > 1:

@@ -27,8 +27,8 @@ class Noise(NamedTuple):
 
     Attributes:
         level: As it was given or estimated. `source` says which, and it is known with so many `degrees_of_freedom`.
-        used: That at which each model is sampled. Where a model does not fit at the `level`, its own residual takes
-            that place, so that its intervals are not too narrow.
+        used: That at which each model is sampled. Where a model does not fit at an estimated `level`, its residual
+            takes that place, so that its intervals are not too narrow.
         evidence_shift: What brings each log-evidence to the voxel's lowest used level, where models can be compared.
         misfit: Where no model fits.
         can_train: Where every model has a least-squares fit.
@@ -73,8 +73,8 @@ def noise_of(
     worst = special.chdtri(np.arange(most_samples + 1).clip(1), FALSE_ALARMS)[spare]
     misfit = lowest_error > worst * sigma**2
     common = np.where(misfit, np.sqrt(lowest_error / spare), np.where(fitted, sigma, np.nan))
-    # In a biased likelihood the level also sets the floor, so there all models keep the same.
-    is_raised = (errors > worst * sigma**2) & plan.likelihood.is_unbiased
+    # A level that the user gave holds for every model, unless none fits.
+    is_raised = (errors > worst * sigma**2) & (given is None)
     common, used = allowance * common, allowance * np.where(is_raised, np.sqrt(errors / spare), common)
 
     # By Laplace's approximation, the evidence goes as the best fit's likelihood, times σ for each free parameter.

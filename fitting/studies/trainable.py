@@ -94,7 +94,7 @@ class Trainable(eqx.Module):
         self._bounds = Bounds(model, checked_ranges(bounds or {}, fix, [model]), max(positions), positions=positions)
 
         given = {name: np.asarray(getattr(start, name), float) for name in model.parameters()} if has_values else {}
-        self._peak = 2.0 ** math.ceil(math.log2(np.nanmax(abs(given.get("A0", 1.0))) or 1))
+        self._peak = 2.0 ** math.ceil(math.log2(np.nanmax(np.abs(given.get("A0", 1.0))) or 1))
         values = self._checked(model.with_all_forms(given)) if given else self._usual_values()
         values |= dict(zip(self._bounds.limits, self._bounds.coordinates.encode(values), strict=True))
         if not self.names:
@@ -111,7 +111,7 @@ class Trainable(eqx.Module):
     def params(self) -> dict[str, Float[Array, "..."]]:
         """The values of the parameters, with the names and units that `fit` gives them."""
         x, coefficients = self._point()
-        values = self._bounds.coordinates.decode(x) | coefficients
+        values: dict[str, Any] = self._bounds.coordinates.decode(x) | coefficients
         values |= {name: _within(values[name], *ends) for name, ends in self._limits().items()}
         return {name: values[name].astype(self.raw.dtype) for name in self._bounds.model.reported()}
 
@@ -164,7 +164,7 @@ class Trainable(eqx.Module):
         return values
 
     def _usual_values(self) -> dict[str, np.ndarray]:
-        values = {}
+        values: dict[str, Any] = {}
         for name, (low, high) in self._limits().items():
             if declared := self._bounds.model.declared.get(name):
                 share = 0.5 if name in self._bounds.ranges else declared.starting_prior[0]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..common.log import log
 from ..io import nifti
 from ..io.folder import OutputFolder
 from ..io.inputs import Wanted, open_scan
@@ -96,6 +97,7 @@ def fit_scan(scan: Scan, folder: OutputFolder, options: FitOptions, layout: Layo
             doubts += more_doubts
             if plan.choices.phase_planes and not fitted.planes:
                 scan.notes.append(NO_PLANES)
+                log.info(f"Note:   {NO_PLANES}")
         maps, regions = fitted.maps, None
         result = FitResult.of_plan(maps, plan, fitted.posterior)
         if voxels.regions:

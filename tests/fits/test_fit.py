@@ -168,17 +168,12 @@ def test_a_gradient_methods_status_is_true_both_ways(solver, optimizer):
     assert max(further_gain(found, signals, te, voxel) for voxel in converged) < 0.01
 
 
-@pytest.mark.slow
-def test_steps_too_small_to_matter_are_not_taken_for_convergence(signals, result):
-    found = fitting.fit(signals[:50], TE, ["mono"], optimizer=optax.sgd(1e-12))["mono"]
-    is_short = found.mse > 1.001 * result["mono"].mse[:50]
-    assert is_short.sum() > 10
+def test_a_voxel_that_runs_out_of_steps_says_so_however_small_they_are(signals, result):
+    creeping = optax.stateless(lambda updates, params: tuple(0 * update + 1e-12 for update in updates))
+    found = fitting.fit(signals[:8], TE, ["mono"], optimizer=creeping)["mono"]
+    is_short = found.mse > (1 + 1e-5) * result["mono"].mse[:8]
+    assert is_short.sum() > 4
     assert (found.status[is_short] == Status.STEP_LIMIT).all()
-
-
-def test_a_voxel_that_runs_out_of_steps_says_so(signals):
-    wandering = optax.stateless(lambda updates, params: tuple(0 * update + 1e-4 for update in updates))
-    assert (fitting.fit(signals[:8], TE, ["mono"], optimizer=wandering)["mono"].status == Status.STEP_LIMIT).all()
 
 
 def test_too_few_echoes_skip_a_model_unless_it_was_named():

@@ -129,10 +129,10 @@ def test_a_users_model_may_be_complex_and_magnitudes_then_get_its_modulus():
 def test_intervals_cover_truths_from_the_prior(sigma):
     rng, count = np.random.default_rng(0), 500
     bounds = {"A0": (0.8, 1.2), "tau": (0.03, 0.15), "alpha": (0.7, 1), "rho": (0, 15), "omega": (-100, 100)}
-    truth = {name: rng.uniform(*ends, count) for name, ends in bounds.items()} | {
-        "frequency": rng.uniform(-99, 99, count)
-    }
-    truth |= {"tau": 0.03 * 5 ** rng.random(count), "phase": rng.uniform(-2, 2, count)}
+    # Stratified, since a parameter that the data hardly see is covered just as often as its truths lie in the middle.
+    ranges = bounds | {"tau": np.log(bounds["tau"]), "frequency": (-99, 99), "phase": (-2, 2)}
+    truth = {name: low + (high - low) * (rng.permutation(count) + 0.5) / count for name, (low, high) in ranges.items()}
+    truth["tau"] = np.exp(truth["tau"])
     values = TEMPERED.with_all_forms(truth)
     signals = np.asarray(TEMPERED(*(values[name] for name in TEMPERED.parameters()))(TE)) + noise(
         (count, len(TE)), sigma

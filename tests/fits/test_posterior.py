@@ -149,17 +149,16 @@ def test_voxels_that_no_model_fits_are_flagged():
 
 @pytest.mark.slow
 def test_a_model_that_does_not_fit_has_the_intervals_of_its_residual_and_the_evidence_of_the_noise():
-    rng, sigma = np.random.default_rng(0), 0.004
-    signals = np.asarray(fitting.Fractional(1.0, 0.03**0.8, 0.8, 0.02)(TE)) + rng.normal(0, sigma, (10, len(TE)))
-    both, alone = (flat(signals, models, noise_level=sigma) for models in (["mono", "fractional"], ["mono"]))
+    noise = np.random.default_rng(0).normal(0, 0.004, (200, len(TE)))
+    signals = np.asarray(fitting.Fractional(1.0, 0.03**0.8, 0.8, 0.02)(TE))[None] + noise
+    both, alone = (flat(signals, models) for models in (["mono", "fractional"], ["mono"]))
     assert alone.misfit.all()
-    assert not both.misfit.any()
+    assert both.misfit.mean() < 0.02
     np.testing.assert_array_equal(both["mono"].posterior["T2"].low, alone["mono"].posterior["T2"].low)
-    reference = Quadrature(fitting.Mono, TE, power=14)
-    expected = [reference(signal, sigma, *BOX.values())[1] for signal in signals]
-    fractional = [Quadrature(fitting.Fractional, TE, power=16)(s, sigma, *BOX.values())[1] for s in signals[:3]]
-    odds = (both["mono"].log_evidence - both["fractional"].log_evidence)[:3]
-    np.testing.assert_allclose(odds, np.subtract(expected[:3], fractional), rtol=0.05)
+    references = Quadrature(fitting.Mono, TE, 14), Quadrature(fitting.Fractional, TE, 16, enough=0)
+    evidences = [[one(signal, both.noise[0], *BOX.values())[1] for signal in signals[:3]] for one in references]
+    odds = np.log(both["mono"].probability / both["fractional"].probability)[:3]
+    np.testing.assert_allclose(odds, np.subtract(*evidences), rtol=0.05)
 
 
 def test_noise_that_varies_in_space_is_found_without_air():
