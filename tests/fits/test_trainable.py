@@ -114,3 +114,14 @@ def test_the_readmes_loop_recovers_the_tissue():
     assert error < 1.05 * fitting.fit(signal, found["te"], fix={"C": 0})["tempered"].mse
     assert params["alpha"] == pytest.approx(0.9, abs=0.02)
     assert params["omega"] == pytest.approx(100, rel=0.1)
+
+
+@slow
+def test_a_users_model_has_the_form_too():
+    @fitting.model(T=fitting.Parameter(0.001, 1.0, unit="s", log=True), beta=fitting.Parameter(0.3, 2))
+    def stretched_decay(t, T, beta):
+        return jnp.exp(-((t / T) ** beta))
+
+    signals, gradient = signals_and_gradient(Trainable(stretched_decay(3.0, 0.02, 0.6), TE), "soe")
+    np.testing.assert_allclose(signals, 3 * np.exp(-((TE / 0.02) ** 0.6)), atol=1e-5)
+    assert np.isfinite(gradient).all()
