@@ -10,6 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
+from jaxtemper import arithmetic
+
 Tree = TypeVar("Tree")
 
 Lanes = Float[Any, " lanes"]
@@ -26,11 +28,8 @@ def namespace(array: Lanes | Curves) -> ModuleType:
 
 
 def clamp(x: Any, low: Any, high: Any) -> Any:
-    """`clip` in one instruction a side: that spends several on passing on a NaN in the limits."""
-    if isinstance(x, np.ndarray):
-        return x.clip(low, high)
-    x = jax.numpy.where(x < low, low, x)
-    return jax.numpy.where(x > high, high, x)
+    """`clip` in its fastest form, for NumPy or JAX."""
+    return x.clip(low, high) if isinstance(x, np.ndarray) else arithmetic.clamp(x, low, high)
 
 
 def real_rows(curves: Curves) -> Curves:
