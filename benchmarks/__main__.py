@@ -7,7 +7,21 @@ import jax
 
 from fitting.execution.quota import allowed_cores
 
-from . import ablation, adaptive, fits, optimizers, phase, posterior, profile, rivals, scale, scans, solver, wait
+from . import (
+    ablation,
+    adaptive,
+    diffusion,
+    fits,
+    optimizers,
+    phase,
+    posterior,
+    profile,
+    rivals,
+    scale,
+    scans,
+    solver,
+    wait,
+)
 
 BENCHMARKS = {
     "wait": wait.wait,
@@ -43,6 +57,13 @@ BENCHMARKS = {
     "phase-posterior-cost": phase.posterior_cost,
     "phase-scale": phase.scale,
     "phase-posterior-scale": lambda: phase.scale("--posterior"),
+    "diffusion-minima": diffusion.minima,
+    "diffusion-kurtosis": diffusion.kurtosis,
+    "diffusion-speed": diffusion.speed,
+    "diffusion-coverage": diffusion.coverage,
+    "diffusion-exponential": diffusion.exponential,
+    "diffusion-halves": diffusion.halves,
+    "diffusion-scale": diffusion.scale,
     "scans": scans.scans,
     "simulations": scans.simulations,
 }

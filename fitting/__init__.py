@@ -1,4 +1,4 @@
-"""Voxel-by-voxel fits of multi-echo MRI with the tempered fractional Bloch model, its rivals, and your own."""
+"""Voxel-by-voxel fits of multi-echo and diffusion MRI with fractional models, their rivals, and your own."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -8,12 +8,12 @@ if TYPE_CHECKING:
     from .common.status import Status
     from .execution.arrays import fit
     from .io.results import load
-    from .models import MODELS, Fractional, Mono, Parameter, Tempered, model
+    from .models import DIFFUSION_MODELS, MODELS, Fractional, Mono, Parameter, Tempered, model
     from .models.coordinates import Coordinates, DeclaredCoordinates
     from .models.starts import Candidates
     from .report import plot_voxel
     from .results import FitResult, ModelFit
-    from .studies import Design, Sensitivity, Trainable, design_echoes, differentiable_fit, sensitivity
+    from .studies import Design, Sensitivity, Trainable, design_b_values, design_echoes, differentiable_fit, sensitivity
 
 # Each name is imported when it is first used, so that `jaxtemper --help` does not wait for JAX.
 _HOMES = {
@@ -21,15 +21,24 @@ _HOMES = {
     ".common.status": ("Status",),
     ".execution.arrays": ("fit",),
     ".io.results": ("load",),
-    ".models": ("MODELS", "Fractional", "Mono", "Parameter", "Tempered", "model"),
+    ".models": ("DIFFUSION_MODELS", "MODELS", "Fractional", "Mono", "Parameter", "Tempered", "model"),
     ".models.coordinates": ("Coordinates", "DeclaredCoordinates"),
     ".models.starts": ("Candidates",),
     ".report": ("plot_voxel",),
     ".results": ("FitResult", "ModelFit"),
-    ".studies": ("Design", "Sensitivity", "Trainable", "design_echoes", "differentiable_fit", "sensitivity"),
+    ".studies": (
+        "Design",
+        "Sensitivity",
+        "Trainable",
+        "design_b_values",
+        "design_echoes",
+        "differentiable_fit",
+        "sensitivity",
+    ),
 }
 
 __all__ = [
+    "DIFFUSION_MODELS",
     "MODELS",
     "Candidates",
     "Coordinates",
@@ -46,6 +55,7 @@ __all__ = [
     "Status",
     "Tempered",
     "Trainable",
+    "design_b_values",
     "design_echoes",
     "differentiable_fit",
     "fit",

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -25,6 +25,11 @@ class Axis:
     positions: tuple[float, ...]
     weights: tuple[float, ...] | None = None
 
+    # What arguments and summaries call the positions, such as "te", and what is measured along them.
+    name: ClassVar[str]
+    contrast: ClassVar[str]
+    # The heading of the positions in a table that is written, with their unit.
+    column: ClassVar[str]
     # Such as "echo time", "echo" and "echoes".
     quantity: ClassVar[str]
     sample: ClassVar[str]
@@ -36,6 +41,10 @@ class Axis:
     # What is fitted, and which parameters are fixed, unless the user says.
     default_models: ClassVar[tuple[str, ...]]
     default_fix: ClassVar[Mapping[str, float]] = {}
+    # The map by which tables compare the models' rates of decay: their 1/e time, or a parameter that they share.
+    headline: ClassVar[str] = "decay_time"
+    # Whether the signal evolves along the axis, so that it has a phase, and a solver can step from sample to sample.
+    is_time: ClassVar[bool] = True
 
     @classmethod
     def checked(cls, positions: ArrayLike, weights: ArrayLike | None = None) -> Self:
@@ -56,6 +65,19 @@ class Axis:
             raise InputError(f"there must be one positive weight for each {cls.quantity}")
         return cls(tuple(values.tolist()), tuple(counts.tolist()))
 
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> Self:
+        """The inverse of `record`."""
+        return cls(tuple(record[cls.name]), tuple(record["weights"]) if "weights" in record else None)
+
+    def record(self) -> dict[str, Any]:
+        """As plain data, for a summary."""
+        return {self.name: self.positions} | ({"weights": self.weights} if self.weights else {})
+
+    def sidecar(self) -> dict[str, Any]:
+        """The fields that describe it in the sidecar of a BIDS map."""
+        return {}
+
     def __len__(self) -> int:
         return len(self.positions)
 
@@ -73,9 +95,14 @@ class Axis:
         return np.sort(self.positions)
 
     @property
+    def counts(self) -> Float[np.ndarray, " samples"]:
+        """The weights, in the order of the data."""
+        return np.ones(len(self)) if self.weights is None else np.array(self.weights)
+
+    @property
     def increasing_weights(self) -> Float[np.ndarray, " samples"]:
         """The weights of the `increasing` positions."""
-        return np.ones(len(self)) if self.weights is None else np.array(self.weights)[self.order]
+        return self.counts[self.order]
 
     @classmethod
     def label(cls) -> str:

@@ -36,7 +36,7 @@ def _print_version(asked: bool) -> None:
 def _root(
     version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Show the version.")] = False,
 ) -> None:
-    """Fit multi-echo MRI with the tempered fractional Bloch model, its rivals, and your own."""
+    """Fit multi-echo and diffusion MRI with fractional models, their rivals, and your own."""
 
 
 class _Printer(logging.Handler):

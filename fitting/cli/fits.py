@@ -33,7 +33,8 @@ if TYPE_CHECKING:
 
 # Each built-in model has a file of its own name, so they can be listed without importing them.
 _BUILT_IN = [module.name for module in pkgutil.iter_modules([str(Path(__file__).parents[1] / "models" / "builtin")])]
-_MODELS_HELP = f"From {', '.join(_BUILT_IN)}, or your own as FILE.py:NAME.  [default: mono,fractional,tempered]"
+_MODELS_HELP = f"From {', '.join(_BUILT_IN)}, or your own as FILE.py:NAME.  "
+_MODELS_HELP += "[default: mono,fractional,tempered, or for diffusion adc,qdi,ctrw]"
 
 
 @dataclass(kw_only=True)
@@ -42,6 +43,10 @@ class _FitFlags:
     te_unit: TimeUnit = None
     skip_echoes: Annotated[int, Option(min=0, metavar="N", help="Leave out the first N echoes.")] = 0
     echoes: Annotated[str | None, Option(metavar="WHICH", help="Use only odd, even, or such as 1,3,5-8.")] = None
+    bval: Annotated[
+        str | None, Option(metavar="FILE", help="b-values in s/mm2.  [default: the .bval beside the image]")
+    ] = None
+    max_b: Annotated[float | None, Option(metavar="B", help="Leave out the shells above this b-value.")] = None
     resample_mask: Annotated[
         bool, Option("--resample-mask", help="Resample a mask that is on another grid, through the affines.")
     ] = False
@@ -55,7 +60,10 @@ class _FitFlags:
         None
     )
     fix: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Fix a parameter; times in seconds.")] = None
-    noise: Annotated[Literal["gaussian", "rician"], Option(help="rician models the noise floor.")] = "gaussian"
+    noise: Annotated[
+        Literal["gaussian", "rician"] | None,
+        Option(help="rician models the noise floor.  [default: gaussian, but rician for a diffusion posterior]"),
+    ] = None
     sigma: Annotated[
         float | None, Option(help="The noise level, if Rician or for a posterior.  [default: estimated]")
     ] = None
@@ -68,7 +76,7 @@ class _FitFlags:
     posterior: Annotated[bool, Option("--posterior", help="Add medians, intervals and model probabilities.")] = False
     prior: Annotated[Literal["image", "flat"], Option(help="Learned from the scan, or uniform.")] = "image"
     attribute: Annotated[bool, Option("--attribute", help="Also fit with rho = 0 and with omega = 0.")] = False
-    cross_validate: Annotated[bool, Option("--cross-validate", help="Add the leave-one-echo-out error.")] = False
+    cross_validate: Annotated[bool, Option("--cross-validate", help="Add the leave-one-out error.")] = False
     report: Annotated[bool, Option(help="Write report.html.")] = True
     device: Annotated[Literal["auto", "cpu", "gpu"], Option(help="auto takes a GPU if there is one.")] = "auto"
     workers: Annotated[int | None, Option(metavar="N", help="Local cores to use.  [default: all allowed]")] = None
@@ -146,10 +154,10 @@ class Fit(_FitFlags):
         }
         if (table := curves.table_among(self.inputs)) is None:
             fit_files(self.inputs, self.out, self.options(), **for_images)
-        elif any(value is not None for value in (*for_images.values(), self.te)):
+        elif any(value is not None for value in (*for_images.values(), self.te, self.bval)):
             raise InputError(
-                "a table holds its own times and curves, so --te, --mask, --labels, --phase, --series, --volume "
-                "and --variable do not apply"
+                "a table holds its own times and curves, so --te, --bval, --mask, --labels, --phase, --series, "
+                "--volume and --variable do not apply"
             )
         else:
             fit_curves(table, self.out, self.options())
@@ -157,7 +165,7 @@ class Fit(_FitFlags):
 
 @dataclass
 class Bids(_FitFlags):
-    """Fit every multi-echo collection of a BIDS dataset, or gather the subjects' regions."""
+    """Fit every multi-echo and diffusion scan of a BIDS dataset, or gather the subjects' regions."""
 
     context: Context
     bids_dir: Annotated[Path, Argument(help="The BIDS dataset.")]

@@ -11,11 +11,16 @@ from .parsing import EchoTimes, Out, Overwrite, Solver, TimeUnit, assignments, n
 from .startup import with_jax
 
 if TYPE_CHECKING:
+    from .. import axes
     from ..models import ModelClass
 
 Fixed = Annotated[list[str] | None, Option("--known", metavar="NAMES", help="Parameters that need not be estimated.")]
 Repeats = Annotated[int, Option("--monte-carlo", min=0, metavar="N", help="Check the bounds with N simulated fits.")]
 UsePhase = Annotated[bool, Option("--use-phase", help="For magnitude and phase together.")]
+
+BValues = Annotated[
+    str | None, Option("--bval", metavar="LIST|FILE", help="For diffusion: each volume's b-value, in s/mm2.")
+]
 
 _DEFAULTS = {"A0": (1.0,), "C": (0.0,), "frequency": (0.0,), "phase": (0.0,)}
 
@@ -23,7 +28,9 @@ _DEFAULTS = {"A0": (1.0,), "C": (0.0,), "frequency": (0.0,), "phase": (0.0,)}
 @with_jax()
 def simulate(
     out: Out,
-    phantom: Annotated[Literal["squares", "brain"], Option(help="Nine uniform regions, or a drawn brain.")] = "squares",
+    phantom: Annotated[
+        Literal["squares", "brain", "diffusion"], Option(help="Nine uniform regions, a drawn brain, or its diffusion.")
+    ] = "squares",
     shape: Annotated[str | None, Option(metavar="X,Y,Z", help="The size.  [default: 48,48,1, or 96,112,3]")] = None,
     te: EchoTimes = None,
     te_unit: TimeUnit = None,
@@ -32,20 +39,28 @@ def simulate(
     subjects: Annotated[int, Option(min=0, max=99, metavar="N", help="Write a BIDS dataset of N phantoms.")] = 0,
     overwrite: Overwrite = False,
     use_phase: Annotated[bool, Option("--use-phase", help="Write the phase too, with a scanner's errors.")] = False,
+    bval: BValues = None,
 ) -> None:
-    """Write a simulated phantom with its true parameters. By default it has 30 echoes, 2 ms apart."""
+    """Write a simulated phantom with its true parameters. It has 30 echoes, 2 ms apart, or 7 diffusion shells."""
     import numpy as np
 
     from .. import axes
+    from ..simulation.diffusion import USUAL_B_VALUES
     from ..workflows.simulate import Recipe, write_phantom, write_study
 
-    size = three_integers(shape or ("96,112,3" if phantom == "brain" else "48,48,1"), "--shape")
+    size = three_integers(shape or ("48,48,1" if phantom == "squares" else "96,112,3"), "--shape")
     if min(size[:2]) < 5 or size[2] < 1:
         raise InputError("--shape must be at least 5,5,1 to hold the regions")
     if not snr > 0:
         raise InputError("--snr must be positive; use inf for no noise")
-    times = np.array(axes.EchoTimes.checked(seconds(te, te_unit)).positions) if te else np.arange(1, 31) / 500
-    recipe = Recipe(phantom, size, times, snr, seed, use_phase)
+    if (te or use_phase) if phantom == "diffusion" else bval:
+        raise InputError("--bval goes with --phantom diffusion, and --te and --use-phase with the others")
+    usual = (
+        axes.BValues.checked(USUAL_B_VALUES)
+        if phantom == "diffusion"
+        else axes.EchoTimes.checked(np.arange(1, 31) / 500)
+    )
+    recipe = Recipe(phantom, size, _axis(te, te_unit, bval) if te or bval else usual, snr, seed, use_phase)
     if subjects:
         write_study(out, recipe, subjects, overwrite)
     else:
@@ -69,25 +84,27 @@ def sensitivity(
     solver: Solver = "contour",
     overwrite: Overwrite = False,
     use_phase: UsePhase = False,
+    bval: BValues = None,
 ) -> None:
     """Derivatives of the signal, Fisher information and Cramer-Rao bounds."""
     import numpy as np
 
     from ..io.folder import OutputFolder
+    from ..studies.fisher import axis_for
     from ..workflows import sensitivity as studying
 
     folder = OutputFolder(out, studying.MANIFEST, overwrite)
     _require_positive(sigma)
     if fit is not None:
-        if param or te or sweep or repeats or use_phase:
+        if param or te or bval or sweep or repeats or use_phase:
             raise InputError(
-                "--fit supplies the parameters and times, so --param, --te, --sweep, --monte-carlo and "
+                "--fit supplies the parameters and times, so --param, --te, --bval, --sweep, --monte-carlo and "
                 "--use-phase do not apply"
             )
         studying.study_fit(fit, model, sigma, names(known), solver, folder)
         return
-    if model is None or te is None:
-        raise InputError("give --model, --param and --te, or a finished fit with --fit")
+    if model is None or (te is None) == (bval is None):
+        raise InputError("give --model, --param and --te (or for diffusion --bval), or a finished fit with --fit")
     values: dict[str, Any] = assignments(param, "--param", "NAME=VALUE", (1,))
     swept = assignments([sweep] if sweep else [], "--sweep", "NAME=LO:HI:N", (3,))
     if len(swept) > 1 or any(not 2 <= count <= 10_000 for *_, count in swept.values()):
@@ -96,9 +113,10 @@ def sensitivity(
     kind, values = _complete(model, values, use_phase)
     tissue = kind(*(values[name][0] for name in kind.parameters()))
     noise = sigma or float(np.mean(values["A0"])) / 100
-    times = seconds(te, te_unit)
+    axis = _axis(te, te_unit, bval)
+    axis_for(kind, type(axis))
     studying.study_parameters(
-        tissue, times, noise, next(iter(swept), None), repeats, folder, fixed=_known(known, use_phase), solver=solver
+        tissue, axis, noise, next(iter(swept), None), repeats, folder, fixed=_known(known, use_phase), solver=solver
     )
 
 
@@ -108,10 +126,11 @@ def design(
     param: Annotated[
         list[str], Option(metavar="NAME=LO:HI", help="A range of tissues, or one value; times in seconds.")
     ],
-    count: Annotated[int, Option(max=256, metavar="N", help="The number of echoes.")],
-    earliest: Annotated[float, Option(help="The earliest possible echo.")],
-    latest: Annotated[float, Option(help="The latest possible echo.")],
-    spacing: Annotated[float, Option(help="The least time between echoes.")],
+    count: Annotated[int, Option(max=256, metavar="N", help="The number of echoes, or of diffusion volumes.")],
+    earliest: Annotated[float | None, Option(help="The earliest possible echo.")] = None,
+    latest: Annotated[float | None, Option(help="The latest possible echo.")] = None,
+    spacing: Annotated[float | None, Option(help="The least time between echoes, or step between b-values.")] = None,
+    max_b: Annotated[float | None, Option(metavar="B", help="Design b-values from 0 to this, in s/mm2.")] = None,
     te_unit: TimeUnit = None,
     target: Annotated[
         list[str] | None, Option(metavar="NAMES", help="What to measure well.  [default: all but A0 and C]")
@@ -124,30 +143,30 @@ def design(
     overwrite: Overwrite = False,
     use_phase: UsePhase = False,
 ) -> None:
-    """Choose echo times that minimise the Cramer-Rao bound."""
+    """Choose echo times or b-values that minimise the Cramer-Rao bound."""
     import numpy as np
 
-    from ..io.echo_times import Times, in_seconds
     from ..io.folder import OutputFolder
+    from ..studies.fisher import axis_for
     from ..workflows import design as designing
 
     folder = OutputFolder(out, designing.MANIFEST, overwrite) if out else None
     _require_positive(sigma)
     kind, values = _complete(model, assignments(param, "--param", "NAME=LO:HI or NAME=VALUE", (1, 2)), use_phase)
     tissues = designing.spread_over(kind, {name: (ends[0], ends[-1]) for name, ends in values.items()})
-    times, how = in_seconds(
-        Times(np.array([earliest, latest]), None, "--earliest and --latest"), te_unit, imaging=False
-    )
-    print(f"Echo times are {how}")
-    limits = {
-        "count": count,
-        "earliest": times[0],
-        "latest": times[1],
-        "spacing": spacing * times.max() / max(earliest, latest),
-    }
+    axis, limits = _design_limits(earliest, latest, spacing, te_unit, max_b)
+    axis_for(kind, axis)
     noise = sigma or float(np.mean(values["A0"])) / 1000
     designing.design(
-        tissues, limits, names(target), noise, repeats, folder, fixed=_known(known, use_phase), solver=solver
+        axis,
+        tissues,
+        {"count": count, **limits},
+        names(target),
+        noise,
+        repeats,
+        folder,
+        fixed=_known(known, use_phase),
+        solver=solver,
     )
 
 
@@ -161,6 +180,33 @@ def reproduce(
     from ..workflows.reproduce import reproduce_paper
 
     reproduce_paper(out, full, overwrite)
+
+
+def _axis(te: str | None, te_unit: str | None, bval: str | None) -> "axes.Axis":
+    from .. import axes
+    from ..io.b_values import read_b_values
+
+    return axes.BValues.checked(read_b_values(bval)) if bval else axes.EchoTimes.checked(seconds(str(te), te_unit))
+
+
+def _design_limits(
+    earliest: float | None, latest: float | None, spacing: float | None, te_unit: str | None, max_b: float | None
+) -> tuple["type[axes.Axis]", dict[str, float]]:
+    import numpy as np
+
+    from .. import axes
+    from ..io.echo_times import Times, in_seconds
+
+    if max_b is not None and earliest is None and latest is None:
+        return axes.BValues, {"earliest": 0.0, "latest": max_b, "spacing": spacing or 0.0}
+    if max_b is not None or earliest is None or latest is None or spacing is None:
+        raise InputError("give --earliest, --latest and --spacing to design echo times, or --max-b to design b-values")
+    times, how = in_seconds(
+        Times(np.array([earliest, latest]), None, "--earliest and --latest"), te_unit, imaging=False
+    )
+    print(f"Echo times are {how}")
+    spacing *= times.max() / max(earliest, latest)
+    return axes.EchoTimes, {"earliest": times[0], "latest": times[1], "spacing": spacing}
 
 
 def _complete(model: str, values: dict[str, Any], use_phase: bool) -> tuple["ModelClass", dict[str, Any]]:

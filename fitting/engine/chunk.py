@@ -116,7 +116,7 @@ class ChunkFitter:
             measures = self._blank_if_too_clipped(task, signals, measures)
             maps |= {f"{label}_{name}": values for name, values in measures.items()}
 
-        codes = model_codes(self.plan.labels)
+        codes = model_codes(self.plan.models)
         scores = np.stack([maps[f"{label}_aicc"] for label in codes])
         # An infinite score is still better than none.
         best = np.array(list(codes.values()))[np.nan_to_num(scores, nan=np.inf, posinf=1e300).argmin(0)]
@@ -169,7 +169,9 @@ class ChunkFitter:
             optimum, fit.voxels, fit.bounds, fit.linear_part, peak, variance, self.plan.limited_offsets
         )
         measures["aicc"], measures["bic"] = information_criteria(mse, peak, samples, task.free)
-        measures["decay_time"] = decay_times(fit.bounds, fit.values, optimum.curve, self.positions, self.batch.block)
+        if self.plan.axis.is_time:
+            curve, block = optimum.curve, self.batch.block
+            measures["decay_time"] = decay_times(fit.bounds, fit.values, curve, self.positions, block)
         ending = np.where(optimum.converged, Status.CONVERGED, Status.STEP_LIMIT)
         return measures | {"mse": mse, "status": np.where(np.isfinite(mse), ending, Status.FAILED)}
 
@@ -226,7 +228,7 @@ class ChunkFitter:
             *calls, search = self._multistart(task, task.bounds).warm_ups(voxel, len(task.nested))
             descents += calls
             others.append(search)
-            if task.label in self.plan.labels:
+            if task.label in self.plan.labels and self.plan.axis.is_time:
                 values = task.bounds.coordinates.decode((voxel.lower + voxel.upper) / 2)
                 others.append(
                     functools.partial(decay_times, task.bounds, values, signal, self.positions, self.batch.block)

@@ -71,7 +71,10 @@ def uncertainty(
     maps = {flags: np.zeros(len(peak), mask_type) for flags in ("at_bound", "unidentified")}
     for bit, name in enumerate(model.reported()):
         gradient = gradients[name]
-        at_bound = is_on_bound[names.index(model.declaration(name).instead_of or name)]
+        if name in model.derived_parameters:
+            at_bound = is_on_bound[list(gradient)].all(0)
+        else:
+            at_bound = is_on_bound[names.index(model.declaration(name).instead_of or name)]
         unidentified = np.any([is_undetermined[i] & (entry != 0) for i, entry in gradient.items()], axis=0)
         spread = sum(a * b * covariance[i, j] for i, a in gradient.items() for j, b in gradient.items())
         maps[f"{name}_sd"] = np.where(at_bound | unidentified, np.nan, np.sqrt(abs(spread)))

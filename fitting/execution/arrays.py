@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..axes import EchoTimes
+from ..axes import Axis, EchoTimes
+from ..axes.b_values import find_shells
 from ..common.arrays import moduli
 from ..common.errors import FitWarning, InputError
 from ..common.keywords import filled_from, takes_fields_of
 from ..models import ModelClass
+from ..noise.repeats import repeats_in
 from ..planning.choices import Choices
 from ..planning.plan import Plan
 from ..results import FitResult
@@ -23,19 +25,24 @@ from .resources import Resources
 @takes_fields_of(Choices, Resources)
 def fit(
     signals: ArrayLike,
-    te: ArrayLike,
+    te: ArrayLike | None = None,
     models: Sequence[str | ModelClass] | None = None,
     *,
+    b: ArrayLike | None = None,
+    max_b: float | None = None,
     progress: bool = False,
     **options: Any,
 ) -> FitResult:
     """Fit every voxel. The results are float64, whatever JAX's setting.
 
     Args:
-        signals: magnitudes of shape (..., echoes). Of complex values, the modulus is fitted, unless `use_phase`.
+        signals: magnitudes of shape (..., echoes), or (..., volumes) with `b`. Of complex values, the modulus is
+            fitted, unless `use_phase`.
         te: echo times, in seconds.
-        models: names from `MODELS`, models made with `model`, or "FILE.py:NAME". By default, those of "mono",
-            "fractional" and "tempered" that have enough echoes.
+        models: names from `MODELS` or `DIFFUSION_MODELS`, models made with `model`, or "FILE.py:NAME". By default,
+            those of "mono", "fractional" and "tempered" that have enough echoes, or of "adc", "qdi" and "ctrw".
+        b: in place of `te`, each volume's b-value in s/mm². The volumes of each shell are averaged.
+        max_b: leave out the shells above this b-value.
         progress: show a bar, if the output is a terminal.
         solver: "contour" (Laplace inversion) or "soe" (the fast L1 scan).
         optimizer: "lm", "adam", "lbfgs" or any optax transformation.
@@ -51,7 +58,8 @@ def fit(
         posterior: add each model's posterior and probability, and the `noise` and `misfit` maps.
         prior: "image" learns one from these voxels. "flat" is uniform within the bounds, in the logarithm for times.
         noise_level: for a posterior, the standard deviation of normal noise: one number, or one for each voxel. By
-            default it is estimated from all the voxels together.
+            default it is estimated from all the voxels together. The posterior of diffusion magnitudes is instead
+            Rician by default, if there are repeated volumes at b = 0 to show `sigma`.
         use_phase: fit complex `signals` as A0 e^(iφ) e^(2πi f t) · decay, with no C. Every model gains the parameters
             "frequency" (f, in Hz) and "phase" (φ, in radians), and ω gains a sign.
         phase_planes: with `use_phase`, take `signals` for an image of up to three axes, and take out the phase that the
@@ -63,7 +71,13 @@ def fit(
     """
     for name in options.keys() - inspect.signature(fit).parameters.keys():
         raise TypeError(f"fit() got an unexpected keyword argument {name!r}")
-    plan = Plan.checked(EchoTimes.checked(te), filled_from(Choices, options | {"models": models}))
+    if (te is None) == (b is None):
+        raise InputError("give the echo times as te, or the b-values as b, but not both")
+    if max_b is not None and b is None:
+        raise InputError("max_b chooses among b-values; give those as b")
+    shells = None if b is None else find_shells(b, max_b)
+    axis = shells.axis if shells else EchoTimes.checked(np.asarray(te))
+    plan = Plan.checked(axis, filled_from(Choices, options | {"models": models}))
     if plan.choices.channels > 1 and plan.choices.sigma is None:
         raise InputError("channels describes the noise of a Rician fit; give sigma too")
     data = np.asarray(signals)
@@ -71,13 +85,16 @@ def fit(
         raise InputError(f"signals must be numbers; got {data.dtype}")
     if plan.choices.use_phase and not np.iscomplexobj(data):
         raise InputError("use_phase needs complex signals, such as magnitude * np.exp(1j * phase); these are real")
-    require_sample_axis(data.shape, plan)
+    require_sample_axis(data.shape, len(axis) if b is None else np.size(b), axis)
     if np.shape(options.get("noise_level", 1)) not in ((), data.shape[:-1]):
         raise InputError(f"noise_level must be one number, or have the voxels' shape {data.shape[:-1]}")
     for note in (*plan.axis.doubts(), *plan.notes):
         warnings.warn(note, FitWarning, stacklevel=2)
 
-    rows = (data if plan.choices.use_phase else moduli(data)).reshape(-1, len(plan.axis))
+    rows, repeats = (data if plan.choices.use_phase else moduli(data)).reshape(-1, data.shape[-1]), None
+    if shells:
+        repeats = repeats_in(rows[:, list(shells.unweighted)]) if shells.unweighted and len(rows) else None
+        plan, rows = plan if (rows < 0).any() else plan.with_floor_from(repeats), shells.means(rows)
     plan = plan.for_signals(rows)
     if plan.ceilings and plan.choices.clipped_at == "auto":
         message = f"samples at {min(plan.ceilings):g} look clipped, and are left out; clipped_at=None would fit them"
@@ -87,14 +104,13 @@ def fit(
         if not (plan.choices.use_phase and 2 <= data.ndim <= 4):
             raise InputError("phase_planes needs use_phase, and signals that are an image: (x, y, z, echoes) or fewer")
         rows, places = rows.copy(), np.argwhere(np.ones((*data.shape[:-1], 1, 1)[:3], bool))
-    fitted = fit_voxels(plan, rows, filled_from(Resources, options), np.float64, progress=progress, places=places)
+    resources = filled_from(Resources, options)
+    fitted = fit_voxels(plan, rows, resources, np.float64, progress=progress, places=places, repeats=repeats)
     volumes = {name: values.reshape(data.shape[:-1]) for name, values in fitted.maps.items()}
     return FitResult.of_plan(volumes, plan, fitted.posterior)
 
 
-def require_sample_axis(shape: tuple[int, ...], plan: Plan) -> None:
-    """Refuse signals whose last axis is not the plan's samples."""
-    if shape[-1:] != (len(plan.axis),):
-        raise InputError(
-            f"there are {len(plan.axis)} {plan.axis.quantity}s, so signals needs that last axis; got shape {shape}"
-        )
+def require_sample_axis(shape: tuple[int, ...], count: int, axis: Axis) -> None:
+    """Refuse signals whose last axis does not have `count` entries."""
+    if shape[-1:] != (count,):
+        raise InputError(f"there are {count} {axis.quantity}s, so signals needs that last axis; got shape {shape}")

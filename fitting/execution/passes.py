@@ -10,9 +10,10 @@ from jaxtyping import Float
 
 from ..common.log import log
 from ..engine.chunk import ChunkFitter, record_type
+from ..noise.repeats import Repeats
 from ..phase.linearised import Linearised, linearised
 from ..phase.planes import NOISE_ALLOWANCE, Places, Planes, estimate_planes
-from ..planning.maps import MISFIT, NOISE, posterior_maps
+from ..planning.maps import MISFIT, NOISE
 from ..planning.plan import Plan
 from ..results import FitResult
 from ..runtime.compiled import watching
@@ -46,6 +47,7 @@ def fit_voxels(
     resume_folder: Path | None = None,
     geometry: tuple[np.ndarray, np.ndarray] | None = None,
     places: Places | None = None,
+    repeats: Repeats | None = None,
     with_noise: bool = True,
     examples: Callable[[FitResult], Iterable[int]] = lambda _: (),
 ) -> Fitted:
@@ -53,7 +55,7 @@ def fit_voxels(
 
     For an image, `geometry` is its mask and voxel sizes. `examples` chooses the voxels that get credible bands.
     Given the voxels' `places` in an image, the scanner's phase is taken out of complex `signals`, in place.
-    `with_noise` adds the noise and the misfits to a fit with the phase.
+    `repeats` show the noise, if the scan has any. `with_noise` adds the noise and the misfits to a fit with the phase.
     """
     record = record_type(plan.maps, floats)
     size = resources.chunk_size or chunk_size(plan, len(signals), resources.platform())
@@ -71,13 +73,13 @@ def fit_voxels(
         from ..posterior import chunk, diagnostics
 
         allowance = NOISE_ALLOWANCE if planes and planes.is_joint else 1.0
-        noise = diagnostics.noise_of(plan, signals, maps, geometry, allowance)
+        noise = diagnostics.noise_of(plan, signals, maps, geometry, repeats, allowance)
         maps |= {NOISE.name: noise.level.astype(floats), MISFIT.name: noise.misfit.astype(np.uint8)}
         if not plan.choices.posterior:
             return Fitted(maps, planes=planes)
         settings = _settings(runner, plan, signals, noise)._replace(is_final=True)
         log.info("Sampling the posterior")
-        record = record_type(posterior_maps(plan.models, plan.choices.cross_validate), floats)
+        record = record_type(plan.posterior_maps, floats)
         size = resources.chunk_size or _posterior_chunk_size(plan, len(signals))
         if resume_folder:
             priors = {label: prior.used.record() for label, prior in settings.priors.items()}

@@ -209,6 +209,8 @@ def require_magnitudes(scan: Scan) -> None:
 
 def require_only_echoes(scan: Scan, signals: np.ndarray) -> None:
     """Refuse an image that swings about 0 between magnitudes, such as a field map that was given an echo time."""
+    if not scan.axis.is_time:
+        return
     values = [parts.sample(echo) for echo in signals[:: 1 + len(signals) // 5000].T]
     for position, echo in enumerate(scan.echoes):
         others = values[:position] + values[position + 1 :]
@@ -238,6 +240,7 @@ def _require_equally_long(first: Image, other: Image) -> None:
 def _require_a_time_each(times: Times, echoes: int, holder: str, given: Times | None) -> None:
     if len(times.values) != echoes:
         cure = "" if given else "; if axis 4 is time, give every echo's file, and otherwise give the times with --te"
+        cure += "" if given else ", or the b-values of a diffusion scan with --bval"
         raise InputError(f"{holder}, but {times.source} gives {counted(len(times.values), 'echo time')}{cure}")
 
 
@@ -246,7 +249,8 @@ def _stated_times(echoes: list[Description]) -> Times:
     for echo in echoes:
         if not echo.times:
             lacking = "sidecar with an EchoTime" if echo.timing.source == "the sidecar" else "EchoTime"
-            raise InputError(f"{echo.path} has no {lacking}; give the echo times with --te")
+            or_diffusion = ", or if it is a diffusion scan, its b-values with --bval" if len(echoes) == 1 else ""
+            raise InputError(f"{echo.path} has no {lacking}; give the echo times with --te{or_diffusion}")
         if len(echoes) > 1 and len(echo.times) > 1:
             raise InputError(f"the sidecar of {echo.path} lists several echo times; fit one 4-D file at a time")
         twin = seen.setdefault(echo.times[0], echo)

@@ -78,6 +78,7 @@ class Description:
         exclusion: Why it cannot be an echo, such as that it is a field map.
         fault: Why it cannot be read. This is raised only if the image is needed.
         has_metadata: Whether it came with a header or a sidecar at all.
+        b_file: The file of its b-values, if it has one.
     """
 
     path: Path
@@ -93,6 +94,7 @@ class Description:
     exclusion: str | None = None
     fault: str | None = None
     has_metadata: bool = True
+    b_file: Path | None = None
 
     @functools.cached_property
     def image(self) -> Image:

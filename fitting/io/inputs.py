@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from ..common.errors import InputError
-from . import archives, phase
+from . import archives, diffusion, phase
 from .assembly import assemble
 from .choice import NoTrain, choose_train
 from .description import Description, Part
@@ -21,6 +21,7 @@ from .formats import FORMATS, Found, Wanted, matlab, numpy_arrays
 from .listing import nifti_files, other_files
 from .scan import Scan, about_unreadable
 from .sidecars import describe_file
+from .trains import find_trains
 
 _KNOWN = "NIfTI, DICOM, PAR/REC, .mat, .npy, .npz, a zip of those, or a table (.csv, .tsv, .txt, .dat, .dps)"
 
@@ -70,7 +71,8 @@ def _scan(inputs: Sequence[Path], wanted: Wanted, scratch: Callable[[], Path]) -
         except NoTrain as error:
             refusals.append(error)
         except InputError as error:
-            if found and not (found.origin or wanted.times or any(image.times for image in found.images)):
+            has_axis = found and any(image.times or image.b_file for image in found.images)
+            if found and not (found.origin or wanted.times or wanted.bval or has_axis):
                 refusals.append(NoTrain(error))  # NIfTI without times may be a stray beside another format
                 continue
             earlier = [] if found else map(str, refusals)
@@ -98,6 +100,50 @@ def _readers(inputs: Sequence[Path], wanted: Wanted, scratch: Callable[[], Path]
 
 
 def _assemble(found: Found, wanted: Wanted, by_name: bool, scratch: Callable[[], Path]) -> Scan:
+    """Where the input holds echoes and diffusion series too, the echoes are fitted unless the user asks otherwise."""
+    if wanted.bval:
+        candidates = [image for image in found.images if image.is_4d] or found.images
+        return _diffusion(found, candidates, wanted)
+    weighted = [] if wanted.times or wanted.volume else list(filter(diffusion.is_diffusion, found.images))
+    others = [image for image in found.images if image not in weighted]
+    names = {name.lstrip("0") for image in weighted for name in (diffusion.name_of(image), image.stem)}
+    if weighted and (wanted.along == "b" or not others or (wanted.series or "/").lstrip("0") in names):
+        return _diffusion(found, weighted, wanted)
+    if wanted.along == "b" and len(others) == 1 and not others[0].times[1:] and not found.origin:
+        return _diffusion(found, others, wanted)
+    try:
+        scan = _relaxation(dataclasses.replace(found, images=others), wanted, by_name, scratch)
+    except InputError:
+        if weighted and not wanted.series and not _holds_echoes(others):
+            return _diffusion(found, weighted, wanted)
+        raise
+    for image in weighted if wanted.series is None else ():
+        scan.notes.append(f"skipped a diffusion series, which --series {diffusion.name_of(image)} would fit")
+    return scan
+
+
+def _holds_echoes(images: list[Description]) -> bool:
+    """Whether they make a train whose times are known. A 4-D image with one time or none is a time series."""
+    trains, _ = find_trains(images, join_series=True)
+    return any(len({time for echo in train.echoes for time in echo.times}) > 1 for train in trains)
+
+
+def _diffusion(found: Found, candidates: list[Description], wanted: Wanted) -> Scan:
+    scan = diffusion.diffusion_scan(diffusion.choose_image(candidates, wanted.series), wanted)
+    _record_origin(scan, found)
+    return scan
+
+
+def _record_origin(scan: Scan, found: Found) -> None:
+    scan.notes += found.notes
+    scan.origin, scan.is_private = found.origin, found.is_private
+    if found.is_private:
+        scan.origin = f"{scan.origin}, series {scan.series}" if scan.series else scan.origin
+    elif found.origin:
+        scan.series = None
+
+
+def _relaxation(found: Found, wanted: Wanted, by_name: bool, scratch: Callable[[], Path]) -> Scan:
     echoes = len(wanted.times.values) if wanted.times else None
     train, notes = choose_train(found.images, wanted.series, by_name, echoes)
     try:
@@ -106,14 +152,12 @@ def _assemble(found: Found, wanted: Wanted, by_name: bool, scratch: Callable[[],
         if not (notes or found.notes):
             raise
         raise InputError(f"{error} ({'; '.join([*notes, *found.notes])})") from None
-    scan.notes += [*notes, *found.notes]
-    scan.origin, scan.is_private = found.origin, found.is_private
+    scan.notes += notes
+    _record_origin(scan, found)
     if len(train.series) > 1:
         scan.notes.append(f"each echo is a series of its own; series {', '.join(train.series)} were joined")
-    if found.is_private:
-        scan.origin = f"{scan.origin}, series {scan.series}" if scan.series else scan.origin
-    elif found.origin:
-        scan.series = None
+    if wanted.max_b is not None:
+        raise InputError("--max-b chooses among b-values, and these are relaxation data")
 
     if wanted.phase:
         phase.add_phase(scan, train, _named_phase(wanted.phase, scan, scratch), is_named=True)

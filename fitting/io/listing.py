@@ -30,7 +30,7 @@ def nifti_files(inputs: Sequence[Path], ignore: Sequence[Path]) -> list[Path]:
     for path in inputs if kept else ():
         if path.is_dir() and not any(file.parent == path for file in files):
             raise InputError(f"{path} holds no NIfTI files")
-        if path.is_file() and not nifti.stem(path) and path.suffix != ".json":
+        if path.is_file() and not nifti.stem(path) and path.suffix not in (".json", ".bval", ".bvec"):
             raise InputError(f"{path} is not NIfTI (.nii, .nii.gz, .hdr, .img), as the other files are")
     return kept or [file for file in files if list(inputs) == [file]]
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..axes import stored_axis
 from ..common.errors import InputError
 from ..common.status import is_fitted
 from ..models import ModelClass, find_model
@@ -51,12 +52,13 @@ def load(folder: str | Path, models: Sequence[str | ModelClass] = ()) -> FitResu
     """
     summary = read_summary(Path(folder))
     maps = {name: _read_volumes(path)[..., 0] for name, path in summary["maps"].items()}
-    te, sigma = summary["input"]["te"], summary["options"]["sigma"]
+    axis, sigma = stored_axis(summary["input"]), summary["options"]["sigma"]
+    te = axis.positions
     channels = summary["options"].get("channels", 1)
     kinds = {label: from_record(stored) for label, stored in summary.get("definitions", {}).items()}
     curves = {label: _stored_curves(path, te) for label, path in summary["curves"].items()}
     priors = read_json(summary["prior"]) if summary["prior"] else None
-    without_code = FitResult(maps, te, sigma, kinds or None, channels, curves, priors)
+    without_code = FitResult(maps, te, sigma, kinds or None, channels, curves, priors, axis)
 
     given = [kind for kind in map(find_model, [models] if isinstance(models, str) else models) if kind.has_user_code]
     for kind in given:
@@ -68,7 +70,7 @@ def load(folder: str | Path, models: Sequence[str | ModelClass] = ()) -> FitResu
             with_code.with_phase() if kinds[kind.name].uses_phase else with_code, np.array(te)
         )
         del curves[kind.name]
-    result = FitResult(maps, te, sigma, kinds, channels, curves, priors) if given else without_code
+    result = FitResult(maps, te, sigma, kinds, channels, curves, priors, axis) if given else without_code
     for kind in given:
         _require_same_curves(without_code[kind.name], result[kind.name], te)
     return result

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..axes import Axis, EchoTimes
+from ..noise.repeats import Repeats
 from .description import Part
 from .nifti import Image
 
@@ -80,6 +82,10 @@ class Scan:
         return [echo.te for echo in self.echoes]
 
     @property
+    def axis(self) -> Axis:
+        return EchoTimes.checked(self.te)
+
+    @property
     def files(self) -> list[Path]:
         parts = (part for echo in self.echoes for part in (echo.main, *echo.parts.values()))
         return list(dict.fromkeys(part.image.path for part in parts))
@@ -98,6 +104,14 @@ class Scan:
             yield mean if echo.gain == 1 else mean * np.float32(echo.gain)
         for stream in (stored, imaginary):
             next(stream, None)  # the last file's checksum comes after its last volume
+
+    def preview(self) -> list[np.ndarray]:
+        """The first, the second and the last image, which show where the tissue and the air are."""
+        return list(self.volumes([0, 1, -1]))
+
+    def read(self, mask: np.ndarray) -> tuple[np.ndarray, Repeats | None]:
+        """The `signals`, and what any repeated volumes show of the noise."""
+        return self.signals(mask), None
 
     def phases(self) -> Iterator[np.ndarray]:
         """Each echo's phase in radians, from its phase image, its two parts or its complex values."""

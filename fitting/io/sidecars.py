@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..common.errors import InputError
-from . import nifti
+from . import b_values, nifti
 from .description import COMPUTED, FIELD_MAP, LOCALIZER, OVERLAY, Description, Origin, Part, Protocol, Timing
 from .text import read_json
 
@@ -64,6 +64,7 @@ def describe(path: Path, sidecar: dict[str, Any]) -> Description:
         philips_slopes=(rescale, scale, has_display_values) if rescale and scale else None,
         exclusion=_exclusion(image_type, part, stem, str(fields.get("Units"))),
         has_metadata=bool(sidecar),
+        b_file=b_values.beside(path),
     )
 
 

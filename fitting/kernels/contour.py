@@ -164,18 +164,23 @@ def _hyperbola(ratio: float) -> tuple[float, float, float]:
     return tilts[gains.argmax()], reaches[gains.argmax()], gains.max()
 
 
-def _band(times: np.ndarray, tol: float) -> _Band:
-    ratio = max(times[-1] / times[0], 4.0)
+def hyperbola_rule(times: np.ndarray, ratio: float, pairs: int) -> tuple[np.ndarray, np.ndarray, tuple[float, ...]]:
+    """For times that span `ratio`: the nodes s above the axis, the weights of s·F(s) there for each time, and the
+    hyperbola's μ, tilt and spacing."""
     tilt, reach, _ = _hyperbola(ratio)
-    *_, gain = _hyperbola(next((usual for usual in _RATIOS if usual >= ratio), ratio))
-    pairs = math.ceil(-math.log(tol) / gain)
     spacing = reach / pairs
     mu = (4 * np.pi * tilt - np.pi**2) / (spacing * times[-1])
-
     w = 1j * spacing * (np.arange(pairs) + 0.5) - tilt
     nodes = mu * (1 + np.sin(w))
-    logs = np.log(nodes)
     weights = np.exp(times[:, None] * nodes) * (spacing * mu * np.cos(w) / (2 * np.pi * nodes))
+    return nodes, weights, (mu, tilt, spacing)
+
+
+def _band(times: np.ndarray, tol: float) -> _Band:
+    ratio = max(times[-1] / times[0], 4.0)
+    *_, gain = _hyperbola(next((usual for usual in _RATIOS if usual >= ratio), ratio))
+    nodes, weights, (mu, tilt, spacing) = hyperbola_rule(times, ratio, math.ceil(-math.log(tol) / gain))
+    logs = np.log(nodes)
     plain, with_log = (np.hstack([m.real, m.imag]) for m in (weights, weights * logs))
     log_nodes = Split(logs.real[:, None], logs.imag[:, None])
     return _Band(times[:, None], log_nodes, plain, np.vstack([-plain, with_log]), mu, tilt, spacing)

@@ -2,12 +2,14 @@
 
 from ..common.parameter import Parameter
 from .base import ModelClass, SignalModel
-from .builtin import DEFAULT_MODELS, MODELS, Fractional, Mono, Tempered
+from .builtin import BUILT_IN, DEFAULT_MODELS, DIFFUSION_MODELS, MODELS, Fractional, Mono, Tempered
 from .formula import model
 from .lookup import find_model
 
 __all__ = [
+    "BUILT_IN",
     "DEFAULT_MODELS",
+    "DIFFUSION_MODELS",
     "MODELS",
     "Fractional",
     "ModelClass",

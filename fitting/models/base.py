@@ -27,7 +27,7 @@ ModelClass = type["SignalModel"]
 
 
 class SignalModel(eqx.Module):
-    """S(t) = A0 · decay(t) + C, with t in seconds.
+    """S(t) = A0 · decay(t) + C, where t is an echo time in seconds, or a b-value in s/mm².
 
     A subclass is a model, and an instance is that model with values: scalars, or arrays of one shape. Its fields are
     A0, the nonlinear parameters, and C. `with_phase` gives the form that is fitted to complex data.
@@ -35,6 +35,10 @@ class SignalModel(eqx.Module):
 
     name: ClassVar[str]
     declared: ClassVar[Mapping[str, Parameter]]
+    # Those of them that follow from the others. They are reported, but cannot be bounded.
+    derived_parameters: ClassVar[tuple[str, ...]] = ()
+    # The name of the axis that it is meant for: "te" or "b". None suits any.
+    along: ClassVar[str | None] = None
     linear_part: ClassVar[LinearPart] = AmplitudeAndOffset()
     # Whether this is the form `with_phase`, and the declarations that differ there.
     uses_phase: ClassVar[bool] = False
@@ -69,10 +73,10 @@ class SignalModel(eqx.Module):
     recipe: ClassVar[tuple[Callable[..., ModelClass], tuple[Any, ...]] | None] = None
 
     def __call__(self, te: ArrayLike, solver: str = "contour") -> Float[Array, "... echoes"]:
-        """The signal at the echo times.
+        """The signal.
 
         Args:
-            te: the times, in seconds.
+            te: the echo times in seconds, or for a diffusion model the b-values in s/mm².
             solver: "contour" for the closed form, or "soe" to step the equation.
         """
         require_choice("solver", solver, SOLVERS)

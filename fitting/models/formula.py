@@ -10,14 +10,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..axes import AXES
 from ..common.arrays import Curves, Jacobian, Lanes, with_precision
-from ..common.errors import InputError
+from ..common.errors import InputError, require_choice
 from ..common.parameter import Parameter
 from ..kernels import SOLVERS, ClosedForm, Kernel
 from .base import ModelClass, SignalModel, finite_derivative
 
 HOOKS = (
-    *("contains", "equation", "reference", "colour", "dashes", "decay_time_is"),
+    *("along", "contains", "equation", "reference", "colour", "dashes", "decay_time_is"),
     *("coordinates", "starts", "many_minima", "tuned_decay", "guess_decay_time", "constants_from_echoes"),
 )
 MOST_PARAMETERS = 14
@@ -85,6 +86,8 @@ class FormulaModel(SignalModel):
 def model(**declarations: Any) -> Callable[[Callable[..., Array]], ModelClass]:
     """Make a signal model of a JAX function, which gives one voxel's decay at increasing times `t` in seconds.
 
+    In a diffusion fit, its first argument holds the b-values in s/mm² instead.
+
     The fit adds the amplitude and the offset: S = A0 · decay + C. The decay may be complex: magnitudes are then
     fitted with its modulus, and `use_phase` fits the decay itself. The result is a class like `Mono`: give it to `fit`
     among the `models`, or call it with values to get a tissue for `sensitivity` and `design_echoes`. An argument
@@ -110,6 +113,9 @@ def from_function(function: Callable[..., Array], declarations: Mapping[str, Any
     hooks = {key: value for key, value in declarations.items() if key not in declared}
     for key in hooks.keys() - set(HOOKS):
         raise InputError(f"the model {name} must declare {key} as fitting.Parameter(low, high); got {hooks[key]!r}")
+
+    if "along" in hooks:
+        require_choice(f"axis of {name}", hooks["along"], AXES)
 
     module = getattr(function, "__module__", None) or "__main__"
     is_built_in = module.startswith(f"{__package__}.builtin.")

@@ -18,7 +18,7 @@ import jaxtemper
 
 from ..common.errors import InputError
 from .base import ModelClass, SignalModel
-from .builtin import MODELS
+from .builtin import BUILT_IN
 
 # For each folder that a model's file was loaded from, the modules that were imported before that.
 _imported_before: dict[Path, set[str]] = {}
@@ -35,9 +35,9 @@ def find_model(choice: Any) -> ModelClass:
     file, _, name = str(choice).rpartition(":")
     if file.endswith(".py"):
         return _from_file(Path(file), name)
-    if not isinstance(choice, str) or choice not in MODELS:
-        raise InputError(f"unknown model {choice!r}; choose from {', '.join(MODELS)}, or give FILE.py:NAME")
-    return MODELS[choice]
+    if not isinstance(choice, str) or choice not in BUILT_IN:
+        raise InputError(f"unknown model {choice!r}; choose from {', '.join(BUILT_IN)}, or give FILE.py:NAME")
+    return BUILT_IN[choice]
 
 
 def _from_file(path: Path, name: str) -> ModelClass:

@@ -7,7 +7,7 @@ from typing import Any
 from ..common.errors import InputError
 from ..common.parameter import Parameter
 from .base import ModelClass
-from .builtin import MODELS
+from .builtin import BUILT_IN
 from .formula import new_model
 
 
@@ -41,9 +41,9 @@ def from_record(stored: Mapping[str, Any]) -> ModelClass:
 def _from_record(stored: Mapping[str, Any]) -> ModelClass:
     name = stored["name"]
     if stored["built_in"]:
-        if name not in MODELS:
+        if name not in BUILT_IN:
             raise InputError(f"these results hold the model {name!r}, which this release of jaxtemper does not have")
-        return MODELS[name].given(**stored["constants"])
+        return BUILT_IN[name].given(**stored["constants"])
 
     def formula(*_: Any, **__: Any) -> Any:
         raise InputError(

@@ -50,6 +50,7 @@ class SpeedCoordinates(Coordinates):
 
 
 class SpeedModel(SignalModel):
+    along: ClassVar[str | None] = "te"
     coordinates: ClassVar[type[Coordinates]] = SpeedCoordinates
 
     @staticmethod

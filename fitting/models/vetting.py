@@ -16,7 +16,7 @@ from ..common.parameter import Limits
 from ..kernels import Kernel
 from ..runtime.identity import program_text
 from .base import ModelClass, embed, variant
-from .builtin import MODELS
+from .builtin import BUILT_IN
 from .coordinates import Coordinates
 from .formula import version_of_formula
 from .lookup import explain, where_in_users_code
@@ -168,9 +168,9 @@ def _corners_and_inside(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
 
 def _special_case(model: ModelClass, name: str, times: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:
     """Values at which `model` should be the model `name`, and that model's decay there."""
-    if name not in MODELS:
+    if name not in BUILT_IN:
         raise InputError(f"the model {model.name} says that it contains {name!r}, which is not a built-in model")
-    smaller, middle = MODELS[name].with_phase() if model.uses_phase else MODELS[name], {}
+    smaller, middle = BUILT_IN[name].with_phase() if model.uses_phase else BUILT_IN[name], {}
     for parameter in smaller.nonlinear_parameters():
         low, high = smaller.declared[parameter].default_bounds(times.max())
         middle[parameter] = np.sqrt(low * high) if smaller.declared[parameter].log else np.float64(low + high) / 2

@@ -37,6 +37,14 @@ def _of_several_channels(signal: Any, sigma: Any, channels: int) -> tuple[Any, A
     return mean, signal / mean * (1 - sigma**2 * by_share * noise_power / power**2)
 
 
+def variance_of_magnitude(snr: Any, channels: int) -> Any:
+    """Over σ², for a signal of `snr` times σ. It runs from 0.43 for one channel's air to 1. NumPy or JAX."""
+    share, variance = snr**2 / (snr**2 + 2 * channels), 0.0
+    for coefficient in _variance_polynomial(channels):
+        variance = variance * share + coefficient
+    return variance
+
+
 @functools.cache
 def _variance_polynomial(channels: int) -> list[float]:
     """The variance over σ², from the highest power of the share down."""

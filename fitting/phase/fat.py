@@ -43,7 +43,7 @@ def holds_fat(plan: Plan, real: np.ndarray, precessing: np.ndarray, fat: np.ndar
 def mark_misfits(plan: Plan, maps: dict[str, np.ndarray], voxels: Bool[np.ndarray, " voxels"]) -> None:
     """Only the models with real decays then compete in them, so that none is reported as precession."""
     maps[MISFIT.name][voxels] = 1
-    codes = model_codes(plan.labels)
+    codes = model_codes(plan.models)
     rivals = [label for label in _labels(plan, is_complex=False) if label in codes]
     scores = np.array([maps[f"{label}_aicc"][voxels] for label in rivals])
     maps[BEST_MODEL.name][voxels] = np.array([codes[label] for label in rivals])[

@@ -24,8 +24,10 @@ def checked_ranges(
     """`bounds` and `fix` as one table, in which a fixed parameter has equal ends."""
     ranges = {**bounds, **{name: (value, value) for name, value in fix.items()}}
     for name, ends in ranges.items():
-        owners = [model for model in models if name in model.reported()]
+        owners = [model for model in models if name in model.reported() and name not in model.derived_parameters]
         if not owners:
+            for model in (model for model in models if name in model.derived_parameters):
+                raise InputError(f"{name} of {model.name} follows from its other parameters; bound or fix those")
             known = dict.fromkeys(name for model in models for name in model.reported())
             raise InputError(f"{name!r} is not a parameter of the chosen models; they have {', '.join(known)}")
         if name == "phase" and owners[0].uses_phase:
@@ -78,7 +80,7 @@ def samples_needed(model: ModelClass, ranges: Mapping[str, Range]) -> int:
 def free_parameters(model: ModelClass, ranges: Mapping[str, Range]) -> int:
     """How many parameters are left to fit."""
     fixed = [name for name in model.reported() if name in ranges and is_fixed(ranges[name])]
-    return len(model.parameters()) - len(fixed)
+    return len(model.parameters()) - len(set(fixed) - set(model.derived_parameters))
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from .. import optimizers
 from ..common.errors import InputError, require_choice
 from ..kernels import SOLVERS
-from ..likelihoods import ComplexGaussian, Gaussian, Likelihood, Rician
+from ..likelihoods import AveragedRician, ComplexGaussian, Gaussian, Likelihood, Rician
 from ..noise.air import MOST_CHANNELS
 
 Range = tuple[Any, Any]  # None leaves that side at its default
@@ -48,10 +48,16 @@ class Choices:
         """Whether least squares takes many times as long as by default."""
         return self.solver != "contour" or self.optimizer != "lm" or self.cross_validate
 
+    @property
+    def leaves_the_noise_open(self) -> bool:
+        """Whether a posterior is wanted, and nothing was said of the noise. That of diffusion magnitudes is then
+        Rician, because with no C to absorb the floor, it would be sure evidence for a fractional model."""
+        return self.posterior and self.sigma is None and self.noise_level is None
+
     def likelihood(self, root_weights: Float[np.ndarray, "samples 1"]) -> Likelihood:
         """The one that these choices call for."""
         if self.sigma is not None:
-            return Rician(root_weights, self.channels)
+            return (Rician if (root_weights == 1).all() else AveragedRician)(root_weights, self.channels)
         return ComplexGaussian(root_weights) if self.use_phase else Gaussian(root_weights)
 
     def __post_init__(self) -> None:

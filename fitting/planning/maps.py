@@ -1,14 +1,16 @@
 """The maps that a fit gives: their names, types and units."""
 
-from collections.abc import Iterable, Mapping
+import itertools
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..models import MODELS, ModelClass
+from ..axes import Axis
+from ..models import DIFFUSION_MODELS, MODELS, ModelClass
 from .paper import ATTRIBUTIONS
 
-_MEASURES = {"mse": "arbitrary^2", "aicc": "1", "bic": "1", "decay_time": "s"}
+_MEASURES = {"mse": "arbitrary^2", "aicc": "1", "bic": "1"}
 
 
 class Map(NamedTuple):
@@ -30,23 +32,28 @@ NOISE, MISFIT = Map(None, "noise", "arbitrary"), Map(None, "misfit", dtype=np.ui
 STATISTICS = ("median", "low", "high", "information")
 
 
-def model_maps(label: str, model: ModelClass, cross_validate: bool) -> list[Map]:
+def _decay_time(axis: Axis) -> dict[str, str]:
+    """Its name and unit, if the axis has one."""
+    return {"decay_time": "s"} if axis.is_time else {}
+
+
+def model_maps(label: str, model: ModelClass, axis: Axis, cross_validate: bool) -> list[Map]:
     """One model's least-squares maps."""
     units = {name: model.declaration(name).unit for name in model.reported()}
     maps = [Map(label, name, unit) for name, unit in units.items()]
     maps += [Map(label, f"{name}_sd", unit) for name, unit in units.items()]
-    maps += [Map(label, measure, unit) for measure, unit in _MEASURES.items()]
+    maps += [Map(label, measure, unit) for measure, unit in (_MEASURES | _decay_time(axis)).items()]
     if cross_validate:
         maps.append(Map(label, "loo_mse", _MEASURES["mse"]))
     maps.append(Map(label, "status", dtype=np.uint8))
     return maps + [Map(label, flags, dtype=bit_mask_type(model)) for flags in ("at_bound", "unidentified")]
 
 
-def posterior_maps(models: Mapping[str, ModelClass], cross_validate: bool) -> list[Map]:
+def posterior_maps(models: Mapping[str, ModelClass], axis: Axis, cross_validate: bool) -> list[Map]:
     """What sampling a chunk gives."""
     maps = []
     for label, model in models.items():
-        units = {name: model.declaration(name).unit for name in model.reported()} | {"decay_time": "s"}
+        units = {name: model.declaration(name).unit for name in model.reported()} | _decay_time(axis)
         for name, unit in units.items():
             maps += [Map(label, f"{name}_{kind}", "1" if kind == "information" else unit) for kind in STATISTICS]
         maps += [Map(label, "log_evidence"), Map(label, "unresolved", dtype=np.uint8)]
@@ -60,8 +67,13 @@ def bit_mask_type(model: ModelClass) -> Any:
     return np.uint8 if len(model.reported()) <= 8 else np.uint16
 
 
-def model_codes(labels: Iterable[str]) -> dict[str, int]:
+def model_codes(models: Mapping[str, ModelClass]) -> dict[str, int]:
     """The code in `best_model` of each label that competes. A built-in model's never changes, and users' follow."""
-    competing = [label for label in labels if label not in ATTRIBUTIONS]
-    every_name = [*MODELS, *(label for label in competing if label not in MODELS)]
-    return {name: code for code, name in enumerate(every_name, 1) if name in competing}
+    codes, others = {}, itertools.count(len(MODELS) + 1)
+    for label, model in models.items():
+        family = list(MODELS if label in MODELS else DIFFUSION_MODELS)
+        if label in family and not model.has_user_code:
+            codes[label] = 1 + family.index(label)
+        elif label not in ATTRIBUTIONS:
+            codes[label] = next(others)
+    return dict(sorted(codes.items(), key=lambda item: item[1]))

@@ -11,13 +11,14 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from ..axes import Axis
+from ..axes import AXES, Axis
 from ..common.arrays import moduli
 from ..common.errors import InputError
 from ..likelihoods import Likelihood
-from ..models import MODELS, ModelClass, find_model
+from ..models import BUILT_IN, ModelClass, find_model
 from ..models.vetting import CurveShape, vetted
 from ..noise.clipping import find_ceilings
+from ..noise.repeats import Repeats
 from . import paper
 from .bounds import Bounds, checked_ranges, free_parameters, samples_needed
 from .choices import Choices, Range
@@ -93,16 +94,21 @@ class Plan:
         """What a chunk's fit gives."""
         maps = [BEST_MODEL]
         for label, model in self.models.items():
-            maps += model_maps(label, model, self.choices.cross_validate)
+            maps += model_maps(label, model, self.axis, self.choices.cross_validate)
         return [*maps, OFFSET_LIMIT] if self.limits_offset else maps
+
+    @property
+    def posterior_maps(self) -> list[Map]:
+        """What sampling a chunk gives."""
+        return posterior_maps(self.models, self.axis, self.choices.cross_validate)
 
     @property
     def all_maps(self) -> list[Map]:
         """What the whole run gives."""
         if not self.choices.posterior:
             return [*self.maps, NOISE, MISFIT] if self.choices.use_phase else self.maps
-        probabilities = [Map(label, "probability") for label in model_codes(self.labels)]
-        return [*self.maps, *posterior_maps(self.models, self.choices.cross_validate), *probabilities, NOISE, MISFIT]
+        probabilities = [Map(label, "probability") for label in model_codes(self.models)]
+        return [*self.maps, *self.posterior_maps, *probabilities, NOISE, MISFIT]
 
     def for_signals(self, signals: Float[np.ndarray, "voxels echoes"]) -> "Plan":
         """The plan with the ceilings that were asked for, or that these signals show."""
@@ -110,6 +116,15 @@ class Plan:
         if isinstance(level, str):
             return dataclasses.replace(self, ceilings=find_ceilings(moduli(signals), self.rises))
         return dataclasses.replace(self, ceilings=None if level is None else (float(level),) * len(self.axis))
+
+    def with_choices(self, **changes: Any) -> "Plan":
+        """With other values of choices that leave the tasks as they are, such as the noise level."""
+        return dataclasses.replace(self, choices=dataclasses.replace(self.choices, **changes))
+
+    def with_floor_from(self, repeats: Repeats | None) -> "Plan":
+        """Rician, at the noise level that the `repeats` of magnitudes show, if the choices leave that open."""
+        sigma = repeats.sigma() if repeats and self.choices.leaves_the_noise_open else None
+        return self.with_choices(sigma=sigma) if sigma else self
 
     def identity(self) -> dict[str, Any]:
         """Plain data that are equal for two plans exactly when their least-squares results are."""
@@ -129,7 +144,8 @@ class Plan:
     def checked(cls, axis: Axis, choices: Choices, acquired: ArrayLike | None = None) -> "Plan":
         """`acquired` are all the positions of the scan, if the axis has only some of them."""
         positions = np.array(axis.positions)
-        models = _chosen_models(axis.default_models if choices.models is None else choices.models)
+        models = _chosen_models(axis.default_models if choices.models is None else choices.models, axis)
+        _require_choices_for(axis, choices)
         whole_scan = positions if acquired is None else np.asarray(acquired)
         models, fix = _with_constants(models, choices.fix or {}, whole_scan)
         if not choices.use_phase and any(model.uses_phase for model in models):
@@ -177,22 +193,47 @@ def require_distinct_names(maps: Sequence[Map], names: Sequence[str]) -> None:
             raise InputError(f"the names in the model {owners} clash: {clash} would both be {name}; rename one")
 
 
-def _chosen_models(given: Any) -> list[ModelClass]:
+def _require_choices_for(axis: Axis, choices: Choices) -> None:
+    about_time = {
+        "the phase": choices.use_phase,
+        "the soe solver": choices.solver != "contour",
+        "the paper's procedure": choices.procedure == "paper",
+        "attributing the gain": choices.attribute,
+    }
+    for choice in (choice for choice, is_made in about_time.items() if is_made and not axis.is_time):
+        raise InputError(f"{choice} belongs to relaxation fits, and these are {axis.contrast} data")
+
+
+def _built_in_along(axis: Axis) -> list[str]:
+    return [name for name, model in BUILT_IN.items() if model.along == axis.name]
+
+
+def _chosen_models(given: Any, axis: Axis) -> list[ModelClass]:
     """In the order of their codes."""
     if isinstance(given, str) or callable(given):
         given = [given]
     if not 1 <= len(given) <= _MOST_MODELS:
-        raise InputError(f"choose 1 to {_MOST_MODELS} models, from {', '.join(MODELS)} and your own")
+        raise InputError(f"choose 1 to {_MOST_MODELS} models, from {', '.join(_built_in_along(axis))} and your own")
 
-    reserved = {name.lower() for name in (*MODELS, *paper.ATTRIBUTIONS)}
+    reserved = {name.lower() for name in (*_built_in_along(axis), *paper.ATTRIBUTIONS)}
     models: dict[str, ModelClass] = {}
     for choice in {id(choice) if callable(choice) else str(choice): choice for choice in given}.values():
         model = find_model(choice)
         if model.has_user_code and model.name.lower() in reserved:
             raise InputError(f"the model {model.name} has the name of a built-in one; rename its function")
+        if (meant_for := meant_axis(model)) not in (None, axis.name):
+            raise InputError(
+                f"{model.name} is a {AXES[str(meant_for)].contrast} model, but these are {axis.contrast} data; choose "
+                f"from {', '.join(_built_in_along(axis))}"
+            )
         if models.setdefault(model.name, model) is not model:
             raise InputError(f"two of the models are called {model.name}; rename one")
     return [models[name] for name in model_codes(models)]
+
+
+def meant_axis(model: ModelClass) -> str | None:
+    """The name of the axis that a model declares, or else that of the models that it contains."""
+    return model.along or next((BUILT_IN[name].along for name in model.contains if name in BUILT_IN), None)
 
 
 def _with_constants(
@@ -238,7 +279,7 @@ def _tasks(
             return
         nested = tuple(name for name in model.contains if name == model.nested or name in chosen)
         for name in nested:
-            add(chosen.get(name) or (MODELS[name].with_phase() if model.uses_phase else MODELS[name]))
+            add(chosen.get(name) or (BUILT_IN[name].with_phase() if model.uses_phase else BUILT_IN[name]))
         if attribute and model.name == paper.MODEL.name:
             for label, attribution in paper.ATTRIBUTIONS.items():
                 without = bounds_of(model, {**ranges, attribution.parameter: (0.0, 0.0)})

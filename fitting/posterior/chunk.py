@@ -16,7 +16,6 @@ from ..engine.objective import Voxels
 from ..linear import Scale
 from ..models.coordinates import Parameters
 from ..planning.bounds import Bounds
-from ..planning.maps import posterior_maps
 from .mixture import Priors
 from .sampler import Draws, Effort, Sampler
 from .space import Space
@@ -60,7 +59,7 @@ def posterior_records(
     fitter: ChunkFitter, signals: Float[np.ndarray, "voxels echoes"], noise: np.ndarray, settings: Settings
 ) -> np.ndarray:
     """The fields of `posterior_maps`, for each voxel. Here and below, `noise` has a column for each model."""
-    maps = posterior_maps(fitter.plan.models, fitter.plan.choices.cross_validate)
+    maps = fitter.plan.posterior_maps
     records = np.zeros(len(signals), record_type(maps))
     for name in (output.name for output in maps if output.dtype is None):
         records[name] = np.nan
@@ -135,8 +134,9 @@ class _Batch(NamedTuple):
 
     def sampler(self, label: str) -> Sampler:
         settings = self.settings
+        has_times = settings.is_final and self.fitter.plan.axis.is_time
         with _samplers_lock:
-            return _sampler(self.fitter, label, settings.priors[label], settings.degrees_of_freedom, settings.is_final)
+            return _sampler(self.fitter, label, settings.priors[label], settings.degrees_of_freedom, has_times)
 
     def _voxels(self, label: str) -> Voxels:
         lower, upper, limits = self.fitter.plan.reported[label].bounds.box(self.scale)
@@ -170,10 +170,10 @@ def _batches(
 
 
 def _left_out_error(batch: _Batch, label: str) -> np.ndarray:
-    """Each echo is predicted by the posterior mean, given the others."""
-    errors = np.empty(batch.signals.shape)
-    for echo, measured in enumerate(batch.signals):
-        others, scale = batch.fitter.without_sample(batch.signals, echo)
+    """Each sample is predicted by the posterior mean, given the others."""
+    errors, likelihood = np.empty(batch.signals.shape), batch.fitter.plan.likelihood
+    for sample, measured in enumerate(batch.signals):
+        others, scale = batch.fitter.without_sample(batch.signals, sample)
         fold = batch._replace(signals=others, scale=scale)
-        errors[echo] = abs(fold.expected(label, _ROUGH._replace(draws=64))[echo].mean(0) - measured) ** 2
-    return np.nanmean(errors, axis=0) / batch.fitter.plan.likelihood.values_per_sample
+        errors[sample] = abs(fold.expected(label, _ROUGH._replace(draws=64))[sample].mean(0) - measured) ** 2
+    return np.nanmean(likelihood.root_weights**2 * errors, axis=0) / likelihood.values_per_sample

@@ -13,6 +13,7 @@ SPACE = (
 _SOURCES = {
     "components": "estimated from the signals' weakest principal components",
     "residuals": "estimated from the least-squares residuals",
+    "repeats": "estimated from the differences between repeated volumes at b = 0",
     "smoothed": f"smoothed in space by a Gaussian of {SMOOTHING:g} voxels",
     "pooled": "pooled over all curves",
 }
@@ -28,7 +29,9 @@ def methods(plan: Plan, prior: str, noise_source: str, false_alarms: float) -> s
         f"mixture, and where that fell short by sequential Monte Carlo, with {linear} uniform within their bounds.",
         f"The noise level was {noise}; where {unfit} a voxel at that level (χ² test, p < "
         f"{false_alarms:g}), the residual was used.",
-        "The prior was uniform within the bounds, in the logarithm for times." if prior == "flat" else _learned(plan),
+        "The prior was uniform within the bounds, in the logarithm for times and diffusivities."
+        if prior == "flat"
+        else _learned(plan),
     ]
     if len(plan.labels) > 1:
         which = "prior" if prior == "flat" else "starting prior"
@@ -47,7 +50,8 @@ def _learned(plan: Plan) -> str:
     listed = [", ".join(dict.fromkeys(declared))] if declared else []
     return (
         "The prior was learned from the scan, in the space z = Φ⁻¹(u), where u is a parameter's fraction of the way "
-        "between its bounds (in the logarithm for times). It started as independent normal laws in z, with a median u "
+        "between its bounds (in the logarithm for times and diffusivities). It started as independent normal laws "
+        "in z, with a median u "
         f"and a standard deviation of {', otherwise '.join([*listed, '0.5 and 1'])}, mixed with {FLAT_SHARE:.0%} of "
         f"the uniform prior. A mixture of up to {learning.COMPONENTS} normal laws "
         f"was then fitted to the pooled posteriors of up to {learning.MOST_TRAINING_VOXELS:,} evenly chosen voxels, "

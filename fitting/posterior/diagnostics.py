@@ -11,7 +11,8 @@ from ..common.errors import InputError
 from ..common.status import is_fitted
 from ..noise import level
 from ..noise.clipping import clipped_counts
-from ..planning.maps import model_codes, posterior_maps
+from ..noise.repeats import Repeats
+from ..planning.maps import model_codes
 from ..planning.plan import Plan
 from . import description
 from .chunk import Settings
@@ -44,7 +45,12 @@ class Noise(NamedTuple):
 
 
 def noise_of(
-    plan: Plan, signals: np.ndarray, maps: dict[str, np.ndarray], geometry: Any, allowance: float = 1.0
+    plan: Plan,
+    signals: np.ndarray,
+    maps: dict[str, np.ndarray],
+    geometry: Any,
+    repeats: Repeats | None,
+    allowance: float,
 ) -> Noise:
     """From the data and their least-squares `maps`. For an image, `geometry` is its mask and voxel sizes. The levels
     that are used are raised by the factor `allowance`."""
@@ -63,9 +69,11 @@ def noise_of(
     elif not fitted.any():
         sigma, degrees_of_freedom, source = np.full(len(signals), np.nan), np.inf, "unknown"
     else:
-        sigma, degrees_of_freedom, source = _estimated(
-            plan, signals, maps, fitted & (samples == most_samples), samples, geometry
-        )
+        if repeats:
+            variances, source = level.Variances(repeats.variances, repeats.degrees_of_freedom), "repeats"
+        else:
+            variances, source = _variances(plan, signals, maps, fitted & (samples == most_samples), samples)
+        sigma, degrees_of_freedom, source = _estimated(plan, variances, source, geometry)
     sigma = np.maximum(sigma, _LEAST_NOISE * np.where(fitted, functools.reduce(np.maximum, map(abs, signals.T)), 0))
 
     # Even the truth leaves a residual, and a fit takes at least two degrees of freedom from each part.
@@ -85,9 +93,10 @@ def noise_of(
     return Noise(sigma, used.T, shift.T.astype(np.float32), degrees_of_freedom, misfit, by_all, source)
 
 
-def _estimated(
-    plan: Plan, signals: np.ndarray, maps: dict[str, np.ndarray], whole: np.ndarray, samples: np.ndarray, geometry: Any
-) -> tuple[np.ndarray, float, str]:
+def _variances(
+    plan: Plan, signals: np.ndarray, maps: dict[str, np.ndarray], whole: np.ndarray, samples: np.ndarray
+) -> tuple[level.Variances, str]:
+    """Each voxel's own estimate, and where it came from."""
     residuals = []
     for label, task in plan.reported.items():
         spare = samples - task.free
@@ -99,15 +108,21 @@ def _estimated(
         signals = np.array(
             [echo * np.exp(1j * angles * time) for echo, time in zip(signals.T, plan.axis.positions, strict=True)]
         ).T
+    if plan.axis.weights:  # this gives every sample the noise of one measurement
+        signals = signals * np.sqrt(plan.axis.counts, dtype=signals.dtype)
     # Whatever is not noise can only raise an estimate, but the one that needs no model is preferred.
     residual, unmodelled = min(residuals, key=level.Variances.typical), level.outside_the_decays(signals, whole)
-    variances, source = (
-        (residual, "residuals") if unmodelled.typical() > 1.1 * residual.typical() else (unmodelled, "components")
-    )
+    return (residual, "residuals") if unmodelled.typical() > 1.1 * residual.typical() else (unmodelled, "components")
+
+
+def _estimated(plan: Plan, variances: level.Variances, source: str, geometry: Any) -> tuple[np.ndarray, float, str]:
+    """The voxels' estimates, smoothed in space or pooled."""
     if np.isinf(variances.typical()) and not plan.choices.posterior:
-        return np.full(len(signals), np.nan), np.inf, "unknown"
+        return np.full(len(variances.values), np.nan), np.inf, "unknown"
     if np.isinf(variances.typical()):
-        raise InputError("there are too few echoes to estimate the noise; give it with --sigma (noise_level in Python)")
+        raise InputError(
+            f"there are too few {plan.axis.samples} to estimate the noise; give it with --sigma (noise_level in Python)"
+        )
     sigma, degrees_of_freedom = level.pooled(variances)
     if geometry is not None and np.isinf(degrees_of_freedom):
         return level.smooth_in_space(variances, *geometry), degrees_of_freedom, f"{source}, smoothed"
@@ -116,12 +131,12 @@ def _estimated(
 
 def complete(plan: Plan, maps: dict[str, np.ndarray], noise: Noise, floats: type) -> None:
     """Add each model's probability, and blank what has no fit."""
-    for output in posterior_maps(plan.models, plan.choices.cross_validate):
+    for output in plan.posterior_maps:
         maps[output.name][~is_fitted(maps[f"{output.label}_status"])] = np.nan if output.dtype is None else 0
 
     for label, shift in zip(plan.labels, noise.evidence_shift.T, strict=True):
         maps[f"{label}_log_evidence"] += shift
-    rivals = list(model_codes(plan.labels))
+    rivals = list(model_codes(plan.models))
     evidence = np.array([maps[f"{label}_log_evidence"] for label in rivals], float)
     odds = np.exp(evidence - np.fmax.reduce(evidence))
     with np.errstate(invalid="ignore"):

@@ -69,12 +69,8 @@ class Sampler:
     def __init__(
         self, bounds: Bounds, likelihood: Likelihood, priors: Priors, degrees_of_freedom: float, has_times: bool
     ) -> None:
-        self.bounds, self.space, self.priors, self.degrees_of_freedom = (
-            bounds,
-            Space(bounds),
-            priors,
-            degrees_of_freedom,
-        )
+        self.bounds, self.space, self.priors = bounds, Space(bounds), priors
+        self.degrees_of_freedom, self.has_times = degrees_of_freedom, has_times
         self.importance = ImportanceSampler(self.space, likelihood, priors, has_times)
         self.positions, self.linear_part = self.importance.positions, self.importance.linear_part
         self._block = Batch.sized_for("cpu", len(self.positions)).block

@@ -17,7 +17,8 @@ def summaries(sampler: Sampler, draws: Draws, scale: Scale, linear_limits: Linea
     bounds = sampler.bounds
     unwrapped = sampler.linear_part.unwrapped(draws.coefficients)
     values = bounds.coordinates.decode(draws.x) | draws.coefficients | unwrapped
-    values["decay_time"] = values[bounds.model.decay_time_is] if bounds.model.decay_time_is else draws.decay_time
+    if sampler.has_times:
+        values["decay_time"] = values[bounds.model.decay_time_is] if bounds.model.decay_time_is else draws.decay_time
     limits, units = bounds.limits | bounds.linear_limits(scale), sampler.linear_part.units(scale.peak)
     widths = _prior_widths(sampler) | {
         name: 0.95 * (high - low) * units[name] for name, (low, high) in linear_limits.items()
@@ -52,5 +53,7 @@ def _prior_widths(sampler: Sampler) -> Parameters:
     """Of the starting prior's central 95%."""
     x = sampler.space.coordinates(sampler.priors.start.points(4096 if len(sampler.positions) <= 4096 else 256))
     x = x[:, sampler.space.is_allowed(x)]
-    values = sampler.bounds.coordinates.decode(x) | {"decay_time": sampler.decay_times(x)}
+    values = sampler.bounds.coordinates.decode(x) | (
+        {"decay_time": sampler.decay_times(x)} if sampler.has_times else {}
+    )
     return {name: _width(sampler.bounds, name, *_interval(drawn[None])[::2]) for name, drawn in values.items()}

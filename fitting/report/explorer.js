@@ -39,15 +39,15 @@ async function unpack(index) {
     const step = value("step", voxel);
     const fitted = data.models.map((_, model) => {
       let [level, slope] = [0, 0];
-      return data.te.map((_, echo) => {
-        slope += bends[(model * data.te.length + echo) * count + voxel];
+      return data.positions.map((_, sample) => {
+        slope += bends[(model * data.positions.length + sample) * count + voxel];
         level += slope;
         return level * step;
       });
     });
-    const signal = fitted.at(-1).map((level, echo) => level + residuals[echo * count + voxel] * step);
+    const signal = fitted.at(-1).map((level, sample) => level + residuals[sample * count + voxel] * step);
     // The data's phase comes first, and then each model's.
-    const phaseOf = (row) => phases && data.te.map((_, echo) => phases[(row * data.te.length + echo) * count + voxel] * data.phase_step);
+    const phaseOf = (row) => phases && data.positions.map((_, sample) => phases[(row * data.positions.length + sample) * count + voxel] * data.phase_step);
     return { fitted, signal, phaseOf };
   }
   return { voxelAt, stored, value, curves };
@@ -116,7 +116,7 @@ function drawCurves(signal, phase, models) {
   const end = phase ? 500 : 350;
   const svg = element("svg", emptied("curves"), "", { width: 400, height: end + 40, "font-size": 11, role: "img" });
   const [left, right] = [62, 392];
-  const x = scale(data.te, left, right);
+  const x = scale(data.positions, left, right);
   const panes = [
     { label: phase ? "magnitude" : "signal", top: 4, bottom: 235, dots: signal, lines: models.map((model) => model.curve) },
     { label: "residual", top: 245, bottom: 350, dots: [], lines: models.map((model) => model.curve.map((v, i) => signal[i] - v)) },
@@ -129,11 +129,11 @@ function drawCurves(signal, phase, models) {
       element("text", svg, tick, { x: left - 5, y: y.at(tick) + 4, "text-anchor": "end" });
     }
     dots.forEach((value, i) => {
-      const dot = element("circle", svg, "", { cx: x.at(data.te[i]), cy: y.at(value), r: 2.5, fill: "#444" });
+      const dot = element("circle", svg, "", { cx: x.at(data.positions[i]), cy: y.at(value), r: 2.5, fill: "#444" });
       element("title", dot, Number(value.toPrecision(6)));
     });
     lines.forEach((line, model) => {
-      const points = line.map((value, i) => `${x.at(data.te[i])},${y.at(value)}`).join(" ");
+      const points = line.map((value, i) => `${x.at(data.positions[i])},${y.at(value)}`).join(" ");
       element("polyline", svg, "", { points, fill: "none", stroke: models[model].colour, "stroke-width": 1.6 });
     });
     element("rect", svg, "", { x: left, y: top, width: right - left, height: bottom - top, fill: "none", stroke: "#555" });
@@ -143,7 +143,7 @@ function drawCurves(signal, phase, models) {
     element("text", svg, name, { x: right - 8, y: 20 + 14 * row, fill: colour, "text-anchor": "end", "font-weight": "bold" });
   });
   x.ticks.forEach((tick) => element("text", svg, tick, { x: x.at(tick), y: end + 15, "text-anchor": "middle" }));
-  element("text", svg, "echo time (ms)", { x: (left + right) / 2, y: end + 34, "text-anchor": "middle" });
+  element("text", svg, data.axis_label, { x: (left + right) / 2, y: end + 34, "text-anchor": "middle" });
 }
 
 function fillTable(slice, voxel) {

@@ -16,14 +16,14 @@ from isal import isal_zlib
 from ..common.arrays import moduli
 from ..results import FitResult, ModelFit
 from .curves import bend
-from .layers import FADING, Layer, Layers, palette, shown_times, title
+from .layers import FADING, Layer, Layers, palette, shown_factor, title
 from .style import stroke
 from .view import View
 
 # More would fit on the page, but would slow every run.
 _MOST_VOXELS = 50_000
 _FEWEST_SLICES = 3
-_MOST_ECHOES = 128
+_MOST_SAMPLES = 128
 # In radians.
 _PHASE_STEP = 0.005
 _LEAST_DECADE = -50
@@ -44,8 +44,8 @@ def explorer_data(
         for layer in group
         if layer.name not in columns
     }
-    echoes = np.argsort(result.te, kind="stable")[:: -(-len(result.te) // _MOST_ECHOES)]
-    pack = functools.partial(_pack_slice, result=result, signals=signals, echoes=echoes, columns=columns)
+    samples = np.argsort(result.te, kind="stable")[:: -(-len(result.te) // _MOST_SAMPLES)]
+    pack = functools.partial(_pack_slice, result=result, signals=signals, samples=samples, columns=columns)
 
     most_voxels = _MOST_VOXELS
     while True:
@@ -68,7 +68,8 @@ def explorer_data(
             {"caption": view.caption(index), "arrays": arrays} for index, arrays in zip(chosen, packed, strict=True)
         ],
         "columns": [*columns, "step"],
-        "te": (1e3 * result.te[echoes]).tolist(),
+        "positions": (result.axis.display_factor * result.te[samples]).tolist(),
+        "axis_label": result.axis.label(),
         "models": [{"name": label, "colour": stroke(result, label).colour, "rows": tables[label]} for label in result],
         "groups": [{"title": heading, "layers": list(map(_describe, group))} for heading, group in groups.items()],
         "palettes": {name: palette(name).tolist() for name in ("batlow", "navia")},
@@ -108,7 +109,7 @@ def _columns(result: FitResult) -> tuple[dict[str, Any], dict[str, list[tuple[st
     for label, fit in result.items():
         tables[label] = [(f"{label}_mse", "MSE")]
         columns[f"{label}_mse"] = fit.mse
-        for name in fit.params if fit.kind.decay_time_is else ("decay_time", *fit.params):
+        for name in fit.params if fit.kind.decay_time_is else fit.quantities:
             tables[label].append((f"{label}_{name}", title(fit, name)))
             columns |= {f"{label}_{name}{ending}": values for ending, values in _figures(fit, name).items()}
     return columns, tables
@@ -118,7 +119,7 @@ def _figures(fit: ModelFit, name: str) -> dict[str, Any]:
     figures = {"": fit.decay_time} if name == "decay_time" else {"": fit.params[name], "_sd": fit.sd[name]}
     if fit.posterior:
         figures |= {f"_{statistic}": values for statistic, values in fit.posterior[name]._asdict().items()}
-    factor = shown_times(fit, name)
+    factor = shown_factor(fit, name)
     return {ending: _Scaled(values, 1 if ending == "_information" else factor) for ending, values in figures.items()}
 
 
@@ -136,15 +137,15 @@ def _choose_slices(view: View, most_voxels: int) -> tuple[list[int], int]:
 
 
 def _pack_slice(
-    plane: np.ndarray, result: FitResult, signals: np.ndarray, echoes: np.ndarray, columns: dict[str, Any]
+    plane: np.ndarray, result: FitResult, signals: np.ndarray, samples: np.ndarray, columns: dict[str, Any]
 ) -> list[str]:
     voxels = plane[plane >= 0]
-    series = np.array([signals[voxels], *(fit.predict(result.te, voxels) for fit in result.values())])[..., echoes]
+    series = np.array([signals[voxels], *(fit.predict(result.te, voxels) for fit in result.values())])[..., samples]
     magnitudes = np.nan_to_num(moduli(series).swapaxes(1, 2).astype(float), posinf=0, neginf=0)
     data, curves = magnitudes[0], magnitudes[1:]
     phases: list[np.ndarray] = []
     if result.uses_phase:
-        phases.append(np.nan_to_num(bend(result, voxels, result.te[echoes], series)).swapaxes(1, 2) / _PHASE_STEP)
+        phases.append(np.nan_to_num(bend(result, voxels, result.te[samples], series)).swapaxes(1, 2) / _PHASE_STEP)
     residual = np.sqrt(((curves - data) ** 2).mean(1)).min(0)
     largest = np.maximum(abs(data).max(0), abs(curves).max((0, 1)))
     step = 10 ** np.floor(np.log10(np.maximum((residual / 4).clip(largest / 1e6, largest / 300), 1e-40)))

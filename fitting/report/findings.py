@@ -9,6 +9,7 @@ from ..common.status import is_fitted
 from ..results import FitResult, ModelFit
 from ..results.regions import Regions
 from .layers import title
+from .style import pretty_unit, shown_unit
 
 _WORTH_NAMING = 0.05
 _FEWEST_IN_A_GROUP = 20
@@ -83,15 +84,24 @@ def _groups(result: FitResult, fitted: np.ndarray, regions: Regions | None, thin
     if regions and len(regions.members) > 1:
         groups = {regions.title(label): members[fitted[members]] for label, members in regions.members.items()}
     else:
-        times = next(iter(result.values())).decay_time
-        known = np.flatnonzero(fitted & np.isfinite(times))
-        thirds = np.array_split(known[np.argsort(times[known])], 3)
-        groups = {}
-        for third, form in zip(thirds, ("under {1}", "of {0} to {1}", "over {0}"), strict=True):
-            if len(third):
-                span = form.format(*(f"{float(f'{1e3 * time:.3g}'):g}" for time in times[third[[0, -1]]]))
-                groups[f"the third of the {things} with 1/e times {span} ms"] = third
+        groups = _thirds(next(iter(result.values())), result.axis.headline, fitted, things)
     return {name: members for name, members in groups.items() if len(members) >= _FEWEST_IN_A_GROUP}
+
+
+def _thirds(fit: ModelFit, name: str, fitted: np.ndarray, things: str) -> dict[str, np.ndarray]:
+    """The voxels, divided by the quantity `name`."""
+    if name not in fit.quantities:
+        return {}
+    (factor, unit), values, groups = shown_unit(fit.unit(name)), fit.quantities[name], {}
+    known = np.flatnonzero(fitted & np.isfinite(values))
+    thirds = np.array_split(known[np.argsort(values[known])], 3)
+    for third, form in zip(thirds, ("under {1}", "of {0} to {1}", "over {0}"), strict=True):
+        if len(third):
+            span = form.format(*(f"{float(f'{factor * value:.3g}'):g}" for value in values[third[[0, -1]]]))
+            groups[f"the third of the {things} with a {title(fit, name, unit=False)} {span} {pretty_unit(unit)}"] = (
+                third
+            )
+    return groups
 
 
 def _where(label: str, wins: np.ndarray, groups: dict[str, np.ndarray]) -> list[str]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .style import with_unit
+from .style import shown_unit, with_unit
 from .svg import strip_chart
 from .templates import render, write_page
 
@@ -105,7 +105,7 @@ def _parameters(member: Member, row: dict[str, Any]) -> list[tuple[str, float, d
     for name, figures in row["parameters"].items():
         if name in definition["parameters"] or (name == "decay_time" and not definition["decay_time_is"]):
             symbol = "1/e time" if name == "decay_time" else definition["parameters"][name]["symbol"] or name
-            unit, factor = ("ms", 1e3) if figures["unit"] == "s" else (figures["unit"], 1.0)
+            factor, unit = shown_unit(figures["unit"])
             found.append((with_unit(symbol, unit), factor, figures))
     return found
 

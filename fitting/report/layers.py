@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..results import FitResult, ModelFit
-from .style import stroke, symbol, with_unit
+from .style import shown_unit, stroke, symbol, with_unit
 
 # The information at which a posterior map is nearly hidden, that at which it is whole, and its opacity at the first.
 FADING = {"hidden": 0.1, "whole": 0.6, "faintest": 0.15}
@@ -65,7 +65,13 @@ class Layers(NamedTuple):
 def layers_of(result: FitResult, tissue: np.ndarray) -> Layers:
     """The colour ranges suit the voxels `tissue`."""
     first = next(iter(result.values()))
-    times, errors = _limits(1e3 * first.decay_time[tissue]), (0, _limits(first.mse[tissue])[1])
+    errors = 0, _limits(first.mse[tissue])[1]
+    # The models' rates of decay share one range, so that they can be compared by eye.
+    rates = [fit for fit in result.values() if result.axis.headline in fit.quantities]
+    shared = {}
+    for fit in rates[:1] if result.axis.is_time else rates[-1:]:
+        name = result.axis.headline
+        shared[name] = _limits(shown_factor(fit, name) * fit.quantities[name][tissue])
     legend = tuple((code, stroke(result, label).colour, label) for label, code in result.codes.items())
     comparison = [Layer("best_model", "best model by AICc", result.best_model, legend=legend)]
     probabilities, posterior = [], {}
@@ -73,12 +79,12 @@ def layers_of(result: FitResult, tissue: np.ndarray) -> Layers:
     for label, fit in result.items():
         comparison.append(Layer(f"{label}_mse", f"{label} MSE (a.u.²)", fit.mse, limits=errors))
         least_squares[label] = []
-        for name, values in {"decay_time": fit.decay_time, **fit.params}.items():
+        for name, values in fit.quantities.items():
             if name != "decay_time" or not fit.kind.decay_time_is:
                 layer = _parameter(f"{label}_{name}", fit, name, values, tissue)
-                least_squares[label].append(layer._replace(limits=times) if name == "decay_time" else layer)
+                least_squares[label].append(layer._replace(limits=shared.get(name, layer.limits)))
         if fit.posterior:
-            posterior[label] = _posterior_layers(label, fit, tissue, times)
+            posterior[label] = _posterior_layers(label, fit, tissue, shared)
         if fit.probability is not None and len(result.codes) > 1:
             probabilities.append(Layer(f"{label}_probability", f"probability of {label}", fit.probability))
 
@@ -91,7 +97,9 @@ def layers_of(result: FitResult, tissue: np.ndarray) -> Layers:
     return Layers(comparison, probabilities, least_squares, posterior)
 
 
-def _posterior_layers(label: str, fit: ModelFit, tissue: np.ndarray, times: tuple[float, float]) -> list[Layer]:
+def _posterior_layers(
+    label: str, fit: ModelFit, tissue: np.ndarray, shared: dict[str, tuple[float, float]]
+) -> list[Layer]:
     layers = []
     for name, posterior in (fit.posterior or {}).items():
         if name not in fit.kind.linear_part.declared and (name != "decay_time" or not fit.kind.decay_time_is):
@@ -99,31 +107,29 @@ def _posterior_layers(label: str, fit: ModelFit, tissue: np.ndarray, times: tupl
             information = Layer(
                 f"{label}_{name}_information", f"information on {title(fit, name, unit=False)}", posterior.information
             )
-            layers.append(
-                layer._replace(information=information, limits=times if name == "decay_time" else layer.limits)
-            )
+            layers.append(layer._replace(information=information, limits=shared.get(name, layer.limits)))
     return layers
 
 
 def _parameter(map_name: str, fit: ModelFit, name: str, values: np.ndarray, tissue: np.ndarray) -> Layer:
-    """Times are shown in milliseconds, with a colour map of their own."""
-    layer = Layer(map_name, title(fit, name), values, shown_times(fit, name))
+    """Times and diffusivities have a colour map of their own."""
+    layer = Layer(map_name, title(fit, name), values, shown_factor(fit, name))
     if layer.factor != 1:
         layer = layer._replace(palette="navia")
     if name == "decay_time":
         return layer
     parameter, sample = fit.kind.declaration(name), values[tissue] * layer.factor
     # A time that is not the 1/e time spans decades wherever the other parameters carry the decay.
-    if parameter.log and name != fit.kind.decay_time_is:
+    if parameter.log and name not in (fit.kind.decay_time_is, "D"):
         return layer._replace(title=f"{layer.title}, log scale", log=True, limits=_limits(np.log10(sample), trim=False))
     return layer._replace(
         limits=_limits(sample, trim=bool(np.isinf(parameter.domain[1]) and np.nanmin(sample, initial=0) >= 0))
     )
 
 
-def shown_times(fit: ModelFit, name: str) -> float:
+def shown_factor(fit: ModelFit, name: str) -> float:
     """What a parameter is multiplied by, to be in the unit of its `title`."""
-    return 1e3 if name == "decay_time" or fit.kind.declaration(name).unit == "s" else 1.0
+    return shown_unit(fit.unit(name))[0]
 
 
 def title(fit: ModelFit, name: str, unit: bool = True) -> str:
@@ -131,7 +137,7 @@ def title(fit: ModelFit, name: str, unit: bool = True) -> str:
     text = "1/e time" if name == "decay_time" else symbol(fit.kind, name)
     if not unit:
         return text
-    return with_unit(text, "ms" if shown_times(fit, name) != 1 else fit.kind.declaration(name).unit)
+    return with_unit(text, shown_unit(fit.unit(name))[1])
 
 
 def _limits(values: np.ndarray, trim: bool = True) -> tuple[float, float]:

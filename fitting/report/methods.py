@@ -4,12 +4,14 @@ from typing import Any
 
 from jaxtemper import __version__
 
+from ..axes import stored_axis
 from ..common.words import counted
-from ..kernels import Solver
-from ..models import MODELS
+from ..kernels import RealContour, Solver
+from ..models import BUILT_IN
 from ..phase.planes import NOISE_ALLOWANCE
 from ..planning import paper
 from ..planning.bounds import is_fixed
+from .style import pretty_unit
 
 _SOLVERS = {
     "contour": "Laplace inversion on a hyperbolic contour",
@@ -29,7 +31,8 @@ _DEFAULT_ENDS = {
 
 def methods_paragraph(summary: dict[str, Any]) -> str:
     """From a summary alone."""
-    options, te, versions = summary["options"], summary["input"]["te"], summary["versions"]
+    options, axis, versions = summary["options"], stored_axis(summary["input"]), summary["versions"]
+    low, high = (axis.display_factor * end(axis.positions) for end in (min, max))
     models = {
         label: definition for label, definition in summary["definitions"].items() if label not in paper.ATTRIBUTIONS
     }
@@ -38,10 +41,15 @@ def methods_paragraph(summary: dict[str, Any]) -> str:
     phase = summary.get("phase")
     form = "A0 exp(iφ + 2πi f t) · decay, in the complex plane" if phase else "A0 · decay + C"
     sentences = [
-        f"Signals at {len(te)} echo times ({1e3 * min(te):.4g}–{1e3 * max(te):.4g} ms) were fitted one at a time as "
-        f"{form}, using jaxtemper {__version__} (JAX {versions['jax']}, optax {versions['optax']}, Python "
-        f"{versions['python']})."
+        f"Signals at {len(axis)} {axis.quantity}s ({low:.5g}–{high:.5g} {axis.display_unit}) were fitted one at a "
+        f"time as {form}, using jaxtemper {__version__} (JAX {versions['jax']}, optax {versions['optax']}, "
+        f"Python {versions['python']})."
     ]
+    if axis.weights and max(axis.weights) > 1:
+        sentences.append(
+            f"The {sum(axis.weights):g} volumes were averaged over the directions of each {axis.sample}, and each mean "
+            "was weighted by its number of volumes."
+        )
     for label, definition in models.items():
         limits = {} if by_the_paper and label == paper.MODEL.name else options["limits"][label]
         sentences.append(_describe_model(definition, limits))
@@ -64,7 +72,8 @@ def methods_paragraph(summary: dict[str, Any]) -> str:
     if options["ceilings"]:
         sentences.append("Samples at the scanner's ceiling were left out of the fits and of their statistics.")
 
-    if any(name in MODELS and issubclass(MODELS[name].solvers["contour"], Solver) for name in models):
+    built_in = [BUILT_IN[name] for name, definition in models.items() if definition["built_in"]]
+    if any(issubclass(model.solvers["contour"], Solver | RealContour) for model in built_in):
         sentences.append(f"The Mittag-Leffler function was evaluated by {_SOLVERS[options['solver']]}.")
     sentences.append(
         f"The squared error was minimised by {_OPTIMIZERS[options['optimizer']]}, from the best points of a "
@@ -76,14 +85,14 @@ def methods_paragraph(summary: dict[str, Any]) -> str:
         channels = options["channels"]
         law = "Rician magnitude" if channels == 1 else f"root sum of squares of {channels} channels (non-central chi)"
         sentences.append(f"Data were compared with the expected {law}, with σ = {options['sigma']:.4g}.")
-    if options["skip_echoes"]:
+    if options.get("skip_echoes"):
         sentences.append(f"The fits left out the first {counted(options['skip_echoes'], 'echo', 'echoes')} acquired.")
-    if options["echoes"]:
+    if options.get("echoes"):
         sentences.append(f"Only echoes {options['echoes']} were used.")
     if len(models) > 1:
         sentences.append("Models were compared by AICc, counting the noise variance as a parameter.")
     if options["cross_validate"]:
-        sentences.append("Prediction error was measured by refitting without each echo in turn.")
+        sentences.append(f"Prediction error was measured by refitting without each {axis.sample} in turn.")
     if options["attribute"]:
         sentences.append(paper.ATTRIBUTION_TEXT)
     sentences.append("Standard deviations come from the Jacobian at the optimum and the residual variance.")
@@ -110,7 +119,7 @@ def _describe_model(definition: dict[str, Any], limits: dict[str, Any]) -> str:
 
 
 def _describe_range(name: str, unit: str, ends: tuple[float | None, float | None]) -> str:
-    suffix = "" if unit == "1" else f" {unit.replace('alpha', 'α')}"
+    suffix = "" if unit == "1" else f" {pretty_unit(unit)}"
     if is_fixed(ends):
         return f"{name} fixed at {ends[0]:.4g}{suffix}"
     defaults = _DEFAULT_ENDS.get(name, ("", ""))

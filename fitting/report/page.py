@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..axes import Axis
 from ..common.status import is_fitted
 from ..results import FitResult
 from ..results.comparison import comparison_rows
@@ -14,7 +15,7 @@ from ..results.regions import Regions
 from .curves import Bands, curves_chart, error_ratio_chart
 from .explorer import explorer_data
 from .findings import findings
-from .layers import Layers, layers_of, shown_times, title
+from .layers import Layers, layers_of, shown_factor, title
 from .maps import Panel, panel
 from .methods import methods_paragraph
 from .templates import render, write_page
@@ -75,11 +76,13 @@ def _text_and_charts(summary: dict[str, Any], contents: Contents) -> dict[str, A
     compares = len(result) > 1 and len(contents.signals) > 3
     return {
         "summary": summary,
-        "title": _title(summary["input"]),
+        "title": _title(summary["input"], result.axis),
         "things": things,
+        "axis": result.axis,
+        "headline": _headline(result),
         "findings": findings(result, contents.regions, things, summary.get("phase")),
         "parameters": {
-            label: {name: (title(fit, name), shown_times(fit, name)) for name in fit.params}
+            label: {name: (title(fit, name), shown_factor(fit, name)) for name in fit.params}
             for label, fit in result.items()
         },
         "comparison": comparison_rows(summary["models"]),
@@ -93,15 +96,22 @@ def _text_and_charts(summary: dict[str, Any], contents: Contents) -> dict[str, A
     }
 
 
+def _headline(result: FitResult) -> dict[str, Any]:
+    """The quantity by which the table of regions compares the models."""
+    name = result.axis.headline
+    fit = next((fit for fit in result.values() if name in fit.quantities), None)
+    return {"name": name, "title": title(fit, name) if fit else name, "factor": shown_factor(fit, name) if fit else 1}
+
+
 def _panels(view: View, layers: Layers) -> dict[str, Panel]:
     groups = layers.comparison, layers.probabilities, *layers.least_squares.values(), *layers.posterior.values()
     thinning = int(np.ceil(np.sqrt(sum(map(len, groups)) / _MOST_FULL_PICTURES)))
     return {layer.name: panel(view, layer, thinning) for group in groups for layer in group}
 
 
-def _title(source: dict[str, Any]) -> str:
+def _title(source: dict[str, Any], axis: Axis) -> str:
     named = source.get("collection") or source.get("origin")
-    return named or Path(source.get("table") or source["echoes"][0]["file"]).name
+    return named or Path(source.get("table") or source[axis.samples][0]["file"]).name
 
 
 def _example_charts(contents: Contents, compares: bool) -> list[str]:

@@ -1,9 +1,10 @@
-"""Figures for sensitivity studies and echo designs."""
+"""Figures for sensitivity studies and designs."""
 
 from typing import Any
 
 import numpy as np
 
+from ..axes import Axis
 from ..common.arrays import moduli
 from ..models import ModelClass, SignalModel
 from ..results.fits import evaluate
@@ -15,16 +16,17 @@ def _labels(kind: ModelClass, study: Sensitivity) -> list[str]:
     return [symbol(kind, name) for name in study.names]
 
 
-def sensitivity_figure(kind: ModelClass, study: Sensitivity, te: np.ndarray, title: str) -> Any:
+def sensitivity_figure(kind: ModelClass, study: Sensitivity, axis: Axis, title: str) -> Any:
     figure, labels = new_figure(10, 7.5), _labels(kind, study)
     (raw, normalised), (correlation, weakest) = figure.subplots(2, 2)
     figure.suptitle(title)
+    positions = axis.display_factor * np.array(axis.positions)
     for j, label in enumerate(labels):
         largest = abs(study.jacobian[:, j]).max()
-        raw.plot(1e3 * te, moduli(study.jacobian[:, j]) / (largest or 1), ".-", label=f"{label} (× {largest:.2g})")
-        normalised.plot(1e3 * te, moduli(study.normalised[:, j]), ".-", label=label)
+        raw.plot(positions, moduli(study.jacobian[:, j]) / (largest or 1), ".-", label=f"{label} (× {largest:.2g})")
+        normalised.plot(positions, moduli(study.normalised[:, j]), ".-", label=label)
     for axes, name in ((raw, "∂S/∂θ, over its largest size"), (normalised, "(θ/S) ∂S/∂θ")):
-        axes.set(xlabel="echo time (ms)", ylabel=f"size of {name}" if kind.uses_phase else name)
+        axes.set(xlabel=axis.label(), ylabel=f"size of {name}" if kind.uses_phase else name)
         axes.legend(fontsize=8, ncols=2)
 
     figure.colorbar(correlation.imshow(study.correlation, vmin=-1, vmax=1, cmap="RdBu_r"), shrink=0.8)
@@ -54,16 +56,20 @@ def sweep_figure(kind: ModelClass, study: Sensitivity, values: np.ndarray, swept
     return figure
 
 
-def design_figure(design: Design, tissues: SignalModel) -> Any:
+def design_figure(design: Design, tissues: SignalModel, axis: type[Axis]) -> Any:
     figure = new_figure(7, 4.2)
     curves, marks = figure.subplots(2, 1, sharex=True, height_ratios=(4, 1))
     times = np.linspace(0, design.even_te[-1], 200)
-    curves.plot(1e3 * times, moduli(evaluate(tissues, times)).T, color="0.55", lw=0.8)
+    curves.plot(axis.display_factor * times, moduli(evaluate(tissues, times)).T, color="0.55", lw=0.8)
     curves.set(
         ylabel="signal of each tissue",
         title=f"Standard deviations {design.gain:.2f} times smaller than with even spacing",
     )
-    marks.eventplot([1e3 * design.even_te, 1e3 * design.te], colors=["0.4", "#009e73"], linelengths=0.7)
+    marks.eventplot(
+        [axis.display_factor * design.even_te, axis.display_factor * design.te],
+        colors=["0.4", "#009e73"],
+        linelengths=0.7,
+    )
     marks.set_yticks([0, 1], ["even", "designed"])
-    marks.set_xlabel("echo time (ms)")
+    marks.set_xlabel(axis.label())
     return figure

@@ -10,6 +10,7 @@ from ..results import FitResult
 # Tol, which readers with any common colour blindness can tell apart.
 _PALETTE = ("#56b4e9", "#882255", "#999933", "#332288", "#cc3311", "#ee3377", "#000000", "#44aa99", "#aa4499")
 _FIRST_CODE_WITHOUT_COLOUR = 4
+_SHOWN_UNITS = {"s": (1e3, "ms"), "mm^2/s": (1e3, "10⁻³ mm^2/s")}
 
 
 class Stroke(NamedTuple):
@@ -33,6 +34,11 @@ def symbol(kind: ModelClass, name: str) -> str:
 def with_unit(text: str, unit: str) -> str:
     """Such as "ρ (1/s)"."""
     return text if unit == "1" else f"{text} ({pretty_unit(unit)})"
+
+
+def shown_unit(unit: str) -> tuple[float, str]:
+    """The factor by which figures multiply a value of this unit, and the unit that it then has."""
+    return _SHOWN_UNITS.get(unit, (1.0, unit))
 
 
 def pretty_unit(unit: str) -> str:

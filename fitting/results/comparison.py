@@ -33,7 +33,7 @@ def _figures(label: str, result: FitResult, where: Any, baseline: np.ndarray) ->
         "median_mse_ratio": spread(ratio)["median"],
         "median_loo_mse": None if fit.loo_mse is None else spread(fit.loo_mse[where])["median"],
         "aicc_share": share(result.best_model[where] == result.codes[label]) if label in result.codes else None,
-        "decay_time": spread(fit.decay_time[where]),
+        **({} if fit.decay_time is None else {"decay_time": spread(fit.decay_time[where])}),
         "status": {code.name.lower(): int(counts[code]) for code in Status if counts[code]},
         "parameters": {
             name: {
@@ -75,20 +75,28 @@ def comparison_rows(figures: dict[str, dict[str, Any]]) -> list[list[str]]:
             row["mean probability"] = (
                 "-" if row_figures["mean_probability"] is None else f"{row_figures['mean_probability']:.1%}"
             )
-        row["1/e time (ms)"] = f"{1e3 * row_figures['decay_time']['median']:.4g}"
+        row |= _rate_of_decay(row_figures)
         row["shape"] = _shape(row_figures["parameters"])
         row["converged"] = f"{converged / max(fitted, 1):.1%}"
         rows.append(row)
     return [list(rows[0]), *(list(row.values()) for row in rows)]
 
 
+def _rate_of_decay(figures: dict[str, Any]) -> dict[str, str]:
+    """The median 1/e time, or in a diffusion fit the median D. A user's model may have no D."""
+    if "decay_time" in figures:
+        return {"1/e time (ms)": f"{1e3 * figures['decay_time']['median']:.4g}"}
+    diffusivity = figures["parameters"].get("D")
+    return {"D (mm²/s)": f"{diffusivity['median']:.3g}" if diffusivity else "-"}
+
+
 def _shape(parameters: dict[str, dict[str, Any]]) -> str:
-    """The median of the model's first parameter that is not a time or an intensity."""
+    """The median of the model's first parameter that is not a time, a diffusivity or an intensity."""
     for name, figures in parameters.items():
         if (
             figures["unit"] != "arbitrary"
             and not figures["unit"].startswith("s")
-            and figures["unit"] not in ("Hz", "rad")
+            and figures["unit"] not in ("Hz", "rad", "mm^2/s")
         ):
             return f"{name} {figures['median']:.3g}"
     return "-"

@@ -49,7 +49,8 @@ class ModelFit:
     """One model's maps: NumPy arrays with the shape of the voxels, NaN where there is no fit.
 
     `sd` is NaN for a parameter that is `at_bound` (or fixed) or `unidentified`. `decay_time` is when the decay first
-    falls to 1/e, in seconds. `status` holds `fitting.Status` codes. `te` are the times that were fitted.
+    falls to 1/e, in seconds; a diffusion fit has none. `status` holds `fitting.Status` codes. `te` are the times that
+    were fitted, or the shells' b-values.
 
     If a posterior was asked for, `posterior` has the `median`, `low`, `high` and `information` of each parameter and of
     "decay_time". `probability` is the model's among those that were fitted, `unresolved` marks where the sampling fell
@@ -64,7 +65,7 @@ class ModelFit:
     mse: np.ndarray
     aicc: np.ndarray
     bic: np.ndarray
-    decay_time: np.ndarray
+    decay_time: Any
     status: np.ndarray
     loo_mse: np.ndarray | None
     sigma: float | None
@@ -76,6 +77,15 @@ class ModelFit:
     posterior_loo_mse: np.ndarray | None = None
     te: np.ndarray | None = None
 
+    @property
+    def quantities(self) -> dict[str, np.ndarray]:
+        """The 1/e time, if there is one, and the parameters."""
+        return self.params if self.decay_time is None else {"decay_time": self.decay_time, **self.params}
+
+    def unit(self, name: str) -> str:
+        """That of one of the `quantities`."""
+        return "s" if name == "decay_time" else self.kind.declaration(name).unit
+
     def model(self, index: Any = ...) -> SignalModel:
         """The fitted model of the voxels at `index`."""
         fitted = is_fitted(self.status[index])
@@ -83,8 +93,8 @@ class ModelFit:
         return self.kind(*(np.where(fitted, value, np.nan) for value in values))
 
     def predict(self, te: ArrayLike, index: Any = ...) -> np.ndarray:
-        """The data that the fit expects at times `te`, with the noise floor if the fit was Rician. They are complex if
-        the fit used the phase.
+        """The data that the fit expects at the times or b-values `te`, with the noise floor if the fit was Rician.
+        They are complex if the fit used the phase.
 
         A user's model that was loaded without its code can do this at the fitted times only.
         """
@@ -135,8 +145,8 @@ class FitResult(Mapping[str, ModelFit]):
     """`result["tempered"]` is that model's fit.
 
     `best_model` holds the code of the model with the lowest AICc, and `codes` gives each model's: 1 for mono, 2 for
-    fractional, 3 for tempered, and so on. 0 is no fit. `offset_limit` is each voxel's default upper bound on
-    C, or None if C was fixed or given one.
+    fractional, 3 for tempered, and so on, or 1 for adc, 2 for qdi and 3 for ctrw. 0 is no fit.
+    `offset_limit` is each voxel's default upper bound on C, or None if C was fixed or given one.
 
     With a posterior or with the phase, `noise` is the noise level, and `misfit` marks the voxels that no model fits at
     that level. With a posterior, `priors` describes the priors. Otherwise they are None.
@@ -173,6 +183,16 @@ class FitResult(Mapping[str, ModelFit]):
         return cls(maps, plan.axis.positions, sigma, plan.models, channels, priors=priors, axis=plan.axis)
 
     @property
+    def b(self) -> np.ndarray | None:
+        """The shells' b-values, in a diffusion fit."""
+        return self.te if self.axis.name == "b" else None
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Each sample's weight in the fit, which is the number of volumes that were averaged."""
+        return self.axis.counts
+
+    @property
     def uses_phase(self) -> bool:
         """Whether complex signals were fitted."""
         return next(iter(self._fits.values())).kind.uses_phase
@@ -193,12 +213,14 @@ class FitResult(Mapping[str, ModelFit]):
 def _model_fit(maps: Mapping[str, np.ndarray], label: str, kind: ModelClass, **others: Any) -> ModelFit:
     names = kind.reported()
 
-    others |= {measure: maps[f"{label}_{measure}"] for measure in ("mse", "aicc", "bic", "decay_time", "status")}
+    others |= {measure: maps[f"{label}_{measure}"] for measure in ("mse", "aicc", "bic", "status")}
+    others["decay_time"] = maps.get(f"{label}_decay_time")
 
     if f"{label}_unresolved" in maps and "noise" in maps:
         others["posterior"] = {
             name: Posterior(*(maps[f"{label}_{name}_{statistic}"] for statistic in Posterior._fields))
             for name in (*names, "decay_time")
+            if f"{label}_{name}" in maps
         }
         others["unresolved"] = maps[f"{label}_unresolved"] > 0
         others |= {measure: maps.get(f"{label}_{measure}") for measure in ("probability", "posterior_loo_mse")}

@@ -38,9 +38,7 @@ def region_rows(result: FitResult, regions: Regions) -> list[dict[str, Any]]:
             mean_fit = regions.fit[model]
             row = {"label": label, "model": model, "voxels": len(members)}
             row |= {name: figures[name] for name in ("aicc_share", "median_mse")}
-            row["parameters"] = {
-                name: _parameter(name, figures, mean_fit, position) for name in ("decay_time", *mean_fit.params)
-            }
+            row["parameters"] = {name: _parameter(name, figures, mean_fit, position) for name in mean_fit.quantities}
             is_best = (
                 is_fitted(mean_fit.status[position])
                 and regions.fit.codes.get(model) == regions.fit.best_model[position]
@@ -60,7 +58,7 @@ def _parameter(name: str, figures: dict[str, Any], mean_fit: ModelFit, position:
     figures_of_parameter = {"unit": spread.get("unit", "s")} | {
         statistic: spread[statistic] for statistic in ("median", "q25", "q75")
     }
-    figures_of_parameter["region_fit"] = (mean_fit.decay_time if is_time else mean_fit.params[name])[position]
+    figures_of_parameter["region_fit"] = mean_fit.quantities[name][position]
     if not is_time:
         figures_of_parameter["region_fit_sd"] = mean_fit.sd[name][position]
     if mean_fit.posterior:

@@ -1,5 +1,7 @@
 """A simulated brain: a drawing with five tissues whose parameters vary smoothly. Every value is invented."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..models import Tempered
@@ -23,26 +25,39 @@ _LESION_DISCS = ((-0.38, 0.36, 0.065), (0.42, -0.30, 0.05), (0.25, 0.48, 0.04))
 def simulate_brain(shape: tuple[int, ...], te: np.ndarray, sigma: float, seed: int) -> Phantom:
     """The seed sets the noise, and how the tissues vary."""
     rng = np.random.default_rng(seed)
-    x, y, z = np.meshgrid(*(2 * (np.arange(size) + 0.5) / size - 1 for size in shape), indexing="ij")
-    labels = _drawing(x, y, z * min(1, shape[2] / 12))
+    labels, ripple = drawn_brain(shape, rng)
     inside = labels > 0
-
-    def ripple(depth: float) -> np.ndarray:
-        """A slow, random swing about 1."""
-        (along_x, along_y), phase = rng.uniform(-4, 4, 2), rng.uniform(0, 2 * np.pi)
-        return 1 + depth * np.sin(along_x * x[inside] + along_y * y[inside] + phase)
-
     amplitude, tau, alpha, rho, omega = np.array(list(TISSUES.values()))[labels[inside] - 1].T
     values = {"A0": AMPLITUDE * amplitude * ripple(0.08), "tau": tau * ripple(0.1), "alpha": alpha * ripple(0.012)}
     values |= {"rho": rho, "omega": omega * ripple(0.1), "C": 0 * rho, "T2prime": values["tau"] ** values["alpha"]}
 
-    signals = np.zeros((*shape, len(te)), np.float32, order="F")
-    signals[inside] = evaluate(Tempered(*(values[name] for name in Tempered.parameters())), te)
-    for echo in range(len(te)):
-        signals[..., echo] = add_noise(signals[..., echo], sigma, rng)
-    truth = {name: np.zeros(shape, np.float32) for name in values}
+    decays = evaluate(Tempered(*(values[name] for name in Tempered.parameters())), te)
+    return imaged(labels, decays, values, sigma, rng)
+
+
+def drawn_brain(shape: tuple[int, ...], rng: np.random.Generator) -> tuple[np.ndarray, Callable[[float], np.ndarray]]:
+    """The labels of the `TISSUES`, and a function that gives a slow, random swing about 1 over their voxels."""
+    x, y, z = np.meshgrid(*(2 * (np.arange(size) + 0.5) / size - 1 for size in shape), indexing="ij")
+    labels = _drawing(x, y, z * min(1, shape[2] / 12))
+
+    def ripple(depth: float) -> np.ndarray:
+        (along_x, along_y), phase = rng.uniform(-4, 4, 2), rng.uniform(0, 2 * np.pi)
+        return 1 + depth * np.sin(along_x * x[labels > 0] + along_y * y[labels > 0] + phase)
+
+    return labels, ripple
+
+
+def imaged(
+    labels: np.ndarray, decays: np.ndarray, values: dict[str, np.ndarray], sigma: float, rng: np.random.Generator
+) -> Phantom:
+    """The labelled voxels' `decays` and true `values` as volumes, with Rician noise."""
+    signals = np.zeros((*labels.shape, decays.shape[1]), np.float32, order="F")
+    signals[labels > 0] = decays
+    for sample in range(decays.shape[1]):
+        signals[..., sample] = add_noise(signals[..., sample], sigma, rng)
+    truth = {name: np.zeros(labels.shape, np.float32) for name in values}
     for name, volume in truth.items():
-        volume[inside] = values[name]
+        volume[labels > 0] = values[name]
     return Phantom(signals, labels, truth)
 
 

@@ -1,4 +1,4 @@
-"""Echo times that minimise the Cramér–Rao bound."""
+"""Echo times or b-values that minimise the Cramér–Rao bound."""
 
 import functools
 from collections.abc import Sequence
@@ -11,10 +11,21 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..axes import Axis, BValues
 from ..common.errors import InputError, require_choice
 from ..kernels import SOLVERS
 from ..models import ModelClass, SignalModel
-from .fisher import for_study, free_names, parameter_table, real_jacobian, sensitivity, signal_and_jacobian, with_phase
+from .fisher import (
+    axis_for,
+    for_study,
+    free_names,
+    known_by_default,
+    parameter_table,
+    real_jacobian,
+    sensitivity_within,
+    signal_and_jacobian,
+    with_phase,
+)
 
 # Gradient steps, and starts besides even spacing. A gradient through the stepper costs a thousand times more.
 _EFFORT = {"contour": (400, 7), "soe": (60, 0)}
@@ -23,13 +34,19 @@ _EFFORT = {"contour": (400, 7), "soe": (60, 0)}
 @dataclass(frozen=True)
 class Design:
     """`error` is the Cramér–Rao bound over the parameter's value, for σ = 1, as a root mean square over the tissues
-    and the `targets`. `even_error` is the same for the evenly spaced times `even_te`."""
+    and the `targets`. `even_error` is the same for the evenly spaced times `even_te`. In a design of b-values,
+    `b` is another name for `te`."""
 
     te: Float[np.ndarray, " echoes"]
     even_te: Float[np.ndarray, " echoes"]
     targets: tuple[str, ...]
     error: float
     even_error: float
+
+    @property
+    def b(self) -> Float[np.ndarray, " volumes"]:
+        """The designed b-values."""
+        return self.te
 
     @property
     def gain(self) -> float:
@@ -62,19 +79,62 @@ def design_echoes(
         solver: "contour" or "soe".
         use_phase: design for complex signals, whose frequency and phase are unknown too.
     """
-    require_choice("solver", solver, SOLVERS)
     tissues, fixed = with_phase(tissues, fixed, use_phase)
+    return design_along(axis_for(type(tissues)), tissues, count, earliest, latest, spacing, targets, fixed, solver)
+
+
+def design_b_values(
+    tissues: SignalModel,
+    count: int,
+    max_b: float,
+    *,
+    min_b: float = 0.0,
+    spacing: float = 0.0,
+    targets: Sequence[str] | None = None,
+    fixed: Sequence[str] = (),
+) -> Design:
+    """The b-values of `count` volumes, found by gradient descent. They usually gather into a few shells.
+
+    Args:
+        tissues: a diffusion model whose values are arrays, with an entry for each tissue.
+        count: the number of volumes.
+        max_b: the highest possible b-value, in s/mm².
+        min_b: the lowest.
+        spacing: the least difference between two b-values.
+        targets: the parameters to measure well; by default, the nonlinear ones that are not `fixed`.
+        fixed: parameters that need not be estimated. C is one of them while it is 0.
+    """
+    return design_along(axis_for(type(tissues), BValues), tissues, count, min_b, max_b, spacing, targets, fixed)
+
+
+def design_along(
+    axis: type[Axis],
+    tissues: SignalModel,
+    count: int,
+    earliest: float,
+    latest: float,
+    spacing: float,
+    targets: Sequence[str] | None,
+    fixed: Sequence[str],
+    solver: str = "contour",
+) -> Design:
+    """What both do. The positions run from `earliest` to `latest`, in the axis' unit."""
+    require_choice("solver", solver, SOLVERS)
+    fixed = known_by_default(tissues, fixed, axis)
     names, table = free_names(tissues, fixed), parameter_table(tissues)
     table = table.reshape(-1, table.shape[-1])
     targets = tuple(targets or (name for name in names if name in tissues.declared)) or names
     if count < max(2, len(names) / (1 + tissues.uses_phase)):
-        raise InputError(f"{count} echoes cannot determine {len(names)} parameters")
+        raise InputError(f"{count} {axis.samples} cannot determine {len(names)} parameters")
     if not (0 <= earliest < latest < np.inf and spacing >= 0):
         raise InputError(
-            "the earliest echo must come before the latest, and neither it nor the spacing may be negative"
+            f"the first {axis.quantity} must come before the last, and neither it nor the spacing may be negative"
         )
     if (count - 1) * spacing > (latest - earliest) * (1 + 1e-9):
-        raise InputError(f"{count} echoes {spacing:g} s apart do not fit between {earliest:g} s and {latest:g} s")
+        raise InputError(
+            f"{count} {axis.samples} {spacing:g} {axis.unit} apart do not fit between {earliest:g} {axis.unit} and "
+            f"{latest:g} {axis.unit}"
+        )
 
     if tissues.constants_from_echoes is not SignalModel.constants_from_echoes:
         raise InputError(f"{tissues.name} needs a regular train, so its echo times cannot be designed one by one")
@@ -90,7 +150,7 @@ def design_echoes(
         )
 
     def error(te: np.ndarray) -> float:
-        bounds = sensitivity(type(tissues)(*table.T), te, fixed=fixed, solver=solver).crb
+        bounds = sensitivity_within(type(tissues)(*table.T), fixed, axis.checked(te), 1.0, solver).crb
         return float(np.sqrt(np.mean((bounds[:, [names.index(name) for name in targets]] / values) ** 2)))
 
     if not np.isfinite(even_error := error(even)):

@@ -12,16 +12,19 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from ..axes import EchoTimes
+from ..axes import AXES, Axis, BValues, EchoTimes
 from ..common.errors import FitWarning, InputError, require_choice
 from ..common.parameter import NOT_NEGATIVE
 from ..engine.statistics import range_information, unit_covariance
-from ..execution.arrays import fit
+from ..execution.passes import fit_voxels
+from ..execution.resources import Resources
 from ..kernels import SOLVERS
 from ..kernels.stepped import PLAIN_RADIANS
 from ..models import ModelClass, SignalModel
 from ..models.base import finite_derivative
 from ..models.vetting import identified
+from ..planning.choices import Choices
+from ..planning.plan import Plan, meant_axis
 from ..results.fits import evaluate
 from ..runtime.shapes import in_blocks
 
@@ -98,6 +101,22 @@ def with_phase(model: SignalModel, fixed: Sequence[str], use_phase: bool) -> tup
     return model, [name for name in fixed if name != "C" or not model.uses_phase]
 
 
+def axis_for(kind: ModelClass, wanted: type[Axis] | None = None) -> type[Axis]:
+    """That which the model is meant for. It must be the `wanted` one, if one is."""
+    meant = AXES.get(meant_axis(kind) or "", wanted or EchoTimes)
+    if wanted and meant is not wanted:
+        raise InputError(f"{kind.name} is a {meant.contrast} model, so it needs {meant.quantity}s")
+    return meant
+
+
+def known_by_default(model: SignalModel, fixed: Sequence[str], axis: type[Axis]) -> list[str]:
+    """`fixed`, and what a fit along this axis fixes unasked, while the model has that value."""
+    if model.uses_phase and not axis.is_time:
+        raise InputError(f"the phase belongs to relaxation, and {model.name} is studied as a {axis.contrast} model")
+    unasked = [name for name, value in axis.default_fix.items() if np.all(getattr(model, name) == value)]
+    return list(dict.fromkeys([*fixed, *unasked]))
+
+
 def real_jacobian(jacobian: Any) -> Any:
     """With the imaginary parts as further echoes, along the last axis but one. NumPy or JAX."""
     parts = [jacobian.real, jacobian.imag] if np.iscomplexobj(jacobian) else [jacobian]
@@ -111,19 +130,21 @@ def for_study(model: SignalModel, te: np.ndarray) -> SignalModel:
 
 def sensitivity(
     model: SignalModel,
-    te: ArrayLike,
+    te: ArrayLike | None = None,
     sigma: ArrayLike = 1.0,
     *,
+    b: ArrayLike | None = None,
     fixed: Sequence[str] = (),
     solver: str = "contour",
     use_phase: bool = False,
 ) -> Sensitivity:
-    """How well echoes at `te` seconds, with noise `sigma`, determine the parameters that are not `fixed`.
+    """How well samples with noise `sigma` determine the parameters that are not `fixed`.
 
     Args:
         model: a model with values. They may be arrays, for a sweep or for every voxel of a fit.
         te: echo times, in seconds.
         sigma: the standard deviation of the Gaussian noise.
+        b: in place of `te`, the b-value of each volume, in s/mm². C is then known while it is 0.
         fixed: parameters that need not be estimated.
         solver: "contour" or "soe".
         use_phase: study complex signals, whose frequency and phase are unknown too. `sigma` is that of each part.
@@ -133,20 +154,25 @@ def sensitivity(
     >>> study.names, study.crb.round(5).tolist()
     (('A0', 'T2'), [1.0, 0.00145])
     """
-    return sensitivity_within(*with_phase(model, fixed, use_phase), te, sigma, solver)
+    if (te is None) == (b is None):
+        raise InputError("give the echo times as te, or the b-values as b, but not both")
+    model, fixed = with_phase(model, fixed, use_phase)
+    axis = axis_for(type(model), None if b is None else BValues)
+    positions = np.asarray(te if b is None else b)
+    return sensitivity_within(model, known_by_default(model, fixed, axis), axis.checked(positions), sigma, solver)
 
 
 def sensitivity_within(
     model: SignalModel,
     fixed: Sequence[str],
-    te: ArrayLike,
+    axis: Axis,
     sigma: ArrayLike,
     solver: str,
     offset_limit: np.ndarray | None = None,
 ) -> Sensitivity:
     """`sensitivity`, for a fit that may also know each C to lie between 0 and `offset_limit`."""
     require_choice("solver", solver, SOLVERS)
-    times, names, table = np.array(EchoTimes.checked(te).positions), free_names(model, fixed), parameter_table(model)
+    times, names, table = np.array(axis.positions), free_names(model, fixed), parameter_table(model)
     shape, table = table.shape[:-1], table.reshape(-1, table.shape[-1])
     noise = np.broadcast_to(np.asarray(sigma, float), shape).reshape(-1, 1)
     if (noise < 0).any():
@@ -163,11 +189,12 @@ def sensitivity_within(
         signal, jacobian = (part.T for part in in_blocks(on_block, min(_BLOCK, len(table)), table.T))
     columns = [model.parameters().index(name) for name in names]
     jacobian, values = jacobian[..., columns], table[:, columns]
+    weighted = jacobian * np.sqrt(axis.counts)[:, None]
 
     with np.errstate(invalid="ignore", divide="ignore"):
         # A typical change of each parameter, in units of the signal's size, makes "no effect" comparable.
         scale = np.stack([_typical_change(kind, name, table, times.max()) / table[:, 0] for name in names], axis=-1)
-        scaled = real_jacobian(jacobian) * scale[:, None]
+        scaled = real_jacobian(weighted) * scale[:, None]
         known = {}
         if offset_limit is not None and "C" in names:
             variance, width = (noise[:, 0] / table[:, 0]) ** 2, offset_limit.ravel() / table[:, 0]
@@ -179,7 +206,7 @@ def sensitivity_within(
             signal,
             jacobian,
             jacobian * values[:, None] / signal[..., None],
-            np.einsum("sei,sej->sij", jacobian.conj(), jacobian).real / noise[..., None] ** 2,
+            np.einsum("sei,sej->sij", weighted.conj(), weighted).real / noise[..., None] ** 2,
             np.where(lost & ~missing, np.inf, spread * scale * noise),
             covariance / (spread[:, None] * spread[..., None]),
             np.where(missing, np.nan, _weakest(np.nan_to_num(scaled), _LEAST_EFFECT[solver])),
@@ -205,7 +232,7 @@ def _weakest(jacobian: Float[np.ndarray, "sets echoes names"], least: float) -> 
 
 def monte_carlo(
     model: SignalModel,
-    te: np.ndarray,
+    axis: Axis,
     sigma: float,
     repeats: int,
     *,
@@ -213,7 +240,7 @@ def monte_carlo(
     solver: str = "contour",
 ) -> Float[np.ndarray, "... names"]:
     """The root-mean-square error of fits to simulated data with Gaussian noise: what the bounds bound."""
-    names, table = free_names(model, fixed), parameter_table(model)
+    te, names, table = np.array(axis.positions), free_names(model, fixed), parameter_table(model)
     kind, rng, errors = type(for_study(model, te)), np.random.default_rng(0), []
     for row in table.reshape(-1, table.shape[-1]):
         truth = dict(zip(model.parameters(), row, strict=True))
@@ -222,10 +249,9 @@ def monte_carlo(
             signals += 1j * sigma * rng.standard_normal(signals.shape)
         bounds = _roomy_bounds(kind, {name: truth[name] for name in names}, te.max())
         fix = {name: truth[name] for name in fixed}
-        found = fit(
-            signals, te, [kind], bounds=bounds, fix=fix, solver=solver, clipped_at=None, use_phase=kind.uses_phase
-        )
-        errors.append([np.sqrt(np.nanmean((found[kind.name].params[name] - truth[name]) ** 2)) for name in names])
+        choices = Choices([kind], solver, bounds=bounds, fix=fix, use_phase=kind.uses_phase)
+        maps = fit_voxels(Plan.checked(axis, choices), signals, Resources(), np.float64, with_noise=False).maps
+        errors.append([np.sqrt(np.nanmean((maps[f"{kind.name}_{name}"] - truth[name]) ** 2)) for name in names])
     return np.reshape(errors, (*table.shape[:-1], len(names)))
 
 

@@ -14,7 +14,6 @@ from jax import lax
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from ..axes import EchoTimes
 from ..common.arrays import Lanes, Points, take
 from ..common.errors import FitWarning, InputError
 from ..engine.minimise import Minima, Problems, StoppingRule, minimise
@@ -23,11 +22,11 @@ from ..engine.objective import Joint, Voxels
 from ..execution.arrays import require_sample_axis
 from ..linear import Coefficients, Scale
 from ..linear.offset_limit import offset_limit
-from ..models import ModelClass, SignalModel
+from ..models import ModelClass, SignalModel, find_model
 from ..planning.choices import Choices, Range
 from ..planning.plan import Plan
 from ..runtime.shapes import Batch, Table, pad_samples
-from .fisher import value_and_jacobian
+from .fisher import axis_for, value_and_jacobian
 
 _LANES = 64
 
@@ -48,7 +47,7 @@ def differentiable_fit(
 
     Args:
         signals: of shape (..., echoes).
-        te: echo times in seconds, which cannot be traced.
+        te: echo times in seconds, or for a diffusion model b-values in s/mm². They cannot be traced.
         model: one model, as for `fit`. The result is that model with the fitted values.
         bounds: as for `fit`.
         fix: as for `fit`.
@@ -56,12 +55,13 @@ def differentiable_fit(
     """
     if not jax.enable_x64.value:
         raise InputError('differentiable_fit needs float64: call jax.config.update("jax_enable_x64", True) first')
-    choices = Choices([model], solver, bounds=bounds, fix=fix)
-    plan = _outside_any_trace(lambda: Plan.checked(EchoTimes.checked(te), choices))
+    kind = find_model(model)
+    choices = Choices([kind], solver, bounds=bounds, fix=fix)
+    plan = _outside_any_trace(lambda: Plan.checked(axis_for(kind).checked(te), choices))
     for note in plan.notes:
         warnings.warn(note, FitWarning, stacklevel=2)
     data = jnp.asarray(signals, jnp.float64)
-    require_sample_axis(data.shape, plan)
+    require_sample_axis(data.shape, len(plan.axis), plan.axis)
     found = _program(plan)(data.reshape(-1, len(plan.axis))[:, plan.axis.order].T)
     return jax.tree.map(lambda values: values.reshape(data.shape[:-1]), found)
 

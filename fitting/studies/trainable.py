@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike
 
 from jaxtemper.checks import concrete
 
-from ..axes import EchoTimes
 from ..common.arrays import Curves, Points
 from ..common.errors import InputError, require_choice
 from ..engine.objective import Decay
@@ -23,6 +22,7 @@ from ..linear import Scale
 from ..models import ModelClass, SignalModel, find_model
 from ..planning.bounds import Bounds, checked_ranges
 from ..planning.choices import Range
+from .fisher import axis_for
 
 # The sine is flat at a bound, so a start there is moved in by this many radians. That is 2.5e-7 of the range.
 _MARGIN = 1e-3
@@ -61,7 +61,7 @@ class Trainable(eqx.Module):
     Args:
         start: a model with values, such as `Tempered(A0=1000, T2prime=0.05, alpha=0.9, rho=5, omega=50)`. They may be
             arrays with an entry for each voxel. A model's class or name starts it at A0 = 1 and its prior's medians.
-        te: the echo times, in seconds.
+        te: the echo times in seconds, or for a diffusion model the b-values in s/mm².
         bounds: as for `fit`. The largest A0 at the start, rounded up to a power of 2, stands for the signal's peak.
         fix: as for `fit`. A fixed parameter has no entry in `raw`.
 
@@ -88,7 +88,9 @@ class Trainable(eqx.Module):
         if concrete(te) is None or (has_values and any(concrete(leaf) is None for leaf in jax.tree.leaves(start))):
             raise InputError("make a Trainable outside jit and vmap; its start may have an entry for each voxel")
         model = type(start) if isinstance(start, SignalModel) else find_model(start)
-        positions, fix = EchoTimes.checked(te).positions, dict(fix or {})
+        axis = axis_for(model)
+        unasked = {name: value for name, value in axis.default_fix.items() if name not in (bounds or {})}
+        positions, fix = axis.checked(te).positions, unasked | dict(fix or {})
         model = model.given(**{name: fix.pop(name) for name in model.constants if name in fix})
         model = model.for_echoes(np.array(positions))
         self._bounds = Bounds(model, checked_ranges(bounds or {}, fix, [model]), max(positions), positions=positions)

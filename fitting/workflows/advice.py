@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from ..common.arrays import moduli
-from ..common.status import Status
+from ..common.status import Status, is_fitted
 from ..common.words import counted
+from ..noise.repeats import Repeats
 from ..planning.plan import Plan
 from ..results import FitResult
 
@@ -21,10 +22,18 @@ _STIMULATED_ECHO_MODEL = "epg"
 _LEAST_SPIN_ECHO_SPACING = 0.003
 _LEAST_RIPPLE = 0.02
 _MANY_UNIDENTIFIED, _MANY_MISFITS, _MANY_UNRESOLVED = 0.2, 0.1, 0.01
+_MANY_AT_A_BOUND, _MANY_NEAR_THE_FLOOR = 0.2, 0.1
+# In noise levels. There, the floor raises a magnitude by a sixth.
+_NEAR_THE_FLOOR = 2.0
 
 
 def warnings_about(
-    plan: Plan, result: FitResult, signals: np.ndarray, thing: str, sequence: str | None = None
+    plan: Plan,
+    result: FitResult,
+    signals: np.ndarray,
+    thing: str,
+    sequence: str | None = None,
+    repeats: Repeats | None = None,
 ) -> list[str]:
     """`sequence` is "spin echo" or "gradient echo", if the input says."""
     counts = np.bincount([*result.values()][-1].status, minlength=len(Status))
@@ -35,8 +44,11 @@ def warnings_about(
     if any(too_few.values()):
         listed = ", ".join(f"{counted(count, thing)} for {label}" for label, count in too_few.items() if count)
         found.append(f"too few unclipped samples were left for a fit in {listed}")
-    if not (plan.rises or plan.is_signed):
+    if plan.axis.is_time and not (plan.rises or plan.is_signed):
         found += _about_the_shape(result, signals, sequence)
+    elif not (plan.rises or plan.is_signed):
+        found += _about_the_shells(plan, signals, repeats, thing)
+    found += _about_the_bounds(plan, result, thing)
     if plan.choices.use_phase and sequence == "spin echo":
         found.append(
             "spin echoes refocus the precession, so their phase says nothing of it; it only removes the noise floor"
@@ -72,6 +84,38 @@ def _about_the_posterior(result: FitResult, thing: str) -> list[str]:
         if fit.unresolved is not None and fit.unresolved.mean() > _MANY_UNRESOLVED:
             found.append(f"the posterior of {label} is not resolved in {fit.unresolved.mean():.0%} of the {thing}s")
     return found
+
+
+def _about_the_bounds(plan: Plan, result: FitResult, thing: str) -> list[str]:
+    """A bound at which a model becomes the one that it extends is an answer, and not a fault."""
+    found = []
+    for label, (_, bounds, _) in plan.reported.items():
+        fit, fitted = result[label], is_fitted(result[label].status)
+        as_nested = fit.kind.contains.get(fit.kind.nested or "", {})
+        for name, (low, high) in bounds.limits.items() if fitted.any() else ():
+            values, at_bound = fit.params[name][fitted], fit.at_bound[name][fitted]
+            is_low = abs(values - low) < abs(values - high)
+            for side, end, is_there in (("lower", low, is_low), ("upper", high, ~is_low)):
+                is_natural = end == as_nested.get(name) or (plan.axis.is_time and end in (0, 1))
+                if low < high and not is_natural and (share := np.mean(at_bound & is_there)) > _MANY_AT_A_BOUND:
+                    found.append(
+                        f"{name} of {label} sits on its {side} bound, {end:.4g}, in {share:.0%} of the {thing}s, where "
+                        "its map shows the bound and not the tissue"
+                    )
+    return found
+
+
+def _about_the_shells(plan: Plan, signals: np.ndarray, repeats: Repeats | None, thing: str) -> list[str]:
+    if np.mean(signals[:, -1] > signals[:, 0]) > 0.75:
+        return ["the signal is higher in the last shell than in the first; check the order of the b-values"]
+    if plan.choices.sigma or not repeats or (signals[:, -1] < 0).any() or not (sigma := repeats.sigma()):
+        return []
+    if (share := np.mean(signals[:, -1] < _NEAR_THE_FLOOR * sigma)) > _MANY_NEAR_THE_FLOOR:
+        return [
+            f"the last shell is near the noise floor in {share:.0%} of the {thing}s, which bends the curve as a "
+            "fractional model does; add --noise rician, or leave that shell out with --max-b"
+        ]
+    return []
 
 
 def _about_the_shape(result: FitResult, signals: np.ndarray, sequence: str | None) -> list[str]:

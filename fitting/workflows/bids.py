@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ..axes import AXES
 from ..common.errors import InputError, describe
 from ..common.log import log
 from ..io import phase
@@ -23,8 +24,11 @@ from ..io.bids.collections import (
 from ..io.bids.derivative import describe_dataset, failure_record
 from ..io.bids.overlays import find_overlay
 from ..io.choice import choose_train
+from ..io.description import Description
+from ..io.diffusion import diffusion_scan
 from ..io.folder import AlreadyFinished, OutputFolder
 from ..io.nifti import Image
+from ..io.scan import Scan
 from ..io.text import read_json
 from .options import FitOptions
 from .volume import Layout, fit_scan
@@ -52,6 +56,7 @@ def fit_dataset(root: Path, out: Path, subjects: Sequence[str], others: OtherDat
         if folder:
             _require_images(folder, suffix)
     describe_dataset(out, root)
+    found, may_skip = _suited(found, options)
 
     failures = []
     for subject, collections in found.items():
@@ -68,13 +73,31 @@ def fit_dataset(root: Path, out: Path, subjects: Sequence[str], others: OtherDat
                 _fit_collection(collection, out, others, options)
                 record.unlink(missing_ok=True)
             except Exception as error:  # whatever went wrong, it must not cost the other subjects
-                failures.append(f"{collection.name}: {describe(error)}")
-                log.info("Failed; going on with the rest")
+                if collection.along == may_skip and isinstance(error, InputError):
+                    log.info(f"Skipped: {describe(error)}")
+                else:
+                    failures.append(f"{collection.name}: {describe(error)}")
+                    log.info("Failed; going on with the rest")
                 with contextlib.suppress(OSError):
                     record.parent.mkdir(exist_ok=True)
                     record.write_text(describe(error), encoding="utf-8", errors="replace")
     if failures:
         raise InputError("\n  ".join([f"{len(failures)} could not be fitted:", *failures]))
+
+
+def _suited(found: dict[str, list[Collection]], options: FitOptions) -> tuple[dict[str, list[Collection]], str | None]:
+    """The collections that the options are meant for, and the axis of any that may be skipped if they do not suit.
+
+    A dataset with echoes and diffusion scans has both fitted by default. Models that do not say what they are for are
+    then taken to be for the echoes, and a diffusion scan that nobody asked for does not make the run fail.
+    """
+    if len({collection.along for collections in found.values() for collection in collections}) < 2:
+        return found, None
+    along = options.along or ("te" if options.choices.models or options.te else None)
+    if along is None:
+        return found, "b"
+    log.info(f"These options are for {AXES[along].contrast}, so the dataset's other scans are left out")
+    return {name: [one for one in collections if one.along == along] for name, collections in found.items()}, None
 
 
 def _require_images(folder: Path, suffix: str) -> None:
@@ -95,17 +118,12 @@ def _fit_collection(collection: Collection, out: Path, others: OtherDatasets, op
     }
     try:
         folder = OutputFolder(summary.parent, summary.name, options.overwrite)
-        train, notes = choose_train(images, by_name=True, echoes=len(images))
-        scan = assemble(dataclasses.replace(train, name=""), options.times, options.te_unit, volume=None)
-        scan.notes += notes
+        if collection.along == "b":
+            scan: Scan = diffusion_scan(images[0], options.wanted)
+        else:
+            scan = _echoes(collection, images, options)
         if options.choices.use_phase:
-            parts = collection.images(collection.other_parts)
-            if not (parts or scan.echoes[0].has_phase):
-                raise InputError("--use-phase needs part-phase images, or part-real and part-imag, and it has none")
-            phase.add_phase(scan, train, phase.named_phase(parts, collection.folder) if parts else {})
             collection = collection._replace(files=[*collection.files, *collection.other_parts])
-        elif collection.other_parts or scan.echoes[0].has_phase:
-            scan.notes.append(phase.AT_HAND)
         if others.labels and not overlays.labels:
             scan.notes.append("the folder of labels has no _dseg image for this collection, so it has no regions")
         source = {
@@ -119,6 +137,22 @@ def _fit_collection(collection: Collection, out: Path, others: OtherDatasets, op
             collection._replace(files=[image.path for image in images]), read_json(summary), digests, options, out
         )
         log.info("Already fitted, and left as it is; use --overwrite to fit it again")
+
+
+def _echoes(collection: Collection, images: list[Description], options: FitOptions) -> Scan:
+    if options.bval or options.max_b is not None:
+        raise InputError("--bval and --max-b belong to diffusion fits, and these are relaxation data")
+    train, notes = choose_train(images, by_name=True, echoes=len(images))
+    scan = assemble(dataclasses.replace(train, name=""), options.times, options.te_unit, volume=None)
+    scan.notes += notes
+    if options.choices.use_phase:
+        parts = collection.images(collection.other_parts)
+        if not (parts or scan.echoes[0].has_phase):
+            raise InputError("--use-phase needs part-phase images, or part-real and part-imag, and it has none")
+        phase.add_phase(scan, train, phase.named_phase(parts, collection.folder) if parts else {})
+    elif collection.other_parts or scan.echoes[0].has_phase:
+        scan.notes.append(phase.AT_HAND)
+    return scan
 
 
 def _overlays(collection: Collection, grid: Image, others: OtherDatasets) -> Overlays:

@@ -5,16 +5,20 @@ from typing import Any
 
 import numpy as np
 
+from ..axes import Axis, EchoTimes
+from ..axes.b_values import find_shells
 from ..common.errors import InputError
 from ..common.log import log
 from ..common.status import Status, is_fitted
 from ..common.words import counted
-from ..io.curves import read_curves
+from ..io import b_values
+from ..io.curves import Curves, read_curves
 from ..io.echo_times import in_seconds
 from ..io.folder import OutputFolder
 from ..io.results import SUMMARY
 from ..io.selection import chosen_echoes
 from ..io.text import write_json, write_table
+from ..noise.repeats import Repeats, repeats_in
 from ..report import Contents, choose_examples, write_report
 from ..report.curves import curves_figure
 from ..results import FitResult, ModelFit
@@ -31,16 +35,17 @@ def fit_curves(path: Path, out: Path, options: FitOptions) -> None:
     if options.noise == "rician" and options.choices.sigma is None:
         raise InputError("a table has no background from which to estimate the noise; give it with --sigma")
     curves = read_curves(path, options.choices.use_phase)
-    te, how = in_seconds(curves.times, options.te_unit, imaging=False)
-    kept = np.argsort(te, kind="stable")[chosen_echoes(np.sort(te).tolist(), options.skip_echoes, options.echoes)]
-    signals = curves.signals[:, kept]
-    plan = options.plan(te[kept].tolist(), te.tolist()).for_signals(signals)
+    axis, acquired, signals, repeats, how = _samples(curves, options)
+    plan = options.plan(axis, acquired).for_signals(signals)
+    if options.noise is None and not (curves.signals < 0).any():
+        plan = plan.with_floor_from(repeats)
     folder.protect([path, *options.files])
     folder.require_free(["parameters.csv", "curves.png", "report.html"] if options.report else ["parameters.csv"])
     folder.require_free(["prior.json"] if plan.choices.posterior else [])
 
-    log.info(f"Input:  {path.name}, with {counted(len(signals), 'curve')} and the times in {curves.time_heading!r}")
-    log.info(f"Echoes: {len(kept):,}, at {plan.axis.describe()} ({how})")
+    positions = f"{'times' if axis.is_time else 'b-values'} in {curves.time_heading!r}"
+    log.info(f"Input:  {path.name}, with {counted(len(signals), 'curve')} and the {positions}")
+    log.info(f"{axis.samples.capitalize()}: {len(axis):,}, at {plan.axis.describe()} ({how})")
     notes = [*curves.notes, *plan.notes]
     for note in notes:
         log.info(f"Note:   {note}")
@@ -49,7 +54,7 @@ def fit_curves(path: Path, out: Path, options: FitOptions) -> None:
         return choose_examples(result, np.arange(len(signals)))
 
     with folder.open():
-        fitted, seconds = run(plan, signals, options, folder, np.float64, examples=examples)
+        fitted, seconds = run(plan, signals, options, folder, np.float64, examples=examples, repeats=repeats)
         phase, doubts = (
             study_phase(plan, signals, fitted, options.resources, None) if plan.choices.use_phase else (None, [])
         )
@@ -76,13 +81,29 @@ def fit_curves(path: Path, out: Path, options: FitOptions) -> None:
     conclude(summary, "curve", folder)
 
 
+def _samples(curves: Curves, options: FitOptions) -> tuple[Axis, list[float], np.ndarray, Repeats | None, str]:
+    """The axis, all the table's positions, the signals along that axis, any repeats, and how the unit was known."""
+    if b_values.is_heading(curves.time_heading):
+        shells = find_shells(curves.times.values, options.max_b)
+        curves.notes.extend(shells.notes)
+        repeats = repeats_in(curves.signals[:, list(shells.unweighted)]) if shells.unweighted else None
+        return shells.axis, list(shells.axis.positions), shells.means(curves.signals), repeats, "in s/mm²"
+    if options.along == "b":
+        raise InputError("for a diffusion fit, the table's first column must hold the b-values, under the heading b")
+    te, how = in_seconds(curves.times, options.te_unit, imaging=False)
+    kept = np.argsort(te, kind="stable")[chosen_echoes(np.sort(te).tolist(), options.skip_echoes, options.echoes)]
+    return EchoTimes.checked(te[kept]), te.tolist(), curves.signals[:, kept], None, how
+
+
 def _rows(result: FitResult, names: list[str]) -> list[dict[str, Any]]:
     rows = []
     for i, name in enumerate(names):
         for label, fit in result.items():
             row = {"curve": name, "model": label, "status": Status(fit.status[i]).name.lower()}
             row["best_by_aicc"] = "yes" if result.codes.get(label) == result.best_model[i] else "no"
-            row |= {measure: getattr(fit, measure)[i] for measure in ("mse", "aicc", "bic", "decay_time")}
+            row |= {measure: getattr(fit, measure)[i] for measure in ("mse", "aicc", "bic")}
+            if fit.decay_time is not None:
+                row["decay_time"] = fit.decay_time[i]
             if fit.loo_mse is not None:
                 row["loo_mse"] = fit.loo_mse[i]
             for column, flags in (("at_bound", fit.at_bound), ("unidentified", fit.unidentified)):

@@ -1,18 +1,19 @@
-"""Design echo times, confirm them by simulation, and write both down."""
+"""Design echo times or b-values, confirm them by simulation, and write both down."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..axes import EchoTimes
+from ..axes import Axis
 from ..common.log import log
 from ..io.folder import OutputFolder
 from ..io.text import write_table
 from ..models import ModelClass, SignalModel
 from ..report.studies import design_figure
-from ..studies.design import design_echoes
-from ..studies.fisher import free_names, monte_carlo
+from ..studies.design import design_along
+from ..studies.fisher import free_names, known_by_default, monte_carlo
 from .summary import format_table
 
 MANIFEST = "design.json"
@@ -27,6 +28,7 @@ def spread_over(kind: ModelClass, ranges: Mapping[str, tuple[float, float]]) -> 
 
 
 def design(
+    axis: type[Axis],
     tissues: SignalModel,
     limits: Mapping[str, Any],
     targets: Sequence[str],
@@ -35,7 +37,8 @@ def design(
     folder: OutputFolder | None,
     **choices: Any,
 ) -> None:
-    found = design_echoes(tissues, **limits, targets=targets, **choices)
+    choices["fixed"] = known_by_default(tissues, choices["fixed"], axis)
+    found = design_along(axis, tissues, **limits, targets=targets, **choices)
     rows: list[dict[str, Any]] = [
         {"spacing": "even", "relative_crb": sigma * found.even_error},
         {"spacing": "designed", "relative_crb": sigma * found.error},
@@ -44,12 +47,12 @@ def design(
         columns = [free_names(tissues, choices["fixed"]).index(name) for name in found.targets]
         truth = np.stack([getattr(tissues, name) for name in found.targets], axis=-1)
         for row, te in zip(rows, (found.even_te, found.te), strict=True):
-            errors = monte_carlo(tissues, te, sigma, repeats, **choices)[:, columns] / truth
+            errors = monte_carlo(tissues, axis.checked(te), sigma, repeats, **choices)[:, columns] / truth
             row["monte_carlo"] = float(np.sqrt(np.mean(errors**2)))
     measures = list(rows[0])[1:]
     gains = {name: rows[0][name] / rows[1][name] for name in measures}
 
-    log.info(f"Echo times: {EchoTimes(tuple(found.te)).describe(most=len(found.te))}")
+    log.info(f"{'Echo times' if axis.is_time else 'b-values'}: {axis(tuple(found.te)).describe(most=len(found.te))}")
     log.info(
         f"Relative error of {', '.join(found.targets)} at sigma = {sigma:g} (root mean square over the tissues):\n"
     )
@@ -60,10 +63,17 @@ def design(
         log.info("\nWarning: at this noise level the fits are too far from linear for the bound to describe them")
     if folder:
         with folder.open():
-            write_table(folder.staging / "echo_times.csv", [{"te_s": time} for time in found.te])
-            design_figure(found, tissues).savefig(folder.staging / "design.png")
+            table = re.sub(r"\W", "_", f"{axis.quantity}s") + ".csv"
+            write_table(folder.staging / table, [{axis.column: time} for time in found.te])
+            design_figure(found, tissues, axis).savefig(folder.staging / "design.png")
             parameters = {name: getattr(tissues, name) for name in tissues.parameters()}
-            result = {"te": found.te, "even_te": found.even_te, "targets": found.targets, "errors": rows, "gain": gains}
+            result = {
+                axis.name: found.te,
+                f"even_{axis.name}": found.even_te,
+                "targets": found.targets,
+                "errors": rows,
+                "gain": gains,
+            }
             folder.publish(
                 {"model": tissues.name, "tissues": parameters, **limits, "sigma": sigma, **choices, **result}
             )

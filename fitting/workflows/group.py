@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from ..axes import stored_axis
 from ..common.errors import InputError
 from ..common.log import log
 from ..common.words import counted
@@ -26,9 +27,12 @@ def summarise_group(root: Path, out: Path, chosen: Sequence[str], overwrite: boo
     """Its own earlier files are replaced, since nothing in them is more than the subjects' results."""
     subjects, participants = find_subjects(root, chosen), read_participants(root)
     members, missing = [], {}
-    for subject in subjects:
-        if not (collections := find_collections(root, subject)):
-            missing[subject.name] = f"it has no {KINDS} images"
+    found = {subject.name: find_collections(root, subject) for subject in subjects}
+    # A study of the echoes does not miss its diffusion scans, nor the reverse.
+    studied = {one.along for collections in found.values() for one in collections if one.summary_in(out).exists()}
+    for subject, collections in found.items():
+        if not (collections := [one for one in collections if one.along in studied or not studied]):
+            missing[subject] = f"it has no {KINDS} images"
         for collection in collections:
             try:
                 members.append(_member(collection, out))
@@ -108,8 +112,11 @@ def _differences(members: list[Member]) -> list[str]:
     firsts: dict[str, tuple[Member, dict[str, Any]]] = {}
     for member in members:
         source, options = member.summary["input"], member.summary["options"]
-        traits = {
-            "echo times": [f"{time:.3g}" for time in source["te"]],
+        axis = stored_axis(source)
+        traits: dict[str, Any] = {
+            f"{axis.quantity}s": [
+                f"{position:.3g}" if axis.is_time else round(position, -1) for position in axis.positions
+            ],
             "field strength": source.get("field_strength"),
         }
         traits |= {f"option {name}": options.get(name) for name in _METHOD}

@@ -1,6 +1,5 @@
 """Fit each region's mean curve. Averaging is how the larger models reach a useful SNR."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -31,8 +30,7 @@ def fit_regions(
     curves = np.array([_mean_curve(plan, signals, voxels, next(iter(result.values()))) for voxels in averaged])
 
     def maps_of(curves: np.ndarray, **changes: Any) -> dict[str, np.ndarray]:
-        changed = dataclasses.replace(plan, choices=dataclasses.replace(plan.choices, **changes))
-        return fit_voxels(changed, curves, resources, np.float64).maps
+        return fit_voxels(plan.with_choices(**changes), curves, resources, np.float64).maps
 
     noise = result.noise
     if noise is None or not plan.choices.posterior:

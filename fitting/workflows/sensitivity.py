@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from ..axes import Axis
 from ..common.arrays import moduli, with_precision
 from ..common.errors import InputError
 from ..common.log import log
@@ -20,7 +21,7 @@ from ..io.text import write_table
 from ..models import SignalModel, find_model
 from ..planning.bounds import is_fixed
 from ..report import studies as plots
-from ..studies.fisher import Sensitivity, monte_carlo, parameter_table, sensitivity, sensitivity_within
+from ..studies.fisher import Sensitivity, known_by_default, monte_carlo, parameter_table, sensitivity_within
 from .summary import format_table
 
 MANIFEST = "sensitivity.json"
@@ -29,7 +30,7 @@ _VOXELS_AT_ONCE = 1024
 
 def study_parameters(
     model: SignalModel,
-    te: np.ndarray,
+    axis: Axis,
     sigma: float,
     swept: str | None,
     repeats: int,
@@ -39,18 +40,19 @@ def study_parameters(
     """`swept` names the one parameter of `model` that is an array, if any."""
     table = np.atleast_2d(parameter_table(model))
     model = type(model)(*table.T)
-    study = sensitivity(model, te, sigma, **choices)
-    simulated = monte_carlo(model, te, sigma, repeats, **choices) if repeats else None
+    choices["fixed"] = known_by_default(model, choices["fixed"], type(axis))
+    study = sensitivity_within(model, choices["fixed"], axis, sigma, choices["solver"])
+    simulated = monte_carlo(model, axis, sigma, repeats, **choices) if repeats else None
     values = table[:, [model.parameters().index(name) for name in study.names]]
     tags = [{f"swept_{swept}": value} for value in getattr(model, swept)] if swept else [{}]
 
     tables: dict[str, list[dict[str, Any]]] = {name: [] for name in ("derivatives", "bounds", "fisher", "correlation")}
     for i, tag in enumerate(tags):
-        for echo, time in enumerate(te):
+        for echo, time in enumerate(axis.positions):
             raw = {f"dS/d{name}": x for name, x in zip(study.names, study.jacobian[i, echo], strict=True)}
             relative = {f"normalised_{name}": x for name, x in zip(study.names, study.normalised[i, echo], strict=True)}
             tables["derivatives"].append(
-                tag | _in_parts({"te_s": time, "signal": study.signal[i, echo]} | raw | relative)
+                tag | _in_parts({axis.column: time, "signal": study.signal[i, echo]} | raw | relative)
             )
         for j, name in enumerate(study.names):
             row = {
@@ -73,7 +75,7 @@ def study_parameters(
             write_table(folder.staging / f"{name}.csv", rows)
         middle = Sensitivity(study.names, *(field[len(tags) // 2] for field in dataclasses.astuple(study)[1:]))
         where = f", at {swept} = {getattr(model, swept)[len(tags) // 2]:.4g}" if swept else ""
-        plots.sensitivity_figure(type(model), middle, te, model.name + where).savefig(
+        plots.sensitivity_figure(type(model), middle, axis, model.name + where).savefig(
             folder.staging / "sensitivity.png"
         )
         if swept:
@@ -81,7 +83,7 @@ def study_parameters(
                 folder.staging / "sweep.png"
             )
         parameters = {name: getattr(model, name) for name in model.parameters()}
-        folder.publish({"model": model.name, "parameters": parameters, "te": te, "sigma": sigma, **choices})
+        folder.publish({"model": model.name, "parameters": parameters, **axis.record(), "sigma": sigma, **choices})
 
     first = len(tags) // 2 * len(study.names)
     shown = tables["bounds"][first : first + len(study.names)]
@@ -140,7 +142,7 @@ def study_fit(
     for start in tqdm(range(0, len(noise), _VOXELS_AT_ONCE), disable=None, unit=" chunks"):
         rows = slice(start, start + _VOXELS_AT_ONCE)
         limit = None if offset_limit is None else offset_limit[rows]
-        study = sensitivity_within(fit.kind(*table[:, rows]), fixed, te, noise[rows], solver, limit)
+        study = sensitivity_within(fit.kind(*table[:, rows]), fixed, result.axis, noise[rows], solver, limit)
         with np.errstate(over="ignore"):
             for field, pieces in parts.items():
                 pieces.append(with_precision(getattr(study, field), np.float32))
@@ -163,7 +165,7 @@ def study_fit(
         ]
         write_table(folder.staging / "bounds.csv", rows_out)
         typical = Sensitivity(study.names, study.signal, **medians)
-        plots.sensitivity_figure(fit.kind, typical, te, f"{label}, medians over voxels").savefig(
+        plots.sensitivity_figure(fit.kind, typical, result.axis, f"{label}, medians over voxels").savefig(
             folder.staging / "sensitivity.png"
         )
         folder.publish(

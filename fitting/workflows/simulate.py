@@ -6,44 +6,51 @@ from typing import NamedTuple
 import nibabel
 import numpy as np
 
-from ..axes import EchoTimes
+from ..axes import Axis
+from ..axes.b_values import find_shells
 from ..common.errors import InputError
 from ..common.log import log
 from ..common.words import counted
 from ..io.folder import OutputFolder
 from ..io.text import read_json, write_json, write_table
 from ..simulation.brain import TISSUES, simulate_brain
+from ..simulation.diffusion import directions, simulate_diffusion
 from ..simulation.phantom import AMPLITUDE, Phantom, simulate
 
 _STUDY = "A study simulated by jaxtemper"
+_SIDECAR = {"MagneticFieldStrength": 3, "Simulated": True}
 
 
 class Recipe(NamedTuple):
-    """`drawing` is "squares" or "brain"."""
+    """`drawing` is "squares", "brain" or "diffusion"."""
 
     drawing: str
     shape: tuple[int, ...]
-    te: np.ndarray
+    axis: Axis
     snr: float
     seed: int
     use_phase: bool = False
+
+    @property
+    def te(self) -> np.ndarray:
+        return np.array(self.axis.positions)
 
     @property
     def sigma(self) -> float:
         return AMPLITUDE / self.snr
 
     def phantom(self, number: int = 0) -> Phantom:
-        draw = simulate_brain if self.drawing == "brain" else simulate
+        draw = {"squares": simulate, "brain": simulate_brain, "diffusion": simulate_diffusion}[self.drawing]
         phantom = draw(self.shape, self.te, self.sigma, self.seed + number)
         return phantom.with_phase(self.te, self.sigma, self.seed + number) if self.use_phase else phantom
 
     def describe(self) -> str:
-        times = EchoTimes(tuple(self.te)).describe()
+        axis = self.axis if self.axis.is_time else find_shells(self.te).axis
         noise = "the phase, and noise" if self.use_phase else "Rician noise"
-        return f"{len(self.te)} echoes at {times}, with {noise} of sigma {self.sigma:g}"
+        return f"{len(axis)} {axis.samples} at {axis.describe()}, with {noise} of sigma {self.sigma:g}"
 
     def write_names(self, path: Path) -> None:
-        if self.drawing == "brain":
+        if self.drawing != "squares":
             write_table(path, [{"index": index, "name": name} for index, name in enumerate(TISSUES, 1)])
 
 
@@ -59,12 +66,19 @@ def write_phantom(out: Path, recipe: Recipe, overwrite: bool) -> None:
         volumes |= {"phantom_phase": np.angle(phantom.signals)} if recipe.use_phase else {}
         for name, values in (volumes | {f"truth_{name}": values for name, values in phantom.truth.items()}).items():
             _save(folder.staging / f"{name}.nii.gz", values)
-        write_json(
-            folder.staging / "phantom.json", {"EchoTime": recipe.te, "Simulated": True, "NoiseSigma": recipe.sigma}
-        )
+        times = recipe.axis.sidecar() if recipe.axis.is_time else {}
+        write_json(folder.staging / "phantom.json", times | {"Simulated": True, "NoiseSigma": recipe.sigma})
+        if not recipe.axis.is_time:
+            _write_gradients(folder.staging / "phantom", recipe.te)
         recipe.write_names(folder.staging / "labels.tsv")
         folder.publish(
-            {"simulated": True, "shape": recipe.shape, "te": recipe.te, "sigma": recipe.sigma, "seed": recipe.seed}
+            {
+                "simulated": True,
+                "shape": recipe.shape,
+                **recipe.axis.record(),
+                "sigma": recipe.sigma,
+                "seed": recipe.seed,
+            }
         )
     log.info(f"Simulated {recipe.describe()}, in {out}")
 
@@ -80,28 +94,45 @@ def write_study(out: Path, recipe: Recipe, subjects: int, overwrite: bool) -> No
     write_json(description, about | {"DatasetType": "raw"})
     write_json(derived / description.name, about | {"DatasetType": "derivative"})
     recipe.write_names(derived / "dseg.tsv")
-    for pattern in ("sub-*/anat/sub-*_echo-*_MEGRE.*", "derivatives/labels/sub-*/anat/sub-*_d*.nii.gz"):
+    for pattern in (
+        "sub-*/anat/sub-*_echo-*_MEGRE.*",
+        "sub-*/dwi/sub-*_dwi.*",
+        "derivatives/labels/sub-*/anat/sub-*_d*.nii.gz",
+    ):
         for earlier in out.glob(pattern):
             earlier.unlink()
 
     names = [f"sub-{number:02}" for number in range(1, subjects + 1)]
     for number, name in enumerate(names):
         phantom = recipe.phantom(number)
-        for echo, te in enumerate(recipe.te):
-            signal, sidecar = (
-                phantom.signals[..., echo],
-                {"EchoTime": te, "MagneticFieldStrength": 3, "Simulated": True},
-            )
-            parts = {"_part-mag": abs(signal), "_part-phase": np.angle(signal)} if recipe.use_phase else {"": signal}
-            for part, values in parts.items():
-                stem = out / name / "anat" / f"{name}_echo-{echo + 1}{part}_MEGRE"
-                _save(stem.with_suffix(".nii.gz"), values)
-                write_json(stem.with_suffix(".json"), sidecar | ({"Units": "rad"} if "phase" in part else {}))
+        (_write_echoes if recipe.axis.is_time else _write_diffusion)(out / name, recipe, phantom)
         _save(derived / name / "anat" / f"{name}_dseg.nii.gz", phantom.labels)
         _save(derived / name / "anat" / f"{name}_desc-brain_mask.nii.gz", (phantom.labels > 0).astype(np.uint8))
     rows = [{"participant_id": name, "group": "AB"[number % 2]} for number, name in enumerate(names)]
     write_table(out / "participants.tsv", rows)
     log.info(f"Simulated {counted(subjects, 'subject')}, each of {recipe.describe()}, in {out}")
+
+
+def _write_echoes(subject: Path, recipe: Recipe, phantom: Phantom) -> None:
+    for echo, te in enumerate(recipe.te):
+        signal, sidecar = phantom.signals[..., echo], {"EchoTime": te, **_SIDECAR}
+        parts = {"_part-mag": abs(signal), "_part-phase": np.angle(signal)} if recipe.use_phase else {"": signal}
+        for part, values in parts.items():
+            stem = subject / "anat" / f"{subject.name}_echo-{echo + 1}{part}_MEGRE"
+            _save(stem.with_suffix(".nii.gz"), values)
+            write_json(stem.with_suffix(".json"), sidecar | ({"Units": "rad"} if "phase" in part else {}))
+
+
+def _write_diffusion(subject: Path, recipe: Recipe, phantom: Phantom) -> None:
+    stem = subject / "dwi" / f"{subject.name}_dwi"
+    _save(stem.with_suffix(".nii.gz"), phantom.signals)
+    write_json(stem.with_suffix(".json"), _SIDECAR)
+    _write_gradients(stem, recipe.te)
+
+
+def _write_gradients(stem: Path, b: np.ndarray) -> None:
+    np.savetxt(stem.with_suffix(".bval"), b[None], "%g")
+    np.savetxt(stem.with_suffix(".bvec"), directions(len(b)) * (b > 0)[None], "%.6f")
 
 
 def _save(path: Path, values: np.ndarray) -> None:

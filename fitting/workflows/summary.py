@@ -49,7 +49,7 @@ def summarise(
     versions = {name: metadata.version(name) for name in ("jax", "optax", "equinox", "numpy")}
     summary = {
         "versions": versions | {"python": platform.python_version()},
-        "input": source | {"te": plan.axis.positions},
+        "input": source | plan.axis.record(),
         "options": options.record(plan),
         "definitions": {label: record(model, max(plan.axis.positions)) for label, model in plan.models.items()},
         "best_model_codes": {code: label for label, code in result.codes.items()},
@@ -83,7 +83,7 @@ def clipping(plan: Plan, signals: np.ndarray, thing: str) -> tuple[np.ndarray, l
     if not plan.ceilings or not clipped.any():
         return clipped, []
     levels = sorted({f"{level:g}" for level in plan.ceilings if level < np.inf})
-    where = levels[0] if len(levels) == 1 else "their echo's ceiling"
+    where = levels[0] if len(levels) == 1 else f"their {plan.axis.sample}'s ceiling"
     verb = "is" if clipped.sum() == 1 else "are"
     return clipped, [f"{counted(int(clipped.sum()), thing)} {verb} clipped at {where}; those samples were left out"]
 

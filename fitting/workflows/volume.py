@@ -10,7 +10,7 @@ import numpy as np
 from ..common.log import log
 from ..io import nifti
 from ..io.folder import OutputFolder
-from ..io.inputs import Wanted, open_scan
+from ..io.inputs import open_scan
 from ..io.label_names import tables_beside
 from ..io.replacement import flush
 from ..io.results import SUMMARY
@@ -57,15 +57,13 @@ def fit_files(
     mask: Path | None = None,
     labels: Path | None = None,
     phase: Path | None = None,
-    **selection: str | None,
+    **selection: Any,
 ) -> None:
     """`selection` are the fields of `Wanted` that choose among what the inputs hold."""
     folder = OutputFolder(out, SUMMARY, options.overwrite)
     folder.protect(path for path in (*inputs, phase) if path and path.is_file())
     beside = [path for path in (mask, labels, phase) if path]
-    wanted = Wanted(
-        options.times, options.te_unit, beside, **selection, use_phase=options.choices.use_phase, phase=phase
-    )
+    wanted = options.wanted._replace(ignore=beside, phase=phase, **selection)
     with open_scan(inputs, wanted) as scan:
         fit_scan(scan, folder, options, Layout(), Overlays(mask, labels, tables_beside(labels) if labels else ()))
 
@@ -91,7 +89,7 @@ def fit_scan(scan: Scan, folder: OutputFolder, options: FitOptions, layout: Layo
         places = np.argwhere(voxels.mask.T)[:, ::-1].astype(np.int32) if plan.choices.use_phase else None
         doubts = doubts_about_phase(signals, places) if plan.choices.use_phase else []
         about = {"geometry": geometry, "places": places if plan.choices.phase_planes else None, "examples": examples}
-        fitted, seconds = run(plan, signals, options, folder, np.float32, **about)
+        fitted, seconds = run(plan, signals, options, folder, np.float32, repeats=voxels.repeats, **about)
         if plan.choices.use_phase:
             phase, more_doubts = study_phase(plan, signals, fitted, options.resources, scan.field_strength)
             doubts += more_doubts
@@ -103,7 +101,9 @@ def fit_scan(scan: Scan, folder: OutputFolder, options: FitOptions, layout: Layo
         if voxels.regions:
             regions = fit_regions(plan, signals, voxels.regions, voxels.region_names, result, options.resources)
 
-        warnings = scan.warnings + doubts + warnings_about(plan, result, signals, "voxel", scan.sequence)
+        warnings = (
+            scan.warnings + doubts + warnings_about(plan, result, signals, "voxel", scan.sequence, voxels.repeats)
+        )
         maps["mask"] = np.ones(len(signals), np.uint8)
         clipped, about_clipping = clipping(plan, signals, "voxel")
         if clipped.any():
@@ -166,7 +166,7 @@ def _write(
         if layout.sidecar:
             reference = result[output.label].kind.reference if output.label else ""
             sidecar = layout.sidecar(output, methods_paragraph(summary), reference)
-            sidecar["EchoTime"] = voxels.plan.axis.positions
+            sidecar |= voxels.plan.axis.sidecar()
             if strength := summary["input"].get("field_strength"):
                 sidecar["MagneticFieldStrength"] = strength
             write_json(staging / layout.file_name(output, ".json"), sidecar)
@@ -213,7 +213,7 @@ def _describe_input(scan: Scan, overlays: Overlays, layout: Layout, uses_phase: 
     mask = overlays.mask and (layout.image(_MASK) if scan.is_private else str(overlays.mask.absolute()))
     return {
         "origin": scan.origin,
-        "echoes": echoes,
+        scan.axis.samples: echoes,
         "series": scan.series,
         "timing": scan.timing,
         "shape": scan.grid.shape,

@@ -27,12 +27,9 @@ def plot_voxels(fit: Path, voxels: Sequence[tuple[int, ...]], out: Path, data: P
         if not is_fitted(status := next(iter(result.values())).status[voxel]):
             raise InputError(f"voxel {voxel} was not fitted: {Status(status).name.lower().replace('_', ' ')}")
 
-    images = {}
+    images, samples = {}, source[result.axis.samples]
     parts = [
-        part
-        for echo in source["echoes"]
-        for part in (echo, echo.get("imaginary"), *echo.get("parts", {}).values())
-        if part
+        part for echo in samples for part in (echo, echo.get("imaginary"), *echo.get("parts", {}).values()) if part
     ]
     for name in dict.fromkeys(part["file"] for part in parts):
         path = data / Path(name).name if data else Path(name)
@@ -48,7 +45,7 @@ def plot_voxels(fit: Path, voxels: Sequence[tuple[int, ...]], out: Path, data: P
         return Volumes(images[record["file"]], tuple(record["volumes"]))
 
     echoes = []
-    for echo, te in zip(source["echoes"], source["te"], strict=True):
+    for echo, te in zip(samples, result.te, strict=True):
         by_part = {Part.MAGNITUDE: volumes(echo)}
         if echo.get("imaginary"):
             by_part = {Part.REAL: volumes(echo), Part.IMAGINARY: volumes(echo["imaginary"])}

@@ -3,11 +3,10 @@
 import dataclasses
 import functools
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..axes import EchoTimes
 from ..common.errors import InputError
 from ..common.log import log
 from ..common.words import counted
@@ -18,9 +17,10 @@ from ..io.formats.volumes import segment_names
 from ..io.label_names import mismatch, read_names
 from ..io.scan import Scan, about_unreadable, gather
 from ..io.selection import chosen_echoes
-from ..noise.air import estimate_noise, find_air
+from ..noise.repeats import Repeats
 from ..planning.plan import Plan
 from ..results.regions import members_of
+from .noise import with_noise
 from .options import FitOptions
 
 MOST_REGIONS = 10_000
@@ -41,6 +41,7 @@ class Voxels(NamedTuple):
     plan: Plan
     mask: np.ndarray
     signals: np.ndarray
+    repeats: Repeats | None
     regions: dict[int, np.ndarray]
     region_names: dict[int, str]
 
@@ -48,9 +49,10 @@ class Voxels(NamedTuple):
 def read_voxels(scan: Scan, options: FitOptions, overlays: Overlays) -> Voxels:
     """The scan that comes back has only the chosen echoes."""
     acquired, notes = scan.te, scan.notes
-    kept = chosen_echoes(acquired, options.skip_echoes, options.echoes, [echo.number for echo in scan.echoes])
-    scan = dataclasses.replace(scan, echoes=[scan.echoes[i] for i in kept])
-    plan = options.plan(scan.te, acquired, **_noise(scan, options))
+    if scan.axis.is_time:
+        kept = chosen_echoes(acquired, options.skip_echoes, options.echoes, [echo.number for echo in scan.echoes])
+        scan = dataclasses.replace(scan, echoes=[scan.echoes[i] for i in kept])
+    plan = options.plan(scan.axis, acquired)
     notes += plan.notes
     if not plan.is_signed:
         require_magnitudes(scan)
@@ -59,20 +61,21 @@ def read_voxels(scan: Scan, options: FitOptions, overlays: Overlays) -> Voxels:
     elif plan.is_signed or plan.rises:
         mask = mask_of_peaks(functools.reduce(np.fmax, map(abs, scan.volumes(range(len(scan.te))))))
     else:
-        mask = automatic_mask(*scan.volumes([0, 1, -1]))
+        mask = automatic_mask(*scan.preview())
     regions = _regions(overlays.labels, scan, mask) if overlays.labels else {}
     names = (segment_names(overlays.labels) if overlays.labels else {}) | read_names(overlays.names)
     if warning := mismatch(names, set(regions)):
         scan.warnings.append(warning)
     if scan.unreadable:
-        scan.warnings.append(f"{counted(len(scan.unreadable), 'file')} could not be read, and may hold missing echoes")
-    signals = scan.signals(mask)
+        scan.warnings.append(
+            f"{counted(len(scan.unreadable), 'file')} could not be read, and may hold missing {plan.axis.samples}"
+        )
+    signals, repeats = scan.read(mask)
     if not plan.is_signed:
         require_only_echoes(scan, signals)
-    plan = plan.for_signals(signals)
-    return Voxels(
-        scan, plan, mask, scan.with_phase(signals, mask) if plan.choices.use_phase else signals, regions, names
-    )
+    plan = with_noise(plan, scan, signals, repeats, options).for_signals(signals)
+    signals = scan.with_phase(signals, mask) if plan.choices.use_phase else signals
+    return Voxels(scan, plan, mask, signals, repeats, regions, names)
 
 
 def _regions(path: Path, scan: Scan, mask: np.ndarray) -> dict[int, np.ndarray]:
@@ -87,34 +90,6 @@ def _regions(path: Path, scan: Scan, mask: np.ndarray) -> dict[int, np.ndarray]:
     return regions
 
 
-def _noise(scan: Scan, options: FitOptions) -> dict[str, Any]:
-    """For a Rician fit, σ and the channel count."""
-    if options.noise != "rician":
-        return {}
-    first, last = scan.volumes([0, -1])
-    air = find_air(first, last)
-    if air is None and options.choices.sigma is None and options.choices.posterior:
-        return _noise_without_air(scan, options)
-    sigma, channels = estimate_noise(air, options.choices.sigma, options.channels)
-    if options.choices.sigma is None:
-        scan.notes.append(f"the noise level was estimated from the background: sigma = {sigma:.4g}")
-    if options.channels is None and channels > 1:
-        scan.notes.append(f"the background looks like the root sum of squares of {channels} channels")
-    elif options.channels is None and options.choices.sigma is not None:
-        scan.notes.append("the noise is taken to be of one channel; for a root sum of squares, give --channels")
-    return {"sigma": sigma, "channels": channels}
-
-
-def _noise_without_air(scan: Scan, options: FitOptions) -> dict[str, Any]:
-    from ..noise.level import of_magnitudes  # SciPy is slow to import
-
-    channels = options.channels or 1
-    sigma = of_magnitudes(scan.signals(automatic_mask(*scan.volumes([0, 1, -1]))), channels)
-    sigma, channels = estimate_noise(None, sigma, channels)
-    scan.notes.append(f"there is no air, so the noise level was estimated from the tissue: sigma = {sigma:.4g}")
-    return {"sigma": sigma, "channels": channels}
-
-
 def announce(voxels: Voxels, acquired: int, overlays: Overlays) -> None:
     """Tell the user what was understood."""
     scan = voxels.scan
@@ -127,7 +102,7 @@ def announce(voxels: Voxels, acquired: int, overlays: Overlays) -> None:
         series = f", series {scan.series}" if scan.series else ""
         log.info(f"Input:  {files[0]} to {files[-1]} ({len(files)} files{series})")
     count = f"{len(scan.te)} of {acquired}" if len(scan.te) < acquired else acquired
-    log.info(f"Echoes: {count}, at {EchoTimes(tuple(scan.te)).describe()} ({scan.timing})")
+    log.info(f"{scan.axis.samples.capitalize()}: {count}, at {scan.axis.describe()} ({scan.timing})")
     origin = f"from {overlays.mask.name}" if overlays.mask else "made automatically"
     log.info(
         f"Shape:  {' x '.join(map(str, scan.grid.shape))}, with {len(voxels.signals):,} voxels in the mask ({origin})"

@@ -27,6 +27,7 @@ def scipy_fit(residuals, start):
 
 
 class Doses(Axis):
+    name = "te"  # so that the relaxation models accept it
     quantity, sample, samples = "dose", "dose", "doses"
     unit, display_unit, display_factor = "Gy", "Gy", 1
     default_models, default_fix = ("mono",), {"C": 0}

@@ -1,5 +1,6 @@
-"""Finding multi-echo collections, and naming what is derived from them."""
+"""Finding multi-echo collections and diffusion scans, and naming what is derived from them."""
 
+import dataclasses
 import hashlib
 import itertools
 from collections import defaultdict
@@ -19,7 +20,8 @@ from ..text import read_json
 from . import names
 
 MAP_SUFFIXES = {"MEGRE": "T2starmap", "MESE": "T2map", "MPM": "T2starmap", "T2starw": "T2starmap", "T2w": "T2map"}
-KINDS = "MEGRE, MESE, MPM, T2starw or multi-echo T2w"
+DIFFUSION = "dwi"
+KINDS = "MEGRE, MESE, MPM, T2starw, multi-echo T2w or dwi"
 # With fewer echoes, an image of these suffixes is an ordinary one, such as a pair that is weighted by PD and T2.
 _FEWEST_ECHOES = {"MPM": 2, "T2starw": 2, "T2w": 3}
 
@@ -44,12 +46,23 @@ class Collection(NamedTuple):
         return f"{names.joined(self.entities)}_{self.suffix}"
 
     @property
+    def along(self) -> str:
+        """The name of its axis."""
+        return "b" if self.suffix == DIFFUSION else "te"
+
+    @property
     def prefix(self) -> str:
         """With which every output's name begins."""
         return names.joined(names.valid_for_a_map(self.entities, self.mark))
 
     def images(self, files: Sequence[Path] | None = None) -> list[Description]:
-        return [describe(path, self._inherited(path)) for path in (self.files if files is None else files)]
+        images = []
+        for path in self.files if files is None else files:
+            b_files = applying_to(path, self.root, ".bval") if self.suffix == DIFFUSION else []
+            images.append(
+                dataclasses.replace(describe(path, self._inherited(path)), b_file=b_files[-1] if b_files else None)
+            )
+        return images
 
     def _inherited(self, path: Path) -> dict[str, Any]:
         metadata: dict[str, Any] = {}
@@ -115,7 +128,17 @@ def find_collections(root: Path, subject: Path) -> list[Collection]:
         if files and len(parts["mag"] or parts["real"]) >= _FEWEST_ECHOES.get(suffix, 1):
             others = parts["phase"] or (parts["real"] + parts["imag"] if parts["mag"] else [])
             collections.append(Collection(root, folder, dict(shared), suffix, files, other_parts=tuple(others)))
-    return _told_apart(collections)
+    return _told_apart(collections) + _diffusion_scans(root, subject)
+
+
+def _diffusion_scans(root: Path, subject: Path) -> list[Collection]:
+    """Each magnitude image is a collection of its own."""
+    scans = []
+    for path in sorted(itertools.chain(subject.glob("dwi/sub-*"), subject.glob("ses-*/dwi/sub-*"))):
+        entities, suffix = names.parse(path)
+        if nifti.stem(path) and suffix == DIFFUSION and entities.pop("part", "mag") == "mag":
+            scans.append(Collection(root, path.parent.relative_to(root), entities, suffix, [path]))
+    return scans
 
 
 def other_suffixes(subjects: Sequence[Path]) -> list[str]:
@@ -150,7 +173,7 @@ def echoes_named_as_runs(collection: Collection, others: Sequence[Collection]) -
         return candidate.folder, candidate.entities | {"run": None}, candidate.suffix
 
     runs = [other for other in others if without_run(other) == without_run(collection) and len(other.files) == 1]
-    return collection in runs and len({run.images()[0].times for run in runs}) > 1
+    return collection.along == "te" and collection in runs and len({run.images()[0].times for run in runs}) > 1
 
 
 def digest_of(files: Sequence[Path]) -> str:

@@ -8,9 +8,9 @@ from jaxtemper import __version__
 
 from ...common.errors import InputError
 from ..text import read_json, read_text, write_json
-from .collections import MAP_SUFFIXES
+from .collections import DIFFUSION, MAP_SUFFIXES
 
-_IGNORED = [*(f"*_from-{suffix}_*" for suffix in MAP_SUFFIXES), "/group_*"]
+_IGNORED = [*(f"*_from-{suffix}_*" for suffix in (*MAP_SUFFIXES, DIFFUSION)), "/group_*"]
 
 
 def failure_record(out: Path, name: str) -> Path:
@@ -43,7 +43,7 @@ def describe_dataset(out: Path, root: Path) -> None:
     else:
         out.mkdir(parents=True, exist_ok=True)
         content = {
-            "Name": "jaxtemper relaxation maps",
+            "Name": "jaxtemper maps",
             "BIDSVersion": "1.10.0",
             "DatasetType": "derivative",
             "GeneratedBy": [{"Name": "jaxtemper", "Version": __version__}],

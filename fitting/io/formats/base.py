@@ -30,6 +30,10 @@ class Wanted(NamedTuple):
     te_variable: str | None = None
     use_phase: bool = False
     phase: Path | None = None
+    bval: str | None = None
+    max_b: float | None = None
+    # The name of the axis that the user's models and options are meant for, if they say.
+    along: str | None = None
 
 
 @dataclass

@@ -127,6 +127,10 @@ def _images(stack: Stack, number: str, work: Path, folder: Path, found: Found) -
     slices = sum(
         image.image.shape[2] * image.image.volumes for image in images if image.is_readable and image.has_metadata
     )
+    # dcm2niix takes Philips' computed volume out of a diffusion series, and keeps the whole series as "_ADC".
+    for whole in [image for image in images if image.path.stem.endswith("_ADC") and image.is_readable]:
+        slices = max(slices, whole.image.shape[2] * whole.image.volumes)
+        images.remove(whole)
     echo, fault = _echo(first, number), _missing_slice(stack, number, found.notes)
     if slices < sum(len(header.frames) for header in stack) and (failed := _undecodable(stack, work)):
         found.unreadable |= {header.path: "cannot be decoded by dcm2niix" for header in failed}
@@ -181,6 +185,8 @@ def _describe(path: Path, label: str) -> Description:
     if re.search(r"_e\d", ending):
         label = label.partition("_")[0]
     renamed = path.rename(path.with_name(f"{label}{ending}.nii"))
+    if (b_file := path.with_suffix(".bval")).exists():
+        b_file.rename(renamed.with_suffix(".bval"))
     return describe(renamed, sidecar)
 
 

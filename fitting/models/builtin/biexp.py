@@ -36,6 +36,7 @@ class _OrderedTimes(DeclaredCoordinates):
     fraction=Parameter(0.0, 1.0, domain=(0.0, 1.0)),
     contains={"mono": {"T2short": "T2", "T2long": "T2", "fraction": 0}},
     coordinates=_OrderedTimes,
+    along="te",
     equation="fraction · exp(−t/T2short) + (1 − fraction) exp(−t/T2long)",
 )
 def biexp(t: Array, T2short: Array, T2long: Array, fraction: Array) -> Array:

@@ -74,6 +74,7 @@ def _echoes(T2: Array, T1: float, angle: Array, spacing: float, count: int) -> F
     contains={"mono": {"angle": 180}},
     constants_from_echoes=_train,
     decay_time_is="T2",
+    along="te",
     equation="a CPMG train by the extended phase graph",
     reference="Hennig, 1991",
 )

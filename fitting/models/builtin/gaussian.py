@@ -11,6 +11,7 @@ from ..formula import model
     T2=relaxation_time(),
     width=Parameter(0.0, lambda t_max: 20 / t_max, "1/s", domain=NOT_NEGATIVE),
     contains={"mono": {"width": 0}},
+    along="te",
     equation="exp(−t/T2 − (width·t)²/2)",
 )
 def gaussian(t: Array, T2: Array, width: Array) -> Array:

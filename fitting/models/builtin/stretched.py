@@ -12,6 +12,7 @@ from ..formula import model
     beta=Parameter(0.3, 1.0, symbol="β", domain=(0.05, 2.0), positive=True, prior=(0.72, 0.85)),
     contains={"mono": {"beta": 1}},
     decay_time_is="T2",
+    along="te",
     equation="exp(−(t/T2)^β)",
 )
 def stretched(t: Array, T2: Array, beta: Array) -> Array:

@@ -1,0 +1,40 @@
+"""The noise level of a Rician fit: from the user, from repeated volumes, from the air or from the tissue."""
+
+import numpy as np
+
+from ..io.automatic_mask import automatic_mask
+from ..io.scan import Scan
+from ..noise.air import estimate_noise, find_air
+from ..noise.repeats import Repeats
+from ..planning.plan import Plan
+from .options import FitOptions
+
+
+def with_noise(plan: Plan, scan: Scan, signals: np.ndarray, repeats: Repeats | None, options: FitOptions) -> Plan:
+    """The plan with σ and the channel count, if the fit is Rician. What was decided goes into the scan's notes."""
+    unasked = options.noise is None and plan.choices.leaves_the_noise_open and repeats and not (signals < 0).any()
+    if options.noise != "rician" and not unasked:
+        return plan
+    first, second, last = scan.preview()
+    air, sigma, channels = find_air(first, last), options.choices.sigma, options.channels
+    source = "the background"
+    if sigma is None and repeats:
+        sigma, source = repeats.sigma(), "the repeated volumes at b = 0"
+    elif sigma is None and air is None and plan.choices.posterior and plan.axis.weights is None:
+        from ..noise.level import of_magnitudes  # SciPy is slow to import
+
+        sigma = of_magnitudes(scan.signals(automatic_mask(first, second, last)), channels or 1)
+        source = "the tissue, since there is no air"
+    sigma, channels = estimate_noise(air, sigma, channels)
+
+    if unasked:
+        scan.notes.append(
+            "the fit is Rician, since the noise floor would mislead the posterior; --noise gaussian ignores it"
+        )
+    if options.choices.sigma is None:
+        scan.notes.append(f"the noise level was estimated from {source}: sigma = {sigma:.4g}")
+    if options.channels is None and channels > 1:
+        scan.notes.append(f"the background looks like the root sum of squares of {channels} channels")
+    elif options.channels is None and (options.choices.sigma is not None or (repeats and air is None)):
+        scan.notes.append("the noise is taken to be of one channel; for a root sum of squares, give --channels")
+    return plan.with_choices(sigma=sigma, channels=channels)
