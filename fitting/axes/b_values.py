@@ -85,7 +85,8 @@ def find_shells(b: ArrayLike, max_b: float | None = None) -> Shells:
         values = np.where(is_low, 0, values)
 
     groups = [np.flatnonzero((values >= low) & (values <= high)) for low, high in _clusters(np.unique(values))]
-    if sum(len(group) == 1 for group in groups[1:]) > len(groups[1:]) / 2:  # a sweep, in which some lie close by chance
+    # Many lone volumes show a sweep, in which the others lie close together only by chance.
+    if sum(len(group) == 1 for group in groups[1:]) > max(2, len(groups) / 4):
         groups = [np.flatnonzero(values == value) for value in np.unique(values)]
     if max_b is not None:
         kept = [group for group in groups if values[group].mean() <= _ROUNDING * max_b]
@@ -117,7 +118,7 @@ def _clusters(distinct: Float[np.ndarray, " values"]) -> list[tuple[float, float
         start, stop = pending.pop()
         low, high = distinct[start], distinct[stop - 1]
         is_narrow = high - low <= min(0.1 * low, 3 * math.sqrt(low))
-        if is_narrow and high - low < min(gaps[start], gaps[stop]):
+        if is_narrow and high - low < 0.8 * min(gaps[start], gaps[stop]):
             clusters.append((low, high))
         else:
             cut = start + 1 + int(gaps[start + 1 : stop].argmax())

@@ -14,7 +14,7 @@ from ..common.arrays import moduli
 from ..common.errors import FitWarning, InputError
 from ..common.keywords import filled_from, takes_fields_of
 from ..models import ModelClass
-from ..noise.repeats import repeats_in
+from ..noise.repeats import has_a_floor, repeats_in
 from ..planning.choices import Choices
 from ..planning.plan import Plan
 from ..results import FitResult
@@ -94,7 +94,9 @@ def fit(
     rows, repeats = (data if plan.choices.use_phase else moduli(data)).reshape(-1, data.shape[-1]), None
     if shells:
         repeats = repeats_in(rows[:, list(shells.unweighted)]) if shells.unweighted and len(rows) else None
-        plan, rows = plan if (rows < 0).any() else plan.with_floor_from(repeats), shells.means(rows)
+        if repeats and has_a_floor(rows[:, list(shells.volumes[-1])]):
+            plan = plan.with_floor_from(repeats)
+        rows = shells.means(rows)
     plan = plan.for_signals(rows)
     if plan.ceilings and plan.choices.clipped_at == "auto":
         message = f"samples at {min(plan.ceilings):g} look clipped, and are left out; clipped_at=None would fit them"

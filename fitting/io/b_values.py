@@ -13,6 +13,8 @@ from . import nifti
 from .text import Numbers, clean, is_number, read_table_text
 
 _SUFFIXES = (".bval", ".bvals", ".BVAL")
+# Comments, quotes and brackets. A spreadsheet's error, such as #N/A, is no comment.
+_NOT_DATA = re.compile(r'#(?![A-Z]+[/!?]).*|["\[\]]')
 _HEADING = re.compile(r"\W*b(?:[\s_-]*val(?:ue)?s?)?(?![a-z0-9])", re.IGNORECASE)
 
 
@@ -44,13 +46,16 @@ def read_b_values(given: str | Path) -> Float[np.ndarray, " volumes"]:
 
 def parse(text: str, source: object) -> Float[np.ndarray, " volumes"]:
     """Comments after #, quotes, brackets and a heading that names b are passed over."""
-    lines = [(n, clean(re.sub(r"[\"\[\]]", " ", line.partition("#")[0]))) for n, line in enumerate(text.split("\n"), 1)]
+    bare = (clean(_NOT_DATA.sub(" ", line)) for line in text.split("\n"))
+    lines = list(enumerate(bare, 1))
     lines = [(number, line) for number, line in lines if line.strip(",;| \t") and not line.startswith("sep=")]
     if lines and is_heading(lines[0][1]):
-        lines[0] = lines[0][0], re.sub(r"^\D*(?:mm\^?-?2\D*)?", "", lines[0][1], flags=re.IGNORECASE)
+        lines[0] = lines[0][0], re.sub(r"^(?:mm\^?-?2|\D)*", "", lines[0][1], flags=re.IGNORECASE)
     # A comma belongs to the numbers if something else stands between them.
     tokens = [token for _, line in lines for token in re.split(r"[\s;|]+", line) if token]
     separators = r"[\s;|]+" if len(tokens) > 1 and all(map(is_number, tokens)) else r"[\s;|,]+"
+    if has_semicolons := any(";" in line for _, line in lines):  # a space may then group thousands
+        separators = r"\s*;\s*"
     if gap := next((number for number, line in lines if re.search(r"\d\s*([,;])\s*\1\s*\d", line)), None):
         raise InputError(f"{source}, line {gap}: a b-value is missing between two separators")
     rows = [(number, cells) for number, line in lines if (cells := list(filter(None, re.split(separators, line))))]
@@ -58,7 +63,7 @@ def parse(text: str, source: object) -> Float[np.ndarray, " volumes"]:
         raise InputError(f"{source} holds no b-values")
     # One comma before three digits groups thousands, since no b-value is given to a thousandth.
     rows = [(n, [re.sub(r"^([1-9]\d?),(\d{3})$", r"\1\2", cell) for cell in cells]) for n, cells in rows]
-    number = Numbers((cell for _, cells in rows for cell in cells), source)
+    number = Numbers((cell for _, cells in rows for cell in cells), source, continental=has_semicolons)
     values = np.array([number(cell, line) for line, cells in rows for cell in cells])
     widths = {len(cells) for _, cells in rows}
     if len(rows) > 1 and min(widths) > 1 and len(widths) == 1 and (values.min() < 0 or values.max() <= 1):

@@ -21,7 +21,7 @@ from .contour import hyperbola_rule
 
 
 class RealContour(Kernel):
-    """Accurate to about 1e-11, or 1e-5 in its rough form."""
+    """Accurate to about 1e-9, or 1e-4 in its rough form."""
 
     rough_suffices_above: ClassVar[float] = 2e-3
 
@@ -34,7 +34,7 @@ class RealContour(Kernel):
 
     @classmethod
     def final(cls, times: np.ndarray, fastest: float = 0.0) -> "RealContour":
-        return cls._build(times, 11, np.float64)
+        return cls._build(times, 10, np.float64)
 
     @classmethod
     def _build(cls, positions: Float[np.ndarray, " samples"], pairs: int, dtype: type) -> "RealContour":

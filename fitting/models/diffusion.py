@@ -18,10 +18,9 @@ from .base import SignalModel
 from .coordinates import DeclaredCoordinates
 from .starts import Candidates
 
-# The starting prior's median is 1e-3 mm²/s, which is between that of tissue and that of free water.
-DIFFUSIVITY = Parameter(1e-5, 1e-2, "mm^2/s", log=True, prior=(2 / 3, 0.6))
-ALPHA = Parameter(0.2, 1.0, symbol="α", domain=(0.05, 1.0), positive=True, prior=(0.7, 1.0))
-BETA = Parameter(0.2, 1.0, symbol="β", domain=(0.05, 2.0), positive=True, prior=(0.7, 1.0))
+DIFFUSIVITY = Parameter(1e-5, 1e-2, "mm^2/s", log=True)
+ALPHA = Parameter(0.2, 1.0, symbol="α", domain=(0.05, 1.0), positive=True)
+BETA = Parameter(0.2, 1.0, symbol="β", domain=(0.05, 2.0), positive=True)
 
 _POINTS = 256
 
@@ -38,7 +37,8 @@ class RandomWalk(SignalModel):
 
     along: ClassVar[str | None] = "b"
     solvers: ClassVar[Mapping[str, type[Kernel]]] = dict.fromkeys(SOLVERS, RealContour)
-    many_minima: ClassVar[bool] = False
+    # They have few, but screening runs in float32, which halves the time of a fit.
+    many_minima: ClassVar[bool] = True
     starts: ClassVar[Any] = staticmethod(grid_starts)
 
     @staticmethod

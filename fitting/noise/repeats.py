@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 # Under this SNR, magnitudes vary by less than the noise in them.
 _LEAST_SNR = 5.0
+_MOST_NEGATIVE = 0.005
 
 
 class Repeats(NamedTuple):
@@ -46,6 +47,12 @@ class RepeatedVolumes:
         if not self._pairs or np.mean(self._squares > 0) < 0.5:
             return None
         return Repeats(means, self._squares / (2 * self._pairs), self._pairs)
+
+
+def has_a_floor(faintest: Float[np.ndarray, "..."]) -> bool:
+    """Whether the values of a scan's faintest image are magnitudes. Interpolation makes a few of those negative, but
+    images that were made real-valued to remove the floor have many."""
+    return bool(np.mean(faintest < 0) < _MOST_NEGATIVE)
 
 
 def repeats_in(volumes: Float[np.ndarray, "voxels repeats"]) -> Repeats | None:

@@ -66,12 +66,8 @@ def layers_of(result: FitResult, tissue: np.ndarray) -> Layers:
     """The colour ranges suit the voxels `tissue`."""
     first = next(iter(result.values()))
     errors = 0, _limits(first.mse[tissue])[1]
-    # The models' rates of decay share one range, so that they can be compared by eye.
-    rates = [fit for fit in result.values() if result.axis.headline in fit.quantities]
-    shared = {}
-    for fit in rates[:1] if result.axis.is_time else rates[-1:]:
-        name = result.axis.headline
-        shared[name] = _limits(shown_factor(fit, name) * fit.quantities[name][tissue])
+    # The models' 1/e times share one range, so that they can be compared by eye.
+    shared = {} if first.decay_time is None else {"decay_time": _limits(1e3 * first.decay_time[tissue])}
     legend = tuple((code, stroke(result, label).colour, label) for label, code in result.codes.items())
     comparison = [Layer("best_model", "best model by AICc", result.best_model, legend=legend)]
     probabilities, posterior = [], {}
@@ -120,7 +116,7 @@ def _parameter(map_name: str, fit: ModelFit, name: str, values: np.ndarray, tiss
         return layer
     parameter, sample = fit.kind.declaration(name), values[tissue] * layer.factor
     # A time that is not the 1/e time spans decades wherever the other parameters carry the decay.
-    if parameter.log and name not in (fit.kind.decay_time_is, "D"):
+    if parameter.log and name != fit.kind.decay_time_is:
         return layer._replace(title=f"{layer.title}, log scale", log=True, limits=_limits(np.log10(sample), trim=False))
     return layer._replace(
         limits=_limits(sample, trim=bool(np.isinf(parameter.domain[1]) and np.nanmin(sample, initial=0) >= 0))

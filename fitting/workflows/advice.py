@@ -7,7 +7,7 @@ import numpy as np
 from ..common.arrays import moduli
 from ..common.status import Status, is_fitted
 from ..common.words import counted
-from ..noise.repeats import Repeats
+from ..noise.repeats import Repeats, has_a_floor
 from ..planning.plan import Plan
 from ..results import FitResult
 
@@ -108,7 +108,7 @@ def _about_the_bounds(plan: Plan, result: FitResult, thing: str) -> list[str]:
 def _about_the_shells(plan: Plan, signals: np.ndarray, repeats: Repeats | None, thing: str) -> list[str]:
     if np.mean(signals[:, -1] > signals[:, 0]) > 0.75:
         return ["the signal is higher in the last shell than in the first; check the order of the b-values"]
-    if plan.choices.sigma or not repeats or (signals[:, -1] < 0).any() or not (sigma := repeats.sigma()):
+    if plan.choices.sigma or not repeats or not has_a_floor(signals[:, -1]) or not (sigma := repeats.sigma()):
         return []
     if (share := np.mean(signals[:, -1] < _NEAR_THE_FLOOR * sigma)) > _MANY_NEAR_THE_FLOOR:
         return [

@@ -18,7 +18,7 @@ from ..io.folder import OutputFolder
 from ..io.results import SUMMARY
 from ..io.selection import chosen_echoes
 from ..io.text import write_json, write_table
-from ..noise.repeats import Repeats, repeats_in
+from ..noise.repeats import Repeats, has_a_floor, repeats_in
 from ..report import Contents, choose_examples, write_report
 from ..report.curves import curves_figure
 from ..results import FitResult, ModelFit
@@ -37,7 +37,7 @@ def fit_curves(path: Path, out: Path, options: FitOptions) -> None:
     curves = read_curves(path, options.choices.use_phase)
     axis, acquired, signals, repeats, how = _samples(curves, options)
     plan = options.plan(axis, acquired).for_signals(signals)
-    if options.noise is None and not (curves.signals < 0).any():
+    if options.noise is None and has_a_floor(curves.signals[:, curves.times.values.argmax()]):
         plan = plan.with_floor_from(repeats)
     folder.protect([path, *options.files])
     folder.require_free(["parameters.csv", "curves.png", "report.html"] if options.report else ["parameters.csv"])

@@ -5,17 +5,21 @@ import numpy as np
 from ..io.automatic_mask import automatic_mask
 from ..io.scan import Scan
 from ..noise.air import estimate_noise, find_air
-from ..noise.repeats import Repeats
+from ..noise.repeats import Repeats, has_a_floor
 from ..planning.plan import Plan
 from .options import FitOptions
 
+_DISAGREEMENT = 1.25
 
-def with_noise(plan: Plan, scan: Scan, signals: np.ndarray, repeats: Repeats | None, options: FitOptions) -> Plan:
+
+def with_noise(plan: Plan, scan: Scan, mask: np.ndarray, repeats: Repeats | None, options: FitOptions) -> Plan:
     """The plan with σ and the channel count, if the fit is Rician. What was decided goes into the scan's notes."""
-    unasked = options.noise is None and plan.choices.leaves_the_noise_open and repeats and not (signals < 0).any()
+    unasked = options.noise is None and plan.choices.leaves_the_noise_open and repeats
     if options.noise != "rician" and not unasked:
         return plan
     first, second, last = scan.preview()
+    if unasked and not has_a_floor(last[mask]):
+        return plan
     air, sigma, channels = find_air(first, last), options.choices.sigma, options.channels
     source = "the background"
     if sigma is None and repeats:
@@ -33,6 +37,11 @@ def with_noise(plan: Plan, scan: Scan, signals: np.ndarray, repeats: Repeats | N
         )
     if options.choices.sigma is None:
         scan.notes.append(f"the noise level was estimated from {source}: sigma = {sigma:.4g}")
+    if options.choices.sigma is None and air and sigma > _DISAGREEMENT * (in_air := air.level / (2 * channels) ** 0.5):
+        scan.notes.append(
+            f"the background suggests a lower sigma, {in_air:.4g}; motion and pulsation raise the first estimate, "
+            "and parallel imaging makes the noise differ from place to place; --sigma sets it"
+        )
     if options.channels is None and channels > 1:
         scan.notes.append(f"the background looks like the root sum of squares of {channels} channels")
     elif options.channels is None and (options.choices.sigma is not None or (repeats and air is None)):

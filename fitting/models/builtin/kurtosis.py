@@ -13,7 +13,7 @@ _MOST_EXPONENT = 5.0
 
 @model(
     D=DIFFUSIVITY,
-    K=Parameter(0.0, 3.0, prior=(0.3, 1.0)),
+    K=Parameter(0.0, 3.0),
     along="b",
     contains={"adc": {"K": 0}},
     equation="exp(−bD + (bD)² K/6)",
