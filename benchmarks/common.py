@@ -135,6 +135,13 @@ def scan_arguments(name):
     return "fit", folder, *(("--series", "24") if "siemens" in name else ())
 
 
+def complex_brain(seed):
+    """The folder of a simulated slice with magnitude and phase, whose seed draws the tissues."""
+    if not (folder := OUT / f"complex_brain_{seed}").exists():
+        subprocess.run([sys.executable, "-B", SHARED / "tools/complex_phantom.py", folder, str(seed)], check=True)
+    return folder
+
+
 def nist_spheres():
     """The signals in the spheres of the Philips phantom, their times, and their labels."""
     folder = SHARED / "data" / "nist_philips_dicom"

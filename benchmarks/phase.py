@@ -19,7 +19,7 @@ from fitting.io.text import write_json
 from fitting.phase.planes import Planes
 from fitting.simulation.scanner import acquire
 
-from .common import OUT, ROOT, SHARED, command, scan_arguments
+from .common import ROOT, SHARED, command, complex_brain, scan_arguments
 
 _CACHE = ROOT / ".jaxtemper_cache"
 _NAMES = ("tau", "alpha", "rho", "omega")
@@ -49,12 +49,6 @@ def _fitted(*arguments):
         yield Path(out)
 
 
-def _brain(seed):
-    if not (folder := OUT / f"complex_brain_{seed}").exists():
-        subprocess.run([sys.executable, "-B", SHARED / "tools/complex_phantom.py", folder, str(seed)], check=True)
-    return folder
-
-
 def _scipy(method, signals, te):
     """Its voxels a second on every core, and its MSEs."""
     with tempfile.TemporaryDirectory() as folder:
@@ -68,7 +62,9 @@ def _scipy(method, signals, te):
 def anatomy():
     correlations, coverages = [], []
     for seed in os.environ.get("SEEDS", "0,1,2,3,4,5,6,7,8,9").split(","):
-        with _fitted(*_arguments(folder := _brain(seed)), "--use-phase", "--posterior", "--models", "tempered") as out:
+        with _fitted(
+            *_arguments(folder := complex_brain(seed)), "--use-phase", "--posterior", "--models", "tempered"
+        ) as out:
             found, inside = fitting.load(out)["tempered"].posterior, _volume(folder / "mask.nii.gz") > 0
         truth = {name: _volume(folder / f"truth_{name}.nii.gz")[inside] for name in _NAMES}
         correlations.append([np.corrcoef(abs(found[n].median[inside]), truth[n])[0, 1] for n in ("alpha", "omega")])
@@ -156,7 +152,7 @@ def speed(rounds=3):
 def posterior_cost():
     for name, arguments in {
         "the rat": scan_arguments("rat_brain_gre"),
-        "a simulated brain": _arguments(_brain(10)),
+        "a simulated brain": _arguments(complex_brain(10)),
     }.items():
         with tempfile.TemporaryDirectory() as out:
             both = [

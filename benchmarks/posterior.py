@@ -10,7 +10,7 @@ import numpy as np
 
 import fitting
 
-from .common import ROOT, SHARED, command, real_scan, scan_arguments
+from .common import ROOT, SHARED, command, fit_beside_the_release, real_scan, scan_arguments
 from .quadrature import Quadrature, flat_draws, is_close
 
 _TE = np.arange(1, 31) / 500
@@ -133,7 +133,18 @@ def cost():
         with tempfile.TemporaryDirectory() as temporary:
             arguments = (*scan_arguments(name), "--out", Path(temporary) / "out", "--overwrite")
             command(*arguments, "--posterior", cache=_CACHE)  # compiles
-            plain, posterior = (command(*arguments, *flags, cache=_CACHE) for flags in ((), ("--posterior",)))
-        print(
-            f"{name}: {posterior.seconds:.1f} s against {plain.seconds:.1f}: {posterior.seconds / plain.seconds:.1f}x"
-        )
+            rounds = [
+                [command(*arguments, *flags, cache=_CACHE).seconds for flags in ((), ("--posterior",))]
+                for _ in range(3)
+            ]
+        (plain, posterior), ratio = np.median(rounds, axis=0), np.median([b / a for a, b in rounds])
+        print(f"{name}: {posterior:.1f} s against {plain:.1f}: {ratio:.1f}x")
+
+
+def flat_cost():
+    """With truths from the flat prior, at an SNR of 1,000."""
+    rng = np.random.default_rng(0)
+    curves = flat_draws(fitting.Tempered, _TE, rng.random((400, 4)))[1]
+    signals = curves + 0.02 + rng.normal(0, 1e-3, curves.shape)
+    ours, old = fit_beside_the_release(signals, _TE, 'posterior=True, prior="flat", noise_level=1e-3', rounds=1)
+    print(f"400 simulated voxels, three models: {ours:.1f} s, which is {1 / old:.3f} of the last release's time")

@@ -62,5 +62,5 @@ class Parameter:
 def relaxation_time(unit: str = "s", symbol: str | None = None, instead_of: str | None = None) -> Parameter:
     """A time from far before the first echo to far beyond the last."""
     ends = (lambda t_max: t_max / 1000, lambda t_max: 250 * t_max)
-    # Echo times are chosen to suit the tissue, so it is rarely more than thirty times faster or slower than they.
-    return Parameter(*ends, unit, log=True, symbol=symbol, prior=(0.55, 0.45), instead_of=instead_of)
+    # Echo times are chosen to suit the tissue, so the prior is centred on half the train, give or take a factor of 7.
+    return Parameter(*ends, unit, log=True, symbol=symbol, prior=(0.5, 0.4), instead_of=instead_of)

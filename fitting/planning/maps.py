@@ -56,6 +56,7 @@ def posterior_maps(models: Mapping[str, ModelClass], axis: Axis, cross_validate:
         units = {name: model.declaration(name).unit for name in model.reported()} | _decay_time(axis)
         for name, unit in units.items():
             maps += [Map(label, f"{name}_{kind}", "1" if kind == "information" else unit) for kind in STATISTICS]
+        maps += [Map(label, f"{name}_prior_dependence") for name in model.declared]
         maps += [Map(label, "log_evidence"), Map(label, "unresolved", dtype=np.uint8)]
         if cross_validate:
             maps.append(Map(label, "posterior_loo_mse", _MEASURES["mse"]))

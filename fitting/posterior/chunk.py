@@ -24,17 +24,21 @@ from .weights import Observed
 
 # A learned prior's own error is larger than that of a hundred draws. The flat prior is exact, and gets more.
 EFFORTS = {
-    "image": Effort(draws=256, attempts=((2**10, 128), (2**13, 512)), target_ess=50, particles=256),
+    "image": Effort(draws=128, attempts=((2**11, 128), (2**13, 256)), target_ess=32, particles=128),
     "flat": Effort(draws=1024, attempts=((2**13, 1024), (2**16, 2048)), target_ess=400, particles=1024),
 }
 _ROUGH = Effort(draws=32, attempts=((2**10, 128),), target_ess=20, particles=0)
 # With few entries, all the voxels of a tissue would draw from the same ones, and the prior would learn those.
-_TRAINING = Effort(draws=32, attempts=((2**14, 128),), target_ess=30, particles=0)
+_TRAINING = Effort(draws=256, attempts=((2**14, 256),), target_ess=50, particles=0)
 # Raised when the sampler changes, so that one run never mixes the chunks of two.
-SAMPLER_VERSION = 2
+SAMPLER_VERSION = 3
 _DRAWS_AT_ONCE = 2**17
 # In peaks: an open end would leave the evidence undefined.
 _WIDEST = 100.0
+# In noise levels. A uniform C would stand in for the slow tail of a fractional decay, and so bias α and ω.
+OFFSET_SCALE = 0.3
+# In peaks: a scale at which the prior of C is uniform.
+_UNIFORM_SCALE = 1e6
 # The normal law that guides the draws under another likelihood is made wider than the noise, to cover the true one.
 _GUIDE_WIDENING = 1.2
 
@@ -109,22 +113,27 @@ class _Batch(NamedTuple):
 
     def summaries(self, label: str, effort: Effort) -> Parameters:
         """One model's maps, without its name."""
-        return summaries(self.sampler(label), self.draw(label, effort), self.scale, self._voxels(label).linear_limits)
+        sampler, limits = self.sampler(label), self._voxels(label).linear_limits
+        return summaries(sampler, self.draw(label, effort), self.scale, limits, self.settings.prior == "image")
 
     def draw(self, label: str, effort: Effort) -> Draws:
         """For signals with a peak of 1."""
         sampler, voxels, likelihood = self.sampler(label), self._voxels(label), self.fitter.plan.likelihood
+        # C stands for the noise floor, so unless the user has bounded it, its prior has the scale of the noise.
+        is_floor = self.settings.prior == "image" and self.fitter.plan.limits_offset
+        scale = OFFSET_SCALE * voxels.sigma if is_floor else np.full_like(voxels.sigma, _UNIFORM_SCALE)
         if likelihood.is_unbiased:
-            return sampler(Observed(voxels), effort)
+            return sampler(Observed(voxels, scale), effort)
 
         # A rough pass finds the signal, and the guide is then the normal law with the true law's slope there.
         data, sigma = voxels.signal, voxels.sigma
-        rough = Observed(dataclasses.replace(voxels, signal=likelihood.without_bias(data, sigma)))
+        rough = Observed(dataclasses.replace(voxels, signal=likelihood.without_bias(data, sigma)), scale)
         level = sampler.signals(sampler(rough, _ROUGH)).mean(1)
         above, below = (likelihood.log_density(data, level + step * sigma, sigma) for step in (0.01, -0.01))
         guide = level + sigma * (above - below) / 0.02 / likelihood.root_weights**2 + 0 * data
         return sampler(
-            Observed(dataclasses.replace(voxels, signal=guide, sigma=_GUIDE_WIDENING * sigma), data, sigma), effort
+            Observed(dataclasses.replace(voxels, signal=guide, sigma=_GUIDE_WIDENING * sigma), scale, data, sigma),
+            effort,
         )
 
     def expected(self, label: str, effort: Effort) -> Float[np.ndarray, "samples draws voxels"]:

@@ -3,6 +3,7 @@
 from ..noise.level import SMOOTHING
 from ..planning.plan import Plan
 from . import learning
+from .chunk import OFFSET_SCALE
 from .space import FLAT_SHARE
 
 SPACE = (
@@ -24,9 +25,15 @@ def methods(plan: Plan, prior: str, noise_source: str, false_alarms: float) -> s
     noise = " and ".join(_SOURCES.get(word, word) for word in noise_source.split(", "))
     linear = ", ".join(plan.tasks[0].model.linear_part.declared)
     unfit = "no model fitted" if noise_source == "given" else "a model did not fit"
+    floor = (
+        f", but for a density of C that fell as 1/(C + {OFFSET_SCALE:g}σ)²"
+        if prior == "image" and plan.limits_offset
+        else ""
+    )
     sentences = [
         "Posterior medians and central 95% intervals were computed by importance sampling from a locally linear "
-        f"mixture, and where that fell short by sequential Monte Carlo, with {linear} uniform within their bounds.",
+        f"mixture, and where that fell short by sequential Monte Carlo, with {linear} uniform within their "
+        f"bounds{floor}.",
         f"The noise level was {noise}; where {unfit} a voxel at that level (χ² test, p < "
         f"{false_alarms:g}), the residual was used.",
         "The prior was uniform within the bounds, in the logarithm for times and diffusivities."
@@ -55,8 +62,11 @@ def _learned(plan: Plan) -> str:
         f"and a standard deviation of {', otherwise '.join([*listed, '0.5 and 1'])}, mixed with {FLAT_SHARE:.0%} of "
         f"the uniform prior. A mixture of up to {learning.COMPONENTS} normal laws "
         f"was then fitted to the pooled posteriors of up to {learning.MOST_TRAINING_VOXELS:,} evenly chosen voxels, "
-        "which is one step of expectation–maximisation. "
+        f"under starts that lay {learning.START_SHIFT:g} deviations to either side of that along every axis, which "
+        "is one step of expectation–maximisation from each. "
         f"A component of n voxels kept at least {learning.LEAST_VARIANCE:g} + "
         f"{learning.RARE_VARIANCE:g}/n of the start's variance in every direction, and at least "
-        f"{learning.WIDE_SHARE:.0%} of the starting prior was kept."
+        f"{learning.WIDE_SHARE:.0%} of the starting prior was kept. To allow for doubt about the prior, each interval "
+        "was widened by the factor √(1 + d²), where d is the sensitivity of the posterior mean to the prior's centre "
+        "(Giordano et al., 2018)."
     )

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from scipy.special import ndtri
 
 from ..common.arrays import Curves, Lanes, take, with_precision
-from ..engine.objective import Projected, Voxels, kernel_positions
+from ..engine.objective import Projected, kernel_positions
 from ..likelihoods import Gaussian, Likelihood
 from ..runtime.shapes import pad_lanes, pad_samples
 from .mixture import Priors
@@ -29,12 +29,21 @@ _SETS = 61
 
 
 class Weighted(NamedTuple):
-    """Weighted draws, with voxels as the first axis. `entries` is the effective number of the dictionary's that served,
-    and `to_start` is the evidence under the starting prior over that under the prior that was used."""
+    """Weighted draws, with voxels as the first axis.
+
+    Attributes:
+        x: The model's coordinates.
+        weighed: The linear part and the weights.
+        decay_time: The 1/e time.
+        prior_ratio: About the starting prior's density over that of the prior that was used.
+        entries: The effective number of the dictionary's entries that served.
+        to_start: The evidence under the starting prior over that under the prior that was used.
+    """
 
     x: Float[np.ndarray, "voxels coordinates draws"]
     weighed: Weighed
     decay_time: Float[np.ndarray, "voxels draws"]
+    prior_ratio: Float[np.ndarray, "voxels draws"]
     entries: Lanes
     to_start: Lanes
 
@@ -66,7 +75,7 @@ class ImportanceSampler:
         times = objective.decay.kernel.times
         voxels = dataclasses.replace(observed.voxels, signal=pad_samples(observed.voxels.signal, len(times)))
         data = None if observed.data is None else pad_samples(observed.data, len(times))
-        padded = self.likelihood.padded(len(times)), Observed(voxels, data, observed.sigma)
+        padded = self.likelihood.padded(len(times)), Observed(voxels, observed.offset_scale, data, observed.sigma)
         return objective, *with_precision(padded, times.dtype)
 
     def _one_call(self, dictionary: PriorDictionary, root_weights: Curves, observed: Observed, draws: int) -> Weighted:
@@ -76,7 +85,7 @@ class ImportanceSampler:
         normals, for_offset, uniforms = (
             table[sets] for table in _random_numbers(draws, dimensions, len(self.linear_part.declared))
         )
-        signals = self._signals(observed.voxels, root_weights, normals, for_offset)
+        signals = self._signals(observed, root_weights, normals, for_offset)
         index, x, *proposed, entries, to_start = propose(
             dictionary.neighbourhoods, signals, count, has_offset=bool(self.linear_part.offsets)
         )
@@ -95,12 +104,11 @@ class ImportanceSampler:
             # The interpolation errs about as it does at the entry's centre, where the exact time is known.
             times, centres = times * dictionary.decay_time_ratios[index[:count]], dictionary.decay_times[index[:count]]
             times = np.where((times > centres / 3) & (times < 3 * centres), times, centres)
-        return Weighted(
-            x[:count], Weighed.from_leaves(leaves, self.linear_part), times, entries[:count], to_start[:count]
-        )
+        ratios, weighed = dictionary.prior_ratios[index[:count]], Weighed.from_leaves(leaves, self.linear_part)
+        return Weighted(x[:count], weighed, times, ratios, entries[:count], to_start[:count])
 
-    def _signals(self, voxels: Voxels, root_weights: Curves, normals: np.ndarray, uniforms: np.ndarray) -> Signals:
-        linear, zero = self.linear_part, 0 * voxels.sigma
+    def _signals(self, observed: Observed, root_weights: Curves, normals: np.ndarray, uniforms: np.ndarray) -> Signals:
+        voxels, linear, zero = observed.voxels, self.linear_part, 0 * observed.voxels.sigma
         rows = linear.dictionary_rows(np.nan_to_num(voxels.signal), root_weights)
         offset = np.resize(root_weights, (len(rows), 1))
         rows = rows * offset
@@ -110,7 +118,9 @@ class ImportanceSampler:
             voxels.linear_limits[amplitude],
             voxels.linear_limits[linear.offsets[0]] if linear.offsets else (zero, zero),
         )
-        columns = jax.tree.map(lambda lanes: np.atleast_2d(lanes).T.astype(np.float32), (rows, *sums, *limits))
+        columns = jax.tree.map(
+            lambda lanes: np.atleast_2d(lanes).T.astype(np.float32), (rows, *sums, *limits, observed.offset_scale)
+        )
         return Signals(*columns, normals, uniforms)  # type: ignore[call-arg]
 
     def _new_objective(self, is_rough: bool) -> Projected:

@@ -1,9 +1,11 @@
-"""Learning a prior from a scan's own voxels, by one step of expectation–maximisation.
+"""Learning a prior from a scan's own voxels, by one step of expectation–maximisation (EM) from several distant starts.
 
-The learned prior is the mean of some voxels' posteriors under the starting prior, smoothed into a mixture of normal
-laws. It keeps the start's width along every direction that the data do not see. Each further step would multiply
-any small bias of the likelihood, such as a noise floor's, and slide the prior along those directions: on 40 simulated
-brains, a second step lowered the worst coverage of ρ from 98% to 71%.
+From one start, the learned prior is the mean of some voxels' posteriors. Several explanations often fit equally well,
+and one start would favour whichever lies nearest to it. So the posteriors under each start are pooled with equal
+weights, and the prior keeps every explanation that any start finds. They are smoothed into a mixture of normal laws.
+
+More EM steps, or weighting the starts by their evidence, would multiply any small bias of the likelihood, such as a
+noise floor's, by the number of voxels. On 20 simulated brains, that lowered the worst coverage from 92% to 80% or less.
 """
 
 import numpy as np
@@ -11,9 +13,13 @@ from jaxtyping import Float
 
 from ..models.starts import evenly_chosen
 from .mixture import Mixture, Priors
+from .resampling import resample, sign_patterns
 
 MOST_TRAINING_VOXELS = 1024
-COMPONENTS = 24
+COMPONENTS = 31
+# Each start lies this many deviations from the centre along every axis. Together they have the start's variance.
+START_SHIFT = 0.7
+_POOLED_DRAWS = 24
 WIDE_SHARE = 0.05
 # The wide prior weighs as much as this many voxels, so that a handful of curves cannot teach it much.
 WIDE_VOXELS = 20
@@ -28,6 +34,7 @@ def training_voxels(eligible: np.ndarray) -> np.ndarray:
 
 def learn(draws: Float[np.ndarray, "voxels draws axes"], start: Mixture) -> Priors:
     """From each voxel's equally likely draws under the prior `start`."""
+    draws = _pooled(draws, start)
     voxels, each, axes = draws.shape
     z = np.ascontiguousarray(draws.reshape(-1, axes).T)
     spreads = np.sqrt(np.diag(start.covariances[0]))
@@ -39,14 +46,41 @@ def learn(draws: Float[np.ndarray, "voxels draws axes"], start: Mixture) -> Prio
     return Priors(start, learned.blended(start, max(WIDE_SHARE, WIDE_VOXELS / (WIDE_VOXELS + voxels))))
 
 
+def distant_starts(start: Mixture) -> list[Mixture]:
+    """The starting prior, with its main component narrowed and moved towards corners of its space."""
+    spreads, signs = np.sqrt(np.diag(start.covariances[0])), sign_patterns(start.means.shape[1])
+    starts = []
+    for direction in np.unique(np.vstack([signs, -signs]), axis=0):
+        means, covariances = start.means.copy(), start.covariances.copy()
+        means[0] += START_SHIFT * direction * spreads
+        covariances[0] *= 1 - START_SHIFT**2
+        starts.append(Mixture(start.shares, means, covariances))
+    return starts
+
+
+def _pooled(draws: Float[np.ndarray, "voxels draws axes"], start: Mixture) -> Float[np.ndarray, "voxels fewer axes"]:
+    """Draws from the mean of each voxel's posteriors under the distant starts, by importance resampling."""
+    z = np.ascontiguousarray(np.moveaxis(draws, 2, 0), np.float32)
+    drawn_with = start.log_density(z)
+    weights = np.exp([other.log_density(z) - drawn_with for other in distant_starts(start)])
+    mean = np.mean(weights / weights.sum(2, keepdims=True), axis=0)
+    return np.take_along_axis(draws, resample(mean, _POOLED_DRAWS)[..., None], axis=1)
+
+
 def _split(z: Float[np.ndarray, "axes points"], count: int) -> list[np.ndarray]:
     """Groups of points. The one with the most scatter is cut across its longest axis, again and again."""
-    groups = [np.arange(z.shape[1])]
+
+    def scatter(members: np.ndarray) -> float:
+        return len(members) * z[:, members].var(1).sum() if len(members) >= 4 else -1.0
+
+    groups, scatters = [np.arange(z.shape[1])], [0.0]
     while len(groups) < count:
-        group = groups.pop(int(np.argmax([len(members) * z[:, members].var(1).sum() for members in groups])))
+        scatters.pop(widest := int(np.argmax(scatters)))
+        group = groups.pop(widest)
         along = np.linalg.eigh(np.atleast_2d(np.cov(z[:, group])))[1][:, -1] @ z[:, group]
         order = group[np.argsort(along, kind="stable")]
         groups += np.split(order, [np.clip(np.count_nonzero(along < along.mean()), 2, len(order) - 2)])
+        scatters += map(scatter, groups[-2:])
     return groups
 
 

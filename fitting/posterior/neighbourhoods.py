@@ -19,6 +19,7 @@ from ..engine.objective import Decay
 from ..models.starts import evenly_spread
 from ..runtime.shapes import Batch, Table
 from .mixture import Mixture, Priors, portions
+from .resampling import sign_patterns
 from .space import Positions, Space
 
 # The centres are drawn with this many times the prior's variance, because a posterior may lie far in its tail.
@@ -67,9 +68,11 @@ class Neighbourhoods(eqx.Module):
 
 
 class PriorDictionary(NamedTuple):
-    """With each centre's exact 1/e time, and that over the time which is interpolated from its samples."""
+    """With each centre's exact 1/e time, and that over the time which is interpolated from its samples.
+    `prior_ratios` is the neighbourhoods' `to_start`, for use on the host."""
 
     neighbourhoods: Neighbourhoods
+    prior_ratios: Lanes
     decay_times: Lanes
     decay_time_ratios: Lanes
 
@@ -105,7 +108,7 @@ def prior_dictionary(space: Space, priors: Priors, root_weights: Curves, size: i
     directions = np.array([dictionary.curves / length, *dictionary.tangents, *free])
     extents = dictionary.extents / length
     departures, length_changes = [], []
-    for delta in _probes(len(x)):
+    for delta in 1.2 * sign_patterns(len(x)):  # where the departure from linearity is measured
         point = (x + np.einsum("abe,b->ae", steps, delta)).T.clip(*bounds.corners).T
         moved = np.nan_to_num(decay.curves(point, block)[: len(positions)])
         rows = real_rows(root_weights * linear.signal(linear.standard_form(moved, root_weights), moved))
@@ -131,7 +134,7 @@ def prior_dictionary(space: Space, priors: Priors, root_weights: Curves, size: i
     if has_times and not space.model.decay_time_is:
         times = decay_times(bounds, bounds.coordinates.decode(x), curves, positions, block)
         ratios = times / interpolated_decay_time(moduli(curves), positions[:, None])
-    return PriorDictionary(with_precision(found, np.float32), times, ratios)
+    return PriorDictionary(with_precision(found, np.float32), to_start.astype(np.float32), times, ratios)
 
 
 def _centres(prior: Mixture, size: int, dimensions: int) -> tuple[Positions, np.ndarray, Positions, Lanes, Lanes]:
@@ -163,14 +166,6 @@ def _in_coordinates(space: Space, z: Positions, factors: np.ndarray) -> tuple[Po
     deviations = np.linalg.norm(factors, axis=1)
     above, below = space.coordinates(z + deviations), space.coordinates(z - deviations)
     return (above + below) / 2, ((above - below) / (2 * deviations))[:, None] * factors
-
-
-def _probes(dimensions: int) -> Float[np.ndarray, "probes dimensions"]:
-    """Values of δ at which the departure from linearity is measured."""
-    signs = np.array([[1, 1], [1, -1]])
-    while len(signs) < dimensions:  # a Hadamard matrix, so that the probes are orthogonal
-        signs = np.block([[signs, signs], [signs, -signs]])
-    return 1.2 * signs[:, -dimensions:]
 
 
 def _times(matrices: Float[np.ndarray, "a b entries"], vectors: Float[np.ndarray, "b entries"]) -> np.ndarray:

@@ -38,7 +38,8 @@ class Signals(eqx.Module):
     """Some voxels, along the first axis. `rows` are weighted, and as the dictionary takes them.
 
     `square` is their sum of squares. `offset_product` is their product with a constant offset, and `offset_square` is
-    that offset's with itself. `normals` are the random numbers for δ, and `uniforms` are those for C.
+    that offset's with itself. `Observed` explains `offset_scale`. `normals` are the random numbers for δ, and
+    `uniforms` are those for C.
     """
 
     rows: Float[Any, "voxels rows"]
@@ -48,6 +49,7 @@ class Signals(eqx.Module):
     variance: Float[Any, "voxels 1"]
     amplitude_limits: tuple[Float[Any, "voxels 1"], Float[Any, "voxels 1"]]
     offset_limits: tuple[Float[Any, "voxels 1"], Float[Any, "voxels 1"]]
+    offset_scale: Float[Any, "voxels 1"]
     normals: Float[Any, "voxels directions draws"]
     uniforms: Float[Any, "voxels draws"]
 
@@ -129,7 +131,12 @@ def _draw(entry: Entries, signals: Signals, components: list[Array], has_offset:
     offset = log_weights = jnp.zeros_like(components[0])
     if has_offset:
         *_, best, curvature, slope = fusion_barrier(_evidence(entry, signals, components, has_offset))
-        offset, density = draw_between(best, curvature / _WIDENING, slope, signals.offset_limits, signals.uniforms)
+        # The prior of C tilts its law, by the slope that its logarithm has a little above the best value.
+        low, high = signals.offset_limits
+        slope += 2 / (signals.offset_scale + best - low + jnp.minimum(lax.rsqrt(curvature), (high - low) / 3))
+        centre = clamp(best - slope / curvature, low, high)
+        slope += curvature * (centre - best)
+        offset, density = draw_between(centre, curvature / _WIDENING, slope, signals.offset_limits, signals.uniforms)
         offset, log_weights = fusion_barrier((offset, -jnp.log(density)))
         components = [y - offset * product for y, product in zip(components, entry.offsets, strict=True)]
 

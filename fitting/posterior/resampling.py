@@ -43,3 +43,11 @@ def lattices(count: int, dimensions: int, copies: int) -> Float[np.ndarray, "cop
         product, generator = product * kernels[best], [*generator, candidates[best]]
     shifts = np.random.default_rng(0).integers(count, size=(copies, dimensions, 1))
     return ((np.outer(generator, places) + shifts) % count + 0.5) / count
+
+
+def sign_patterns(dimensions: int) -> Int[np.ndarray, "patterns dimensions"]:
+    """A few corners of a cube, whose coordinates are uncorrelated: the columns of a Hadamard matrix."""
+    signs = np.array([[1, 1], [1, -1]])
+    while len(signs) < dimensions:
+        signs = np.block([[signs, signs], [signs, -signs]])
+    return signs[:, -dimensions:]

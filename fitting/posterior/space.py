@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import ndtr, ndtri
 
-from ..common.arrays import Lanes, Points, namespace
+from ..common.arrays import Lanes, Points, namespace, with_precision
 from ..models.coordinates import Coordinates, Parameters
 from ..models.starts import evenly_spread
 from ..planning.bounds import Bounds, is_fixed
@@ -53,8 +53,10 @@ class Space:
 
     def positions(self, x: Points) -> Positions:
         """The inverse of `coordinates`. Along the axis of a fixed parameter, the points are spread normally."""
-        fractions = _fractions(self.bounds.coordinates, self.is_log, self.lows, self.widths, x)
-        return ndtri(np.where(self.is_free[:, None], fractions, evenly_spread(x.shape[1], len(x), skip=1).T))
+        fractions = _fractions(self.bounds.coordinates, self.is_log, *with_precision((self.lows, self.widths), x.dtype), x)
+        if not self.is_free.all():
+            fractions = np.where(self.is_free[:, None], fractions, evenly_spread(x.shape[1], len(x), skip=1).T)
+        return ndtri(fractions)
 
     def density(self, prior: Mixture) -> "Density":
         """The prior as a function of the model's coordinates."""

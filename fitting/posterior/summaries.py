@@ -1,4 +1,12 @@
-"""From a voxel's draws to its medians, intervals and information."""
+"""From a voxel's draws to its medians, intervals, prior dependence and information.
+
+Moving the prior's centre by ε moves the posterior mean of θ by  Cov(θ, z) Σ⁻¹ ε,  where Σ is the prior's covariance
+(Giordano, Broderick and Jordan, 2018). The prior dependence d is the most that a move of one prior deviation can do, in
+posterior deviations. It is 1 for a parameter that the data do not see, and it is near 1 too for one that has a narrow
+interval only because the prior of another cuts a valley short. It is taken under the starting prior.
+
+If that centre is itself uncertain by one deviation, the posterior's variance grows by the factor 1 + d².
+"""
 
 import functools
 
@@ -11,27 +19,71 @@ from ..models.coordinates import Parameters
 from ..planning.bounds import Bounds
 from .sampler import Draws, Sampler
 
+_DRAWS_FOR_DEPENDENCE = 64
 
-def summaries(sampler: Sampler, draws: Draws, scale: Scale, linear_limits: LinearLimits) -> Parameters:
-    """One model's maps, without its name. The `draws` and the `linear_limits` are for signals with a peak of 1."""
+
+def summaries(
+    sampler: Sampler, draws: Draws, scale: Scale, linear_limits: LinearLimits, doubts_prior: bool
+) -> Parameters:
+    """One model's maps, without its name. The `draws` and the `linear_limits` are for signals with a peak of 1.
+    If it `doubts_prior`, the intervals allow for an error in the prior's centre."""
     bounds = sampler.bounds
     unwrapped = sampler.linear_part.unwrapped(draws.coefficients)
     values = bounds.coordinates.decode(draws.x) | draws.coefficients | unwrapped
     if sampler.has_times:
         values["decay_time"] = values[bounds.model.decay_time_is] if bounds.model.decay_time_is else draws.decay_time
     limits, units = bounds.limits | bounds.linear_limits(scale), sampler.linear_part.units(scale.peak)
+    limits |= {name: bounds.model.declared[name].domain for name in bounds.model.declared if name not in limits}
     widths = _prior_widths(sampler) | {
         name: 0.95 * (high - low) * units[name] for name, (low, high) in linear_limits.items()
     }
 
     measures = {"log_evidence": draws.log_evidence, "unresolved": ~draws.is_resolved}
+    dependences = _prior_dependence(sampler, draws, values)
+    measures |= {f"{name}_prior_dependence": dependences[name] for name in bounds.model.declared}
     for name, drawn in values.items():
         ends = _interval(drawn.T) * units.get(name, 1)
+        if doubts_prior:
+            ends = _widened(ends, np.sqrt(1 + dependences[name] ** 2), _is_log(bounds, name))
         low, median, high = ends.clip(*limits[name]) if name in limits and name not in unwrapped else ends
         narrowing = np.nan_to_num(_width(bounds, name, low, high) / widths[name], nan=1.0)
-        summary = {"median": median, "low": low, "high": high, "information": (1 - narrowing).clip(0, 1)}
+        summary = {
+            "median": median,
+            "low": low,
+            "high": high,
+            "information": (1 - narrowing).clip(0, 1) * (1 - dependences[name]),
+        }
         measures |= {f"{name}_{statistic}": found for statistic, found in summary.items()}
     return measures
+
+
+def _prior_dependence(sampler: Sampler, draws: Draws, values: Parameters) -> Parameters:
+    space, some = sampler.space, slice(None, None, max(1, draws.x.shape[1] // _DRAWS_FOR_DEPENDENCE))
+    weights = draws.prior_ratio[some].T.clip(1e-6)
+    weights = (weights / weights.sum(1, keepdims=True))[..., None]
+
+    def centred(columns: list[np.ndarray]) -> Float[np.ndarray, "voxels draws columns"]:
+        stack = np.stack([column.T for column in columns], axis=2, dtype=np.float32)
+        return (stack - weights.swapaxes(1, 2) @ stack) * np.sqrt(weights)
+
+    x, spreads = draws.x[:, some], np.sqrt(np.diag(sampler.priors.start.covariances[0]))
+    z = space.positions(x.reshape(len(x), -1)).reshape(x.shape) * (space.is_free / spreads)[:, None, None]
+    quantities = centred(
+        [np.log(drawn[some]) if _is_log(space.bounds, name) else drawn[some] for name, drawn in values.items()]
+    )
+    moves = np.linalg.norm(quantities.swapaxes(1, 2) @ centred(list(z)), axis=2)
+    deviations = np.sqrt(np.einsum("vdq,vdq->vq", quantities, quantities))
+    return dict(zip(values, np.nan_to_num(moves / deviations, nan=1.0).clip(0, 1).T, strict=True))
+
+
+def _widened(ends: Float[np.ndarray, "3 voxels"], factor: Lanes, is_log: bool) -> Float[np.ndarray, "3 voxels"]:
+    """About the median."""
+    widened = ends[1] * (ends / ends[1]) ** factor if is_log else ends[1] + factor * (ends - ends[1])
+    return np.where(np.isnan(widened), ends, widened)
+
+
+def _is_log(bounds: Bounds, name: str) -> bool:
+    return name == "decay_time" or bounds.model.declaration(name).log
 
 
 def _interval(draws: Float[np.ndarray, "voxels draws"]) -> Float[np.ndarray, "3 voxels"]:
@@ -44,8 +96,7 @@ def _interval(draws: Float[np.ndarray, "voxels draws"]) -> Float[np.ndarray, "3 
 
 
 def _width(bounds: Bounds, name: str, low: Lanes, high: Lanes) -> Lanes:
-    is_log = name == "decay_time" or bounds.model.declaration(name).log
-    return np.log(high / low) if is_log else high - low
+    return np.log(high / low) if _is_log(bounds, name) else high - low
 
 
 @functools.lru_cache(maxsize=32)

@@ -25,9 +25,12 @@ class Observed(eqx.Module):
 
     Draws are made as if `voxels.signal` had normal noise of `voxels.sigma`. If the likelihood is another, those are
     only a guide, and the true `data` and `sigma` then correct the weights.
+
+    The prior density of an offset C goes as 1/(C − its lower limit + `offset_scale`)², between its limits.
     """
 
     voxels: Voxels
+    offset_scale: Lanes
     data: Curves | None = None
     sigma: Lanes | None = None
 
@@ -53,12 +56,23 @@ class Weighed(eqx.Module):
 
 
 def weighed(
-    objective: Objective, likelihood: Likelihood, observed: Observed, curve: Curves, precision: Lanes, uniforms: Points
+    objective: Objective,
+    likelihood: Likelihood,
+    observed: Observed,
+    curve: Curves,
+    precision: Lanes,
+    uniforms: Points,
+    offset: Lanes | None = None,
 ) -> Weighed:
-    """For points whose decays are `curve`, with the guide's 1/σ² set to `precision`."""
+    """For points whose decays are `curve`, with the guide's 1/σ² set to `precision`. The `offset` is drawn here,
+    unless it is given."""
     guide, linear = observed.voxels, objective.linear_part
     data = objective.likelihood.weigh(guide.signal)
-    coefficients, log_weight = linear.draw(curve, data, guide.linear_limits, precision, uniforms)
+    given = {} if offset is None else dict.fromkeys(linear.offsets, (offset, offset))
+    coefficients, log_weight = linear.draw(curve, data, guide.linear_limits | given, precision, uniforms)
+    for name in linear.offsets:
+        (low, high), scale = observed.voxels.linear_limits[name], observed.offset_scale
+        log_weight += jnp.log(scale * (scale + high - low) / (scale + coefficients[name] - low) ** 2)
     signal = linear.signal(coefficients, curve)
     error = fusion_barrier(-2 * total(objective.likelihood.log_density(guide.signal, signal, jnp.ones_like(precision))))
     correction = jnp.zeros_like(error)
@@ -101,12 +115,11 @@ def weigh(
     def one_block(fetched: tuple[Proposed, Observed]) -> list[Array]:
         block, voxel = fetched[0], in_lanes(fetched[1], LANES)
         guide = voxel.voxels
-        guide.linear_limits.update(dict.fromkeys(objective.linear_part.offsets, (block.offset, block.offset)))
         x = jnp.clip(block.x, guide.lower, guide.upper)
         curve = objective.decay(x)[0]
         real, imaginary = fusion_barrier((curve.real, curve.imag))
         curve = from_parts(real, imaginary) if jnp.iscomplexobj(curve) else real
-        found = weighed(objective, likelihood, voxel, curve, guide.sigma**-2, block.uniforms)
+        found = weighed(objective, likelihood, voxel, curve, guide.sigma**-2, block.uniforms, block.offset)
 
         is_inside = ((x == block.x) | (guide.lower == guide.upper)).all(0)
         found = dataclasses.replace(

@@ -14,7 +14,7 @@ from .style import pretty_unit, shown_unit
 _WORTH_NAMING = 0.05
 _FEWEST_IN_A_GROUP = 20
 # A posterior's median information, for a parameter to count as known, and as partly known.
-_KNOWN, _PARTLY_KNOWN = 0.75, 0.4
+_KNOWN, _PARTLY_KNOWN = 0.6, 0.23
 # For least squares: a standard deviation over the value.
 _PRECISE = 0.2
 

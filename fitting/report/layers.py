@@ -11,7 +11,7 @@ from ..results import FitResult, ModelFit
 from .style import shown_unit, stroke, symbol, with_unit
 
 # The information at which a posterior map is nearly hidden, that at which it is whole, and its opacity at the first.
-FADING = {"hidden": 0.1, "whole": 0.6, "faintest": 0.15}
+FADING = {"hidden": 0.05, "whole": 0.3, "faintest": 0.15}
 
 
 class Layer(NamedTuple):

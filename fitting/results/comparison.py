@@ -50,6 +50,8 @@ def _figures(label: str, result: FitResult, where: Any, baseline: np.ndarray) ->
             name: spread(posterior.median[where]) | {"information": spread(posterior.information[where])["median"]}
             for name, posterior in fit.posterior.items()
         }
+        for name, dependence in (fit.prior_dependence or {}).items():
+            figures["posterior"][name]["prior_dependence"] = spread(dependence[where])["median"]
         figures["unresolved_share"] = share(fit.unresolved[where])
         figures["mean_probability"] = None if fit.probability is None else share(fit.probability[where])
     return figures

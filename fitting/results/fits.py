@@ -35,7 +35,8 @@ class StoredCurves(NamedTuple):
 class Posterior(NamedTuple):
     """One parameter's posterior in each voxel: its median, and the ends of its central 95% interval.
 
-    `information` is 0 where that interval is as wide as the starting prior's, and nears 1 where the data decide.
+    `information` nears 1 where the data decide. It is 0 where that interval is as wide as the starting prior's, or
+    where it moves with the prior.
     """
 
     median: np.ndarray
@@ -54,7 +55,8 @@ class ModelFit:
 
     If a posterior was asked for, `posterior` has the `median`, `low`, `high` and `information` of each parameter and of
     "decay_time". `probability` is the model's among those that were fitted, `unresolved` marks where the sampling fell
-    short, and `posterior_loo_mse` is `loo_mse` for the posterior mean.
+    short, and `posterior_loo_mse` is `loo_mse` for the posterior mean. `prior_dependence` runs from 0 to 1 for each
+    nonlinear parameter, and says how far its estimate would follow a change of the prior.
     """
 
     kind: ModelClass
@@ -76,6 +78,7 @@ class ModelFit:
     unresolved: np.ndarray | None = None
     posterior_loo_mse: np.ndarray | None = None
     te: np.ndarray | None = None
+    prior_dependence: dict[str, np.ndarray] | None = None
 
     @property
     def quantities(self) -> dict[str, np.ndarray]:
@@ -222,6 +225,8 @@ def _model_fit(maps: Mapping[str, np.ndarray], label: str, kind: ModelClass, **o
             for name in (*names, "decay_time")
             if f"{label}_{name}" in maps
         }
+        dependence = {name: maps.get(f"{label}_{name}_prior_dependence") for name in kind.declared}
+        others["prior_dependence"] = None if any(found is None for found in dependence.values()) else dependence
         others["unresolved"] = maps[f"{label}_unresolved"] > 0
         others |= {measure: maps.get(f"{label}_{measure}") for measure in ("probability", "posterior_loo_mse")}
 

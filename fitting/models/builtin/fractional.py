@@ -79,7 +79,7 @@ class Fractional(BlochModel):
     declared: ClassVar[Mapping[str, Parameter]] = {
         "T2prime": relaxation_time("s^alpha", symbol="T2′"),
         "tau": relaxation_time(symbol="τ", instead_of="T2prime"),
-        "alpha": Parameter(0.3, 1.0, symbol="α", domain=(0.05, 1.0), positive=True, prior=(0.72, 0.85)),
+        "alpha": Parameter(0.3, 1.0, symbol="α", domain=(0.05, 1.0), positive=True, prior=(0.75, 0.6)),
     }
     contains: ClassVar[Mapping[str, Mapping[str, float | str]]] = {"mono": {"T2prime": "T2", "tau": "T2", "alpha": 1}}
     nested: ClassVar[str | None] = "mono"

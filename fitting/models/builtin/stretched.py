@@ -9,7 +9,7 @@ from ..formula import model
 
 @model(
     T2=relaxation_time(),
-    beta=Parameter(0.3, 1.0, symbol="β", domain=(0.05, 2.0), positive=True, prior=(0.72, 0.85)),
+    beta=Parameter(0.3, 1.0, symbol="β", domain=(0.05, 2.0), positive=True, prior=(0.75, 0.6)),
     contains={"mono": {"beta": 1}},
     decay_time_is="T2",
     along="te",

@@ -31,8 +31,8 @@ class Tempered(BlochModel):
     declared: ClassVar[Mapping[str, Parameter]] = {
         **Fractional.declared,
         # Fixing ρ at 0 raises the MSE of real images by about 1% at most, so its prior leans to small values.
-        "rho": Parameter(0.0, lambda t_max: 10 / t_max, "1/s", symbol="ρ", domain=NOT_NEGATIVE, prior=(0.015, 0.65)),
-        "omega": Parameter(0.0, 250.0, "rad/s^alpha", symbol="ω", domain=NOT_NEGATIVE, prior=(0.25, 1.2)),
+        "rho": Parameter(0.0, lambda t_max: 10 / t_max, "1/s", symbol="ρ", domain=NOT_NEGATIVE, prior=(0.025, 0.75)),
+        "omega": Parameter(0.0, 250.0, "rad/s^alpha", symbol="ω", domain=NOT_NEGATIVE, prior=(0.25, 0.8)),
     }
     # The phase shows which way the precession turns.
     declared_with_phase: ClassVar[Mapping[str, Parameter]] = {
