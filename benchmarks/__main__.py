@@ -10,6 +10,7 @@ from fitting.execution.quota import allowed_cores
 from . import (
     ablation,
     adaptive,
+    device,
     diffusion,
     fits,
     honesty,
@@ -40,6 +41,7 @@ BENCHMARKS = {
     "fisher": adaptive.fisher,
     "fast-l1": solver.fast_l1,
     "scale": scale.scale,
+    "device": device.device,
     "profile": profile.profile,
     "ablation": ablation.ablation,
     "coverage": posterior.coverage,

@@ -26,7 +26,7 @@ from .parsing import (
     three_integers,
     word_or_number,
 )
-from .startup import import_nibabel_alone, require_present, with_jax, with_preloading
+from .startup import import_nibabel_alone, leave_gpus_alone, require_present, with_jax, with_preloading
 
 if TYPE_CHECKING:
     from ..workflows.options import FitOptions
@@ -87,6 +87,8 @@ class _FitFlags:
     @contextlib.contextmanager
     def _started(self) -> Iterator[None]:
         on_default_workers = self.solver == "contour" and self.device != "gpu" and not (self.workers or self.scheduler)
+        if self.device == "cpu" or self.scheduler:
+            leave_gpus_alone()
         with (
             with_jax(beyond_the_engine=":" in (self.models or "")),
             with_preloading() if on_default_workers else contextlib.nullcontext(),

@@ -1,6 +1,7 @@
 """What a command does before its work. Importing JAX takes a second, so help and plain mistakes come first."""
 
 import contextlib
+import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -29,6 +30,12 @@ def with_jax(beyond_the_engine: bool = True) -> Iterator[None]:
         use_compilation_cache()
     with jax.enable_x64(True):
         yield
+
+
+def leave_gpus_alone() -> None:
+    """Once JAX is asked for any device, it starts every back end, and reserves most of each GPU's memory."""
+    if "jax" not in sys.modules:
+        os.environ["JAX_PLATFORMS"] = "cpu"
 
 
 def import_nibabel_alone() -> None:

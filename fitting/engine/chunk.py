@@ -52,9 +52,9 @@ class Fitted(NamedTuple):
 class ChunkFitter:
     """Holds a plan's programs and dictionaries on one device. Several threads may call it at once."""
 
-    def __init__(self, plan: Plan, device: jax.Device) -> None:
+    def __init__(self, plan: Plan, device: jax.Device, batch: Batch | None = None) -> None:
         self.plan, self.device, self.positions = plan, device, plan.axis.increasing
-        self.batch = Batch.sized_for(device.platform, len(plan.axis))
+        self.batch = batch or Batch.sized_for(device.platform, len(plan.axis))
         self._dtype = np.complex128 if plan.choices.use_phase else np.float64
         self._multistarts: dict[str, MultiStart] = {}
         self._lock = threading.Lock()

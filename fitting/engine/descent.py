@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -32,20 +33,29 @@ class Descent:
     batch: Batch
     starts_per_voxel: int
 
-    def __call__(self, voxels: Voxels, starts: Starts, rule: StoppingRule, incumbent: Lanes = np.inf) -> Minima:
+    def load(self, voxels: Voxels) -> Table[Voxels]:
+        """The voxels on the device, where they stay for all of a model's descents."""
+        signal, dtype = (
+            pad_samples(voxels.signal, len(self.objective.likelihood.root_weights)),
+            self.objective.decay.kernel.times.dtype,
+        )
+        return jax.device_put(
+            Table.of(dataclasses.replace(voxels, signal=signal), self.batch.voxels, dtype), may_alias=True
+        )
+
+    def __call__(self, voxels: Table[Voxels], starts: Starts, rule: StoppingRule, incumbent: Lanes = np.inf) -> Minima:
         """The lowest minimum of each voxel. One that has no start gets NaN and an infinite loss."""
         kernel, has_start = self.objective.decay.kernel, ~np.isnan(starts[0])
         places = np.flatnonzero(has_start)
         voxel = places // has_start.shape[1]
         points = starts.reshape(len(starts), -1).take(places, axis=1)
         problems = Problems(points, voxel, np.broadcast_to(incumbent, len(has_start))[voxel])
-        signal = pad_samples(voxels.signal, len(self.objective.likelihood.root_weights))
 
         # A model with one minimum takes so few steps that compiling is most of its cost.
         is_light = not self.objective.model.many_minima and kernel.times.dtype == np.float64
         rows = _PROGRAMS["thorough" if kernel.is_costly else "fast" if is_light else "default"](
             self.objective,
-            Table.of(dataclasses.replace(voxels, signal=signal), self.batch.voxels, kernel.times.dtype),
+            voxels,
             Table.of(problems, self.batch.voxels * self.starts_per_voxel, kernel.times.dtype),
             len(places),
             self._adapted(rule),

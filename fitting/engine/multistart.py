@@ -23,7 +23,7 @@ from ..likelihoods import Gaussian
 from ..linear import Coefficients
 from ..planning.bounds import Bounds
 from ..planning.plan import Plan
-from ..runtime.shapes import Batch
+from ..runtime.shapes import Batch, Table
 from .descent import Descent, Starts
 from .minimise import StoppingRule
 from .objective import Decay, Joint, Projected, Voxels, kernel_positions
@@ -114,9 +114,10 @@ class MultiStart:
 
         screening, refinement = self._descents(given.shape[2])
         if screening:
-            starts = self._best_start(screening, unbiased, starts, given.shape[2])[..., None]
+            loaded = screening.load(unbiased)
+            starts = self._best_start(screening, unbiased, loaded, starts, given.shape[2])[..., None]
         if screening and self.rough_suffices_above < math.inf:
-            optimum = self._refine(screening, voxels, starts, _ROUGH_TOLERANCE)
+            optimum = self._refine(screening, voxels, starts, _ROUGH_TOLERANCE, loaded)
             needs_float64 = optimum.squared_error < count_samples(voxels) * self.rough_suffices_above**2
             if needs_float64.any():
                 precise = self._refine(refinement, take(voxels, needs_float64), optimum.x[:, needs_float64, None])
@@ -138,11 +139,13 @@ class MultiStart:
         screening = dataclasses.replace(refinement, objective=self.rough)
         return screening, refinement if shares_program else dataclasses.replace(refinement, starts_per_voxel=1)
 
-    def _best_start(self, screening: Descent, voxels: Voxels, starts: Starts, given: int) -> Points:
+    def _best_start(
+        self, screening: Descent, voxels: Voxels, loaded: Table[Voxels], starts: Starts, given: int
+    ) -> Points:
         """The dictionary's best start goes first, and its loss is the incumbent that the others must approach."""
         first = min(given + self._candidates.always, starts.shape[2] - 1) if self._candidates else 0
-        best = screening(voxels, starts[..., [first]], _SCREENING)
-        best = best.or_lower(screening(voxels, np.delete(starts, first, axis=2), _SCREENING, incumbent=best.loss))
+        best = screening(loaded, starts[..., [first]], _SCREENING)
+        best = best.or_lower(screening(loaded, np.delete(starts, first, axis=2), _SCREENING, incumbent=best.loss))
 
         # Precise data have more minima, and narrower ones, so they get a second set of starts. At an SNR of
         # 10,000 that halves the voxels that miss the best minimum, to 1.5%. Other data never pay for it.
@@ -150,10 +153,21 @@ class MultiStart:
         if is_precise.any() and (search := self.search()):
             precise, so_far = take((voxels, best), is_precise)
             more = search.starts(precise, use_tangents=False)
-            assign(best, is_precise, so_far.or_lower(screening(precise, more, _SCREENING, incumbent=so_far.loss)))
+            assign(
+                best,
+                is_precise,
+                so_far.or_lower(screening(screening.load(precise), more, _SCREENING, incumbent=so_far.loss)),
+            )
         return best.x
 
-    def _refine(self, descent: Descent, voxels: Voxels, starts: Starts, tol: float | None = None) -> Optimum:
+    def _refine(
+        self,
+        descent: Descent,
+        voxels: Voxels,
+        starts: Starts,
+        tol: float | None = None,
+        loaded: Table[Voxels] | None = None,
+    ) -> Optimum:
         if tol is None:
             # Models with many minima have flat valleys, along which a tighter tolerance costs steps and gains nothing.
             is_float32 = descent.objective.decay.kernel.times.dtype == np.float32
@@ -163,7 +177,7 @@ class MultiStart:
         # A solver's step costs more than a refill, so there an idle lane should not wait for a second one.
         if isinstance(descent.objective.decay.kernel, Solver):
             rule = dataclasses.replace(rule, steps_between_refills=1)
-        minima = descent(voxels, starts, rule)
+        minima = descent(descent.load(voxels) if loaded is None else loaded, starts, rule)
         x, coefficients = minima.x, None
         if isinstance(descent.objective, Joint):
             x, coefficients = descent.objective.split(_onto_bounds(x, *descent.objective.box(voxels)))
@@ -191,7 +205,9 @@ class MultiStart:
         if not screening or self.rough_suffices_above == math.inf:
             descents.append(refinement)
         calls: list[Callable[[], object]] = [
-            functools.partial(descent, voxel, descent.objective.box(voxel)[0][..., None], StoppingRule(1, 1.0))
+            functools.partial(
+                descent, descent.load(voxel), descent.objective.box(voxel)[0][..., None], StoppingRule(1, 1.0)
+            )
             for descent in descents
         ]
         return [*calls, lambda: (search := self.search()) and search.starts(voxel)]

@@ -14,7 +14,8 @@ from ..common.errors import InputError
 from ..common.log import log
 from ..planning.plan import Plan
 from ..runtime.jax_cache import use_compilation_cache
-from .pools import Job, Pool, fitter_for
+from .placement import device_of_this_worker
+from .pools import Job, Pool, fitter_for, within_memory
 from .resources import Resources
 from .shipping import pack, unpack
 
@@ -91,7 +92,8 @@ def work_on_a_worker(packed_plan: bytes, work: bytes) -> bytes | str:
     device, job, arguments = pickle.loads(work)
     use_compilation_cache()
     try:
-        return pickle.dumps(job(fitter_for(unpack(packed_plan), Resources(device).devices()[0]), *arguments))
+        chosen = device_of_this_worker(device)
+        return pickle.dumps(within_memory(job, fitter_for(unpack(packed_plan), chosen), *arguments))
     except InputError as error:
         return str(error)
 

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+from ..common.errors import InputError
+from ..common.log import log
 from ..engine.chunk import ChunkFitter
 from ..models import DEFAULT_MODELS
 from ..planning.plan import Plan
@@ -25,6 +27,7 @@ Job = Callable[..., Any]
 _SAMPLES_WORTH_A_RUNTIME = 500_000
 
 _fitters_lock = threading.Lock()
+_halved: weakref.WeakKeyDictionary[ChunkFitter, ChunkFitter] = weakref.WeakKeyDictionary()
 _warmed_up: weakref.WeakSet[ChunkFitter] = weakref.WeakSet()
 
 
@@ -40,9 +43,29 @@ def _cached_fitter(plan: Plan, device: jax.Device) -> ChunkFitter:
 
 
 def fitter_for(plan: Plan, device: jax.Device) -> ChunkFitter:
-    """One for each plan and device, so that its grids are made once."""
+    """One for each plan and device, so that its dictionaries are made once."""
     with _fitters_lock:
         return _cached_fitter(plan, device)
+
+
+def within_memory(job: Job, fitter: ChunkFitter, *arguments: Any) -> Any:
+    """The job's result. If the device runs out of memory, this and all later chunks go to it in halves."""
+    while True:
+        while fitter in _halved:
+            fitter = _halved[fitter]
+        try:
+            return job(fitter, *arguments)
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            if not (batch := fitter.batch.halved()):
+                raise InputError(
+                    f"{fitter.device} has too little free memory; free some, or use --device cpu"
+                ) from None
+        with _fitters_lock:
+            if fitter not in _halved:
+                log.info(f"Note:   {fitter.device} ran out of memory, and now takes {batch.voxels:,} voxels at a time")
+                _halved[fitter] = ChunkFitter(fitter.plan, fitter.device, batch)
 
 
 def _warm_ups_due(plan: Plan, device: jax.Device) -> int:
@@ -86,7 +109,7 @@ def thread_pool(plan: Plan, resources: Resources, voxels: int) -> Iterator[Pool]
         worker.fitter = fitter_for(plan, next(turns))
 
     def submit(job: Job, *arguments: Any) -> concurrent.futures.Future:
-        return executor.submit(lambda: job(worker.fitter, *arguments))
+        return executor.submit(lambda: within_memory(job, worker.fitter, *arguments))
 
     executor = concurrent.futures.ThreadPoolExecutor(threads, initializer=take_a_device)
     try:

@@ -23,7 +23,9 @@ _SIGNIFICANT, _SHARE_OF_THE_GAIN = 9.0, 0.6
 def water_and_fat(t: Array, T2: Array, fraction: Array, field_strength: float = 3.0) -> Array:
     """Vendors differ in the sign of the phase, so a negative `fraction` stands for fat that turns the other way."""
     turns = 2 * np.pi * _HERTZ_PER_PPM_AND_TESLA * field_strength * t[:, None] * _SHIFTS[None].astype(t.dtype)
-    real, imaginary = (part(turns) @ _SHARES.astype(t.dtype) for part in (jnp.cos, jnp.sin))
+    real, imaginary = (
+        jnp.matmul(part(turns), _SHARES.astype(t.dtype), precision="highest") for part in (jnp.cos, jnp.sin)
+    )
     return jnp.exp(-t / T2) * (1 + abs(fraction) * (real - 1)) + 1j * (jnp.exp(-t / T2) * fraction * imaginary)
 
 

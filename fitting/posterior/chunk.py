@@ -24,12 +24,12 @@ from .weights import Observed
 
 # A learned prior's own error is larger than that of a hundred draws. The flat prior is exact, and gets more.
 EFFORTS = {
-    "image": Effort(draws=128, attempts=((2**11, 128), (2**13, 256)), target_ess=32, particles=128),
-    "flat": Effort(draws=1024, attempts=((2**13, 1024), (2**16, 2048)), target_ess=400, particles=1024),
+    "image": Effort(draws=128, attempts=((2**11, 128), (2**13, 256)), target_ess=32, least_ess=24, particles=128),
+    "flat": Effort(draws=1024, attempts=((2**13, 1024), (2**15, 2048)), target_ess=400, least_ess=80, particles=256),
 }
-_ROUGH = Effort(draws=32, attempts=((2**10, 128),), target_ess=20, particles=0)
+_ROUGH = Effort(draws=32, attempts=((2**10, 128),), target_ess=20, least_ess=20, particles=0)
 # With few entries, all the voxels of a tissue would draw from the same ones, and the prior would learn those.
-_TRAINING = Effort(draws=256, attempts=((2**14, 256),), target_ess=50, particles=0)
+_TRAINING = Effort(draws=256, attempts=((2**14, 256),), target_ess=50, least_ess=25, particles=0)
 # Raised when the sampler changes, so that one run never mixes the chunks of two.
 SAMPLER_VERSION = 3
 _DRAWS_AT_ONCE = 2**17

@@ -21,6 +21,8 @@ from .sampler import log_likelihood
 FALSE_ALARMS = 1e-3
 # In peaks. Simulated data may have none at all.
 _LEAST_NOISE = 1e-5
+# Times the largest χ² that passes the test. Such a model has no probability to speak of.
+_HOPELESS = 4
 
 
 class Noise(NamedTuple):
@@ -81,8 +83,8 @@ def noise_of(
     worst = special.chdtri(np.arange(most_samples + 1).clip(1), FALSE_ALARMS)[spare]
     misfit = lowest_error > worst * sigma**2
     common = np.where(misfit, np.sqrt(lowest_error / spare), np.where(fitted, sigma, np.nan))
-    # A level that the user gave holds for every model, unless none fits.
-    is_raised = (errors > worst * sigma**2) & (given is None)
+    # A level that the user gave holds for every model, unless none fits, or this one is hopeless.
+    is_raised = errors > worst * sigma**2 * (1 if given is None else _HOPELESS)
     common, used = allowance * common, allowance * np.where(is_raised, np.sqrt(errors / spare), common)
 
     # By Laplace's approximation, the evidence goes as the best fit's likelihood, times σ for each free parameter.

@@ -131,7 +131,7 @@ class ImportanceSampler:
 
     def _new_dictionary(self, root_weights: tuple[float, ...], size: int) -> PriorDictionary:
         # Few dimensions need few entries, and a long train's dictionary must still fit in memory.
-        size = {0: 2**8, 1: min(size // 4, 2**11), 2: size // 2}.get(int(self.space.is_free.sum()), size)
+        size = {0: 2**8, 1: min(size // 8, 2**11), 2: size // 4}.get(int(self.space.is_free.sum()), size)
         size = max(2**6, min(size, 2 ** int(np.log2(_MOST_VALUES / len(root_weights)))))
         found = prior_dictionary(self.space, self.priors, np.array(root_weights)[:, None], size, self.has_times)
         return found._replace(neighbourhoods=jax.device_put(found.neighbourhoods))

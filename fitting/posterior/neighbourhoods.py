@@ -105,7 +105,7 @@ def prior_dictionary(space: Space, priors: Priors, root_weights: Curves, size: i
 
     length = np.sqrt(dictionary.squared_norms[0])
     _, *free = linear.directions(curves, root_weights, with_offsets=False)
-    directions = np.array([dictionary.curves / length, *dictionary.tangents, *free])
+    directions = _orthonormal([dictionary.curves / length, *dictionary.tangents, *free])
     extents = dictionary.extents / length
     departures, length_changes = [], []
     for delta in 1.2 * sign_patterns(len(x)):  # where the departure from linearity is measured
@@ -135,6 +135,16 @@ def prior_dictionary(space: Space, priors: Priors, root_weights: Curves, size: i
         times = decay_times(bounds, bounds.coordinates.decode(x), curves, positions, block)
         ratios = times / interpolated_decay_time(moduli(curves), positions[:, None])
     return PriorDictionary(with_precision(found, np.float32), to_start.astype(np.float32), times, ratios)
+
+
+def _orthonormal(directions: list[Curves]) -> Float[np.ndarray, "all_directions rows entries"]:
+    """Where a curve has all but vanished, its tangents are rounding errors, and may repeat it. The data's component
+    would then count twice, and that entry would seem to fit any voxel. Such a tangent is set to 0."""
+    found: list[Curves] = []
+    for direction in directions:
+        overlap = sum(np.einsum("re,re->e", direction, other) ** 2 for other in found)
+        found.append(direction * (np.asarray(overlap) < 1e-8))
+    return np.array(found)
 
 
 def _centres(prior: Mixture, size: int, dimensions: int) -> tuple[Positions, np.ndarray, Positions, Lanes, Lanes]:

@@ -11,7 +11,7 @@ drawn, and then δ.
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -27,11 +27,14 @@ from ..runtime.fusion import fusion_barrier
 from ..runtime.shapes import map_blocks
 from .neighbourhoods import ENTRIES_IN_A_GROUP, Entries, Neighbourhoods
 
-VOXELS_AT_ONCE = 16
+# So many voxels are scored at a time, or fewer if their scores would not stay in cache.
+_MOST_VOXELS, _MOST_SCORES = 16, 2**17
 # The float32 rounding of a squared error, as a share of the signal's sum of squares.
 _ROUNDING = 5e-7
 # The draws are spread a little more widely than the linear model would, so that they cover the true posterior.
 _WIDENING = 1.15
+# In units of its scale, the peak of the offset's prior. It holds three quarters of the mass.
+_PEAK_WIDTH = 3.0
 
 
 class Signals(eqx.Module):
@@ -62,11 +65,10 @@ def propose(neighbourhoods: Neighbourhoods, signals: Signals, count: int, *, has
         Each draw's entry, coordinates and offset, and the logarithm of its prior density over the proposal's. Then, for
         each voxel, the effective number of entries, and the evidence under the starting prior over that under the used.
     """
+    at_once = min(_MOST_VOXELS, max(1, _MOST_SCORES // len(neighbourhoods.to_start)))
 
     def fetch(number: Array) -> Signals:
-        return jax.tree.map(
-            lambda rows: lax.dynamic_slice_in_dim(rows, number * VOXELS_AT_ONCE, VOXELS_AT_ONCE), signals
-        )
+        return jax.tree.map(lambda rows: lax.dynamic_slice_in_dim(rows, number * at_once, at_once), signals)
 
     def one_block(block: Signals) -> tuple[Array, ...]:
         components = [jnp.matmul(block.rows, direction, precision="highest") for direction in neighbourhoods.directions]
@@ -86,12 +88,12 @@ def propose(neighbourhoods: Neighbourhoods, signals: Signals, count: int, *, has
         to_start = jnp.matmul(scores, neighbourhoods.to_start, precision="highest") / total
         return index, x.swapaxes(0, 1), offset, log_weights, total**2 / (scores**2).sum(1), to_start
 
-    found = map_blocks(one_block, fetch, -(-count // VOXELS_AT_ONCE), len(signals.rows) // VOXELS_AT_ONCE)
+    found = map_blocks(one_block, fetch, -(-count // at_once), len(signals.rows) // at_once)
     return tuple(field.reshape(len(signals.rows), *field.shape[2:]) for field in found)
 
 
-def _evidence(entry: Entries, signals: Signals, components: list[Array], has_offset: bool) -> tuple[Array, ...]:
-    """The evidence is about  height · exp(−χ²/2).  Also the best C, and the curvature and slope of χ²/2 there.
+def _evidence(entry: Entries, signals: Signals, components: list[Array], has_offset: bool) -> tuple[Array, Array, Any]:
+    """The evidence is about  height · exp(−χ²/2).  Returns χ², the height, and the `_Offset` if there is one.
 
     With y − C · offsets for the components, χ² = (Σs² − Σy²)/σ² + Σ y_j²/v_j, which is a parabola in C.
     """
@@ -105,38 +107,75 @@ def _evidence(entry: Entries, signals: Signals, components: list[Array], has_off
         return (whole - sum(share * a * b for share, a, b in zip(absorbed, one, other, strict=True))) * (1 / variance)
 
     chi_square, squared_height = left_over(signals.square, components, components), math.prod(ratios)
-    offset = curvature = slope = jnp.zeros_like(chi_square)
-    amplitude_variance = variance + amplitude**2 * entry.length_variance
+    amplitude_variance, offset, share = variance + amplitude**2 * entry.length_variance, None, jnp.ones_like(variance)
     if has_offset:
         (low, high), pull = signals.offset_limits, left_over(signals.offset_product, components, entry.offsets)
-        curvature = jnp.maximum(
-            left_over(signals.offset_square, entry.offsets, entry.offsets), 1e-6 * signals.offset_square / variance
-        )
-        offset = clamp(pull / curvature, low, high)
-        slope = curvature * offset - pull
-        chi_square += offset * (slope - pull)
-        narrowing = 1 / (1 + (high - low) ** 2 * (curvature / (2 * math.pi) + slope**2))
-        squared_height *= narrowing
-        amplitude = components[0] - offset * entry.offsets[0]
-        amplitude_variance += (entry.offsets[0] * (high - low)) ** 2 * narrowing / 4
+        curvature = left_over(signals.offset_square, entry.offsets, entry.offsets)
+        curvature = jnp.maximum(curvature, 1e-6 * signals.offset_square / variance)
+        best = clamp(pull / curvature, low, high)
+        offset = _Offset(best, curvature, curvature * best - pull)
+        chi_square += best * (offset.slope - pull)
+        peak, tail = _parts(signals)
+        share = offset.evidence(signals, peak) + offset.evidence(signals, tail)
+        amplitude = components[0] - best * entry.offsets[0]
+        amplitude_variance += entry.offsets[0] ** 2 / (4 / ((high - low) ** 2 + 1e-20) + curvature + offset.slope**2)
 
     low, high = (end * entry.length for end in signals.amplitude_limits)
     chi_square += (amplitude - clamp(amplitude, low, high)) ** 2 / amplitude_variance
     squared_height /= amplitude_variance + (high - low) ** 2 / (2 * math.pi)
-    return chi_square, jnp.sqrt(squared_height), offset, curvature, slope
+    return chi_square, share * jnp.sqrt(squared_height), offset
+
+
+def _parts(signals: Signals) -> list[tuple[Array, Array]]:
+    """The range of C in two parts: the peak of its prior, and the tail. Within each, the prior changes slowly."""
+    low, high = signals.offset_limits
+    edge = jnp.minimum(low + _PEAK_WIDTH * signals.offset_scale, high)
+    return [(low, edge), (edge, high)]
+
+
+class _Offset(NamedTuple):
+    """The `best` allowed C, and the curvature and the slope of χ²/2 there."""
+
+    best: Array
+    curvature: Array
+    slope: Array
+
+    def within(self, part: tuple[Array, Array]) -> "_Offset":
+        best = clamp(self.best, *part)
+        return _Offset(best, self.curvature, self.slope + self.curvature * (best - self.best))
+
+    def evidence(self, signals: Signals, part: tuple[Array, Array]) -> Array:
+        """About the integral over `part` of the prior times the likelihood, where that is 1 at its best."""
+        (low, high), scale, there = signals.offset_limits, signals.offset_scale, self.within(part)
+        length, whole = part[1] - part[0], high - low + 1e-15
+        width = lax.rsqrt(1 / (length**2 + 1e-30) + self.curvature / (2 * math.pi) + there.slope**2)
+        start = jnp.maximum(there.best - width / 2, part[0]) - low
+        mass = scale * (scale + whole) / ((scale + start) * (scale + start + width)) * width / whole
+        return mass * jnp.exp((self.best - there.best) * (self.slope + there.slope) / 2)
+
+    def draw(self, signals: Signals) -> tuple[Array, Array]:
+        """One part is chosen by its evidence, and then C in it. Also the density over that of the uniform law."""
+        peak, tail = _parts(signals)
+        in_peak, in_tail = self.evidence(signals, peak), self.evidence(signals, tail)
+        chance = fusion_barrier(jnp.where(tail[1] > tail[0], in_peak / (in_peak + in_tail + 1e-30), 1))
+        is_peak = signals.uniforms < chance
+        uniforms = jnp.where(is_peak, signals.uniforms, 1 - signals.uniforms)
+        chance = jnp.where(is_peak, chance, 1 - chance)
+        part = fusion_barrier((jnp.where(is_peak, peak[0], tail[0]), jnp.where(is_peak, peak[1], tail[1])))
+        best, curvature, slope = self.within(part)
+        # The prior tilts the law, by about the slope that its logarithm has there.
+        slope += 1 / (signals.offset_scale + best - peak[0])
+        centre = fusion_barrier(clamp(best - slope / curvature, *part))
+        slope += curvature * (centre - best)
+        offset, density = draw_between(centre, curvature / _WIDENING, slope, part, uniforms / chance)
+        return offset, density * chance * (tail[1] - peak[0] + 1e-20) / (part[1] - part[0] + 1e-20)
 
 
 def _draw(entry: Entries, signals: Signals, components: list[Array], has_offset: bool) -> tuple[Array, Array, Array]:
     """Given C, δ_j is normal, with the mean  a · extent_j · y_j / v_j  and the variance  1 − (a · extent_j)² / v_j."""
     offset = log_weights = jnp.zeros_like(components[0])
     if has_offset:
-        *_, best, curvature, slope = fusion_barrier(_evidence(entry, signals, components, has_offset))
-        # The prior of C tilts its law, by the slope that its logarithm has a little above the best value.
-        low, high = signals.offset_limits
-        slope += 2 / (signals.offset_scale + best - low + jnp.minimum(lax.rsqrt(curvature), (high - low) / 3))
-        centre = clamp(best - slope / curvature, low, high)
-        slope += curvature * (centre - best)
-        offset, density = draw_between(centre, curvature / _WIDENING, slope, signals.offset_limits, signals.uniforms)
+        offset, density = fusion_barrier(_evidence(entry, signals, components, has_offset)[2]).draw(signals)
         offset, log_weights = fusion_barrier((offset, -jnp.log(density)))
         components = [y - offset * product for y, product in zip(components, entry.offsets, strict=True)]
 

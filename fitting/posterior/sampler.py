@@ -36,12 +36,14 @@ class Effort(NamedTuple):
         draws: How many equally likely draws each voxel gets.
         attempts: For each attempt at importance sampling, the dictionary's entries and the weighted draws.
         target_ess: What an attempt must reach.
+        least_ess: What will do at the last attempt.
         particles: For SMC. Without any, the noise level is raised until an attempt succeeds.
     """
 
     draws: int
     attempts: tuple[tuple[int, int], ...]
     target_ess: int
+    least_ess: int
     particles: int
 
 
@@ -92,7 +94,9 @@ class Sampler:
                 if len(pending):
                     found = self.importance(these := take(observed, pending), *attempt)
                     weights, log_evidence = self._weights(found, these)
-                    done = self._suffices(found, weights, effort.target_ess)
+                    done = self._suffices(
+                        found, weights, effort.least_ess if attempt == effort.attempts[-1] else effort.target_ess
+                    )
                     good = jax.tree.map(lambda field, done=done: field[done], found)
                     parts.append((pending[done], _resampled(good, weights[done], log_evidence[done], effort.draws)))
                     pending = pending[~done]
@@ -138,7 +142,7 @@ class Sampler:
         guide = Observed(dataclasses.replace(observed.voxels, sigma=sigma), observed.offset_scale)
         found = jax.tree.map(np.array, self.importance(guide, *attempt))
         for _ in range(_MOST_DOUBLINGS):
-            is_short = ~self._suffices(found, normalised(found.weighed.log_weight)[0], effort.target_ess / 2)
+            is_short = ~self._suffices(found, normalised(found.weighed.log_weight)[0], effort.least_ess)
             if not is_short.any():
                 break
             sigma[is_short] *= 2

@@ -53,9 +53,14 @@ class Space:
 
     def positions(self, x: Points) -> Positions:
         """The inverse of `coordinates`. Along the axis of a fixed parameter, the points are spread normally."""
-        fractions = _fractions(self.bounds.coordinates, self.is_log, *with_precision((self.lows, self.widths), x.dtype), x)
+        return self.positions_of(with_precision(self.bounds.coordinates, x.dtype).decode(x))
+
+    def positions_of(self, values: Parameters) -> Positions:
+        """The inverse of `values`, for one row of each parameter."""
+        rows = [values[name] for name in self.bounds.limits]
+        fractions = _fractions(rows, self.is_log, *with_precision((self.lows, self.widths), rows[0].dtype))
         if not self.is_free.all():
-            fractions = np.where(self.is_free[:, None], fractions, evenly_spread(x.shape[1], len(x), skip=1).T)
+            fractions = np.where(self.is_free[:, None], fractions, evenly_spread(len(rows[0]), len(rows), skip=1).T)
         return ndtri(fractions)
 
     def density(self, prior: Mixture) -> "Density":
@@ -104,7 +109,9 @@ class Density(eqx.Module):
         """The logarithm of the density in x, but for a constant, and |dz/dx|, which is 0 for a fixed parameter."""
 
         def position(x: Points) -> Positions:
-            return jax.scipy.special.ndtri(_fractions(self.coordinates, self.is_log, self.lows, self.widths, x))
+            values = self.coordinates.decode(x)
+            rows = [values[name] for name in self.coordinates.names]
+            return jax.scipy.special.ndtri(_fractions(rows, self.is_log, self.lows, self.widths))
 
         # Each parameter follows one coordinate, so a tangent of ones gives every derivative.
         z, stretch = (jnp.where(self.is_free, part, 0) for part in jax.jvp(position, (x,), (jnp.ones_like(x),)))
@@ -113,7 +120,7 @@ class Density(eqx.Module):
         return in_z + sum(jnp.log(jnp.where(self.is_free, abs(stretch), 1))), abs(stretch)
 
 
-def _fractions(coordinates: Coordinates, is_log: tuple[bool, ...], lows: Any, widths: Any, x: Points) -> Positions:
-    xp, values = namespace(x), coordinates.decode(x)
-    rows = [xp.log(values[name]) if log else values[name] for name, log in zip(coordinates.names, is_log, strict=True)]
+def _fractions(values: list[Lanes], is_log: tuple[bool, ...], lows: Any, widths: Any) -> Positions:
+    xp = namespace(values[0])
+    rows = [xp.log(row) if log else row for row, log in zip(values, is_log, strict=True)]
     return ((xp.stack(rows) - lows) / widths).clip(_EDGE, 1 - _EDGE)

@@ -13,7 +13,7 @@ import functools
 import numpy as np
 from jaxtyping import Float
 
-from ..common.arrays import Lanes
+from ..common.arrays import Lanes, with_precision
 from ..linear import LinearLimits, Scale
 from ..models.coordinates import Parameters
 from ..planning.bounds import Bounds
@@ -29,7 +29,7 @@ def summaries(
     If it `doubts_prior`, the intervals allow for an error in the prior's centre."""
     bounds = sampler.bounds
     unwrapped = sampler.linear_part.unwrapped(draws.coefficients)
-    values = bounds.coordinates.decode(draws.x) | draws.coefficients | unwrapped
+    values = with_precision(bounds.coordinates, draws.x.dtype).decode(draws.x) | draws.coefficients | unwrapped
     if sampler.has_times:
         values["decay_time"] = values[bounds.model.decay_time_is] if bounds.model.decay_time_is else draws.decay_time
     limits, units = bounds.limits | bounds.linear_limits(scale), sampler.linear_part.units(scale.peak)
@@ -60,19 +60,19 @@ def summaries(
 def _prior_dependence(sampler: Sampler, draws: Draws, values: Parameters) -> Parameters:
     space, some = sampler.space, slice(None, None, max(1, draws.x.shape[1] // _DRAWS_FOR_DEPENDENCE))
     weights = draws.prior_ratio[some].T.clip(1e-6)
-    weights = (weights / weights.sum(1, keepdims=True))[..., None]
+    weights /= weights.sum(1, keepdims=True)
+    chosen = {name: np.ascontiguousarray(drawn[some].T, np.float32) for name, drawn in values.items()}
 
-    def centred(columns: list[np.ndarray]) -> Float[np.ndarray, "voxels draws columns"]:
-        stack = np.stack([column.T for column in columns], axis=2, dtype=np.float32)
-        return (stack - weights.swapaxes(1, 2) @ stack) * np.sqrt(weights)
+    def centred(rows: Float[np.ndarray, "rows voxels draws"]) -> Float[np.ndarray, "voxels rows draws"]:
+        return (rows - np.einsum("rvd,vd->rv", rows, weights)[..., None]).swapaxes(0, 1)
 
-    x, spreads = draws.x[:, some], np.sqrt(np.diag(sampler.priors.start.covariances[0]))
-    z = space.positions(x.reshape(len(x), -1)).reshape(x.shape) * (space.is_free / spreads)[:, None, None]
-    quantities = centred(
-        [np.log(drawn[some]) if _is_log(space.bounds, name) else drawn[some] for name, drawn in values.items()]
-    )
-    moves = np.linalg.norm(quantities.swapaxes(1, 2) @ centred(list(z)), axis=2)
-    deviations = np.sqrt(np.einsum("vdq,vdq->vq", quantities, quantities))
+    spreads = np.sqrt(np.diag(sampler.priors.start.covariances[0]))
+    z = space.positions_of({name: drawn.ravel() for name, drawn in chosen.items()}).reshape(-1, *weights.shape)
+    z = centred(z * (space.is_free / spreads).astype(np.float32)[:, None, None])
+    quantities = centred(np.array([np.log(x) if _is_log(space.bounds, name) else x for name, x in chosen.items()]))
+    weighted = quantities * weights[:, None]
+    moves = np.linalg.norm(weighted @ z.swapaxes(1, 2), axis=2)
+    deviations = np.sqrt(np.einsum("vqd,vqd->vq", weighted, quantities))
     return dict(zip(values, np.nan_to_num(moves / deviations, nan=1.0).clip(0, 1).T, strict=True))
 
 

@@ -57,7 +57,9 @@ class compiled(Generic[Arguments, Result]):
                 return self.traceable(*jax.tree.unflatten(structure, flat), **static)
 
             # Unused arguments stay, so that programs with the same code also take the same arguments.
-            return jax.jit(function, keep_unused=True).trace(*leaves)
+            # By default a recent GPU multiplies float32 matrices in TF32, which has only three digits.
+            with jax.default_matmul_precision("highest"):
+                return jax.jit(function, keep_unused=True).trace(*leaves)
 
         # One thread compiles. Those on other devices then find its work in the store.
         if (program := _recall((key, device))) is None:

@@ -28,6 +28,10 @@ class Batch(NamedTuple):
         lanes = min(most, 2 ** int(np.log2(max(values // padded_length(samples), 4))))
         return cls(lanes, lanes * (queue if lanes >= 64 else 1))
 
+    def halved(self) -> "Batch | None":
+        """For a device that has run out of memory. None if it cannot usefully be smaller."""
+        return Batch(self.lanes // 2, self.voxels // 2) if self.lanes >= 64 else None
+
     @property
     def block(self) -> int:
         """The voxels in one call of a program that is so short that calling it is much of its cost."""

@@ -1,3 +1,6 @@
+import contextlib
+import os
+import re
 import subprocess
 import sys
 
@@ -13,6 +16,11 @@ from fitting.planning.choices import Choices
 from fitting.planning.plan import Plan
 from fitting.runtime.compiled import compiled
 from fitting.runtime.shapes import Batch
+
+
+def coarse_products(program):
+    """Matrix products in float32 that a GPU would work out in TF32."""
+    return [line for line in re.findall(r".*dot_general.*xf32>", program.mlir_module()) if "HIGHEST" not in line]
 
 
 def python(code):
@@ -48,6 +56,7 @@ def test_every_program_of_a_fit_lowers_for_cuda_without_calling_the_host(solver,
     assert {key[1].name for key in lowered if key[0] == "minimise"} == {"mono", "fractional", "tempered"}
     for key, program in lowered.items():
         assert "callback" not in program.mlir_module()
+        assert not coarse_products(program)
         assert ("stablehlo.while" in program.mlir_module()) or key[0] != "minimise"
 
 
@@ -64,7 +73,7 @@ def test_the_posteriors_programs_lower_for_cuda(monkeypatch):
     monkeypatch.setattr(compiled, "__call__", lower_too)
     fitting.fit(decays(2, noise=1e-4)[0], TE, ["tempered"], posterior=True, prior="flat", noise_level=1e-4)
     assert len(lowered) == 3
-    assert not any("callback" in program.mlir_module() for program in lowered.values())
+    assert not any("callback" in program.mlir_module() or coarse_products(program) for program in lowered.values())
 
 
 @pytest.mark.slow
@@ -101,3 +110,51 @@ assert dict(jax.config.values) == before
 def test_an_absent_gpu_is_a_clear_error():
     with pytest.raises(fitting.InputError, match="no GPU"):
         fitting.fit(np.ones(15), TE, device="gpu")
+
+
+@pytest.mark.slow
+def test_a_device_that_runs_out_of_memory_gets_smaller_batches(monkeypatch):
+    call, (signals, _) = compiled.__call__, decays(50)
+    expected, room = fitting.fit(signals, TE, ["mono"])["mono"].params["T2"], {"lanes": 64}
+
+    def cramped(self, *args, **static):
+        if self.traceable.__name__ == "minimise" and static["lanes"] > room["lanes"]:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 4096 bytes.")
+        return call(self, *args, **static)
+
+    monkeypatch.setattr(compiled, "__call__", cramped)
+    found = fitting.fit(signals, TE, ["mono"], bounds={"T2": (1e-3, 3)})["mono"].params["T2"]
+    np.testing.assert_allclose(found, expected, rtol=1e-3)
+    room["lanes"] = 0
+    with pytest.raises(fitting.InputError, match="too little free memory"):
+        fitting.fit(signals, TE, ["mono"], bounds={"T2": (1e-3, 4)})
+
+
+@pytest.mark.slow
+def test_workers_of_one_machine_take_different_devices(tmp_path):
+    code = """
+import sys
+from fitting.execution.placement import device_of_this_worker
+print(device_of_this_worker("cpu").id, device_of_this_worker("cpu").id, flush=True)
+sys.stdin.read()
+"""
+    common, taken = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "TMPDIR": str(tmp_path)}, []
+    with contextlib.ExitStack() as stack:
+        for own in ({}, {}, {"CUDA_VISIBLE_DEVICES": "1,0"}, {}):
+            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+            worker = stack.enter_context(subprocess.Popen([sys.executable, "-c", code], env=common | own, **pipes))
+            taken.append(worker.stdout.readline().strip())
+    assert taken == ["0 0", "1 1", "0 0", "0 0"]
+
+
+@pytest.mark.slow
+def test_the_cpu_flag_starts_no_other_back_end(tmp_path):
+    np.savetxt(table := tmp_path / "curve.csv", np.c_[TE, decays(1)[0][0]], delimiter=",")
+    python(f"""
+import os
+os.environ["JAX_PLATFORMS"] = "cuda,cpu"
+from fitting.cli import main
+assert main(["fit", r"{table}", "--models", "mono", "--device", "cpu", "--no-report", "--out", r"{tmp_path / "out"}"]) == 0
+import jax
+assert jax.config.jax_platforms == "cpu"
+""")

@@ -89,6 +89,36 @@ def test_information_tells_the_data_from_the_prior_in_a_users_model(prior):
     assert np.median(fit.posterior["idle"].information) < 0.05
 
 
+@fitting.model(wide=fitting.Parameter(0, 100), narrow=fitting.Parameter(0, 10))
+def sum_of_rates(t, wide, narrow):
+    return jnp.exp(-t * (wide + narrow))
+
+
+@pytest.mark.slow
+def test_an_interval_that_another_parameters_prior_narrows_is_not_information():
+    """The data give only the sum, so the first rate is known to a tenth of its range, and only thanks to the bounds."""
+    signals = np.exp(-50 * TE) + 0.02 + np.random.default_rng(0).normal(0, 0.003, (40, len(TE)))
+    fit = flat(signals, [sum_of_rates], noise_level=0.003)["sum_of_rates"]
+    wide = fit.posterior["wide"]
+    assert np.median(wide.high - wide.low) == pytest.approx(9.5, rel=0.1)
+    assert np.median(fit.prior_dependence["wide"]) > 0.9
+    assert np.median(wide.information) < 0.1
+
+
+@pytest.mark.slow
+def test_the_offsets_prior_has_the_scale_of_the_noise():
+    """With everything else fixed, the median of C is an integral along one axis."""
+    signal, sigma = np.exp(-TE / 0.01) + 0.012 + np.random.default_rng(0).normal(0, 0.02, len(TE)), 0.02
+    options = {"posterior": True, "noise_level": sigma, "fix": {"T2": 0.01, "A0": 1}}
+    result = fitting.fit(signal, TE, ["mono"], **options)
+    offsets = np.linspace(0, result.offset_limit, 20_000)
+    residuals = (signal - np.exp(-TE / 0.01))[None] - offsets[:, None]
+    density = np.exp(-np.sum(residuals**2, axis=1) / (2 * sigma**2)) / (offsets + 0.3 * sigma) ** 2
+    median, high = np.interp([0.5, 0.975], density.cumsum() / density.sum(), offsets)
+    found = result["mono"].posterior["C"]
+    assert found.median == pytest.approx(median, abs=0.05 * high)
+
+
 @pytest.mark.slow
 def test_results_depend_on_neither_the_chunks_nor_with_a_flat_prior_the_neighbours():
     signals = decays(60)[0]
