@@ -27,8 +27,9 @@ lint: $(VENV)/.has-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-docs: $(VENV)/.installed
-	$(BIN)/python docs/write_api.py
+docs: $(VENV)/.has-docs
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/sphinx-build --quiet --fail-on-warning --doctree-dir build/doctrees docs site
+	@echo "Open site/index.html"
 
 benchmark: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks $(WHICH)

@@ -28,6 +28,7 @@ from . import (
 BENCHMARKS = {
     "wait": wait.wait,
     "contour": fits.contour,
+    "baseline": fits.baseline,
     "minima": fits.minima,
     "soe": fits.soe,
     "optimizers": optimizers.optimizers,

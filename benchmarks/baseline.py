@@ -11,9 +11,9 @@ import time
 import numpy as np
 
 
-def scipy_loop(signals, te, cores, tools):
+def scipy_loop(signals, te, cores, tools, module="benchmarks.paper_procedure"):
     sys.path.append(tools)
-    fit_voxel = functools.partial(importlib.import_module("baseline_fit").fit_voxel, te)
+    fit_voxel = functools.partial(importlib.import_module(module).fit_voxel, te)
     with multiprocessing.Pool(cores) as pool:
         pool.map(fit_voxel, signals[: 2 * cores], chunksize=1)
         start = time.perf_counter()
@@ -37,5 +37,6 @@ def tedana(signals, te, cores, tools):
 if __name__ == "__main__":
     peer, path, cores, tools = sys.argv[1:]
     with np.load(path) as job:
-        seconds, mse = {"scipy": scipy_loop, "tedana": tedana}[peer](job["signals"], job["te"], int(cores), tools)
+        peers = {"scipy": scipy_loop, "shared": functools.partial(scipy_loop, module="baseline_fit"), "tedana": tedana}
+        seconds, mse = peers[peer](job["signals"], job["te"], int(cores), tools)
     np.savez(path, seconds=seconds, mse=mse)

@@ -19,6 +19,7 @@ from fitting.io.echo_times import read_times
 from fitting.io.inputs import Wanted, open_scan
 from fitting.io.scan import gather, scatter
 from fitting.io.text import write_json
+from fitting.simulation.brain import simulate_brain
 
 ROOT = Path(__file__).parents[1]
 SHARED = Path(os.environ.get("JAXTEMPER_SHARED", ROOT.parent / "shared")).absolute()
@@ -50,6 +51,13 @@ run = subprocess.run(sys.argv[2:], capture_output=True)
 assert run.returncode == int(sys.argv[1]), run.stderr.decode()
 print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
+
+
+def has_release():
+    """A shallow clone, or a copy without git, lacks it."""
+    return (ROOT / ".git").exists() and not subprocess.run(
+        ["git", "cat-file", "-e", RELEASE], cwd=ROOT, capture_output=True
+    ).returncode
 
 
 def released():
@@ -125,6 +133,24 @@ def real_scan(name):
     table = np.loadtxt(reference, delimiter=",", skiprows=1) if reference.exists() else np.zeros((0, 6))
     signals = np.vstack([data[tuple(table[:, :3].astype(int).T)], np.random.default_rng(0).permutation(data[inside])])
     return RealScan(signals, np.array(scan.te), table[:, 5])
+
+
+def scans_to_time():
+    """The user's own, if SCAN gives one; otherwise two real scans if they are at hand, or else simulated voxels."""
+    if path := os.environ.get("SCAN"):
+        times = read_times(os.environ["TE"]) if "TE" in os.environ else None
+        with open_scan([Path(path)], Wanted(times, series=os.environ.get("SERIES"))) as scan:
+            signals, te = scan.signals(automatic_mask(*scan.preview())), np.array(scan.te)
+        if not scan.axis.is_time:
+            sys.exit("SCAN must be a multi-echo scan")
+        return {path: RealScan(np.random.default_rng(0).permutation(signals), te, np.zeros(0))}
+    if (SHARED / "data").is_dir():
+        return {name: real_scan(name) for name in ("rat_brain_gre", "kidney_gre_siemens")}
+    print("The real scans are absent, so simulated voxels stand in. SCAN=PATH times a scan of your own.")
+    te = (2.7 + 3.4 * np.arange(15)) / 1000
+    phantom = simulate_brain((128, 144, 1), te, sigma=20.0, seed=0)
+    signals = np.random.default_rng(0).permutation(phantom.signals[phantom.labels > 0])
+    return {"a simulated brain": RealScan(signals, te, np.zeros(0))}
 
 
 def scan_arguments(name):

@@ -23,9 +23,7 @@ def device():
                 results[name] = fitting.fit(voxels, te, device=where, **options)
 
             first, warm = first_and_median(fit, repeats=1)
-            print(
-                f"{title}, {len(voxels):,} voxels on {name}: {len(voxels) / warm:,.0f} voxels/s; first run {first:.0f} s"
-            )
+            print(f"{title}, {len(voxels):,} voxels on {name}: {len(voxels) / warm:,.0f} a second; cold {first:.0f} s")
         _compare(*results.values())
 
 

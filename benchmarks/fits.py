@@ -12,7 +12,17 @@ import numpy as np
 import fitting
 from fitting.execution.quota import allowed_cores
 
-from .common import SHARED, Run, command, fit_beside_the_release, real_scan, released, write_volume
+from .common import (
+    SHARED,
+    Run,
+    command,
+    fit_beside_the_release,
+    has_release,
+    real_scan,
+    released,
+    scans_to_time,
+    write_volume,
+)
 
 
 def peer(name, signals, te):
@@ -25,15 +35,19 @@ def peer(name, signals, te):
             return len(signals) / result["seconds"], result["mse"]
 
 
-def whole_command(name, voxels, repeats, *options, beside_release=True):
+def whole_command(name, scan, voxels, repeats, *options, beside_release=True):
     """The command, the baseline and the last release take turns, so that all meet the same load on the machine."""
-    scan, runs, rates, old_runs = real_scan(name), [], [], []
+    runs, rates, old_runs, beside_release = [], [], [], beside_release and has_release()
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
         arguments = (*write_volume(folder, scan.signals, scan.te, voxels), "--bounds", "C=0:inf", *options)
         ours = functools.partial(command, *arguments, cache=folder / "cache")
-        old = functools.partial(ours, "--out", folder / "old_out", cache=folder / "old_cache", checkout=released())
-        old = old if beside_release else lambda: Run(np.nan, np.nan)
+
+        def old():
+            if not beside_release:
+                return Run(np.nan, np.nan)
+            return ours("--out", folder / "old_out", cache=folder / "old_cache", checkout=released())
+
         old()
         cold = ours()
         for _ in range(repeats):
@@ -49,14 +63,26 @@ def whole_command(name, voxels, repeats, *options, beside_release=True):
         f"{name}, {voxels:,} voxels: {warm:.1f} s, {voxels / warm:,.0f} voxels/s against {np.median(rates):.1f}: "
         f"{np.median(ratios):.3g}x ({ratios.min():.0f} to {ratios.max():.0f}){release}\n"
         f"  compiling {cold.seconds - warm:.0f} s; peak memory {runs[0].gibibytes:.2f} GiB "
-        f"({cold.gibibytes:.2f} cold); within 1% of the best MSE: "
-        f"{scan.share_at_best(mse):.1%} (baseline {scan.share_at_best(peer_mse):.1%})"
+        f"({cold.gibibytes:.2f} cold)"
     )
+    if len(scan.best):
+        print(
+            f"  within 1% of the best MSE: {scan.share_at_best(mse):.1%} (baseline {scan.share_at_best(peer_mse):.1%})"
+        )
 
 
 def contour():
+    for name, scan in scans_to_time().items():
+        whole_command(name, scan, 80_000, 7)
+
+
+def baseline():
+    """Our SciPy loop beside an independent one, `tools/baseline_fit.py` in the shared folder."""
     for name in ("rat_brain_gre", "kidney_gre_siemens"):
-        whole_command(name, 80_000, 7)
+        scan = real_scan(name)
+        rounds = [[peer(loop, scan.signals[:300], scan.te) for loop in ("scipy", "shared")] for _ in range(2)]
+        ratio, (ours, theirs) = np.mean([a[0] / b[0] for a, b in rounds]), (mse for _, mse in rounds[0])
+        print(f"{name}: ours is {ratio:.2f} times as fast; MSEs agree in {np.mean(np.isclose(ours, theirs, 0.01)):.0%}")
 
 
 def minima():
@@ -67,7 +93,7 @@ def minima():
 
 
 def soe():
-    whole_command("rat_brain_gre", 12_000, 3, "--solver", "soe")
+    whole_command(*next(iter(scans_to_time().items())), 12_000, 3, "--solver", "soe")
 
 
 def mono():

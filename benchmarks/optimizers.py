@@ -53,7 +53,17 @@ def optimizers(count=1000, checked=150):
 
 
 def adam_speed():
-    whole_command("rat_brain_gre", 6000, 2, "--solver", "soe", "--optimizer", "adam", beside_release=False)
+    whole_command(
+        "rat_brain_gre",
+        real_scan("rat_brain_gre"),
+        6000,
+        2,
+        "--solver",
+        "soe",
+        "--optimizer",
+        "adam",
+        beside_release=False,
+    )
 
 
 def modes():

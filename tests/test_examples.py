@@ -1,13 +1,15 @@
-"""The notebooks and the docstrings' examples run."""
+"""The examples in the notebooks, the docstrings and the manual run."""
 
 import doctest
 import importlib
 import pkgutil
+import re
+import shlex
 
 import nbclient
 import nbformat
 import pytest
-from support import ROOT
+from support import ROOT, python_blocks
 
 import fitting
 import jaxtemper
@@ -29,3 +31,18 @@ def test_docstrings():
     results = [doctest.testmod(importlib.import_module(name)) for name in modules if not name.endswith("__main__")]
     assert sum(result.attempted for result in results) > 10
     assert not any(result.failed for result in results)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", ["diffusion", "fitting", "models", "phase", "posterior", "sensitivity", "training"])
+def test_the_manuals_examples(page, command, tmp_path, monkeypatch, capsys):
+    """The tutorial, the README's loop and the solver's examples are checked against their truths elsewhere."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "data").symlink_to(ROOT / "data")
+    text = (ROOT / f"docs/{page}.md").read_text(encoding="utf-8")
+    for block in re.findall(r"```sh\n(.*?)```", text.replace("\\\n", ""), re.DOTALL):
+        for line in block.splitlines():
+            command(*shlex.split(line)[1:])
+    exec(python_blocks(f"docs/{page}.md")[0], {})
+    printed = capsys.readouterr().out
+    assert re.search(r"\d", printed) and not re.search(r"\bnan\b", printed)

@@ -3,7 +3,8 @@ import importlib.util
 
 from support import ROOT
 
-from docs import write_api
+import fitting
+import jaxtemper
 
 PARTS = "common runtime axes noise likelihoods dictionary linear kernels optimizers models"
 FLOW = "planning engine phase posterior results execution io simulation studies report paper workflows cli"
@@ -20,5 +21,6 @@ def test_no_import_runs_against_the_flow_of_data():
                 assert ORDER.index(imported) <= ORDER.index(package[1]), f"{path} imports {target}"
 
 
-def test_the_api_reference_is_what_the_docstrings_say():
-    assert (ROOT / "docs/api.md").read_text(encoding="utf-8") == write_api.page(), "run make docs"
+def test_every_exported_name_has_a_docstring():
+    for package in (fitting, jaxtemper):
+        assert [name for name in package.__all__ if not getattr(package, name).__doc__] == []

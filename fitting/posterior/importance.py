@@ -35,7 +35,6 @@ class Weighted(NamedTuple):
         x: The model's coordinates.
         weighed: The linear part and the weights.
         decay_time: The 1/e time.
-        prior_ratio: About the starting prior's density over that of the prior that was used.
         entries: The effective number of the dictionary's entries that served.
         to_start: The evidence under the starting prior over that under the prior that was used.
     """
@@ -43,7 +42,6 @@ class Weighted(NamedTuple):
     x: Float[np.ndarray, "voxels coordinates draws"]
     weighed: Weighed
     decay_time: Float[np.ndarray, "voxels draws"]
-    prior_ratio: Float[np.ndarray, "voxels draws"]
     entries: Lanes
     to_start: Lanes
 
@@ -104,8 +102,8 @@ class ImportanceSampler:
             # The interpolation errs about as it does at the entry's centre, where the exact time is known.
             times, centres = times * dictionary.decay_time_ratios[index[:count]], dictionary.decay_times[index[:count]]
             times = np.where((times > centres / 3) & (times < 3 * centres), times, centres)
-        ratios, weighed = dictionary.prior_ratios[index[:count]], Weighed.from_leaves(leaves, self.linear_part)
-        return Weighted(x[:count], weighed, times, ratios, entries[:count], to_start[:count])
+        weighed = Weighed.from_leaves(leaves, self.linear_part)
+        return Weighted(x[:count], weighed, times, entries[:count], to_start[:count])
 
     def _signals(self, observed: Observed, root_weights: Curves, normals: np.ndarray, uniforms: np.ndarray) -> Signals:
         voxels, linear, zero = observed.voxels, self.linear_part, 0 * observed.voxels.sigma

@@ -68,11 +68,9 @@ class Neighbourhoods(eqx.Module):
 
 
 class PriorDictionary(NamedTuple):
-    """With each centre's exact 1/e time, and that over the time which is interpolated from its samples.
-    `prior_ratios` is the neighbourhoods' `to_start`, for use on the host."""
+    """With each centre's exact 1/e time, and that over the time which is interpolated from its samples."""
 
     neighbourhoods: Neighbourhoods
-    prior_ratios: Lanes
     decay_times: Lanes
     decay_time_ratios: Lanes
 
@@ -134,7 +132,7 @@ def prior_dictionary(space: Space, priors: Priors, root_weights: Curves, size: i
     if has_times and not space.model.decay_time_is:
         times = decay_times(bounds, bounds.coordinates.decode(x), curves, positions, block)
         ratios = times / interpolated_decay_time(moduli(curves), positions[:, None])
-    return PriorDictionary(with_precision(found, np.float32), to_start.astype(np.float32), times, ratios)
+    return PriorDictionary(with_precision(found, np.float32), times, ratios)
 
 
 def _orthonormal(directions: list[Curves]) -> Float[np.ndarray, "all_directions rows entries"]:

@@ -48,13 +48,11 @@ class Effort(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """Equally likely draws, with voxels as the last axis. `log_evidence` is under the starting prior, and weighting
-    the draws by `prior_ratio` gives the posterior under that prior."""
+    """Equally likely draws, with voxels as the last axis. `log_evidence` is under the starting prior."""
 
     x: Float[np.ndarray, "coordinates draws voxels"]
     coefficients: dict[str, Float[np.ndarray, "draws voxels"]]
     decay_time: Float[np.ndarray, "draws voxels"]
-    prior_ratio: Float[np.ndarray, "draws voxels"]
     log_evidence: Lanes
     is_resolved: Bool[np.ndarray, " voxels"]
 
@@ -179,7 +177,7 @@ class Sampler:
         ratios = np.exp(self.priors.start.log_density(z) - self.priors.used.log_density(z)).reshape(voxels, -1)
         found = dataclasses.replace(Weighed.from_leaves(leaves, self.linear_part), log_weight=np.zeros(leaves[0].shape))
         times = self.decay_times(points).reshape(voxels, -1) if self.importance.has_times else found.log_weight
-        return Weighted(x, found, times, ratios, np.full(voxels, particles), ratios.mean(1)), log_gain, is_resolved
+        return Weighted(x, found, times, np.full(voxels, particles), ratios.mean(1)), log_gain, is_resolved
 
 
 def log_likelihood(chi_square: np.ndarray, samples: np.ndarray, degrees_of_freedom: float) -> np.ndarray:
@@ -196,7 +194,7 @@ def _resampled(found: Weighted, weights: np.ndarray, log_evidence: Lanes, count:
         return values.astype(np.float32, copy=False).ravel().take(kept)
 
     x = np.stack([chosen(row) for row in found.x.swapaxes(0, 1)], axis=2).T
-    others = found.weighed.coefficients, found.decay_time, found.prior_ratio
-    coefficients, times, ratios = jax.tree.map(lambda values: chosen(values).T, others)
+    others = found.weighed.coefficients, found.decay_time
+    coefficients, times = jax.tree.map(lambda values: chosen(values).T, others)
     is_resolved = effective_size(weights) >= _LEAST_RESOLVED_ESS
-    return Draws(x, coefficients, times, ratios, log_evidence + np.log(found.to_start), is_resolved)
+    return Draws(x, coefficients, times, log_evidence + np.log(found.to_start), is_resolved)

@@ -3,12 +3,13 @@
 Moving the prior's centre by ε moves the posterior mean of θ by  Cov(θ, z) Σ⁻¹ ε,  where Σ is the prior's covariance
 (Giordano, Broderick and Jordan, 2018). The prior dependence d is the most that a move of one prior deviation can do, in
 posterior deviations. It is 1 for a parameter that the data do not see, and it is near 1 too for one that has a narrow
-interval only because the prior of another cuts a valley short. It is taken under the starting prior.
+interval only because the prior of another cuts a valley short.
 
 If that centre is itself uncertain by one deviation, the posterior's variance grows by the factor 1 + d².
 """
 
 import functools
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -19,7 +20,9 @@ from ..models.coordinates import Parameters
 from ..planning.bounds import Bounds
 from .sampler import Draws, Sampler
 
-_DRAWS_FOR_DEPENDENCE = 64
+_DRAWS_FOR_DEPENDENCE = 128
+# Of the prior's interval. Whatever shifts a much narrower one is too small to matter in a map.
+_NARROW = 0.1
 
 
 def summaries(
@@ -47,32 +50,33 @@ def summaries(
             ends = _widened(ends, np.sqrt(1 + dependences[name] ** 2), _is_log(bounds, name))
         low, median, high = ends.clip(*limits[name]) if name in limits and name not in unwrapped else ends
         narrowing = np.nan_to_num(_width(bounds, name, low, high) / widths[name], nan=1.0)
+        information = (1 - narrowing).clip(0, 1) * (1 - dependences[name] * np.minimum(narrowing / _NARROW, 1) ** 2)
         summary = {
             "median": median,
             "low": low,
             "high": high,
-            "information": (1 - narrowing).clip(0, 1) * (1 - dependences[name]),
+            "information": information,
         }
         measures |= {f"{name}_{statistic}": found for statistic, found in summary.items()}
     return measures
 
 
 def _prior_dependence(sampler: Sampler, draws: Draws, values: Parameters) -> Parameters:
-    space, some = sampler.space, slice(None, None, max(1, draws.x.shape[1] // _DRAWS_FOR_DEPENDENCE))
-    weights = draws.prior_ratio[some].T.clip(1e-6)
-    weights /= weights.sum(1, keepdims=True)
+    space, count = sampler.space, draws.x.shape[1]
+    # The draws lie on a lattice, so evenly spaced ones would be correlated.
+    some: Any = np.random.default_rng(0).permutation(count)[:_DRAWS_FOR_DEPENDENCE]
+    some = some if count > _DRAWS_FOR_DEPENDENCE else slice(None)
     chosen = {name: np.ascontiguousarray(drawn[some].T, np.float32) for name, drawn in values.items()}
 
     def centred(rows: Float[np.ndarray, "rows voxels draws"]) -> Float[np.ndarray, "voxels rows draws"]:
-        return (rows - np.einsum("rvd,vd->rv", rows, weights)[..., None]).swapaxes(0, 1)
+        return (rows - rows.mean(2, keepdims=True)).swapaxes(0, 1)
 
-    spreads = np.sqrt(np.diag(sampler.priors.start.covariances[0]))
-    z = space.positions_of({name: drawn.ravel() for name, drawn in chosen.items()}).reshape(-1, *weights.shape)
-    z = centred(z * (space.is_free / spreads).astype(np.float32)[:, None, None])
     quantities = centred(np.array([np.log(x) if _is_log(space.bounds, name) else x for name, x in chosen.items()]))
-    weighted = quantities * weights[:, None]
-    moves = np.linalg.norm(weighted @ z.swapaxes(1, 2), axis=2)
-    deviations = np.sqrt(np.einsum("vqd,vqd->vq", weighted, quantities))
+    voxels, _, used = quantities.shape
+    z = centred(space.positions_of({name: drawn.ravel() for name, drawn in chosen.items()}).reshape(-1, voxels, used))
+    spreads = np.sqrt(np.diag(sampler.priors.start.covariances[0]))
+    moves = np.linalg.norm(quantities @ z.swapaxes(1, 2) * (space.is_free / spreads / used), axis=2)
+    deviations = np.sqrt(np.einsum("vqd,vqd->vq", quantities, quantities) / used)
     return dict(zip(values, np.nan_to_num(moves / deviations, nan=1.0).clip(0, 1).T, strict=True))
 
 

@@ -114,7 +114,7 @@ function scale(values, start, end) {
 
 function drawCurves(signal, phase, models) {
   const end = phase ? 500 : 350;
-  const svg = element("svg", emptied("curves"), "", { width: 400, height: end + 40, "font-size": 11, role: "img" });
+  const svg = element("svg", emptied("curves"), "", { width: 400, height: end + 40, viewBox: `0 0 400 ${end + 40}`, "font-size": 11, role: "img" });
   const [left, right] = [62, 392];
   const x = scale(data.positions, left, right);
   const panes = [

@@ -1,11 +1,11 @@
-"""The sentences with which the report begins: which model the data support, where, and which parameters are known."""
+"""The report's first screen: whether the fit worked, which model the data support, and which maps can be trusted."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..common.status import is_fitted
+from ..common.status import Status, is_fitted
 from ..results import FitResult, ModelFit
 from ..results.regions import Regions
 from .layers import title
@@ -19,28 +19,64 @@ _KNOWN, _PARTLY_KNOWN = 0.6, 0.23
 _PRECISE = 0.2
 
 
-def findings(result: FitResult, regions: Regions | None, things: str, phase: dict[str, Any] | None) -> list[str]:
+class Findings(NamedTuple):
+    """The sentences that answer each question. `main_models` are the best supported one and the largest."""
+
+    fit: list[str]
+    support: list[str]
+    trust: list[str]
+    main_models: list[str]
+
+
+def findings(result: FitResult, regions: Regions | None, things: str, phase: dict[str, Any] | None) -> Findings:
     """`things` are "voxels" or "curves". `phase` is the summary's account of it, if it was fitted."""
     fitted = is_fitted(next(iter(result.values())).status)
     if not fitted.any():
-        return [f"None of the {things} could be fitted."]
+        return Findings([f"No. None of the {things} could be fitted."], [], [], [])
     winners, criterion = _winners(result)
     shares = {label: float(np.mean(winners[fitted] == code)) for label, code in result.codes.items()}
     ranked = sorted(shares, key=lambda label: -shares[label])
-    sentences = []
+    support = [f"Only {ranked[0]} was fitted, so there is nothing to compare."]
     if len(ranked) > 1:
         others = [f"{label} in {shares[label]:.0%}" for label in ranked[1:] if shares[label] >= 0.005]
         first = f"{ranked[0]} in {shares[ranked[0]]:.0%} of the {things}"
-        sentences.append(f"{criterion}, the data support {_listed([first, *others])}.")
-        for label in [label for label in ranked[1:] if shares[label] >= _WORTH_NAMING][:2]:
-            sentences += _where(label, winners == result.codes[label], _groups(result, fitted, regions, things))
-    if result.misfit is not None and result.misfit[fitted].mean() >= 0.01:
-        sentences.append(f"No model fits {result.misfit[fitted].mean():.0%} of the {things} at the noise level.")
-    sentences += about_the_phase(phase, things) if phase else []
-    if regions:
-        sentences.append(_about_the_regions(regions))
+        support = [f"{criterion}, the data support {_listed([first, *others])}."]
+        for label in [label for label in ranked[1:] if shares[label] >= _WORTH_NAMING][:1]:
+            support += _where(label, winners == result.codes[label], _groups(result, fitted, regions, things))
+    support += about_the_phase(phase, things) if phase else []
+    support += [_about_the_regions(regions)] if regions and len(ranked) > 1 else []
+
     largest = max(ranked, key=lambda label: result[label].kind.dimensions())
-    return sentences + [_what_is_known(label, result[label], things) for label in dict.fromkeys([ranked[0], largest])]
+    main = list(dict.fromkeys([ranked[0], largest]))
+    trust = [_what_is_known(label, result[label], things) for label in main]
+    return Findings(_how_it_went(result, things), support, trust + _about_the_prior(result[largest], things), main)
+
+
+def _how_it_went(result: FitResult, things: str) -> list[str]:
+    statuses = np.array([fit.status for fit in result.values()])
+    fitted, converged = is_fitted(statuses).all(0), (statuses == Status.CONVERGED).all(0)
+    misfits = 0.0 if result.misfit is None else result.misfit.mean()
+    verdict = (
+        "Yes" if converged.mean() >= 0.95 and misfits < 0.1 else "In part" if fitted.mean() >= 0.5 else "Mostly not"
+    )
+    sentences = [f"{verdict}. Every model converged in {converged.sum():,} of the {converged.size:,} {things}."]
+    if result.misfit is None:
+        return [*sentences, "Whether the residuals are only noise is tested with --posterior."]
+    if misfits < 0.005:
+        return [*sentences, f"In nearly all {things}, some model fits to within the noise."]
+    return [*sentences, f"No model fits {misfits:.0%} of the {things} at the noise level."]
+
+
+def _about_the_prior(fit: ModelFit, things: str) -> list[str]:
+    fitted = is_fitted(fit.status)
+    if not (fit.posterior and fit.prior_dependence and fitted.any()):
+        return ["These are least-squares values; --posterior gives steadier maps where a parameter is not known."]
+    shares = [
+        f"{np.median(dependence[fitted]):.0%} for {title(fit, name, unit=False)}"
+        for name, dependence in fit.prior_dependence.items()
+        if (fit.posterior[name].low < fit.posterior[name].high).any()
+    ]
+    return [f"The dependence on the prior, as a median over the {things}, is {_listed(shares)}."] if shares else []
 
 
 def about_the_phase(phase: dict[str, Any], things: str) -> list[str]:
@@ -93,14 +129,13 @@ def _thirds(fit: ModelFit, name: str, fitted: np.ndarray, things: str) -> dict[s
     if name not in fit.quantities:
         return {}
     (factor, unit), values, groups = shown_unit(fit.unit(name)), fit.quantities[name], {}
+    shown = pretty_unit(unit).replace("10⁻³", "× 10⁻³")
     known = np.flatnonzero(fitted & np.isfinite(values))
     thirds = np.array_split(known[np.argsort(values[known])], 3)
     for third, form in zip(thirds, ("under {1}", "of {0} to {1}", "over {0}"), strict=True):
         if len(third):
             span = form.format(*(f"{float(f'{factor * value:.3g}'):g}" for value in values[third[[0, -1]]]))
-            groups[f"the third of the {things} with a {title(fit, name, unit=False)} {span} {pretty_unit(unit)}"] = (
-                third
-            )
+            groups[f"the third of the {things} with a {title(fit, name, unit=False)} {span} {shown}"] = third
     return groups
 
 

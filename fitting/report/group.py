@@ -1,6 +1,7 @@
 """The group page: each region's parameters across subjects, the models' shares, and outliers."""
 
 import collections
+import itertools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .style import shown_unit, with_unit
-from .svg import strip_chart
+from .svg import Dot, strip_chart
 from .templates import render, write_page
 
 # In robust standard deviations, the usual cut for a modified z-score.
@@ -20,10 +21,13 @@ _LEAST_SPREAD, _LEAST_SPREAD_OF_VOXELS = 0.03, 0.25
 # Among fewer than this, chance agreement is the rule, and only a gross difference counts.
 _ENOUGH_TO_TRUST, _LEAST_SPREAD_OF_FEW = 6, 0.1
 _MOST_CHARTED_REGIONS = 40
+# Okabe and Ito's, which readers with any common colour blindness can tell apart. Grey is for no group.
+_COLOURS, _GREY = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442", "#000000"), "#8c8c8c"
 
 
 class Member(NamedTuple):
-    """One fitted collection. Those of one `protocol` are compared. `report` is relative to the page."""
+    """One fitted collection. Those of one `protocol` are compared. `report` is relative to the page.
+    `group` is the subject's in participants.tsv."""
 
     name: str
     subject: str
@@ -31,6 +35,7 @@ class Member(NamedTuple):
     protocol: str
     report: str | None
     summary: dict[str, Any]
+    group: str | None = None
 
 
 class _Value(NamedTuple):
@@ -46,12 +51,14 @@ def write_group_page(
     protocols = collections.defaultdict(list)
     for member in members:
         protocols[member.protocol].append(member)
-    sections = [_section(name, group) for name, group in protocols.items()]
+    groups = sorted({member.group for member in members if member.group})
+    colours = dict(zip(groups, itertools.cycle(_COLOURS)))
+    sections = [_section(name, group, colours) for name, group in protocols.items()]
     values = {"members": members, "missing": missing, "warnings": warnings, "sections": sections, "cut": _OUTLYING}
-    write_page(path, render("group.html.j2", title=dataset, **values))
+    write_page(path, render("group.html.j2", title=dataset, colours=colours, **values))
 
 
-def _section(protocol: str, members: list[Member]) -> dict[str, Any]:
+def _section(protocol: str, members: list[Member], colours: Mapping[str, str]) -> dict[str, Any]:
     rows = [(member, row) for member in members for row in member.summary["regions"]]
     regions = {
         row["label"]: f"{row['label']} {row['name'] or ''}".strip()
@@ -82,7 +89,8 @@ def _section(protocol: str, members: list[Member]) -> dict[str, Any]:
             )
             for entry, is_outlier in zip(region_rows, stand_out, strict=True):
                 if position < _MOST_CHARTED_REGIONS:
-                    points.append((position, entry.value, entry.member.name, is_outlier))
+                    colour = colours.get(entry.member.group or "", _GREY if colours else _COLOURS[0])
+                    points.append(Dot(position, entry.value, entry.member.name, colour, is_outlier))
                 if is_outlier:
                     outliers.append(
                         (entry.member, regions[label], f"{model} {heading}", entry.value, np.median(numbers))

@@ -76,7 +76,8 @@ def layers_of(result: FitResult, tissue: np.ndarray) -> Layers:
         comparison.append(Layer(f"{label}_mse", f"{label} MSE (a.u.²)", fit.mse, limits=errors))
         least_squares[label] = []
         for name, values in fit.quantities.items():
-            if name != "decay_time" or not fit.kind.decay_time_is:
+            is_constant = name in fit.kind.linear_part.offsets and not np.any(np.nan_to_num(values))
+            if not is_constant and (name != "decay_time" or not fit.kind.decay_time_is):
                 layer = _parameter(f"{label}_{name}", fit, name, values, tissue)
                 least_squares[label].append(layer._replace(limits=shared.get(name, layer.limits)))
         if fit.posterior:

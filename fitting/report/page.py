@@ -15,6 +15,7 @@ from ..results.regions import Regions
 from .curves import Bands, curves_chart, error_ratio_chart
 from .explorer import explorer_data
 from .findings import findings
+from .index import Entry
 from .layers import Layers, layers_of, shown_factor, title
 from .maps import Panel, panel
 from .methods import methods_paragraph
@@ -29,7 +30,8 @@ _MOST_REGION_CHARTS, _MOST_REGION_ROWS = 9, 1000
 
 
 class Contents(NamedTuple):
-    """`bands` are those of the example voxels. A volume has a `view`, and a table has the `names` of its columns."""
+    """`bands` are those of the example voxels. A volume has a `view`, and a table has the `names` of its columns.
+    `files` is the index of the output folder."""
 
     result: FitResult
     signals: np.ndarray
@@ -37,6 +39,7 @@ class Contents(NamedTuple):
     view: View | None = None
     regions: Regions | None = None
     names: Sequence[str] = ()
+    files: Sequence[Entry] = ()
 
 
 def choose_examples(result: FitResult, candidates: np.ndarray) -> dict[int, str]:
@@ -92,6 +95,7 @@ def _text_and_charts(summary: dict[str, Any], contents: Contents) -> dict[str, A
         "region_charts": _region_charts(contents.regions) if contents.regions else [],
         "methods": methods_paragraph(summary),
         "view": contents.view,
+        "files": contents.files,
         "explorer": None,
     }
 

@@ -68,7 +68,12 @@ def chart(title: str, x_label: str, panes: Sequence[Pane], legend_at_left: bool 
         _text(np.interp(tick, x_range, (_LEFT, right)), top + 8, f"{tick:g}") for tick in _ticks(*x_range, most=7)
     ]
     parts += [_text(middle, top + 26, x_label), _text(middle, 15, title, "middle", 'font-size="12.5"')]
-    return f'<svg role="img" width="{WIDTH}" height="{top - _GAP + _BOTTOM}" font-size="11">{"".join(parts)}</svg>'
+    return _picture(top - _GAP + _BOTTOM, parts)
+
+
+def _picture(height: int, parts: Sequence[str]) -> str:
+    size = f'width="{WIDTH}" height="{height}" viewBox="0 0 {WIDTH} {height}"'
+    return f'<svg role="img" {size} font-size="11">{"".join(parts)}</svg>'
 
 
 def _span(arrays: Sequence[np.ndarray]) -> tuple[float, float]:
@@ -105,21 +110,32 @@ def _text(x: float, y: float, text: str, anchor: str = "middle", attributes: str
     return f'<text x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}" {attributes}>{html.escape(text)}</text>'
 
 
-def strip_chart(title: str, groups: Sequence[str], points: Sequence[tuple[int, float, str, bool]]) -> str:
-    """A row for each group. A point is its row, its value, its name, and whether it stands out."""
+class Dot(NamedTuple):
+    """One that `stands_out` gets a ring."""
+
+    row: int
+    value: float
+    name: str
+    colour: str
+    stands_out: bool
+
+
+def strip_chart(title: str, groups: Sequence[str], points: Sequence[Dot]) -> str:
+    """A row for each group."""
     left, right, bottom = 130, WIDTH - _RIGHT, _TOP + 22 * len(groups)
-    x_range = _span([np.array([value for _, value, _, _ in points], float)])
+    x_range = _span([np.array([point.value for point in points], float)])
     parts = [_text((left + right) / 2, 15, title, "middle", 'font-size="12.5"')]
     for tick in _ticks(*x_range, most=4):
         x = np.interp(tick, x_range, (left, right))
         parts += [f'<path d="M{x:.1f} {_TOP}V{bottom}" stroke="#e6e6e6"/>', _text(x, bottom + 14, f"{tick:g}")]
     parts += [_text(left - 6, _TOP + 22 * row + 15, name[:22], "end") for row, name in enumerate(groups)]
-    for number, (row, value, name, stands_out) in enumerate(points):
+    for number, (row, value, name, colour, stands_out) in enumerate(points):
         # Spread a little, so that equal values do not hide each other.
         x, y = np.interp(value, x_range, (left, right)), _TOP + 22 * row + 6 + 10 * (0.618 * number % 1)
-        dot = f'<circle cx="{x:.1f}" cy="{y:.1f}" r="3" fill="{"#d55e00" if stands_out else "#0072b2"}" opacity="0.75">'
+        size = 'r="4.5" stroke="#000" stroke-width="2"' if stands_out else 'r="3"'
+        dot = f'<circle cx="{x:.1f}" cy="{y:.1f}" {size} fill="{colour}" opacity="0.8">'
         parts.append(f"{dot}<title>{html.escape(name)}: {value:.4g}</title></circle>")
     parts.append(
         f'<rect x="{left}" y="{_TOP}" width="{right - left}" height="{bottom - _TOP}" fill="none" stroke="#555"/>'
     )
-    return f'<svg role="img" width="{WIDTH}" height="{bottom + 20}" font-size="11">{"".join(parts)}</svg>'
+    return _picture(bottom + 20, parts)

@@ -21,6 +21,7 @@ from ..report.group import Member, write_group_page
 _TABLE, _PAGE, _MANIFEST = "group_regions.tsv", "group_report.html", "group_summary.json"
 # Options in which subjects must agree for their values to be compared.
 _METHOD = ("models", "noise", "procedure", "bounds", "fix", "posterior", "prior")
+_GROUP_COLUMNS = ("group", "diagnosis", "dx", "condition", "treatment", "genotype", "cohort")
 
 
 def summarise_group(root: Path, out: Path, chosen: Sequence[str], overwrite: bool) -> None:
@@ -48,6 +49,7 @@ def summarise_group(root: Path, out: Path, chosen: Sequence[str], overwrite: boo
     if participants and (unlisted := sorted({member.subject for member in members} - participants.keys())):
         warnings.append(f"participants.tsv does not list {', '.join(unlisted)}")
     columns = {member.name: columns_of(root, participants, member.subject, member.session) for member in members}
+    members = [member._replace(group=_group(columns[member.name])) for member in members]
     describe_dataset(out, root)
     folder = OutputFolder(out, _MANIFEST, overwrite or (out / _MANIFEST).exists())
     with folder.open():
@@ -82,6 +84,13 @@ def _member(collection: Collection, out: Path) -> Member:
         report=report.as_posix() if (out / report).exists() else None,
         summary=summary,
     )
+
+
+def _group(columns: Columns) -> str | None:
+    """The subject's entry in the first of the usual columns that participants.tsv has."""
+    by_heading = {heading.lower(): value for heading, value in columns.items()}
+    value = next((by_heading[heading] for heading in _GROUP_COLUMNS if heading in by_heading), None)
+    return None if value in (None, "", "n/a") else str(value)
 
 
 def _rows(member: Member) -> list[dict[str, Any]]:

@@ -1,6 +1,6 @@
 """Fit a scan, and write its maps."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,6 +20,7 @@ from ..phase.planes import Planes
 from ..planning.maps import Map
 from ..planning.plan import Plan, require_distinct_names
 from ..report import Contents, View, choose_examples, methods_paragraph, write_report
+from ..report.index import OTHER_FILES, Entry, index_of
 from ..results import FitResult
 from ..results.regions import region_rows, wide_table
 from .advice import warnings_about
@@ -29,6 +30,7 @@ from .regions import fit_regions
 from .summary import clipping, conclude, run, summarise
 from .voxels import Overlays, Voxels, announce, read_voxels
 
+_INDEX = "output_index"
 _MASK, _CLIPPED, _SIGNALS = Map(None, "mask"), Map(None, "clipped"), Map(None, "signals", "arbitrary")
 
 
@@ -147,7 +149,7 @@ def _reserve(
     # An earlier run's mask may be used again, since it is written back as it is.
     if overlays.mask and not (folder.holds(overlays.mask) and overlays.mask.name == layout.image(_MASK)):
         folder.protect([overlays.mask])
-    folder.require_free(names)
+    folder.require_free([*names, layout.other(_INDEX, ".csv")])
 
 
 def _write(
@@ -178,12 +180,27 @@ def _write(
         write_table(staging / layout.other("phase_planes", ".csv"), Planes(**planes).rows(voxels.plan.axis.positions))
     if "regions" in summary:
         write_table(staging / layout.other("regions", ".csv"), wide_table(summary["regions"]))
+    index = _index(layout, images, contents, summary)
+    write_table(staging / layout.other(_INDEX, ".csv"), [entry._asdict() for entry in index])
     # Compressing and waiting for the disk release the interpreter's lock, so the report is drawn meanwhile.
     with ThreadPoolExecutor(2) as writers:
         written = writers.map(save, images)
         if contents.view:
-            write_report(staging / layout.other("report", ".html"), summary, contents)
+            write_report(staging / layout.other("report", ".html"), summary, contents._replace(files=index))
         list(written)
+
+
+def _index(layout: Layout, images: Iterable[Map], contents: Contents, summary: dict[str, Any]) -> list[Entry]:
+    is_written = {
+        "report": contents.view,
+        "summary": True,
+        "regions": "regions" in summary,
+        "prior": contents.result.priors,
+        "phase_planes": summary.get("phase", {}).get("planes"),
+    }
+    others = {layout.other(*name): text for name, text in OTHER_FILES.items() if is_written[name[0]]}
+    others[layout.other(_INDEX, ".csv")] = "this list of the files"
+    return index_of(contents.result, {layout.image(output): output for output in images}, others)
 
 
 def _forget_paths(scan: Scan, paths: Sequence[Path]) -> None:

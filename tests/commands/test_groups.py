@@ -106,5 +106,8 @@ def test_the_tutorial(command, tmp_path, monkeypatch):
         ("sub-02", "B"),
         ("sub-03", "A"),
     }
+    report = (tmp_path / "study/derivatives/jaxtemper/group_report.html").read_text(encoding="utf-8")
+    dots = set(re.findall(r'fill="(#\w+)"[^>]*><title>(sub-\d+)', report))
+    assert dots == {("#0072b2", "sub-01"), ("#e69f00", "sub-02"), ("#0072b2", "sub-03")}
     cortex = [row for row in rows if (row["name"], row["model"], row["parameter"]) == ("cortex", "tempered", "omega")]
     assert [float(row["posterior_median"]) for row in cortex] == pytest.approx([75] * 3, rel=0.2)

@@ -71,12 +71,11 @@ def test_a_table_with_a_given_noise_level(command, tmp_path):
     rows = csv.DictReader((tmp_path / "out/parameters.csv").read_text().splitlines())
     for row, truth, signal in zip(rows, t2, signals - 0.05, strict=True):
         times, weights = np.geomspace(truth / 2, 2 * truth, 2000), np.zeros(2000)
-        for offset in np.linspace(0, 0.036, 37):  # by quadrature, under a flat prior
+        for offset in np.linspace(0, 0.036, 37):  # by quadrature, under the prior of C that the manual states
             curves = np.exp(-TE[None] / times[:, None])
             squares, products = (curves**2).sum(1), curves @ (signal - offset)
-            weights += np.exp((products**2 / squares - np.sum((signal - offset) ** 2)) / (2 * 0.03**2)) / np.sqrt(
-                squares
-            )
+            likelihood = np.exp((products**2 / squares - np.sum((signal - offset) ** 2)) / (2 * 0.03**2))
+            weights += likelihood / np.sqrt(squares) / (offset + 0.3 * 0.03) ** 2
         exact = np.interp([0.025, 0.975], np.cumsum(weights) / weights.sum(), times)
         assert [float(row["T2_low"]), float(row["T2_high"])] == pytest.approx(exact, abs=0.1 * np.ptp(exact))
         assert float(row["noise"]) == 0.03

@@ -1,5 +1,6 @@
 """The report, in a real browser."""
 
+import csv
 import shutil
 
 import numpy as np
@@ -88,6 +89,29 @@ def test_it_can_be_read_without_scripts(fitted, browser):
     assert "the data support" in page.locator("#findings").inner_text()
     assert page.locator("figure img").first.is_visible()
     assert not page.locator("#explorer").is_visible()
+
+
+@pytest.mark.parametrize(("width", "height"), [(1366, 768), (375, 812)])
+def test_the_first_screen_answers_three_questions_and_nothing_overflows(fitted, browser, width, height):
+    page = browser.new_page(viewport={"width": width, "height": height})
+    page.goto((fitted / "out/report.html").as_uri())
+    box = page.locator("#findings").bounding_box()
+    assert page.locator("#findings h2").count() == 3
+    assert box["y"] + box["height"] < height
+    assert "dependence on the prior" in page.locator("#findings").inner_text()
+    assert not page.locator("#files").is_visible()
+    page.get_by_role("link", name="Files").click()
+    page.locator("#files").wait_for(timeout=2000)
+    page.evaluate("document.querySelectorAll('details').forEach(part => part.open = true)")
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+
+
+def test_the_index_lists_every_file_with_its_unit(fitted):
+    with (fitted / "out/output_index.csv").open(encoding="utf-8") as file:
+        index = {row["file"]: row for row in csv.DictReader(file)}
+    assert index.keys() == {path.name for path in (fitted / "out").iterdir() if not path.name.startswith(".")}
+    assert index["mono_T2_high.nii.gz"]["unit"] == "s"
+    assert index["mono_T2_high.nii.gz"]["description"] == "the upper end of the 95% interval of T2 in mono"
 
 
 @pytest.fixture(scope="module")

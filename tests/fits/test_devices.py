@@ -154,7 +154,8 @@ def test_the_cpu_flag_starts_no_other_back_end(tmp_path):
 import os
 os.environ["JAX_PLATFORMS"] = "cuda,cpu"
 from fitting.cli import main
-assert main(["fit", r"{table}", "--models", "mono", "--device", "cpu", "--no-report", "--out", r"{tmp_path / "out"}"]) == 0
+flags = ["--models", "mono", "--device", "cpu", "--no-report"]
+assert main(["fit", r"{table}", *flags, "--out", r"{tmp_path / "out"}"]) == 0
 import jax
 assert jax.config.jax_platforms == "cpu"
 """)

@@ -108,15 +108,15 @@ def test_an_interval_that_another_parameters_prior_narrows_is_not_information():
 @pytest.mark.slow
 def test_the_offsets_prior_has_the_scale_of_the_noise():
     """With everything else fixed, the median of C is an integral along one axis."""
-    signal, sigma = np.exp(-TE / 0.01) + 0.012 + np.random.default_rng(0).normal(0, 0.02, len(TE)), 0.02
+    noise, sigma = np.random.default_rng(0).normal(0, 0.02, (100, len(TE))) + 0.012, 0.02
     options = {"posterior": True, "noise_level": sigma, "fix": {"T2": 0.01, "A0": 1}}
-    result = fitting.fit(signal, TE, ["mono"], **options)
-    offsets = np.linspace(0, result.offset_limit, 20_000)
-    residuals = (signal - np.exp(-TE / 0.01))[None] - offsets[:, None]
-    density = np.exp(-np.sum(residuals**2, axis=1) / (2 * sigma**2)) / (offsets + 0.3 * sigma) ** 2
-    median, high = np.interp([0.5, 0.975], density.cumsum() / density.sum(), offsets)
-    found = result["mono"].posterior["C"]
-    assert found.median == pytest.approx(median, abs=0.05 * high)
+    result, errors = fitting.fit(np.exp(-TE / 0.01)[None] + noise, TE, ["mono"], **options), []
+    for excess, limit, found in zip(noise, result.offset_limit, result["mono"].posterior["C"].median, strict=True):
+        offsets = np.linspace(0, limit, 5000)
+        density = np.exp(-len(TE) * (offsets - excess.mean()) ** 2 / (2 * sigma**2)) / (offsets + 0.3 * sigma) ** 2
+        errors.append(found - np.interp(0.5, density.cumsum() / density.sum(), offsets))
+    assert abs(np.mean(errors)) < 0.015 * sigma
+    assert np.std(errors) < 0.05 * sigma
 
 
 @pytest.mark.slow

@@ -1,0 +1,41 @@
+"""How Sphinx builds the manual into a site that needs no network."""
+
+import shutil
+from pathlib import Path
+from typing import Any
+
+from docutils import nodes
+from latex2mathml.converter import convert
+
+import jaxtemper
+
+DOCS = Path(__file__).parent
+
+project, release, copyright = "jaxtemper", jaxtemper.__version__, "2026 The jaxtemper developers"
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+html_theme, html_title, html_math_renderer = "furo", f"jaxtemper {release}", "mathml"
+
+myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
+default_role, autodoc_typehints, autodoc_member_order = "literal", "none", "bysource"
+autodoc_inherit_docstrings, napoleon_use_ivar = False, True
+
+# The notebooks are kept without outputs. They are run here, and again only when they change.
+shutil.copytree(DOCS.parent / "notebooks", DOCS / "notebooks", dirs_exist_ok=True, ignore=shutil.ignore_patterns(".*"))
+nb_execution_mode, nb_execution_timeout, nb_execution_raise_on_error = "cache", 900, True
+nb_execution_cache_path, nb_output_stderr = str(DOCS.parent / "build" / "notebooks"), "remove"
+
+
+def _write_mathml(translator: Any, node: nodes.Element) -> None:
+    """Browsers draw MathML themselves, whereas MathJax would be fetched from the web."""
+    translator.body.append(convert(node.astext(), display="block" if isinstance(node, nodes.math_block) else "inline"))
+    raise nodes.SkipNode
+
+
+def _escape_bars(app: Any, kind: str, name: str, thing: Any, options: Any, lines: list[str]) -> None:
+    """In a docstring, bars mean a modulus, and not a substitution."""
+    lines[:] = [line if line.lstrip().startswith((">>>", "...")) else line.replace("|", r"\|") for line in lines]
+
+
+def setup(app: Any) -> None:
+    app.add_html_math_renderer("mathml", (_write_mathml, None), (_write_mathml, None))
+    app.connect("autodoc-process-docstring", _escape_bars)
