@@ -20,7 +20,9 @@ default_role, autodoc_typehints, autodoc_member_order = "literal", "none", "byso
 autodoc_inherit_docstrings, napoleon_use_ivar = False, True
 
 # The notebooks are kept without outputs. They are run here, and again only when they change.
-shutil.copytree(DOCS.parent / "notebooks", DOCS / "notebooks", dirs_exist_ok=True, ignore=shutil.ignore_patterns(".*"))
+for folder in ("notebooks", "data"):
+    shutil.copytree(DOCS.parent / folder, DOCS / folder, dirs_exist_ok=True, ignore=shutil.ignore_patterns(".*"))
+exclude_patterns = ["data"]
 nb_execution_mode, nb_execution_timeout, nb_execution_raise_on_error = "cache", 900, True
 nb_execution_cache_path, nb_output_stderr = str(DOCS.parent / "build" / "notebooks"), "remove"
 
