@@ -29,7 +29,8 @@ nb_execution_cache_path, nb_output_stderr = str(DOCS.parent / "build" / "noteboo
 
 def _write_mathml(translator: Any, node: nodes.Element) -> None:
     """Browsers draw MathML themselves, whereas MathJax would be fetched from the web."""
-    translator.body.append(convert(node.astext(), display="block" if isinstance(node, nodes.math_block) else "inline"))
+    markup = convert(node.astext(), display="block" if isinstance(node, nodes.math_block) else "inline")
+    translator.body.append(markup.replace('display="block"', 'display="block" style="padding: .5em 0"'))
     raise nodes.SkipNode
 
 

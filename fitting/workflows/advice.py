@@ -100,7 +100,7 @@ def _about_the_bounds(plan: Plan, result: FitResult, thing: str) -> list[str]:
                 if low < high and not is_natural and (share := np.mean(at_bound & is_there)) > _MANY_AT_A_BOUND:
                     found.append(
                         f"{name} of {label} sits on its {side} bound, {end:.4g}, in {share:.0%} of the {thing}s, where "
-                        "its map shows the bound and not the tissue"
+                        "its least-squares map shows the bound and not the tissue"
                     )
     return found
 
