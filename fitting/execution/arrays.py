@@ -59,7 +59,7 @@ def fit(
         prior: "image" learns one from these voxels. "flat" is uniform within the bounds, in the logarithm for times.
         noise_level: for a posterior, the standard deviation of normal noise: one number, or one for each voxel. By
             default it is estimated from all the voxels together. The posterior of diffusion magnitudes is instead
-            Rician by default, if there are repeated volumes at b = 0 to show `sigma`.
+            Rician by default, with `sigma` estimated from the repeated volumes at b = 0.
         use_phase: fit complex `signals` as A0 e^(iφ) e^(2πi f t) · decay, with no C. Every model gains the parameters
             "frequency" (f, in Hz) and "phase" (φ, in radians), and ω gains a sign.
         phase_planes: with `use_phase`, take `signals` for an image of up to three axes, and take out the phase that the
@@ -88,15 +88,14 @@ def fit(
     require_sample_axis(data.shape, len(axis) if b is None else np.size(b), axis)
     if np.shape(options.get("noise_level", 1)) not in ((), data.shape[:-1]):
         raise InputError(f"noise_level must be one number, or have the voxels' shape {data.shape[:-1]}")
-    for note in (*plan.axis.doubts(), *plan.notes):
-        warnings.warn(note, FitWarning, stacklevel=2)
 
     rows, repeats = (data if plan.choices.use_phase else moduli(data)).reshape(-1, data.shape[-1]), None
     if shells:
         repeats = repeats_in(rows[:, list(shells.unweighted)]) if shells.unweighted and len(rows) else None
-        if repeats and has_a_floor(rows[:, list(shells.volumes[-1])]):
-            plan = plan.with_floor_from(repeats)
-        rows = shells.means(rows)
+        is_magnitude, rows = len(rows) and has_a_floor(rows[:, list(shells.volumes[-1])]), shells.means(rows)
+        plan = plan.with_floor_from(rows, repeats) if is_magnitude else plan
+    for note in (*plan.axis.doubts(), *plan.notes):
+        warnings.warn(note, FitWarning, stacklevel=2)
     plan = plan.for_signals(rows)
     if plan.ceilings and plan.choices.clipped_at == "auto":
         message = f"samples at {min(plan.ceilings):g} look clipped, and are left out; clipped_at=None would fit them"

@@ -18,11 +18,13 @@ def read_mask(path: Path, reference: Image, notes: list[str], resample: bool = F
     values = read_on_grid(path, reference, notes, "mask|roi", resample)
     levels = np.unique(values[values > 0])
     if len(levels) > 1 and (certain := _certainty(values, levels)):
-        notes.append(f"{path.name} is not binary, so it is taken for probabilities, and cut at {certain / 2:g}")
+        notes.append(
+            f"the mask, {path.name}, is not binary, so it is taken for probabilities, and cut at {certain / 2:g}"
+        )
         mask, least = values >= certain / 2, f"reaches {certain / 2:g}"
     else:
         if len(levels) > 1:
-            notes.append(f"{path.name} is not binary; every voxel above 0 is in the mask")
+            notes.append(f"the mask, {path.name}, is not binary; every voxel above 0 is in the mask")
         mask, least = values > 0, "is above 0"
     if not mask.any():
         raise InputError(f"the mask {path} is empty: no voxel {least}")

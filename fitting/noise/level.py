@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import special
 
-from .magnitude import expected_magnitude, signal_with_mean
+from .magnitude import signal_with_mean, variance_of_magnitude
 
 _VOXELS_FOR_EACH_ECHO = 10
 _FEWEST_FOR_DECAYS = 4
@@ -59,19 +59,23 @@ def outside_the_decays(signals: Float[np.ndarray, "voxels echoes"], usable: Bool
     return Variances(values, parts * count)
 
 
-def of_magnitudes(signals: Float[np.ndarray, "voxels echoes"], channels: int) -> float | None:
-    """σ of one channel, from tissue alone, or None if there is too little. Near the floor, magnitudes vary by less."""
+def of_magnitudes(
+    signals: Float[np.ndarray, "voxels echoes"], channels: int, counts: np.ndarray | float = 1.0
+) -> float | None:
+    """σ of one channel, from tissue alone, or None if there is too little. Near the floor, magnitudes vary by less.
+
+    Each sample is the mean of so many `counts`.
+    """
     sample = signals[:: 1 + len(signals) // (2 * _MOST_VOXELS)].astype(float)
     sample = sample[np.isfinite(sample).all(1)]
-    variance = outside_the_decays(sample, np.ones(len(sample), bool)).typical()
-    if not 0 < variance < np.inf:
-        return None
-    means, sigma = sample[:: 1 + len(sample) // 2000], np.sqrt(variance)
-    for _ in range(3):
-        signal = signal_with_mean(means, sigma, channels)
-        variances = signal**2 + 2 * channels * sigma**2 - expected_magnitude(signal, sigma, channels)[0] ** 2
-        sigma *= np.sqrt(variance / variances.mean())
-    return float(sigma)
+    means, shares = sample[:: 1 + len(sample) // 2000], np.ones(sample.shape[1])
+    for _ in range(4):
+        variance = outside_the_decays(sample * np.sqrt(counts / shares), np.ones(len(sample), bool)).typical()
+        if not 0 < variance < np.inf:
+            return None
+        sigma = float(np.sqrt(variance))
+        shares = variance_of_magnitude(signal_with_mean(means, sigma, channels) / sigma, channels).mean(0)
+    return sigma
 
 
 def pooled(variances: Variances) -> tuple[np.ndarray, float]:

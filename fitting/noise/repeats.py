@@ -8,6 +8,13 @@ from jaxtyping import Float
 # Under this SNR, magnitudes vary by less than the noise in them.
 _LEAST_SNR = 5.0
 _MOST_NEGATIVE = 0.005
+# With fewer, the differences between tissues would pass for noise.
+_FEWEST_SHELLS = 6
+
+FLOOR_IGNORED = (
+    "the noise level cannot be estimated before the fit, so the posterior ignores the noise floor, which favours the "
+    "fractional models; give it with --noise rician --sigma (sigma in Python)"
+)
 
 
 class Repeats(NamedTuple):
@@ -47,6 +54,17 @@ class RepeatedVolumes:
         if not self._pairs or np.mean(self._squares > 0) < 0.5:
             return None
         return Repeats(means, self._squares / (2 * self._pairs), self._pairs)
+
+
+def level_of_shells(
+    means: Float[np.ndarray, "voxels shells"], counts: np.ndarray, repeats: Repeats | None, channels: int = 1
+) -> float | None:
+    """σ of one volume: from the repeats, or else from what the shells' means have beyond a smooth decay."""
+    from .level import of_magnitudes  # SciPy is slow to import
+
+    if repeats:
+        return repeats.sigma()
+    return of_magnitudes(means, channels, counts) if len(counts) >= _FEWEST_SHELLS else None
 
 
 def has_a_floor(faintest: Float[np.ndarray, "..."]) -> bool:

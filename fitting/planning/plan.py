@@ -18,7 +18,7 @@ from ..likelihoods import Likelihood
 from ..models import BUILT_IN, ModelClass, find_model
 from ..models.vetting import CurveShape, vetted
 from ..noise.clipping import find_ceilings
-from ..noise.repeats import Repeats
+from ..noise.repeats import FLOOR_IGNORED, Repeats, level_of_shells
 from . import paper
 from .bounds import Bounds, checked_ranges, free_parameters, samples_needed
 from .choices import Choices, Range
@@ -121,10 +121,14 @@ class Plan:
         """With other values of choices that leave the tasks as they are, such as the noise level."""
         return dataclasses.replace(self, choices=dataclasses.replace(self.choices, **changes))
 
-    def with_floor_from(self, repeats: Repeats | None) -> "Plan":
-        """Rician, at the noise level that the `repeats` of magnitudes show, if the choices leave that open."""
-        sigma = repeats.sigma() if repeats and self.choices.leaves_the_noise_open else None
-        return self.with_choices(sigma=sigma) if sigma else self
+    def with_floor_from(self, means: Float[np.ndarray, "voxels shells"], repeats: Repeats | None) -> "Plan":
+        """For diffusion magnitudes: Rician, at the noise level that they show, if the choices leave that open."""
+        if self.axis.is_time or not self.choices.leaves_the_noise_open:
+            return self
+        sigma = level_of_shells(means, self.axis.counts, repeats)
+        return (
+            self.with_choices(sigma=sigma) if sigma else dataclasses.replace(self, notes=(*self.notes, FLOOR_IGNORED))
+        )
 
     def identity(self) -> dict[str, Any]:
         """Plain data that are equal for two plans exactly when their least-squares results are."""

@@ -86,8 +86,8 @@ def about_the_phase(phase: dict[str, Any], things: str) -> list[str]:
         omega, predicted, fitted = (
             found[name] for name in ("omega_from_magnitudes", "predicted_over_straight", "complex_over_straight")
         )
-        suggestion = f"the precession that the magnitudes suggest (a median ω of {omega:.0f})"
-        gain = f"with it, the MSE is {1 - fitted:.0%} lower than with a straight phase"
+        suggestion = f"the precession that the magnitudes suggest (a median ω of {omega:.0f} rad/s^α)"
+        gain = f"with it, the MSE is {1 - fitted:.0%} lower than with a phase that only grows steadily"
         if found["is_supported"]:
             sentences.append(
                 f"The phase supports {suggestion}: {gain}."
@@ -96,8 +96,8 @@ def about_the_phase(phase: dict[str, Any], things: str) -> list[str]:
             )
         elif found["is_suggested"]:
             sentences.append(
-                f"The phase does not support {suggestion}: the phase that it predicts gives {predicted:.2f} times "
-                "the MSE of a straight line, and the best precession gains no more than chance would."
+                f"The phase does not support {suggestion}, so do not read ω as precession here. That ω fits "
+                f"{predicted:.2f} times worse than a phase that only grows steadily."
             )
         else:
             sentences.append("Neither the magnitudes nor the phase suggest precession.")

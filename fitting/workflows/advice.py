@@ -94,13 +94,14 @@ def _about_the_bounds(plan: Plan, result: FitResult, thing: str) -> list[str]:
         as_nested = fit.kind.contains.get(fit.kind.nested or "", {})
         for name, (low, high) in bounds.limits.items() if fitted.any() else ():
             values, at_bound = fit.params[name][fitted], fit.at_bound[name][fitted]
+            unit = "" if fit.unit(name) == "1" else f" {fit.unit(name)}"
             is_low = abs(values - low) < abs(values - high)
             for side, end, is_there in (("lower", low, is_low), ("upper", high, ~is_low)):
                 is_natural = end == as_nested.get(name) or (plan.axis.is_time and end in (0, 1))
                 if low < high and not is_natural and (share := np.mean(at_bound & is_there)) > _MANY_AT_A_BOUND:
                     found.append(
-                        f"{name} of {label} sits on its {side} bound, {end:.4g}, in {share:.0%} of the {thing}s, where "
-                        "its least-squares map shows the bound and not the tissue"
+                        f"{name} of {label} sits on its {side} bound, {end:.4g}{unit}, in {share:.0%} of the "
+                        f"{thing}s, where its least-squares map shows the bound and not the tissue"
                     )
     return found
 

@@ -38,7 +38,7 @@ def fit_curves(path: Path, out: Path, options: FitOptions) -> None:
     axis, acquired, signals, repeats, how = _samples(curves, options)
     plan = options.plan(axis, acquired).for_signals(signals)
     if options.noise is None and has_a_floor(curves.signals[:, curves.times.values.argmax()]):
-        plan = plan.with_floor_from(repeats)
+        plan = plan.with_floor_from(signals, repeats)
     folder.protect([path, *options.files])
     folder.require_free(["parameters.csv", "curves.png", "report.html"] if options.report else ["parameters.csv"])
     folder.require_free(["prior.json"] if plan.choices.posterior else [])

@@ -5,30 +5,32 @@ import numpy as np
 from ..io.automatic_mask import automatic_mask
 from ..io.scan import Scan
 from ..noise.air import estimate_noise, find_air
-from ..noise.repeats import Repeats, has_a_floor
+from ..noise.repeats import FLOOR_IGNORED, Repeats, has_a_floor, level_of_shells
 from ..planning.plan import Plan
 from .options import FitOptions
 
 _DISAGREEMENT = 1.25
 
 
-def with_noise(plan: Plan, scan: Scan, mask: np.ndarray, repeats: Repeats | None, options: FitOptions) -> Plan:
+def with_noise(
+    plan: Plan, scan: Scan, mask: np.ndarray, signals: np.ndarray, repeats: Repeats | None, options: FitOptions
+) -> Plan:
     """The plan with σ and the channel count, if the fit is Rician. What was decided goes into the scan's notes."""
-    unasked = options.noise is None and plan.choices.leaves_the_noise_open and repeats
+    unasked = options.noise is None and plan.choices.leaves_the_noise_open and not plan.axis.is_time
     if options.noise != "rician" and not unasked:
         return plan
-    first, second, last = scan.preview()
+    first, _, last = scan.preview()
     if unasked and not has_a_floor(last[mask]):
         return plan
     air, sigma, channels = find_air(first, last), options.choices.sigma, options.channels
     source = "the background"
     if sigma is None and repeats:
         sigma, source = repeats.sigma(), "the repeated volumes at b = 0"
-    elif sigma is None and air is None and plan.choices.posterior and plan.axis.weights is None:
-        from ..noise.level import of_magnitudes  # SciPy is slow to import
-
-        sigma = of_magnitudes(scan.signals(automatic_mask(first, second, last)), channels or 1)
-        source = "the tissue, since there is no air"
+    elif sigma is None and air is None and plan.choices.posterior:
+        sigma, source = _from_tissue(scan, signals, channels or 1), "the tissue, since there is no air"
+    if unasked and sigma is None and air is None:
+        scan.warnings.append(FLOOR_IGNORED)
+        return plan
     sigma, channels = estimate_noise(air, sigma, channels)
 
     if unasked:
@@ -44,6 +46,14 @@ def with_noise(plan: Plan, scan: Scan, mask: np.ndarray, repeats: Repeats | None
         )
     if options.channels is None and channels > 1:
         scan.notes.append(f"the background looks like the root sum of squares of {channels} channels")
-    elif options.channels is None and (options.choices.sigma is not None or (repeats and air is None)):
+    elif options.channels is None and (options.choices.sigma is not None or (air is None and not plan.axis.is_time)):
         scan.notes.append("the noise is taken to be of one channel; for a root sum of squares, give --channels")
     return plan.with_choices(sigma=sigma, channels=channels)
+
+
+def _from_tissue(scan: Scan, signals: np.ndarray, channels: int) -> float | None:
+    from ..noise.level import of_magnitudes  # SciPy is slow to import
+
+    if not scan.axis.is_time:
+        return level_of_shells(signals, scan.axis.counts, None, channels)
+    return of_magnitudes(scan.signals(automatic_mask(*scan.preview())), channels)

@@ -73,7 +73,7 @@ def read_voxels(scan: Scan, options: FitOptions, overlays: Overlays) -> Voxels:
     signals, repeats = scan.read(mask)
     if not plan.is_signed:
         require_only_echoes(scan, signals)
-    plan = with_noise(plan, scan, mask, repeats, options).for_signals(signals)
+    plan = with_noise(plan, scan, mask, signals, repeats, options).for_signals(signals)
     signals = scan.with_phase(signals, mask) if plan.choices.use_phase else signals
     return Voxels(scan, plan, mask, signals, repeats, regions, names)
 

@@ -155,11 +155,18 @@ def test_the_rician_posterior_covers_truths_from_its_prior():
 
 
 @pytest.mark.slow
-def test_the_noise_floor_is_not_taken_for_anomalous_diffusion():
+@pytest.mark.parametrize("b", [B, B[7:]], ids=["repeats at 0", "one volume at 0"])
+def test_the_noise_floor_is_not_taken_for_anomalous_diffusion(b):
     rng = np.random.default_rng(0)
-    signals = add_noise(np.exp(-np.outer(rng.uniform(5e-4, 3e-3, 600), B)), 0.04, rng)
-    result = fitting.fit(signals, b=B, models=["adc", "qdi"], posterior=True)
+    signals = add_noise(np.exp(-np.outer(rng.uniform(5e-4, 3e-3, 600), b)), 0.04, rng)
+    result = fitting.fit(signals, b=b, models=["adc", "qdi"], posterior=True)
     assert np.mean(result["qdi"].probability > 0.95) < 0.02
+
+
+@pytest.mark.slow
+def test_a_posterior_that_must_ignore_the_floor_says_so():
+    with pytest.warns(fitting.FitWarning, match="ignores the noise floor"):
+        fitting.fit(signal("adc", SHELLS) + np.cos(SHELLS), b=SHELLS, models=["adc"], posterior=True)
 
 
 @pytest.mark.slow
