@@ -139,6 +139,10 @@ def test_a_posterior_that_the_release_left_unfinished_resumes(command, tmp_path)
     old, new = (read_json(folder / "summary.json") for folder in (STORED_0_2 / "results", tmp_path))
     assert_has_every_key(new, old)
     assert set(new["files"]) >= set(old["files"])
-    for name in ("mono_T2", "fractional_alpha", "mono_T2_median", "fractional_alpha_median"):
+    for name in ("mono_T2", "fractional_alpha"):
         stored = volume(STORED_0_2 / f"results/{name}.nii.gz")
         np.testing.assert_allclose(volume(tmp_path / f"{name}.nii.gz"), stored, rtol=0.02)
+        # The posterior is sampled again, under today's prior.
+        low, high = (volume(STORED_0_2 / f"results/{name}_{end}.nii.gz") for end in ("low", "high"))
+        median = volume(tmp_path / f"{name}_median.nii.gz")
+        assert ((low < median) & (median < high)).all()

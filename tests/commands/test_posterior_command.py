@@ -34,7 +34,7 @@ def test_the_maps_prior_and_report(scan, command, tmp_path):
     np.testing.assert_allclose(result.noise, 0.02, rtol=0.15)
     assert result.priors == read_json(tmp_path / "out/prior.json")
     page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
-    assert page.index("<h2>Posterior") < page.index("<h2>Model comparison") < page.index("<h2>Least squares")
+    assert page.index("These are posterior medians") < page.index("<h2>Posterior") < page.index("<h2>Least squares")
     assert page.count("95% band of") == 3
     assert "The prior was learned from the scan" in page
 

@@ -51,7 +51,7 @@ def test_nibabel_comes_without_pydicom_which_can_still_be_imported():
 def test_the_help_names_the_models_that_there_are(command):
     words = " ".join(command("fit", "--help").split())
     assert f"From {', '.join(sorted(fitting.MODELS | fitting.DIFFUSION_MODELS))}, or" in words
-    assert f"default: {','.join(fitting.models.DEFAULT_MODELS)}]" in words
+    assert f"default: {','.join(fitting.models.DEFAULT_MODELS)}, or for diffusion adc,qdi,ctrw]" in words
 
 
 @pytest.mark.slow
