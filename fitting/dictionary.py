@@ -6,17 +6,17 @@ neighbourhood, in which the curve is taken to be linear in the model's coordinat
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .common.arrays import Curves, clamp
 from .runtime.fusion import fusion_barrier
+from .runtime.module import Module
 
 Scores = Float[Array, "voxels entries"]
 
 
-class Dictionary(eqx.Module):
+class Dictionary(Module):
     """Built by `LinearPart.dictionary`. A complex curve has two rows for each sample.
 
     Attributes:

@@ -10,7 +10,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +20,7 @@ from ..common.arrays import Lanes, Points, take, where_lanes
 from ..linear import Evaluation
 from ..optimizers import Optimizer
 from ..optimizers.quadratic import Quadratic
+from ..runtime.module import Module
 from ..runtime.shapes import Table
 from .objective import Objective, Voxels
 
@@ -28,7 +28,7 @@ from .objective import Objective, Voxels
 _SLIGHT_DAMPING = 1e-4
 
 
-class StoppingRule(eqx.Module):
+class StoppingRule(Module):
     """When a problem stops.
 
     Levenberg–Marquardt is judged by its own steps. Those of a gradient method say nothing, since they may be small far
@@ -58,7 +58,7 @@ class StoppingRule(eqx.Module):
     steps_between_refills: int = 2
 
 
-class Problems(eqx.Module):
+class Problems(Module):
     """Each one's start, the number of its voxel, and the incumbent: the voxel's lowest loss from other starts."""
 
     start: Points
@@ -66,7 +66,7 @@ class Problems(eqx.Module):
     incumbent: Lanes
 
 
-class Minima(eqx.Module):
+class Minima(Module):
     """The best point that each problem has met."""
 
     x: Points
@@ -84,7 +84,7 @@ class Minima(eqx.Module):
         return jax.tree.map(lambda mine, others: np.where(is_kept, mine, others), self, other)
 
 
-class _Run(eqx.Module):
+class _Run(Module):
     """The state of the problems that are in the lanes."""
 
     x: Points
@@ -95,7 +95,7 @@ class _Run(eqx.Module):
     small_steps: Int[Array, " lanes"]
 
 
-class _Queue(eqx.Module):
+class _Queue(Module):
     """`in_lanes` are the numbers of the problems in the lanes, and `begun` counts those that have been taken."""
 
     in_lanes: Int[Array, " lanes"]

@@ -12,7 +12,6 @@ import math
 import threading
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool
@@ -23,6 +22,7 @@ from ..likelihoods import Gaussian
 from ..linear import Coefficients
 from ..planning.bounds import Bounds
 from ..planning.plan import Plan
+from ..runtime.module import Module
 from ..runtime.shapes import Batch, Table
 from .descent import Descent, Starts
 from .minimise import StoppingRule
@@ -38,7 +38,7 @@ _ROUGH_TOLERANCE = 1e-5
 _PRECISE = 4e-3
 
 
-class Optimum(eqx.Module):
+class Optimum(Module):
     """A fit of scaled voxels. All that follows from `x` is exact, whichever solver found it.
 
     Attributes:

@@ -20,10 +20,11 @@ from ..models.coordinates import Coordinates
 from ..planning.bounds import Bounds
 from ..runtime.compiled import compiled_fast
 from ..runtime.fusion import fusion_barrier, stacked, total, total_of_product
+from ..runtime.module import Module
 from ..runtime.shapes import in_blocks, pad_positions
 
 
-class Voxels(eqx.Module):
+class Voxels(Module):
     """The data of some voxels, scaled to a peak of 1, and their bounds in the same scale.
 
     Attributes:
@@ -41,7 +42,7 @@ class Voxels(eqx.Module):
     sigma: Lanes
 
 
-class Decay(eqx.Module):
+class Decay(Module):
     """A model's curve at fixed positions, as a function of its coordinates."""
 
     model: ModelClass = eqx.field(static=True)
@@ -76,7 +77,7 @@ def kernel_positions(bounds: Bounds, positions: Float[np.ndarray, " samples"]) -
     return positions / bounds.t_max if bounds.model.has_user_code else pad_positions(positions / bounds.t_max)
 
 
-class Objective(eqx.Module):
+class Objective(Module):
     """Half the weighted residual sum of squares, as a function of the optimiser's variables."""
 
     decay: Decay

@@ -4,13 +4,13 @@ import abc
 import math
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
 from jaxtemper.arithmetic import Split
 
 from ..common.arrays import Lanes
+from ..runtime.module import Module
 
 
 class Relaxation(NamedTuple):
@@ -21,7 +21,7 @@ class Relaxation(NamedTuple):
     by_alpha: Any
 
 
-class Kernel(eqx.Module):
+class Kernel(Module):
     """The times at which many voxels ("lanes", the last axis) are evaluated, as fractions of the last echo time.
 
     That is all that a formula needs. A solver adds the constants that it works out from the times.

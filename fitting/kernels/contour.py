@@ -20,6 +20,7 @@ from jaxtemper.arithmetic import Split, cos_sin, select
 
 from ..common.arrays import Curves, Lanes
 from ..runtime.fusion import fusion_barrier
+from ..runtime.module import Module
 from .base import Relaxation, Solver
 
 _WIDEST_BAND = 64.0
@@ -27,7 +28,7 @@ _WIDEST_BAND = 64.0
 _RATIOS = (4.001, 33.0, _WIDEST_BAND)
 
 
-class _Band(eqx.Module):
+class _Band(Module):
     """The midpoint rule on s = μ(1 + sin(iu − tilt)). Only the nodes above the axis are stored."""
 
     times: Float[Any, "echoes 1"]

@@ -4,15 +4,15 @@ import abc
 import dataclasses
 from typing import Any, ClassVar, Self
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
 from ..common.arrays import Curves, Lanes, namespace
+from ..runtime.module import Module
 from ..runtime.shapes import pad_samples
 
 
-class WeightedSignal(eqx.Module):
+class WeightedSignal(Module):
     """Data times the square roots of their weights, which makes a weighted least-squares problem a plain one.
 
     Both arrays are 0 at a sample that does not count. If all count, `root_weights` may be one column for all lanes.
@@ -22,7 +22,7 @@ class WeightedSignal(eqx.Module):
     root_weights: Curves
 
 
-class Likelihood(eqx.Module):
+class Likelihood(Module):
     """A fit minimises  Σ w (mean(S) − data)²,  where S is the noise-free signal and w is a sample's weight.
 
     Data that are NaN do not count. That is how clipped, left-out and padding samples are marked. Every method works

@@ -10,7 +10,6 @@ so a few moments are all that any fit of A0 and C needs.
 from collections.abc import Mapping
 from typing import ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -20,12 +19,13 @@ from ..common.parameter import NOT_NEGATIVE, Parameter
 from ..dictionary import Dictionary, Scores, products
 from ..likelihoods import WeightedSignal
 from ..runtime.fusion import fusion_barrier, stacked, total, total_of_product
+from ..runtime.module import Module
 from .base import Coefficients, Evaluation, LinearLimits, LinearPart, Scale, draw_between
 
 _TINY = 1e-30
 
 
-class DataMoments(eqx.Module):
+class DataMoments(Module):
     """W, s̄ and Σw(s − s̄)². Only a squared error needs the last."""
 
     weight: Lanes
@@ -39,7 +39,7 @@ class DataMoments(eqx.Module):
         return cls(weight, mean, total((data.values - data.root_weights * mean[None]) ** 2) if with_variation else None)
 
 
-class CurveMoments(eqx.Module):
+class CurveMoments(Module):
     """c̄, Σw(c − c̄)² and Σw(c − c̄)(s − s̄)."""
 
     mean: Lanes

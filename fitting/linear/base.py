@@ -4,7 +4,6 @@ import abc
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -12,6 +11,7 @@ from ..common.arrays import Curves, Jacobian, Lanes, clamp, namespace, real_rows
 from ..common.parameter import Parameter
 from ..dictionary import Dictionary, Scores
 from ..likelihoods import WeightedSignal
+from ..runtime.module import Module
 
 # A logistic law of this scale is closest to the standard normal one.
 _LOGISTIC_SCALE = 0.58
@@ -21,14 +21,14 @@ Coefficients = dict[str, Lanes]
 LinearLimits = dict[str, tuple[Lanes, Lanes]]
 
 
-class Scale(eqx.Module):
+class Scale(Module):
     """What the default bounds follow: each voxel's largest absolute value, and the most that its offset may be."""
 
     peak: Lanes
     offset_limit: Lanes
 
 
-class Evaluation(eqx.Module):
+class Evaluation(Module):
     """Half the residual sum of squares, its gradient, and the Gauss–Newton approximation of its Hessian."""
 
     loss: Lanes
@@ -36,7 +36,7 @@ class Evaluation(eqx.Module):
     curvature: Float[Array, "coordinates coordinates lanes"]
 
 
-class LinearPart(eqx.Module):
+class LinearPart(Module):
     """Turns a model's curve into a signal, with coefficients whose best values have a closed form.
 
     The optimiser then sees only the nonlinear parameters, which is variable projection (Golub and Pereyra, 1973).

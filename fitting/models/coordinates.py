@@ -12,13 +12,14 @@ import numpy as np
 
 from ..common.arrays import Points
 from ..common.parameter import Limits, Parameter
+from ..runtime.module import Module
 
 Parameters = dict[str, np.ndarray]
 
 _IMAGINARY_STEP = 1e-30
 
 
-class Coordinates(eqx.Module):
+class Coordinates(Module):
     """The variables in which a model is optimised. Subclass it, and give the subclass to `model` as `coordinates`.
 
     Args:

@@ -2,19 +2,19 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool
 
 from ..common.arrays import where_lanes
+from ..runtime.module import Module
 from .quadratic import Quadratic, Scalar
 
 _RAISE, _LOWER = 8.0, 0.3
 _DETOUR_LIMIT = 5.0
 
 
-class _State(eqx.Module):
+class _State(Module):
     best: Quadratic
     damping: Scalar
     predicted_gain: Scalar

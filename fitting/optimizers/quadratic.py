@@ -1,6 +1,5 @@
 """The Gauss–Newton model of the loss near a point, for independent problems along the last axis."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -8,13 +7,14 @@ from jaxtyping import Array, Bool, Float
 
 from ..common.arrays import clamp
 from ..runtime.fusion import fusion_barrier
+from ..runtime.module import Module
 
 Scalar = Float[Array, " lanes"]
 Vector = Float[Array, "coordinates lanes"]
 Matrix = Float[Array, "coordinates coordinates lanes"]
 
 
-class Quadratic(eqx.Module):
+class Quadratic(Module):
     """At `params` + δ, the loss is about  value + gradient · δ + δᵀ curvature δ / 2."""
 
     params: Vector

@@ -8,13 +8,13 @@ projected onto the bounds in y too, since clipping x would throw a step out of i
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Int
 
 from ..common.arrays import where_lanes
+from ..runtime.module import Module
 from .quadratic import Matrix, Quadratic, Scalar, Vector, bounded_step, cholesky, times
 
 _FIRST_DAMPING, _RAISE, _LOWER = 0.03, 8.0, 0.2
@@ -22,7 +22,7 @@ _FIRST_DAMPING, _RAISE, _LOWER = 0.03, 8.0, 0.2
 _ASTRAY = 5.0
 
 
-class _Cycle(eqx.Module):
+class _Cycle(Module):
     """The steps from one restart to the next. They began at the loss `value`, which was `predicted` to fall so far."""
 
     matrix: Matrix
@@ -34,7 +34,7 @@ class _Cycle(eqx.Module):
     damping: Scalar
 
 
-class _State(eqx.Module):
+class _State(Module):
     best: Quadratic
     cycle: _Cycle
     steps: Int[Array, " lanes"]

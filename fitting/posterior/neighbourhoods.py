@@ -7,7 +7,6 @@ Within one,  x = centre + steps · δ,  where δ is standard normal, and the cur
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
@@ -17,6 +16,7 @@ from ..dictionary import Dictionary
 from ..engine.decay_time import decay_times, interpolated_decay_time
 from ..engine.objective import Decay
 from ..models.starts import evenly_spread
+from ..runtime.module import Module
 from ..runtime.shapes import Batch, Table
 from .mixture import Mixture, Priors, portions
 from .resampling import sign_patterns
@@ -32,7 +32,7 @@ _MOST_EXTENT = 0.05
 ENTRIES_IN_A_GROUP = 16
 
 
-class Entries(eqx.Module):
+class Entries(Module):
     """What a proposal needs to know of each entry, besides its curve and tangents. Curves are scaled to length 1.
 
     Attributes:
@@ -56,7 +56,7 @@ class Entries(eqx.Module):
     steps: Float[Any, "coordinates*directions entries"]
 
 
-class Neighbourhoods(eqx.Module):
+class Neighbourhoods(Module):
     """`directions` holds each entry's curve, then its tangents, and then any directions in which the linear part moves
     it freely, such as the frequency's. `table` is `entries` again, for fetching the chosen ones. `to_start` turns the
     weights into those of the starting prior."""

@@ -13,7 +13,6 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +23,7 @@ from ..common.arrays import clamp
 from ..linear.base import draw_between
 from ..runtime.compiled import compiled
 from ..runtime.fusion import fusion_barrier
+from ..runtime.module import Module
 from ..runtime.shapes import map_blocks
 from .neighbourhoods import ENTRIES_IN_A_GROUP, Entries, Neighbourhoods
 
@@ -37,7 +37,7 @@ _WIDENING = 1.15
 _PEAK_WIDTH = 3.0
 
 
-class Signals(eqx.Module):
+class Signals(Module):
     """Some voxels, along the first axis. `rows` are weighted, and as the dictionary takes them.
 
     `square` is their sum of squares. `offset_product` is their product with a constant offset, and `offset_square` is

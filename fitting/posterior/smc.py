@@ -24,6 +24,7 @@ from ..likelihoods import Likelihood
 from ..linear import Evaluation
 from ..runtime.compiled import compiled
 from ..runtime.fusion import fusion_barrier
+from ..runtime.module import Module
 from .space import Density
 from .weights import Observed, Weighed, in_lanes, weighed
 
@@ -36,7 +37,7 @@ _RISES = np.geomspace(1.05, 30, 12)
 _LEAST_STEP, _MOST_STEP = 0.03, 2.0
 
 
-class RandomNumbers(eqx.Module):
+class RandomNumbers(Module):
     """For each of some steps, which are used in turn. Every voxel meets the same, so no result depends on another."""
 
     normals: Float[Any, "steps coordinates particles"]
@@ -53,7 +54,7 @@ def random_numbers(coordinates: int, coefficients: int, particles: int, steps: i
     return RandomNumbers(normals, uniforms, sizes**-2, np.log(rng.random((steps, particles))))
 
 
-class _Particles(eqx.Module):
+class _Particles(Module):
     """`uniforms` are those from which the linear part was drawn, and `stretch` is |dz/dx|."""
 
     x: Points
@@ -64,7 +65,7 @@ class _Particles(eqx.Module):
     weighed: Weighed
 
 
-class _State(eqx.Module):
+class _State(Module):
     """`precision` is 1/σ². `log_evidence` is over that at the start, and `acceptance` is the last stage's rate."""
 
     particles: _Particles

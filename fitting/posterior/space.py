@@ -17,6 +17,7 @@ from ..common.arrays import Lanes, Points, namespace, with_precision
 from ..models.coordinates import Coordinates, Parameters
 from ..models.starts import evenly_spread
 from ..planning.bounds import Bounds, is_fixed
+from ..runtime.module import Module
 from .mixture import Mixture
 
 Positions = Float[Any, "axes *points"]
@@ -93,7 +94,7 @@ class Space:
         return Mixture.normal(means, spreads).blended(self.flat_prior(), FLAT_SHARE)
 
 
-class Density(eqx.Module):
+class Density(Module):
     """A prior inside a compiled program. A component's log-density in z is  log_height − |whitening · z − shift|²/2."""
 
     coordinates: Coordinates

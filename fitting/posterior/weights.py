@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -15,12 +14,13 @@ from ..likelihoods import Likelihood
 from ..linear import Coefficients, LinearPart
 from ..runtime.compiled import compiled
 from ..runtime.fusion import fusion_barrier, total
+from ..runtime.module import Module
 from ..runtime.shapes import map_blocks
 
 LANES = 128
 
 
-class Observed(eqx.Module):
+class Observed(Module):
     """Voxels with a peak of 1, and their noise level.
 
     Draws are made as if `voxels.signal` had normal noise of `voxels.sigma`. If the likelihood is another, those are
@@ -35,7 +35,7 @@ class Observed(eqx.Module):
     sigma: Lanes | None = None
 
 
-class Weighed(eqx.Module):
+class Weighed(Module):
     """Points in the model's coordinates, completed by a draw of the linear part.
 
     Attributes:
@@ -92,7 +92,7 @@ def in_lanes(observed: Observed, lanes: int) -> Observed:
     return jax.tree.map(lambda rows: repeated(rows[..., 0]), observed)
 
 
-class Proposed(eqx.Module):
+class Proposed(Module):
     """Draws in blocks of `LANES`, each of one voxel. `uniforms` are the random numbers for the linear part."""
 
     voxel: Int[Any, " blocks"]

@@ -13,7 +13,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
 _PROCESSOR_FIELDS = ("flags", "features", "model name", "cpu implementer", "cpu part", "isa")
 
@@ -35,6 +34,8 @@ def program_text(traced: jax.stages.Traced, lowered: jax.stages.Lowered) -> str:
 
 def _constants(node: Any) -> Iterator[Any]:
     """Those of a jaxpr, and of all the jaxprs within it."""
+    from jax.extend.core import Literal  # slow to import, and needed only to compile
+
     if isinstance(node, Literal):
         yield node.val
     elif isinstance(node, list | tuple):

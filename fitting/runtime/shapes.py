@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..common.arrays import Curves, Tree, from_parts, namespace, real_rows
+from .module import Module
 
 _CPU_LANES, _CPU_LANES_IF_COSTLY = 256, 64
 
@@ -96,7 +97,7 @@ def map_blocks(work: Callable[[Tree], Any], fetch: Callable[[Any], Tree], count:
     return lax.fori_loop(0, count, turn, (first, empty))[1]
 
 
-class Table(eqx.Module, Generic[Tree]):
+class Table(Module, Generic[Tree]):
     """A pytree of arrays, packed so that each lane is one row of a matrix.
 
     A loop then fetches a lane with one gather in place of one for each array, which keeps it quick to compile.
