@@ -60,7 +60,7 @@ class Descent:
             len(places),
             self._adapted(rule),
             optimizer=self.optimizer,
-            lanes=self.batch.lanes_if_costly if kernel.is_costly else self.batch.lanes,
+            lanes=self.batch.lanes_for_descents(kernel.is_costly),
         )
         return _lowest_of_each_voxel(Minima.from_rows(rows[: max(len(places), 1)]), has_start)
 

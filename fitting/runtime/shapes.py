@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from ..common.arrays import Curves, Tree, from_parts, namespace, real_rows
 from .module import Module
 
-_CPU_LANES, _CPU_LANES_IF_COSTLY = 256, 64
+_CPU_LANES = 256
 
 
 class Batch(NamedTuple):
@@ -38,10 +38,9 @@ class Batch(NamedTuple):
         """The voxels in one call of a program that is so short that calling it is much of its cost."""
         return max(self.lanes, self.voxels // 8)
 
-    @property
-    def lanes_if_costly(self) -> int:
-        """On a CPU, a costly step gets fewer lanes, so that fewer stand idle while the last problems finish."""
-        return self.lanes if self.lanes > _CPU_LANES else min(self.lanes, _CPU_LANES_IF_COSTLY)
+    def lanes_for_descents(self, is_costly: bool) -> int:
+        """A CPU gets fewer, so that fewer stand idle while the last problems finish. That saves up to 5% of a fit."""
+        return self.lanes if self.lanes > _CPU_LANES else min(self.lanes, 64 if is_costly else 128)
 
 
 def padded_length(samples: int) -> int:
