@@ -116,10 +116,9 @@ class Table(Module, Generic[Tree]):
         heights = tuple(len(array) if array.ndim == 2 else None for array in arrays)
         if any(isinstance(array, jax.Array) for array in arrays):
             return cls(jnp.vstack(arrays).T.astype(dtype), structure, heights, is_complex)
-        rows, column = np.zeros((capacity, sum(height or 1 for height in heights)), dtype), 0
-        for array in map(np.atleast_2d, arrays):
-            rows[: array.shape[1], column : column + len(array)] = array.T
-            column += len(array)
+        columns = np.vstack(arrays, dtype=dtype, casting="unsafe")
+        rows = np.zeros((capacity, len(columns)), dtype)
+        rows[: columns.shape[1]] = columns.T
         return cls(rows, structure, heights, is_complex)
 
     def __getitem__(self, lanes: Int[Array, " lanes"]) -> Tree:
