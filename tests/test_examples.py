@@ -34,9 +34,11 @@ def test_docstrings():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["diffusion", "fitting", "models", "phase", "posterior", "training"])
+@pytest.mark.parametrize(
+    "page", ["diffusion", "fitting", "models", "phase", "posterior", "sensitivity", "solver", "training"]
+)
 def test_the_manuals_examples(page, command, tmp_path, monkeypatch, capsys):
-    """The tutorial, the README's loop, the solver and the sensitivity commands have tests against their truths."""
+    """The tutorial, the README's loop and the pages' later examples have tests against their truths."""
     monkeypatch.chdir(tmp_path)
     (tmp_path / "data").symlink_to(ROOT / "data")
     text = (ROOT / f"docs/{page}.md").read_text(encoding="utf-8")

@@ -36,10 +36,12 @@ class BValues(Axis):
         return axis
 
     def describe(self, most: int = 16) -> str:
-        rounded = Axis.describe(dataclasses.replace(self, positions=tuple(round(b, 1) for b in self.positions)), most)
+        """With each shell's number of volumes, as in "0 (×3), 1000 (×30) s/mm²"."""
+        rounded = dataclasses.replace(self, positions=tuple(round(b, 1) for b in self.positions))
         if not self.weights or max(self.weights) == 1 or len(self) > most:
-            return rounded
-        return f"{rounded}, of {', '.join(f'{count:g}' for count in self.weights)} volumes"
+            return Axis.describe(rounded, most)
+        shells = [f"{b:g} (×{count:g})" for b, count in zip(rounded.positions, self.weights, strict=True)]
+        return f"{', '.join(shells)} {self.display_unit}"
 
     def sidecar(self) -> dict[str, Any]:
         return {"BValues": self.positions, "VolumesPerShell": self.counts.astype(int)}

@@ -49,7 +49,7 @@ def assemble(train: Train, given: Times | None, te_unit: str | None, volume: str
         raise InputError(f"every echo time in {times.source} is {times.values[0]:g}; give the true times with --te")
     seconds, how = in_seconds(times, te_unit, usual=None if given else first.timing.usual_unit)
     echoes = sorted((echo._replace(te=float(t)) for echo, t in zip(echoes, seconds, strict=True)), key=lambda e: e.te)
-    scan = Scan(echoes, f"from {times.source}, {how}", train.name or None, notes, first.protocol.sequence)
+    scan = Scan(echoes, f"taken from {times.source} and {how}", train.name or None, notes, first.protocol.sequence)
     scan.field_strength = first.protocol.field_strength
     places = places_in_train(scan.te)
     if missing := sorted(set(range(1, places[-1])) - set(places)):

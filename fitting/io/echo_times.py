@@ -152,7 +152,7 @@ def in_seconds(
         return first * SECONDS[name] < 1 and 4e-4 <= last * SECONDS[name] <= 20
 
     if chosen := unit or times.unit:
-        reason = "given by --te-unit" if unit else f"stated in {times.source}"
+        reason = "as --te-unit says" if unit else f"as stated in {times.source}"
         if imaging and not suits_an_image(chosen):
             raise InputError(f"{span}, which in {chosen} ({reason}) is no imaging echo train; check the unit")
     else:
@@ -164,10 +164,10 @@ def in_seconds(
                     f"{span}, which is no imaging echo train in seconds or in ms; give true times with --te"
                 )
         if usual in possible and (len(possible) == 1 or last <= 3 or usual == "ms"):
-            chosen, reason = usual, "the format's unit"
+            chosen, reason = usual, "as usual for this format"
         elif len(possible) == 1:
-            chosen, reason = possible[0], "inferred, as the only plausible unit"
+            chosen, reason = possible[0], "inferred as the only plausible unit"
         else:
             raise InputError(f"{span}, which could be seconds or milliseconds; say which with --te-unit")
     assert chosen is not None
-    return values / round(1 / SECONDS[chosen]), f"in {chosen}, {reason}"
+    return values / round(1 / SECONDS[chosen]), f"read in {chosen}, {reason}"

@@ -15,8 +15,8 @@ _WORTH_NAMING = 0.05
 _FEWEST_IN_A_GROUP = 20
 # A posterior's median information, for a parameter to count as known, and as partly known.
 _KNOWN, _PARTLY_KNOWN = 0.6, 0.23
-# For least squares: a standard deviation over the value.
-_PRECISE = 0.2
+# For least squares: a standard deviation over the value, and over the range of a parameter such as α.
+_PRECISE, _PRECISE_IN_RANGE = 0.2, 0.1
 
 
 class Findings(NamedTuple):
@@ -166,13 +166,17 @@ def _what_is_known(label: str, fit: ModelFit, things: str) -> str:
             words = "well determined" if information >= _KNOWN else "partly determined"
             words = "fixed" if is_fixed else "mostly the prior's" if information < _PARTLY_KNOWN else words
         else:
-            precise = np.count_nonzero(fit.sd[name][fitted] < _PRECISE * abs(fit.params[name][fitted]))
-            words = (
-                f"{'known' if 2 * precise > fitted.sum() else 'not known'} to within {_PRECISE:.0%} in most {things}"
-            )
+            is_precise = 2 * np.count_nonzero(_is_precise(fit, name)[fitted]) > fitted.sum()
+            words = f"{'precise' if is_precise else 'imprecise or on a bound'} in most {things}"
         verdicts.setdefault(words, []).append(title(fit, name, unit=False))
     clauses = [f"{_listed(names)} {'is' if len(names) == 1 else 'are'} {words}" for words, names in verdicts.items()]
     return f"In {label}, {'; '.join(clauses)}."
+
+
+def _is_precise(fit: ModelFit, name: str) -> np.ndarray:
+    """An α of 0.9 ± 0.15 is within a fifth of its value, and yet says almost nothing, so its range counts too."""
+    low, high = fit.kind.declared[name].default_bounds(fit.te.max()) if fit.te is not None else (0, np.inf)
+    return fit.sd[name] < np.minimum(_PRECISE * abs(fit.params[name]), _PRECISE_IN_RANGE * (high - low))
 
 
 def _listed(items: Sequence[str]) -> str:

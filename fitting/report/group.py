@@ -84,9 +84,10 @@ def _section(protocol: str, members: list[Member], colours: Mapping[str, str]) -
         for position, label in enumerate(regions):
             region_rows = by_region[label]
             numbers, stand_out = [entry.value for entry in region_rows], _outlying(region_rows)
-            models[model]["cells"].setdefault(heading, {})[label] = (
-                np.percentile(numbers, [50, 0, 100]) if region_rows else None
-            )
+            cells = models[model]["cells"].setdefault(heading, {})
+            for group in {entry.member.group for entry in region_rows}:
+                of_group = [entry.value for entry in region_rows if entry.member.group == group]
+                cells[label, group] = np.percentile(of_group, [50, 0, 100])
             for entry, is_outlier in zip(region_rows, stand_out, strict=True):
                 if position < _MOST_CHARTED_REGIONS:
                     colour = colours.get(entry.member.group or "", _GREY if colours else _COLOURS[0])
@@ -101,6 +102,7 @@ def _section(protocol: str, members: list[Member], colours: Mapping[str, str]) -
         "count": len(members),
         "statistic": "posterior medians" if statistic == "posterior_median" else "least-squares values",
         "regions": regions,
+        "groups": sorted({member.group for member in members}, key=lambda group: (group is None, group)),
         "models": models,
         "shares": {key: _shares(values) for key, values in shares.items()},
         "outliers": outliers,

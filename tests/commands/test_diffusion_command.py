@@ -43,7 +43,7 @@ def speaks_of_echoes(text):
 def test_from_the_files_to_the_report(command, scan, tmp_path):
     labels = save(tmp_path / "labels.nii.gz", (1 + (D > 1e-3)).astype(np.uint8))
     printed = command("fit", scan, "--labels", labels, "--out", out := tmp_path / "out")
-    assert "Shells: 7, at 0, 500, 1000, 2000, 3000, 4000, 5000 s/mm², of 3, 2, 2, 2, 2, 2, 2 volumes" in printed
+    assert "Shells: 7, at 0 (×3), 500 (×2), 1000 (×2), 2000 (×2), 3000 (×2), 4000 (×2), 5000 (×2) s/mm²" in printed
     result = fitting.load(out)
     assert result.codes == {"adc": 1, "qdi": 2, "ctrw": 3}
     np.testing.assert_allclose(result["adc"].params["D"], D, rtol=1e-5)

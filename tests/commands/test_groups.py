@@ -110,4 +110,8 @@ def test_the_tutorial(command, tmp_path, monkeypatch):
     dots = set(re.findall(r'fill="(#\w+)"[^>]*><title>(sub-\d+)', report))
     assert dots == {("#0072b2", "sub-01"), ("#e69f00", "sub-02"), ("#0072b2", "sub-03")}
     cortex = [row for row in rows if (row["name"], row["model"], row["parameter"]) == ("cortex", "tempered", "omega")]
+    # Group B has one subject, so its row of the table shows that subject's value.
+    in_b = re.search(r"cortex</td><td>A</td>.*?<td>B</td>(.*?)</tr>", report[report.index(": tempered") :], re.DOTALL)
+    shown = [float(median) for median in re.findall(r"<td>([\d.]+)<br>", in_b[1])]
+    assert pytest.approx(float(cortex[1]["posterior_median"]), rel=0.01) in shown
     assert [float(row["posterior_median"]) for row in cortex] == pytest.approx([75] * 3, rel=0.2)
