@@ -1,7 +1,6 @@
 """What each of the runtime's shortcuts buys: it is switched off in turn, and the whole command is repeated."""
 
 import collections
-import shutil
 import tempfile
 from pathlib import Path
 
@@ -24,19 +23,20 @@ cli.run()
 _OPTIONS = "from fitting.runtime import options; "
 _POOLS = "from fitting.execution import pools; "
 
-_WITH_STORED_PROGRAMS = {
-    "nothing": "pass",
+_FOR_A_SMALL_SCAN = {
     "preloading": "fits.with_preloading = contextlib.nullcontext",
     "rarer garbage collection": "gc.set_threshold(700)",
     "importing nibabel alone": "fits.import_nibabel_alone = lambda: None",
     "remembering a call's program": "from fitting.runtime import compiled; compiled._name_of_call = lambda *_: None",
+}
+_FOR_A_LARGER_SCAN = {
     "separate runtimes": "from fitting.runtime import devices; devices.separate_devices = lambda *_: []",
     "keeping each loop on one thread": _OPTIONS + "del options._ALWAYS['xla_disable_hlo_passes']",
     "further threads": "sys.argv += ['--workers', '2']",
     "fusion barriers": "from fitting.runtime import fusion; fusion.fusion_barrier = lambda values: values",
 }
+_INSIDE_PROGRAMS = ("keeping each loop on one thread", "fusion barriers")
 _WITH_AN_EMPTY_CACHE = {
-    "nothing": "pass",
     "warm-ups": _POOLS + "pools._warm_ups_due = lambda *_: 0",
     "fast compiles": _OPTIONS + "options._BY_EFFORT['fast'] = options._BY_EFFORT['default']",
     "LLVM's lower level": _OPTIONS
@@ -45,20 +45,21 @@ _WITH_AN_EMPTY_CACHE = {
 }
 
 
-def _compare(title, scan, switches, rounds, is_cold):
-    """The switches take turns, so that all meet the same load on the machine. Each has its own cache."""
+def _compare(scan, switches, rounds, is_cold=False):
+    """The switches take turns, so that all meet the same load on the machine."""
     times = collections.defaultdict(list)
     with tempfile.TemporaryDirectory() as temporary:
         arguments = *scan_arguments(scan), "--out", Path(temporary, "out"), "--overwrite"
-        for name, statements in [*switches.items()] * (rounds + (not is_cold)):
-            times[name].append(python("-c", _COMMAND.format(statements), *arguments, cache=Path(temporary, name))[0])
-            if is_cold:
-                shutil.rmtree(Path(temporary, name))
-    print(f"{scan}, {title}: the time without")
-    for name, seconds in times.items():
-        print(f"  {name:36}{np.median(np.divide(seconds, times['nothing'])[-rounds:]):5.2f}")
+        for turn, (name, statements) in enumerate([("nothing", "pass"), *switches.items()] * (rounds + (not is_cold))):
+            # Stored programs know nothing of a switch inside them.
+            cache = Path(temporary, str(turn) if is_cold else name if name in _INSIDE_PROGRAMS else "cache")
+            times[name].append(python("-c", _COMMAND.format(statements), *arguments, cache=cache).seconds)
+    print(f"{scan}, with {'an empty cache' if is_cold else 'stored programs'}: the time without")
+    for name in switches:
+        print(f"  {name:36}{np.median(np.divide(times[name], times['nothing'])[-rounds:]):5.2f}")
 
 
 def runtime_ablation():
-    _compare("with stored programs", "kidney_gre_siemens", _WITH_STORED_PROGRAMS, 5, is_cold=False)
-    _compare("with an empty cache", "rat_brain_gre", _WITH_AN_EMPTY_CACHE, 3, is_cold=True)
+    _compare("rat_brain_gre", _FOR_A_SMALL_SCAN, 7)
+    _compare("kidney_gre_siemens", _FOR_A_LARGER_SCAN, 5)
+    _compare("rat_brain_gre", _WITH_AN_EMPTY_CACHE, 3, is_cold=True)
