@@ -30,12 +30,12 @@ _FOR_A_SMALL_SCAN = {
     "remembering a call's program": "from fitting.runtime import compiled; compiled._name_of_call = lambda *_: None",
 }
 _FOR_A_LARGER_SCAN = {
-    "separate runtimes": "from fitting.runtime import devices; devices.separate_devices = lambda *_: []",
-    "keeping each loop on one thread": _OPTIONS + "del options._ALWAYS['xla_disable_hlo_passes']",
     "further threads": "sys.argv += ['--workers', '2']",
     "fusion barriers": "from fitting.runtime import fusion; fusion.fusion_barrier = lambda values: values",
 }
-_INSIDE_PROGRAMS = ("keeping each loop on one thread", "fusion barriers")
+_FOR_THE_STEPPER = {
+    "separate runtimes": "from fitting.runtime import devices; devices.separate_devices = lambda *_: []",
+}
 _WITH_AN_EMPTY_CACHE = {
     "warm-ups": _POOLS + "pools._warm_ups_due = lambda *_: 0",
     "fast compiles": _OPTIONS + "options._BY_EFFORT['fast'] = options._BY_EFFORT['default']",
@@ -45,14 +45,14 @@ _WITH_AN_EMPTY_CACHE = {
 }
 
 
-def _compare(scan, switches, rounds, is_cold=False):
+def _compare(scan, switches, rounds, *options, is_cold=False):
     """The switches take turns, so that all meet the same load on the machine."""
     times = collections.defaultdict(list)
     with tempfile.TemporaryDirectory() as temporary:
-        arguments = *scan_arguments(scan), "--out", Path(temporary, "out"), "--overwrite"
+        arguments = *scan_arguments(scan), *options, "--out", Path(temporary, "out"), "--overwrite"
         for turn, (name, statements) in enumerate([("nothing", "pass"), *switches.items()] * (rounds + (not is_cold))):
             # Stored programs know nothing of a switch inside them.
-            cache = Path(temporary, str(turn) if is_cold else name if name in _INSIDE_PROGRAMS else "cache")
+            cache = Path(temporary, str(turn) if is_cold else name if name == "fusion barriers" else "cache")
             times[name].append(python("-c", _COMMAND.format(statements), *arguments, cache=cache).seconds)
     print(f"{scan}, with {'an empty cache' if is_cold else 'stored programs'}: the time without")
     for name in switches:
@@ -62,4 +62,5 @@ def _compare(scan, switches, rounds, is_cold=False):
 def runtime_ablation():
     _compare("rat_brain_gre", _FOR_A_SMALL_SCAN, 7)
     _compare("kidney_gre_siemens", _FOR_A_LARGER_SCAN, 5)
+    _compare("rat_brain_gre", _FOR_THE_STEPPER, 3, "--solver", "soe")
     _compare("rat_brain_gre", _WITH_AN_EMPTY_CACHE, 3, is_cold=True)

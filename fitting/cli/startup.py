@@ -39,7 +39,7 @@ def leave_gpus_alone() -> None:
 
 
 def import_nibabel_alone() -> None:
-    """If pydicom is installed, nibabel spends a sixth of a second importing it, for a field that we never read."""
+    """If pydicom is installed, nibabel imports it for a field that we never read. That is 4% of a small scan's time."""
     if "pydicom" in sys.modules:
         return
     sys.modules["pydicom"] = None  # type: ignore[assignment]

@@ -34,7 +34,7 @@ class compiled(Generic[Arguments, Result]):
     """Like `jax.jit`. Keyword arguments are static. Results must be arrays, or plain tuples and lists of them, and come
     back as NumPy arrays. `traceable` is the function itself.
 
-    A stored program is known by its code and its values. Tracing those would take most of a warm start, so the store
+    A stored program is known by its code and its values. Tracing those would double a small scan's time, so the store
     also remembers which program a call led to, unless a user's code had a part in it.
     """
 

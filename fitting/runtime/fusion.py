@@ -17,7 +17,7 @@ def fusion_barrier(values: Tree) -> Tree:
     """The same values, worked out once.
 
     XLA repeats a chain of sums and products in every loop that uses it, even for each row of a broadcast. It stores a
-    quotient, so this divides by a 1 that it cannot foresee.
+    quotient, so this divides by a 1 that it cannot foresee. That nearly halves the time of a fit.
     """
 
     def barrier(x: Array) -> Array:

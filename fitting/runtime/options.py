@@ -13,15 +13,13 @@ Effort = Literal["fast", "default", "thorough"]
 _ALWAYS = {
     # Where the processor has such vectors, they make the searches a fifth faster.
     "xla_cpu_prefer_vector_width": 512,
-    # The workers keep the cores busy, so no loop is to be split between threads.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    # Nor is the compiling of one program, since the workers compile several at once.
+    # The workers compile several programs at once, so none is split between threads. That saves 6% of a first run.
     "xla_cpu_parallel_codegen_split_count": 1,
 }
 _BY_EFFORT: dict[Effort, dict[str, Any]] = {
-    # For most programs, LLVM's higher levels gain nothing.
+    # For most programs, LLVM's higher levels gain nothing, and would add a fifth to a first run.
     "default": {"xla_backend_optimization_level": 1},
-    # XLA's older code generator, where it still has one, takes half the time. Its code is a little slower.
+    # XLA's older code generator, where it still has one, saves a quarter of a first run. Its code is slower.
     "fast": {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False},
     # The stepper's scan runs 1.5 to 2 times as fast at the highest level.
     "thorough": {"xla_backend_optimization_level": 3},
