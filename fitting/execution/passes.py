@@ -132,12 +132,14 @@ def _settings(runner: ChunkRunner, plan: Plan, signals: np.ndarray, noise: Any) 
 
     log.info(f"Learning the prior from {len(training):,} voxels")
     arrays, starts = [signals[training], noise.used[training]], range(0, len(training), _TRAINING_CHUNK)
-    parts = dict(runner.as_finished(chunk.training_draws, arrays, starts, _TRAINING_CHUNK, settings))
-    learned = {
-        label: learning.learn(np.concatenate([parts[start][label] for start in starts]), priors.start)
-        for label, priors in wide.items()
-    }
-    return settings._replace(priors=learned)
+    for _ in range(learning.STEPS):
+        parts = dict(runner.as_finished(chunk.training_draws, arrays, starts, _TRAINING_CHUNK, settings))
+        learned = {
+            label: learning.learn(np.concatenate([parts[start][label] for start in starts]), priors)
+            for label, priors in settings.priors.items()
+        }
+        settings = settings._replace(priors=learned)
+    return settings
 
 
 def _posterior_chunk_size(plan: Plan, voxels: int) -> int:

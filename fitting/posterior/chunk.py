@@ -24,10 +24,12 @@ from .weights import Observed
 
 # A learned prior's own error is larger than that of a hundred draws. The flat prior is exact, and gets more.
 EFFORTS = {
-    "image": Effort(draws=128, attempts=((2**11, 128), (2**13, 256)), target_ess=32, least_ess=24, particles=128),
+    "image": Effort(draws=128, attempts=((2**11, 128), (2**13, 256)), target_ess=32, least_ess=24, particles=64),
     "flat": Effort(draws=1024, attempts=((2**13, 1024), (2**15, 2048)), target_ess=400, least_ess=80, particles=256),
 }
-_ROUGH = Effort(draws=32, attempts=((2**10, 128),), target_ess=20, least_ess=20, particles=0)
+# With one or two parameters the proposal is nearly exact, so fewer draws give as large an ESS.
+_FEW_PARAMETERS = EFFORTS["image"]._replace(draws=64, attempts=((2**11, 64), (2**13, 256)))
+_ROUGH = Effort(draws=32, attempts=((2**11, 128),), target_ess=20, least_ess=20, particles=0)
 # With few entries, all the voxels of a tissue would draw from the same ones, and the prior would learn those.
 _TRAINING = Effort(draws=256, attempts=((2**14, 256),), target_ess=50, least_ess=25, particles=0)
 # Raised when the sampler changes, so that one run never mixes the chunks of two.
@@ -67,10 +69,9 @@ def posterior_records(
     records = np.zeros(len(signals), record_type(maps))
     for name in (output.name for output in maps if output.dtype is None):
         records[name] = np.nan
-    effort = EFFORTS[settings.prior]
-    for batch in _batches(fitter, signals, noise, settings, effort):
+    for batch in _batches(fitter, signals, noise, settings, EFFORTS[settings.prior]):
         for label in fitter.plan.labels:
-            measures = batch.summaries(label, effort)
+            measures = batch.summaries(label)
             if fitter.plan.choices.cross_validate:
                 measures["posterior_loo_mse"] = _left_out_error(batch, label)
             for measure, values in measures.items():
@@ -81,9 +82,10 @@ def posterior_records(
 def training_draws(fitter: ChunkFitter, signals: np.ndarray, noise: np.ndarray, settings: Settings) -> Parameters:
     """For each model, a few draws of z for each voxel that can be fitted, as (voxels, draws, axes)."""
     draws: dict[str, list[np.ndarray]] = {label: [] for label in fitter.plan.labels}
-    for batch in _batches(fitter, signals, noise, settings, _TRAINING):
+    effort = _ROUGH if any(priors.is_learned for priors in settings.priors.values()) else _TRAINING
+    for batch in _batches(fitter, signals, noise, settings, effort):
         for label, found in draws.items():
-            x = batch.draw(label, _TRAINING).x.T
+            x = batch.draw(label, effort).x.T
             z = batch.sampler(label).space.positions(x.reshape(-1, x.shape[2]).T.astype(float))
             found.append(z.T.reshape(x.shape))
     return {label: np.concatenate(found) for label, found in draws.items() if found}
@@ -111,10 +113,12 @@ class _Batch(NamedTuple):
     noise: dict[str, Lanes]
     scale: Scale
 
-    def summaries(self, label: str, effort: Effort) -> Parameters:
+    def summaries(self, label: str) -> Parameters:
         """One model's maps, without its name."""
         sampler, limits = self.sampler(label), self._voxels(label).linear_limits
-        return summaries(sampler, self.draw(label, effort), self.scale, limits, self.settings.prior == "image")
+        is_learned = self.settings.prior == "image"
+        effort = _FEW_PARAMETERS if is_learned and sampler.space.is_free.sum() <= 2 else EFFORTS[self.settings.prior]
+        return summaries(sampler, self.draw(label, effort), self.scale, limits, is_learned)
 
     def draw(self, label: str, effort: Effort) -> Draws:
         """For signals with a peak of 1."""

@@ -63,7 +63,7 @@ def _learned(plan: Plan) -> str:
         f"the uniform prior. A mixture of up to {learning.COMPONENTS} normal laws "
         f"was then fitted to the pooled posteriors of up to {learning.MOST_TRAINING_VOXELS:,} evenly chosen voxels, "
         f"under starts that lay {learning.START_SHIFT:g} deviations to either side of that along every axis, which "
-        "is one step of expectation–maximisation from each. "
+        "is one step of expectation–maximisation from each. A second step followed, from that mixture. "
         f"A component of n voxels kept at least {learning.LEAST_VARIANCE:g} + "
         f"{learning.RARE_VARIANCE:g}/n of the start's variance in every direction, and at least "
         f"{learning.WIDE_SHARE:.0%} of the starting prior was kept. To allow for doubt about the prior, each interval "

@@ -89,14 +89,15 @@ class ImportanceSampler:
         )
 
         objective, likelihood, padded = self.arguments(observed)
-        each, dtype = draws // LANES, objective.decay.kernel.times.dtype
+        dtype = objective.decay.kernel.times.dtype
 
-        def in_blocks(array: np.ndarray) -> np.ndarray:
-            blocks = np.moveaxis(array.reshape(*array.shape[:-1], each, LANES), -2, 1)
-            return blocks.reshape(-1, *blocks.shape[2:]).astype(dtype, copy=False)
+        def in_blocks(array: Float[np.ndarray, "voxels *rows draws"]) -> Float[np.ndarray, "blocks *rows lanes"]:
+            rows = np.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], -1, LANES)
+            return np.moveaxis(rows, -2, 0).astype(dtype, order="C", copy=False)
 
-        blocks = Proposed(np.arange(capacity, dtype=np.int32).repeat(each), *map(in_blocks, (x, *proposed, uniforms)))
-        found = weigh(objective, likelihood, padded, blocks, count * each)
+        voxels = np.arange(capacity, dtype=np.int32).repeat(draws).reshape(-1, LANES)[:, ::draws]
+        blocks = Proposed(voxels, *map(in_blocks, (x, *proposed, uniforms)))
+        found = weigh(objective, likelihood, padded, blocks, -(-count * draws // LANES))
         *leaves, times = (leaf.reshape(capacity, draws)[:count] for leaf in found)
         if self.has_times:
             # The interpolation errs about as it does at the entry's centre, where the exact time is known.

@@ -1,11 +1,12 @@
-"""Learning a prior from a scan's own voxels, by one step of expectation–maximisation (EM) from several distant starts.
+"""Learning a prior from a scan's own voxels, by two steps of expectation–maximisation (EM).
 
-From one start, the learned prior is the mean of some voxels' posteriors. Several explanations often fit equally well,
-and one start would favour whichever lies nearest to it. So the posteriors under each start are pooled with equal
-weights, and the prior keeps every explanation that any start finds. They are smoothed into a mixture of normal laws.
+In each step, the new prior is the mean of some voxels' posteriors, smoothed into a mixture of normal laws. Several
+explanations often fit equally well, and one start would favour whichever lies nearest to it. So the first step pools
+the posteriors under several distant starts, with equal weights, and keeps every explanation that any start finds.
 
-More EM steps, or weighting the starts by their evidence, would multiply any small bias of the likelihood, such as a
-noise floor's, by the number of voxels. On 20 simulated brains, that lowered the worst coverage from 92% to 80% or less.
+On 40 simulated brains, the second step lowered the error of α by an eighth, and the worst coverage from 97% to 96%. A
+third made one map confidently wrong. Weighting the starts by their evidence multiplies any small bias of the
+likelihood, such as a noise floor's, by the number of voxels, and lowered the worst coverage to 80%.
 """
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..models.starts import evenly_chosen
 from .mixture import Mixture, Priors
 from .resampling import resample, sign_patterns
 
+STEPS = 2
 MOST_TRAINING_VOXELS = 1024
 COMPONENTS = 31
 # Each start lies this many deviations from the centre along every axis. Together they have the start's variance.
@@ -32,9 +34,10 @@ def training_voxels(eligible: np.ndarray) -> np.ndarray:
     return evenly_chosen(np.flatnonzero(eligible), MOST_TRAINING_VOXELS)
 
 
-def learn(draws: Float[np.ndarray, "voxels draws axes"], start: Mixture) -> Priors:
-    """From each voxel's equally likely draws under the prior `start`."""
-    draws = _pooled(draws, start)
+def learn(draws: Float[np.ndarray, "voxels draws axes"], priors: Priors) -> Priors:
+    """One step, from each voxel's equally likely draws under the prior that was used so far."""
+    start = priors.start
+    draws = draws if priors.is_learned else _pooled(draws, start)
     voxels, each, axes = draws.shape
     z = np.ascontiguousarray(draws.reshape(-1, axes).T)
     spreads = np.sqrt(np.diag(start.covariances[0]))

@@ -76,3 +76,7 @@ class Priors(NamedTuple):
 
     start: Mixture
     used: Mixture
+
+    @property
+    def is_learned(self) -> bool:
+        return self.used != self.start

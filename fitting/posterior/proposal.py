@@ -22,7 +22,7 @@ from jaxtyping import Array, Float, Int
 from ..common.arrays import clamp
 from ..linear.base import draw_between
 from ..runtime.compiled import compiled
-from ..runtime.fusion import fusion_barrier
+from ..runtime.fusion import fusion_barrier, least_of_rows
 from ..runtime.module import Module
 from ..runtime.shapes import map_blocks
 from .neighbourhoods import ENTRIES_IN_A_GROUP, Entries, Neighbourhoods
@@ -75,8 +75,8 @@ def propose(neighbourhoods: Neighbourhoods, signals: Signals, count: int, *, has
         every = jax.tree.map(lambda lanes: lanes[..., None, :], neighbourhoods.entries)
         chi_square, height, *_ = _evidence(every, block, components, has_offset)
         chi_square = fusion_barrier(chi_square)
-        scores = fusion_barrier(every.weight * height * jnp.exp((chi_square.min(1, keepdims=True) - chi_square) / 2))
-        scores = scores / scores.max(1, keepdims=True)
+        scores = fusion_barrier(every.weight * height * jnp.exp((least_of_rows(chi_square) - chi_square) / 2))
+        scores = scores / -least_of_rows(-scores)
         index, total = _systematic_choice(scores, block.uniforms.shape[1])
 
         chosen = jax.tree.map(
@@ -86,6 +86,7 @@ def propose(neighbourhoods: Neighbourhoods, signals: Signals, count: int, *, has
         x, offset, log_weights = _draw(fusion_barrier(chosen), block, fusion_barrier(components), has_offset)
         log_weights += jnp.log(chosen.weight * total[:, None] / score)
         to_start = jnp.matmul(scores, neighbourhoods.to_start, precision="highest") / total
+        x, log_weights = fusion_barrier((x, log_weights))
         return index, x.swapaxes(0, 1), offset, log_weights, total**2 / (scores**2).sum(1), to_start
 
     found = map_blocks(one_block, fetch, -(-count // at_once), len(signals.rows) // at_once)
@@ -194,12 +195,14 @@ def _systematic_choice(weights: Float[Array, "voxels entries"], draws: int) -> t
     """Systematic resampling (Kitagawa, 1996) of each row, and its sum. A running sum over all the entries would cost
     more than scoring them, so a group is chosen first, and then an entry in it."""
     groups = weights.reshape(len(weights), ENTRIES_IN_A_GROUP, -1)
-    running = jnp.asarray(np.triu(np.ones((ENTRIES_IN_A_GROUP,) * 2)), weights.dtype)
+    running = jnp.asarray(np.tril(np.ones((ENTRIES_IN_A_GROUP,) * 2)), weights.dtype)
     ends = jnp.cumsum(groups.sum(1), axis=1)
     targets = ends[:, -1:] * (jnp.arange(draws, dtype=weights.dtype)[None] + 0.5) / draws
     group = jax.vmap(functools.partial(jnp.searchsorted, method="scan"))(ends, targets).clip(0, ends.shape[1] - 1)
     left_over = jnp.take_along_axis(ends, group, axis=1) - targets
-    members = jnp.matmul(jax.vmap(lambda voxel, rows: voxel[:, rows].T)(groups, group), running, precision="highest")
-    within = (members[..., -1:] - left_over[..., None]).clip(1e-6 * members[..., -1:], 0.999999 * members[..., -1:])
-    member = (members < within).sum(-1, dtype=jnp.int32).clip(0, ENTRIES_IN_A_GROUP - 1)
+    chosen = jax.vmap(lambda voxel, rows: voxel[:, rows].T)(groups, group).reshape(-1, ENTRIES_IN_A_GROUP)
+    members = jnp.matmul(running, chosen.T, precision="highest").reshape(-1, *group.shape)
+    within = fusion_barrier(clamp(members[-1] - left_over, 1e-6 * members[-1], 0.999999 * members[-1]))
+    passed = [(end < within).astype(within.dtype) for end in members[:-1]]
+    member = fusion_barrier(functools.reduce(jnp.add, passed)).astype(jnp.int32)
     return member * ends.shape[1] + group.astype(jnp.int32), ends[:, -1]

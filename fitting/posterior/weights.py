@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..common.arrays import Curves, Lanes, Points, from_parts
+from ..common.arrays import Curves, Lanes, Points, from_parts, take
 from ..engine.decay_time import interpolated_decay_time
 from ..engine.objective import Objective, Voxels
 from ..likelihoods import Likelihood
@@ -17,7 +17,7 @@ from ..runtime.fusion import fusion_barrier, total
 from ..runtime.module import Module
 from ..runtime.shapes import map_blocks
 
-LANES = 128
+LANES = 256
 
 
 class Observed(Module):
@@ -82,20 +82,20 @@ def weighed(
 
 
 def in_lanes(observed: Observed, lanes: int) -> Observed:
-    """One voxel, repeated."""
+    """A few voxels, each repeated so that they share the lanes equally."""
 
     def repeated(rows: Array) -> Array:
         if jnp.iscomplexobj(rows):
             return from_parts(repeated(rows.real), repeated(rows.imag))
-        return jnp.broadcast_to(rows[..., None], (*rows.shape, lanes))
+        return jnp.repeat(rows, lanes // rows.shape[-1], axis=-1)
 
-    return jax.tree.map(lambda rows: repeated(rows[..., 0]), observed)
+    return jax.tree.map(repeated, observed)
 
 
 class Proposed(Module):
-    """Draws in blocks of `LANES`, each of one voxel. `uniforms` are the random numbers for the linear part."""
+    """Draws in blocks of `LANES`, which some `voxels` share equally. `uniforms` are for drawing the linear part."""
 
-    voxel: Int[Any, " blocks"]
+    voxels: Int[Any, "blocks voxels"]
     x: Float[Any, "blocks coordinates lanes"]
     offset: Float[Any, "blocks lanes"]
     log_weight: Float[Any, "blocks lanes"]
@@ -110,10 +110,10 @@ def weigh(
 
     def fetch(number: Array) -> tuple[Proposed, Observed]:
         block = jax.tree.map(lambda blocks: blocks[number], proposed)
-        return block, jax.tree.map(lambda rows: rows[..., block.voxel, None], observed)
+        return block, in_lanes(take(observed, block.voxels), LANES)
 
     def one_block(fetched: tuple[Proposed, Observed]) -> list[Array]:
-        block, voxel = fetched[0], in_lanes(fetched[1], LANES)
+        block, voxel = fetched
         guide = voxel.voxels
         x = jnp.clip(block.x, guide.lower, guide.upper)
         curve = objective.decay(x)[0]
@@ -126,9 +126,9 @@ def weigh(
             found, log_weight=jnp.where(is_inside, found.log_weight + block.log_weight, -jnp.inf)
         )
         if objective.model.decay_time_is:
-            return [*jax.tree.leaves(found), block.offset]
+            return [*jax.tree.leaves(fusion_barrier(found)), block.offset]
         times = objective.decay.kernel.times * objective.decay.coordinates.t_max
         modulus = jnp.sqrt(real**2 + imaginary**2) if jnp.iscomplexobj(curve) else real
-        return [*jax.tree.leaves(found), interpolated_decay_time(modulus, times)]
+        return fusion_barrier([*jax.tree.leaves(found), interpolated_decay_time(modulus, times)])
 
     return map_blocks(one_block, fetch, count, len(proposed.x))

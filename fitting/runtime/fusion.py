@@ -59,6 +59,11 @@ def total_of_product(*factors: Float[Array, "*#stack samples lanes"]) -> Float[A
     return total_of_product(fusion_barrier(total_of_product(*map(in_groups, factors))))
 
 
+def least_of_rows(values: Float[Array, "rows columns"]) -> Float[Array, "rows 1"]:
+    """For float32, and a multiple of 16 columns. XLA would pull the values' own arithmetic into a slow reduction."""
+    return functools.reduce(jnp.minimum, jnp.split(values, 16, axis=1)).min(1, keepdims=True)
+
+
 def least_with_index(values: Float[Array, "rows columns"], groups: int) -> Float[Array, "rows groups"]:
     """The least float32 of each of so many equal groups of columns, with its index in the group as its last bits.
 
