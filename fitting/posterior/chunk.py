@@ -27,8 +27,6 @@ EFFORTS = {
     "image": Effort(draws=128, attempts=((2**11, 128), (2**13, 256)), target_ess=32, least_ess=24, particles=64),
     "flat": Effort(draws=1024, attempts=((2**13, 1024), (2**15, 2048)), target_ess=400, least_ess=80, particles=256),
 }
-# With one or two parameters the proposal is nearly exact, so fewer draws give as large an ESS.
-_FEW_PARAMETERS = EFFORTS["image"]._replace(draws=64, attempts=((2**11, 64), (2**13, 256)))
 _ROUGH = Effort(draws=32, attempts=((2**11, 128),), target_ess=20, least_ess=20, particles=0)
 # With few entries, all the voxels of a tissue would draw from the same ones, and the prior would learn those.
 _TRAINING = Effort(draws=256, attempts=((2**14, 256),), target_ess=50, least_ess=25, particles=0)
@@ -69,9 +67,10 @@ def posterior_records(
     records = np.zeros(len(signals), record_type(maps))
     for name in (output.name for output in maps if output.dtype is None):
         records[name] = np.nan
-    for batch in _batches(fitter, signals, noise, settings, EFFORTS[settings.prior]):
+    effort = EFFORTS[settings.prior]
+    for batch in _batches(fitter, signals, noise, settings, effort):
         for label in fitter.plan.labels:
-            measures = batch.summaries(label)
+            measures = batch.summaries(label, effort)
             if fitter.plan.choices.cross_validate:
                 measures["posterior_loo_mse"] = _left_out_error(batch, label)
             for measure, values in measures.items():
@@ -113,12 +112,10 @@ class _Batch(NamedTuple):
     noise: dict[str, Lanes]
     scale: Scale
 
-    def summaries(self, label: str) -> Parameters:
+    def summaries(self, label: str, effort: Effort) -> Parameters:
         """One model's maps, without its name."""
         sampler, limits = self.sampler(label), self._voxels(label).linear_limits
-        is_learned = self.settings.prior == "image"
-        effort = _FEW_PARAMETERS if is_learned and sampler.space.is_free.sum() <= 2 else EFFORTS[self.settings.prior]
-        return summaries(sampler, self.draw(label, effort), self.scale, limits, is_learned)
+        return summaries(sampler, self.draw(label, effort), self.scale, limits, self.settings.prior == "image")
 
     def draw(self, label: str, effort: Effort) -> Draws:
         """For signals with a peak of 1."""
