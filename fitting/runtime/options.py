@@ -13,6 +13,8 @@ Effort = Literal["fast", "default", "thorough"]
 _ALWAYS = {
     # Where the processor has such vectors, they make the searches a fifth faster.
     "xla_cpu_prefer_vector_width": 512,
+    # The workers keep the cores busy, so no loop is split between threads. That saves up to 5% on a fast processor.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     # The workers compile several programs at once, so none is split between threads. That saves 6% of a first run.
     "xla_cpu_parallel_codegen_split_count": 1,
 }
