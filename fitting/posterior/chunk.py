@@ -25,7 +25,14 @@ from .weights import Observed
 # A learned prior's own error is larger than that of a hundred draws. The flat prior is exact, and gets more.
 EFFORTS = {
     "image": Effort(draws=128, attempts=((2**11, 128), (2**13, 256)), target_ess=32, least_ess=24, particles=64),
-    "flat": Effort(draws=1024, attempts=((2**13, 1024), (2**15, 2048)), target_ess=400, least_ess=80, particles=256),
+    "flat": Effort(
+        draws=1024,
+        attempts=((2**13, 1024), (2**15, 2048)),
+        target_ess=400,
+        least_ess=80,
+        particles=256,
+        least_entries=50,
+    ),
 }
 _ROUGH = Effort(draws=32, attempts=((2**11, 128),), target_ess=20, least_ess=20, particles=0)
 # With few entries, all the voxels of a tissue would draw from the same ones, and the prior would learn those.

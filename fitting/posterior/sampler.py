@@ -38,6 +38,7 @@ class Effort(NamedTuple):
         target_ess: What an attempt must reach.
         least_ess: What will do at the last attempt.
         particles: For SMC. Without any, the noise level is raised until an attempt succeeds.
+        least_entries: In three dimensions or more, the effective number of entries that even the last attempt needs.
     """
 
     draws: int
@@ -45,6 +46,7 @@ class Effort(NamedTuple):
     target_ess: int
     least_ess: int
     particles: int
+    least_entries: int = 0
 
 
 class Draws(NamedTuple):
@@ -92,9 +94,8 @@ class Sampler:
                 if len(pending):
                     found = self.importance(these := take(observed, pending), *attempt)
                     weights, log_evidence = self._weights(found, these)
-                    done = self._suffices(
-                        found, weights, effort.least_ess if attempt == effort.attempts[-1] else effort.target_ess
-                    )
+                    ess = effort.least_ess if attempt == effort.attempts[-1] else effort.target_ess
+                    done = self._suffices(found, weights, ess, effort.least_entries)
                     good = jax.tree.map(lambda field, done=done: field[done], found)
                     parts.append((pending[done], _resampled(good, weights[done], log_evidence[done], effort.draws)))
                     pending = pending[~done]
@@ -129,10 +130,10 @@ class Sampler:
             log_weights = log_weights + chi_square / 2 + log_likelihood(chi_square, samples, self.degrees_of_freedom)
         return normalised(log_weights)
 
-    def _suffices(self, found: Weighted, weights: np.ndarray, target_ess: float) -> Bool[np.ndarray, " voxels"]:
+    def _suffices(self, found: Weighted, weights: np.ndarray, ess: int, entries: int) -> Bool[np.ndarray, " voxels"]:
         # Few entries make a lumpy prior. In few dimensions they lie so evenly that fewer will do.
-        entries = {0: 0, 1: 1.5, 2: target_ess / 20}.get(int(self.space.is_free.sum()), target_ess / 8)
-        return (effective_size(weights) >= target_ess) & (found.entries >= entries)
+        needed = {0: 0, 1: 1.5, 2: ess / 20}.get(int(self.space.is_free.sum()), max(ess / 8, entries))
+        return (effective_size(weights) >= ess) & (found.entries >= needed)
 
     def _from_higher_noise(self, observed: Observed, effort: Effort, attempt: tuple[int, int]) -> Draws:
         """Importance sampling at a noise level that is raised until it succeeds, and then SMC down to the true one."""
@@ -140,7 +141,8 @@ class Sampler:
         guide = Observed(dataclasses.replace(observed.voxels, sigma=sigma), observed.offset_scale)
         found = jax.tree.map(np.array, self.importance(guide, *attempt))
         for _ in range(_MOST_DOUBLINGS):
-            is_short = ~self._suffices(found, normalised(found.weighed.log_weight)[0], effort.least_ess)
+            weights = normalised(found.weighed.log_weight)[0]
+            is_short = ~self._suffices(found, weights, effort.least_ess, effort.least_entries)
             if not is_short.any():
                 break
             sigma[is_short] *= 2
