@@ -183,6 +183,23 @@ def test_sensitivity_and_design(command, scan, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("flags", "noise"),
+    [((), "rician"), (("--sigma", 30), "rician"), (("--sigma", 30, "--noise", "gaussian"), "gaussian")],
+)
+def test_a_posterior_allows_for_the_noise_floor_unless_told_not_to(command, scan, tmp_path, flags, noise):
+    real, imaginary = np.random.default_rng(0).normal(0, 30, (2, 30, 30, 2, len(B)))
+    save(scan, np.hypot(1000 * np.exp(-1e-3 * SHELLS) + real, imaginary).astype(np.float32))
+    mask = save(tmp_path / "mask.nii.gz", np.ones((30, 30, 2), np.uint8))
+    options = ("--mask", mask, "--models", "adc", "--posterior", "--no-report", *flags)
+    command("fit", scan, *options, "--out", out := tmp_path / "out")
+    assert read_json(out / "summary.json")["options"]["noise"] == noise
+    assert np.median(volume(out / "noise.nii.gz")) == pytest.approx(30, rel=0.1)
+    if noise == "rician":
+        assert np.median(volume(out / "adc_D_median.nii.gz")) == pytest.approx(1e-3, rel=0.015)
+
+
+@pytest.mark.slow
 @needs_scans
 def test_the_real_scans(command, tmp_path):
     brain = SCANS / "human_brain_dwi"
