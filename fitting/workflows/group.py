@@ -127,6 +127,7 @@ def _differences(members: list[Member]) -> list[str]:
                 f"{position:.3g}" if axis.is_time else round(position, -1) for position in axis.positions
             ],
             "field strength": source.get("field_strength"),
+            "use of the phase": options.get("use_phase", False),
         }
         traits |= {f"option {name}": options.get(name) for name in _METHOD}
         first, first_traits = firsts.setdefault(member.protocol, (member, traits))

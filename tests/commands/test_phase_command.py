@@ -1,4 +1,5 @@
 import csv
+import re
 import shutil
 
 import numpy as np
@@ -140,7 +141,9 @@ def test_a_simulated_study_goes_from_bids_to_the_group(command, tmp_path):
     fit = fitting.load(next(out.glob("sub-01/anat/*summary.json")))["tempered"]
     labels = volume(study / "derivatives/labels/sub-01/anat/sub-01_dseg.nii.gz")
     assert np.median(fit.params["omega"][labels == 8]) == pytest.approx(180, rel=0.15)
-    command("bids", study, out, "group")
+    assert "differs" not in command("bids", study, out, "group")
+    command("bids", study, out, "participant", "--participant-label", "02", "--overwrite", *options)
+    assert re.search("sub-02.* differs from sub-01.* use of the phase", command("bids", study, out, "group"))
     for path in study.glob("sub-02/anat/*part-phase*"):
         path.unlink()
     shutil.rmtree(out)
