@@ -23,6 +23,7 @@ from ..report import Contents, View, choose_examples, methods_paragraph, write_r
 from ..report.index import OTHER_FILES, Entry, index_of
 from ..results import FitResult
 from ..results.regions import region_rows, wide_table
+from ..runtime.memory import release_freed_memory
 from .advice import warnings_about
 from .options import FitOptions
 from .phase import NO_PLANES, doubts_about_phase, study_phase
@@ -127,6 +128,7 @@ def fit_scan(scan: Scan, folder: OutputFolder, options: FitOptions, layout: Layo
         if overlays.labels:
             summary["regions"] = region_rows(result, regions) if regions else []
         contents = Contents(result, signals, fitted.bands, view=view, regions=regions)
+        release_freed_memory()
         _write(folder.staging, layout, voxels, images, contents, summary)
         folder.publish(summary)
     conclude(summary, "voxel", folder)
