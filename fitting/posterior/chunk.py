@@ -27,8 +27,8 @@ EFFORTS = {
     "image": Effort(draws=128, attempts=((2**11, 128), (2**13, 256)), target_ess=32, least_ess=24, particles=64),
     "flat": Effort(
         draws=1024,
-        attempts=((2**13, 1024), (2**15, 2048)),
-        target_ess=400,
+        attempts=((2**14, 2048), (2**15, 2048)),
+        target_ess=800,
         least_ess=80,
         particles=256,
         least_entries=50,
