@@ -5,7 +5,7 @@ import sys
 
 import jax
 
-from fitting.execution.quota import allowed_cores
+from fitting.execution.resources import allowed_cores
 
 from . import (
     ablation,

@@ -13,12 +13,12 @@ import jax
 import nibabel
 import numpy as np
 
-from fitting.io import masks
-from fitting.io.automatic_mask import automatic_mask
-from fitting.io.echo_times import read_times
-from fitting.io.inputs import Wanted, open_scan
-from fitting.io.scan import gather, scatter
-from fitting.io.text import write_json
+from fitting.data.automatic_mask import automatic_mask
+from fitting.io.overlays import masks
+from fitting.io.scan.inputs import Wanted, open_scan
+from fitting.io.scan.scan import gather, scatter
+from fitting.io.tables.echo_times import read_times
+from fitting.io.tables.text import write_json
 from fitting.simulation.brain import simulate_brain
 
 ROOT = Path(__file__).parents[1]

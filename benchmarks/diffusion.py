@@ -11,10 +11,10 @@ import numpy as np
 
 import fitting
 from fitting.axes.b_values import find_shells
-from fitting.execution.quota import allowed_cores
+from fitting.execution.resources import allowed_cores
 from fitting.noise.magnitude import add_noise
 from fitting.results.fits import evaluate
-from fitting.simulation.diffusion import simulate_diffusion
+from fitting.simulation.brain import simulate_diffusion
 
 from .common import ROOT, SHARED, command
 

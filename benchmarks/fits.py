@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import fitting
-from fitting.execution.quota import allowed_cores
+from fitting.execution.resources import allowed_cores
 
 from .common import (
     SHARED,

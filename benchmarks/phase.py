@@ -12,12 +12,12 @@ import nibabel
 import numpy as np
 
 import fitting
-from fitting.execution.quota import allowed_cores
-from fitting.io.echo_times import Times
-from fitting.io.inputs import Wanted, open_scan
-from fitting.io.text import write_json
+from fitting.execution.resources import allowed_cores
+from fitting.io.scan.inputs import Wanted, open_scan
+from fitting.io.tables.echo_times import Times
+from fitting.io.tables.text import write_json
 from fitting.phase.planes import Planes
-from fitting.simulation.scanner import acquire
+from fitting.simulation.phantom import acquire
 
 from .common import ROOT, SHARED, command, complex_brain, scan_arguments
 

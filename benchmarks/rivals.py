@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import fitting
-from fitting.execution.quota import allowed_cores
+from fitting.execution.resources import allowed_cores
 from fitting.runtime.jax_cache import use_compilation_cache
 
 from .common import fit_beside_the_release, real_scan

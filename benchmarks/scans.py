@@ -3,7 +3,7 @@
 import numpy as np
 
 import fitting
-from fitting.io.curves import read_curves
+from fitting.io.tables.curves import read_curves
 from fitting.noise.magnitude import add_noise
 from fitting.results.comparison import compare
 from fitting.runtime.jax_cache import use_compilation_cache

@@ -4,10 +4,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .common.errors import FitWarning, InputError
+    from .common.messages import FitWarning, InputError
     from .common.status import Status
     from .execution.arrays import fit
-    from .io.results import load
+    from .io.store.results import load
     from .models import DIFFUSION_MODELS, MODELS, Fractional, Mono, Parameter, Tempered, model
     from .models.coordinates import Coordinates, DeclaredCoordinates
     from .models.starts import Candidates
@@ -17,10 +17,10 @@ if TYPE_CHECKING:
 
 # Each name is imported when it is first used, so that `jaxtemper --help` does not wait for JAX.
 _HOMES = {
-    ".common.errors": ("FitWarning", "InputError"),
+    ".common.messages": ("FitWarning", "InputError"),
     ".common.status": ("Status",),
     ".execution.arrays": ("fit",),
-    ".io.results": ("load",),
+    ".io.store.results": ("load",),
     ".models": ("DIFFUSION_MODELS", "MODELS", "Fractional", "Mono", "Parameter", "Tempered", "model"),
     ".models.coordinates": ("Coordinates", "DeclaredCoordinates"),
     ".models.starts": ("Candidates",),

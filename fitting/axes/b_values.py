@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from ..common.errors import InputError
+from ..common.messages import InputError
 from .base import Axis
 
 # A scanner writes up to this for "no diffusion weighting". It counts as 0 only if the next b-value is far above it,

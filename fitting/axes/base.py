@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from ..common.errors import InputError
+from ..common.messages import InputError
 
 MAX_SAMPLES = 200_000
 

@@ -13,8 +13,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from ..common.errors import REPORTED, describe
-from ..common.log import log
+from ..common.messages import REPORTED, describe, log
 from . import fits, studies
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Context, Option
 
-from ..common.errors import InputError
 from ..common.keywords import filled_from
+from ..common.messages import InputError
 from .parsing import (
     EchoTimes,
     Out,
@@ -146,7 +146,7 @@ class Fit(_FitFlags):
             self._run()
 
     def _run(self) -> None:
-        from ..io import curves
+        from ..io.tables import curves
         from ..workflows.curves import fit_curves
         from ..workflows.volume import fit_files
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 
 from typer import Option
 
-from ..common.errors import InputError
+from ..common.messages import InputError
 
 Out = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace finished results.")]
@@ -19,7 +19,7 @@ Solver = Annotated[Literal["contour", "soe"], Option(help="Laplace inversion, or
 
 
 def seconds(te: str, unit: str | None) -> Any:
-    from ..io.echo_times import in_seconds, read_times
+    from ..io.tables.echo_times import in_seconds, read_times
 
     values, how = in_seconds(read_times(te), unit, imaging=False)
     print(f"Echo times are {how}")

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..common.errors import InputError
+from ..common.messages import InputError
 
 
 def require_present(*paths: Path | None) -> None:
@@ -51,7 +51,7 @@ def import_nibabel_alone() -> None:
 
 def with_preloading() -> contextlib.AbstractContextManager[None]:
     """For a fit on the default workers: its programs start to load while the rest of the package is imported."""
-    from ..execution.quota import allowed_cores
+    from ..execution.resources import allowed_cores
     from ..runtime import store
     from ..runtime.devices import separate_devices
     from ..runtime.loading import preloading

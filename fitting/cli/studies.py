@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Option
 
-from ..common.errors import InputError, require_choice
+from ..common.messages import InputError, require_choice
 from .parsing import EchoTimes, Out, Overwrite, Solver, TimeUnit, assignments, names, seconds, three_integers
 from .startup import with_jax
 
@@ -45,7 +45,7 @@ def simulate(
     import numpy as np
 
     from .. import axes
-    from ..simulation.diffusion import USUAL_B_VALUES
+    from ..simulation.brain import USUAL_B_VALUES
     from ..workflows.simulate import Recipe, write_phantom, write_study
 
     size = three_integers(shape or ("48,48,1" if phantom == "squares" else "96,112,3"), "--shape")
@@ -89,7 +89,7 @@ def sensitivity(
     """Derivatives of the signal, Fisher information and Cramer-Rao bounds."""
     import numpy as np
 
-    from ..io.folder import OutputFolder
+    from ..io.store.folder import OutputFolder
     from ..studies.fisher import axis_for
     from ..workflows import sensitivity as studying
 
@@ -146,7 +146,7 @@ def design(
     """Choose echo times or b-values that minimise the Cramer-Rao bound."""
     import numpy as np
 
-    from ..io.folder import OutputFolder
+    from ..io.store.folder import OutputFolder
     from ..studies.fisher import axis_for
     from ..workflows import design as designing
 
@@ -184,7 +184,7 @@ def reproduce(
 
 def _axis(te: str | None, te_unit: str | None, bval: str | None) -> "axes.Axis":
     from .. import axes
-    from ..io.b_values import read_b_values
+    from ..io.tables.b_values import read_b_values
 
     return axes.BValues.checked(read_b_values(bval)) if bval else axes.EchoTimes.checked(seconds(str(te), te_unit))
 
@@ -195,7 +195,7 @@ def _design_limits(
     import numpy as np
 
     from .. import axes
-    from ..io.echo_times import Times, in_seconds
+    from ..io.tables.echo_times import Times, in_seconds
 
     if max_b is not None and earliest is None and latest is None:
         return axes.BValues, {"earliest": 0.0, "latest": max_b, "spacing": spacing or 0.0}

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from ..axes import Axis, EchoTimes
 from ..axes.b_values import find_shells
 from ..common.arrays import moduli
-from ..common.errors import FitWarning, InputError
 from ..common.keywords import filled_from, takes_fields_of
+from ..common.messages import FitWarning, InputError
 from ..models import ModelClass
 from ..noise.repeats import has_a_floor, repeats_in
 from ..planning.choices import Choices

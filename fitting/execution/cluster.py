@@ -10,8 +10,7 @@ from typing import Any
 
 from jaxtemper import __version__
 
-from ..common.errors import InputError
-from ..common.log import log
+from ..common.messages import InputError, log
 from ..planning.plan import Plan
 from ..runtime.jax_cache import use_compilation_cache
 from .placement import device_of_this_worker

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..common.log import log
+from ..common.messages import log
 from ..engine.chunk import ChunkFitter, record_type
 from ..noise.repeats import Repeats
 from ..phase.linearised import Linearised, linearised
@@ -18,11 +18,10 @@ from ..planning.plan import Plan
 from ..results import FitResult
 from ..runtime.compiled import watching
 from .checkpoint import Checkpoint
+from .chunks import ChunkRunner, Maps, Progress, chunk_size
 from .cluster import dask_pool
 from .pools import thread_pool
-from .progress import Progress
 from .resources import Resources
-from .run import ChunkRunner, Maps, chunk_size
 
 _TRAINING_CHUNK = 256
 

@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from ..common.errors import InputError
-from ..common.log import log
+from ..common.messages import InputError, log
 from ..engine.chunk import ChunkFitter
 from ..models import DEFAULT_MODELS
 from ..planning.plan import Plan

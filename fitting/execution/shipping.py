@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..common.errors import InputError
+from ..common.messages import InputError
 from ..engine.objective import Decay
 from ..models import SignalModel
 from ..models.lookup import explain, users_modules

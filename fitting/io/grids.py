@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from nibabel import orientations
 
-from ..common.errors import InputError
+from ..common.messages import InputError
 from .nifti import Image
 
 # In voxels. Headers store their affine in float32, and converters round it.

@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxtemper.checks import concrete
 
 from ..common.arrays import Curves, Jacobian, Lanes
-from ..common.errors import InputError, require_choice
+from ..common.messages import InputError, require_choice
 from ..common.parameter import Parameter
 from ..kernels import SOLVERS, Kernel
 from ..linear import AmplitudeAndOffset, ComplexAmplitude, LinearPart

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from ..axes import AXES
 from ..common.arrays import Curves, Jacobian, Lanes, with_precision
-from ..common.errors import InputError, require_choice
+from ..common.messages import InputError, require_choice
 from ..common.parameter import Parameter
 from ..kernels import SOLVERS, ClosedForm, Kernel
 from .base import ModelClass, SignalModel, finite_derivative

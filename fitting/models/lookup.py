@@ -16,7 +16,7 @@ from typing import Any
 
 import jaxtemper
 
-from ..common.errors import InputError
+from ..common.messages import InputError
 from .base import ModelClass, SignalModel
 from .builtin import BUILT_IN
 

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
-from ..common.errors import InputError
+from ..common.messages import InputError
 from ..common.parameter import Parameter
 from .base import ModelClass
 from .builtin import BUILT_IN

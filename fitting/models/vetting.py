@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from ..common.arrays import moduli
-from ..common.errors import InputError
+from ..common.messages import InputError
 from ..common.parameter import Limits
 from ..kernels import Kernel
 from ..runtime.identity import program_text

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..common.errors import InputError
+from ..common.messages import InputError
 from .magnitude import noise_floor
 
 MOST_CHANNELS = 128

@@ -5,7 +5,7 @@ Their code is in `transformations`. A run that finds its programs stored never n
 
 from typing import TYPE_CHECKING, Union
 
-from ..common.errors import InputError
+from ..common.messages import InputError
 
 if TYPE_CHECKING:
     import optax

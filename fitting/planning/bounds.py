@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..common.arrays import Lanes, Points, namespace
-from ..common.errors import InputError
+from ..common.messages import InputError
 from ..linear import LinearLimits, LinearPart, Scale
 from ..models import ModelClass, Parameter
 from ..models.coordinates import Coordinates

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from .. import optimizers
-from ..common.errors import InputError, require_choice
+from ..common.messages import InputError, require_choice
 from ..kernels import SOLVERS
 from ..likelihoods import AveragedRician, ComplexGaussian, Gaussian, Likelihood, Rician
 from ..noise.air import MOST_CHANNELS

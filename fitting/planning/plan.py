@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from ..axes import AXES, Axis
 from ..common.arrays import moduli
-from ..common.errors import InputError
+from ..common.messages import InputError
 from ..likelihoods import Likelihood
 from ..models import BUILT_IN, ModelClass, find_model
 from ..models.vetting import CurveShape, vetted

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import special
 
-from ..common.errors import InputError
+from ..common.messages import InputError
 from ..common.status import is_fitted
 from ..noise import level
 from ..noise.clipping import clipped_counts

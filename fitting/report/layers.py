@@ -1,17 +1,23 @@
-"""The maps that the page shows, each with its title and colour scale."""
+"""The maps that the page shows, each with its title, its colour scale and a picture that needs no script."""
 
+import base64
 import functools
 import importlib.util
+import io
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from PIL import Image
 
 from ..results import FitResult, ModelFit
 from .style import shown_unit, stroke, symbol, with_unit
+from .view import View
 
 # The information at which a posterior map is nearly hidden, that at which it is whole, and its opacity at the first.
 FADING = {"hidden": 0.05, "whole": 0.3, "faintest": 0.15}
+
+_MOST_PIXELS = 256
 
 
 class Layer(NamedTuple):
@@ -150,3 +156,21 @@ def palette(name: str) -> np.ndarray:
     """One of Crameri's, read from cmcrameri's data: importing that package loads pyplot and a hundred other maps."""
     spec: Any = importlib.util.find_spec("cmcrameri")
     return (255 * np.loadtxt(Path(spec.origin).parent / "cmaps" / f"{name}.txt")).round().astype(np.uint8)
+
+
+class Panel(NamedTuple):
+    """`bar` are the colour bar's colours."""
+
+    layer: Layer
+    picture: str
+    bar: list[str]
+
+
+def panel(view: View, layer: Layer, thinning: int = 1) -> Panel:
+    """Of the central slice. A picture has no more pixels than the page gives it, and fewer with `thinning`."""
+    plane = view.voxels[view.central]
+    rows, columns = (thinning * -(-size // _MOST_PIXELS) for size in plane.shape)
+    buffer = io.BytesIO()
+    Image.fromarray(layer.colours(plane[::rows, ::columns])).save(buffer, format="png", compress_level=3)
+    bar = [f"#{colour.tobytes().hex()}" for colour in palette(layer.palette)[::15]]
+    return Panel(layer, "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode(), bar)

@@ -5,7 +5,7 @@ from typing import Any
 from jaxtemper import __version__
 
 from ..axes import stored_axis
-from ..common.words import counted
+from ..common.messages import counted
 from ..kernels import RealContour, Solver
 from ..models import BUILT_IN
 from ..phase.planes import NOISE_ALLOWANCE

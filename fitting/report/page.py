@@ -16,8 +16,7 @@ from .curves import Bands, curves_chart, error_ratio_chart
 from .explorer import explorer_data
 from .findings import findings
 from .index import Entry
-from .layers import Layers, layers_of, shown_factor, title
-from .maps import Panel, panel
+from .layers import Layers, Panel, layers_of, panel, shown_factor, title
 from .methods import methods_paragraph
 from .templates import render, write_page
 from .view import View

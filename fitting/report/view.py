@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Int
 from nibabel import affines, orientations
 
-from ..io.scan import scatter
+from ..io.scan.scan import scatter
 
 _ENDS = ("LR", "PA", "IS")
 _PLANES = ("sagittal", "coronal", "axial")

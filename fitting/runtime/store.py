@@ -12,7 +12,7 @@ from pathlib import Path
 
 import platformdirs
 
-from ..common.errors import FitWarning
+from ..common.messages import FitWarning
 
 
 def folder() -> Path | None:

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..axes import Axis, BValues
-from ..common.errors import InputError, require_choice
+from ..common.messages import InputError, require_choice
 from ..kernels import SOLVERS
 from ..models import ModelClass, SignalModel
 from .fisher import (

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from ..axes import AXES, Axis, BValues, EchoTimes
-from ..common.errors import FitWarning, InputError, require_choice
+from ..common.messages import FitWarning, InputError, require_choice
 from ..common.parameter import NOT_NEGATIVE
 from ..engine.statistics import range_information, unit_covariance
 from ..execution.passes import fit_voxels

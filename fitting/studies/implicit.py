@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from ..common.arrays import Lanes, Points, take
-from ..common.errors import FitWarning, InputError
+from ..common.messages import FitWarning, InputError
 from ..engine.minimise import Minima, Problems, StoppingRule, minimise
 from ..engine.multistart import MultiStart
 from ..engine.objective import Joint, Voxels

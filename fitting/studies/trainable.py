@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from jaxtemper.checks import concrete
 
 from ..common.arrays import Curves, Points
-from ..common.errors import InputError, require_choice
+from ..common.messages import InputError, require_choice
 from ..engine.objective import Decay
 from ..kernels import SOLVERS
 from ..linear import Scale

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..common.arrays import moduli
+from ..common.messages import counted
 from ..common.status import Status, is_fitted
-from ..common.words import counted
 from ..noise.repeats import Repeats, has_a_floor
 from ..planning.plan import Plan
 from ..results import FitResult

@@ -7,10 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..axes import AXES
-from ..common.errors import InputError, describe
-from ..common.log import log
-from ..io import phase
-from ..io.assembly import assemble
+from ..common.messages import InputError, describe, log
 from ..io.bids.collections import (
     KINDS,
     Collection,
@@ -23,13 +20,15 @@ from ..io.bids.collections import (
 )
 from ..io.bids.derivative import describe_dataset, failure_record
 from ..io.bids.overlays import find_overlay
-from ..io.choice import choose_train
-from ..io.description import Description
-from ..io.diffusion import diffusion_scan
-from ..io.folder import AlreadyFinished, OutputFolder
 from ..io.nifti import Image
-from ..io.scan import Scan
-from ..io.text import read_json
+from ..io.readers.description import Description
+from ..io.scan import phase
+from ..io.scan.assembly import assemble
+from ..io.scan.choice import choose_train
+from ..io.scan.diffusion import diffusion_scan
+from ..io.scan.scan import Scan
+from ..io.store.folder import AlreadyFinished, OutputFolder
+from ..io.tables.text import read_json
 from .options import FitOptions
 from .volume import Layout, fit_scan
 from .voxels import Overlays

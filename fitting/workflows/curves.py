@@ -7,17 +7,15 @@ import numpy as np
 
 from ..axes import Axis, EchoTimes
 from ..axes.b_values import find_shells
-from ..common.errors import InputError
-from ..common.log import log
+from ..common.messages import InputError, counted, log
 from ..common.status import Status, is_fitted
-from ..common.words import counted
-from ..io import b_values
-from ..io.curves import Curves, read_curves
-from ..io.echo_times import in_seconds
-from ..io.folder import OutputFolder
-from ..io.results import SUMMARY
-from ..io.selection import chosen_echoes
-from ..io.text import write_json, write_table
+from ..io.scan.selection import chosen_echoes
+from ..io.store.folder import OutputFolder
+from ..io.store.results import SUMMARY
+from ..io.tables import b_values
+from ..io.tables.curves import Curves, read_curves
+from ..io.tables.echo_times import in_seconds
+from ..io.tables.text import write_json, write_table
 from ..noise.repeats import Repeats, has_a_floor, repeats_in
 from ..report import Contents, choose_examples, write_report
 from ..report.curves import curves_figure

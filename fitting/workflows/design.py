@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..axes import Axis
-from ..common.log import log
-from ..io.folder import OutputFolder
-from ..io.text import write_table
+from ..common.messages import log
+from ..io.store.folder import OutputFolder
+from ..io.tables.text import write_table
 from ..models import ModelClass, SignalModel
 from ..report.studies import design_figure
 from ..studies.design import design_along

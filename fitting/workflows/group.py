@@ -5,16 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from ..axes import stored_axis
-from ..common.errors import InputError
-from ..common.log import log
-from ..common.words import counted
+from ..common.messages import InputError, counted, log
 from ..io.bids import names
 from ..io.bids.collections import KINDS, Collection, find_collections, find_subjects
 from ..io.bids.derivative import describe_dataset, failure_record
 from ..io.bids.participants import Columns, columns_of, read_participants
-from ..io.folder import OutputFolder
-from ..io.results import read_summary
-from ..io.text import read_text, write_table
+from ..io.store.folder import OutputFolder
+from ..io.store.results import read_summary
+from ..io.tables.text import read_text, write_table
 from ..planning.maps import Map
 from ..report.group import Member, write_group_page
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..io.automatic_mask import automatic_mask
-from ..io.scan import Scan
+from ..data.automatic_mask import automatic_mask
+from ..io.scan.scan import Scan
 from ..noise.air import estimate_noise, find_air
 from ..noise.repeats import FLOOR_IGNORED, Repeats, has_a_floor, level_of_shells
 from ..planning.plan import Plan

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from ..axes import Axis
-from ..common.errors import InputError
+from ..common.messages import InputError
 from ..execution.resources import Resources
-from ..io.echo_times import Times, read_times
-from ..io.formats import Wanted
+from ..io.readers import Wanted
+from ..io.tables.echo_times import Times, read_times
 from ..linear import offset_limit
 from ..models import find_model
 from ..planning.choices import Choices

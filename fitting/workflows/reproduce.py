@@ -6,9 +6,9 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ..common.log import log
-from ..io.folder import OutputFolder
-from ..io.text import write_table
+from ..common.messages import log
+from ..io.store.folder import OutputFolder
+from ..io.tables.text import write_table
 from ..paper import figures, tables
 from .summary import format_table
 

@@ -10,14 +10,13 @@ from tqdm import tqdm
 
 from ..axes import Axis
 from ..common.arrays import moduli, with_precision
-from ..common.errors import InputError
-from ..common.log import log
+from ..common.messages import InputError, log
 from ..common.status import is_fitted
 from ..io import nifti
-from ..io.folder import OutputFolder
-from ..io.results import load, read_summary
-from ..io.scan import gather, scatter
-from ..io.text import write_table
+from ..io.scan.scan import gather, scatter
+from ..io.store.folder import OutputFolder
+from ..io.store.results import load, read_summary
+from ..io.tables.text import write_table
 from ..models import SignalModel, find_model
 from ..planning.bounds import is_fixed
 from ..report import studies as plots

@@ -8,13 +8,10 @@ import numpy as np
 
 from ..axes import Axis
 from ..axes.b_values import find_shells
-from ..common.errors import InputError
-from ..common.log import log
-from ..common.words import counted
-from ..io.folder import OutputFolder
-from ..io.text import read_json, write_json, write_table
-from ..simulation.brain import TISSUES, simulate_brain
-from ..simulation.diffusion import directions, simulate_diffusion
+from ..common.messages import InputError, counted, log
+from ..io.store.folder import OutputFolder
+from ..io.tables.text import read_json, write_json, write_table
+from ..simulation.brain import TISSUES, directions, simulate_brain, simulate_diffusion
 from ..simulation.phantom import AMPLITUDE, Phantom, simulate
 
 _STUDY = "A study simulated by jaxtemper"

@@ -8,12 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..common.errors import InputError
-from ..common.log import log
+from ..common.messages import InputError, counted, log
 from ..common.status import is_fitted, screen
-from ..common.words import counted
 from ..execution.passes import Fitted, fit_voxels
-from ..io.folder import OutputFolder
+from ..io.store.folder import OutputFolder
 from ..models.records import record
 from ..noise.clipping import clipped_counts
 from ..planning.plan import Plan

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..common.log import log
+from ..common.messages import log
 from ..io import nifti
-from ..io.folder import OutputFolder
-from ..io.inputs import open_scan
-from ..io.label_names import tables_beside
-from ..io.replacement import flush
-from ..io.results import SUMMARY
-from ..io.scan import Scan, Volumes, scatter
-from ..io.text import write_json, write_table
+from ..io.overlays.label_names import tables_beside
+from ..io.scan.inputs import open_scan
+from ..io.scan.scan import Scan, Volumes, scatter
+from ..io.store.folder import OutputFolder
+from ..io.store.replacement import flush
+from ..io.store.results import SUMMARY
+from ..io.tables.text import write_json, write_table
 from ..phase.planes import Planes
 from ..planning.maps import Map
 from ..planning.plan import Plan, require_distinct_names

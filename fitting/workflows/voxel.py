@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..common.errors import InputError
-from ..common.log import log
+from ..common.messages import InputError, log
 from ..common.status import Status, is_fitted
-from ..io.description import Part
 from ..io.nifti import Image
-from ..io.results import load, read_summary
-from ..io.scan import Echo, PhaseScale, Scan, Volumes
+from ..io.readers.description import Part
+from ..io.scan.scan import Echo, PhaseScale, Scan, Volumes
+from ..io.store.results import load, read_summary
 from ..phase.planes import Planes
 from ..report.curves import curves_figure
 

@@ -7,16 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..common.errors import InputError
-from ..common.log import log
-from ..common.words import counted
-from ..io import masks
-from ..io.assembly import require_magnitudes, require_only_echoes
-from ..io.automatic_mask import automatic_mask, mask_of_peaks
-from ..io.formats.volumes import segment_names
-from ..io.label_names import mismatch, read_names
-from ..io.scan import Scan, about_unreadable, gather
-from ..io.selection import chosen_echoes
+from ..common.messages import InputError, counted, log
+from ..data.automatic_mask import automatic_mask, mask_of_peaks
+from ..io.overlays import masks
+from ..io.overlays.label_names import mismatch, read_names
+from ..io.overlays.volumes import segment_names
+from ..io.scan.assembly import require_magnitudes, require_only_echoes
+from ..io.scan.scan import Scan, about_unreadable, gather
+from ..io.scan.selection import chosen_echoes
 from ..noise.repeats import Repeats
 from ..planning.plan import Plan
 from ..results.regions import members_of

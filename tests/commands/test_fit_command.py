@@ -13,8 +13,7 @@ from support import AFFINE, ROOT, SCANS, TE, TE_LIST, needs_scans, read_json, sa
 import fitting
 from fitting.cli import main
 from fitting.report import View
-from fitting.report.layers import Layer
-from fitting.report.maps import panel
+from fitting.report.layers import Layer, panel
 
 MONO = ("--models", "mono", "--no-report")
 

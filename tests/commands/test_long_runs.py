@@ -13,7 +13,7 @@ from exports import dicom_train
 from support import TE, decays, interrupt, local_cluster, read_json, save, volume
 
 import fitting
-from fitting.io.folder import OutputFolder
+from fitting.io.store.folder import OutputFolder
 
 
 @pytest.fixture

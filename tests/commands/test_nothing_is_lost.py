@@ -18,9 +18,9 @@ from support import TE, decays, local_cluster, read_json, save, small_scan, volu
 import fitting
 from fitting import InputError
 from fitting.execution import cluster
-from fitting.execution.quota import cpu_quota
-from fitting.io.folder import OutputFolder
-from fitting.io.replacement import Replacement
+from fitting.execution.resources import cpu_quota
+from fitting.io.store.folder import OutputFolder
+from fitting.io.store.replacement import Replacement
 from fitting.runtime import identity, jax_cache, store
 
 MONO = ("--models", "mono", "--no-report")

@@ -5,7 +5,7 @@ import pytest
 
 from fitting import InputError
 from fitting.axes.b_values import find_shells
-from fitting.io.b_values import read_b_values
+from fitting.io.tables.b_values import read_b_values
 from fitting.noise.repeats import repeats_in
 
 

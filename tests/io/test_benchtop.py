@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from fitting import InputError
-from fitting.io.curves import read_curves, table_among
+from fitting.io.tables.curves import read_curves, table_among
 
 MS = 0.8 * np.arange(1, 301)
 NOISE = np.random.default_rng(0).normal(0, 0.05, (2, 300))
@@ -102,7 +102,7 @@ def test_the_command_fits_the_real_part(command, tmp_path):
 
 
 def test_a_table_beyond_the_limits_is_refused_before_it_is_parsed(tmp_path, monkeypatch):
-    monkeypatch.setattr("fitting.io.curves.split_rows", None)
+    monkeypatch.setattr("fitting.io.tables.curves.split_rows", None)
     with pytest.raises(InputError, match="more rows than the limit"):
         read(tmp_path / "a.csv", "1,2\n" * 300_000)
     with (tmp_path / "b.csv").open("wb") as file:

@@ -13,12 +13,12 @@ from exports import ECHOES, TIMES, save_v73
 from support import AFFINE, TE, read_json, save, small_scan, volume
 
 from fitting import InputError
-from fitting.io import masks
-from fitting.io.formats import matlab
-from fitting.io.formats.volumes import segment_names
-from fitting.io.inputs import Wanted, open_scan
-from fitting.io.label_names import mismatch, read_names
 from fitting.io.nifti import Image
+from fitting.io.overlays import masks
+from fitting.io.overlays.label_names import mismatch, read_names
+from fitting.io.overlays.volumes import segment_names
+from fitting.io.readers import matlab
+from fitting.io.scan.inputs import Wanted, open_scan
 
 LABELS = np.random.default_rng(0).integers(0, 4, (6, 5, 4), np.int32)
 

@@ -6,7 +6,7 @@ import pytest
 
 from fitting import InputError
 from fitting.io.bids.participants import columns_of, read_participants
-from fitting.io.text import write_table
+from fitting.io.tables.text import write_table
 
 
 def columns(root, table, subject="sub-a", session=None):

@@ -6,8 +6,8 @@ from scipy.io import savemat
 from support import SCANS, TE, needs_scans, save
 
 from fitting import InputError
-from fitting.io.curves import read_curves
-from fitting.io.inputs import Wanted, open_scan
+from fitting.io.scan.inputs import Wanted, open_scan
+from fitting.io.tables.curves import read_curves
 
 SHAPE, TIMES = (9, 8, 3), TE[:4]
 PHASE = np.random.default_rng(0).uniform(-np.pi, np.pi, (*SHAPE, 4))

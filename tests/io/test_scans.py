@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 from support import AFFINE, TE, TE_LIST, patch, save, small_scan
 
 from fitting import InputError
-from fitting.io import masks
-from fitting.io.echo_times import read_times
-from fitting.io.inputs import Wanted, open_scan
 from fitting.io.nifti import Image, write_map
-from fitting.io.scan import scatter
-from fitting.io.selection import chosen_echoes
+from fitting.io.overlays import masks
+from fitting.io.scan.inputs import Wanted, open_scan
+from fitting.io.scan.scan import scatter
+from fitting.io.scan.selection import chosen_echoes
+from fitting.io.tables.echo_times import read_times
 
 DATA, _ = small_scan()
 

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fitting import InputError
-from fitting.io.curves import read_curves
-from fitting.io.echo_times import Times, in_seconds, read_times
-from fitting.io.text import read_json, write_table
+from fitting.io.tables.curves import read_curves
+from fitting.io.tables.echo_times import Times, in_seconds, read_times
+from fitting.io.tables.text import read_json, write_table
 
 ENCODINGS = st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
 NEWLINES = st.sampled_from(["\n", "\r\n", "\r"])

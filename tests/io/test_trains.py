@@ -11,12 +11,12 @@ from exports import ECHOES, TIMES, dicom_train, dicom_volume, enhanced_dicom, pa
 from support import save
 
 from fitting import InputError
-from fitting.io.choice import choose_train
-from fitting.io.description import Origin, Part
-from fitting.io.inputs import Wanted, open_scan
-from fitting.io.privacy import without_identifiers
-from fitting.io.scan import scatter
-from fitting.io.sidecars import describe_file
+from fitting.io.readers.description import Origin, Part
+from fitting.io.readers.sidecars import describe_file
+from fitting.io.scan.choice import choose_train
+from fitting.io.scan.inputs import Wanted, open_scan
+from fitting.io.scan.privacy import without_identifiers
+from fitting.io.scan.scan import scatter
 
 ANGLE = 2 * np.pi * TIMES * np.linspace(-150, 150, 120).reshape(6, 5, 4, 1)
 # As on GE's scanners, the parts of the late echoes are several per cent off the magnitude.

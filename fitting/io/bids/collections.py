@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 from jaxtemper import __version__
 
-from ...common.errors import InputError
+from ...common.messages import InputError
 from ...planning.maps import Map
 from ...planning.paper import ATTRIBUTIONS
 from .. import nifti
-from ..description import Description
-from ..sidecars import describe
-from ..text import read_json
+from ..readers.description import Description
+from ..readers.sidecars import describe
+from ..tables.text import read_json
 from . import names
 
 MAP_SUFFIXES = {"MEGRE": "T2starmap", "MESE": "T2map", "MPM": "T2starmap", "T2starw": "T2starmap", "T2w": "T2map"}

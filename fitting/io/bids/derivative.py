@@ -6,8 +6,8 @@ from pathlib import Path
 
 from jaxtemper import __version__
 
-from ...common.errors import InputError
-from ..text import read_json, read_text, write_json
+from ...common.messages import InputError
+from ..tables.text import read_json, read_text, write_json
 from .collections import DIFFUSION, MAP_SUFFIXES
 
 _IGNORED = [*(f"*_from-{suffix}_*" for suffix in (*MAP_SUFFIXES, DIFFUSION)), "/group_*"]

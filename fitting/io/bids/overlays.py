@@ -3,8 +3,9 @@
 import re
 from pathlib import Path
 
-from ...common.errors import InputError
-from .. import masks, nifti
+from ...common.messages import InputError
+from .. import nifti
+from ..overlays import masks
 from . import names
 from .collections import Collection
 

@@ -3,8 +3,8 @@
 import re
 from pathlib import Path
 
-from ...common.errors import InputError
-from ..text import clean, read_records
+from ...common.messages import InputError
+from ..tables.text import clean, read_records
 
 Columns = dict[str, str]
 # By subject, and then by session. What holds for every session is under None.

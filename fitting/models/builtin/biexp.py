@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ...common.arrays import Points
-from ...common.errors import InputError
+from ...common.messages import InputError
 from ...common.parameter import Parameter, relaxation_time
 from ..coordinates import DeclaredCoordinates
 from ..formula import model

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...common.errors import InputError
+from ...common.messages import InputError
 from ...common.parameter import Parameter, relaxation_time
 from ..formula import model
 

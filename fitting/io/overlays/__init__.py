@@ -1,0 +1,1 @@
+"""Images that go with a scan, on its grid: a mask, labels and known maps."""

@@ -1,0 +1,91 @@
+"""A user's mask and labels, on the scan's grid."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ...common.messages import InputError
+from .. import grids
+from ..nifti import Image
+from .volumes import read_volume
+
+# Interpolation can take a probability a little outside 0 to 1.
+_OVERSHOOT = 0.25
+
+
+def read_mask(path: Path, reference: Image, notes: list[str], resample: bool = False) -> np.ndarray:
+    """A mask on another grid is often another scan's, so it is resampled only on request."""
+    values = read_on_grid(path, reference, notes, "mask|roi", resample)
+    levels = np.unique(values[values > 0])
+    if len(levels) > 1 and (certain := _certainty(values, levels)):
+        notes.append(
+            f"the mask, {path.name}, is not binary, so it is taken for probabilities, and cut at {certain / 2:g}"
+        )
+        mask, least = values >= certain / 2, f"reaches {certain / 2:g}"
+    else:
+        if len(levels) > 1:
+            notes.append(f"the mask, {path.name}, is not binary; every voxel above 0 is in the mask")
+        mask, least = values > 0, "is above 0"
+    if not mask.any():
+        raise InputError(f"the mask {path} is empty: no voxel {least}")
+    return mask
+
+
+def _certainty(values: np.ndarray, levels: np.ndarray) -> float | None:
+    """The value that stands for a probability of 1, if these are probabilities: 1, 100 or 255."""
+    if levels[-1] <= 1 + _OVERSHOOT:
+        return 1.0
+    top = next((top for top in (100.0, 255.0) if 0.9 * top <= levels[-1] <= top), None)
+    # Probabilities fade out at their edge. Labels and masked images do not.
+    inside = values > 0
+    edge = inside & np.any([~np.roll(inside, step, axis) for axis in range(3) for step in (1, -1)], axis=0)
+    fades = edge.any() and np.median(values[edge]) < 0.03 * levels[-1]
+    # FreeSurfer's labels also reach 255, with low ones at the edge, but they have no values of middling size.
+    has_middle = top and np.histogram(levels, 4, (0, top))[0].all()
+    return top if len(levels) > 10 and fades and has_middle else None
+
+
+def read_labels(path: Path, reference: Image, notes: list[str]) -> np.ndarray:
+    values = read_on_grid(path, reference, notes, "label|seg|roi|atlas|region", resample=True)
+    if (abs(values - values.round()) > 1e-3).any():
+        raise InputError(
+            f"the labels in {path} must be whole numbers; if they were interpolated, give the original image"
+        )
+    return values.round().astype(np.int64)
+
+
+def read_on_grid(path: Path, reference: Image, notes: list[str], names: str = "", resample: bool = False) -> np.ndarray:
+    """One volume on the grid of `reference`, with 0 for NaN. `names` picks among the variables of a file of arrays."""
+    volume = read_volume(path, reference.shape, names)
+    if volume.variable:
+        notes.append(f"the variable {volume.variable} of {path.name} is used")
+    stored = np.nan_to_num(volume.values)
+    other_shape = f"{path} has shape {stored.shape}, but the scan's volumes have shape {reference.shape}"
+    if volume.affine is None or not reference.is_placed:
+        if stored.squeeze().shape != tuple(size for size in reference.shape if size > 1):
+            raise InputError(f"{other_shape}, and one of the two does not say where its voxels are")
+        notes.append(f"{path.name} or the scan does not say where its voxels are, so they were taken to share a grid")
+        return stored.reshape(reference.shape)
+
+    values, affine = grids.reoriented(stored, volume.affine, reference)
+    distance = grids.displacement(reference, affine)
+    if values.shape == reference.shape and distance <= grids.TOLERANCE:
+        if not np.allclose(affine, volume.affine):
+            notes.append(f"{path.name} was reoriented to the scan's axes")
+        return values
+
+    problem = f"{path} is not in the same place as the scan: their affines differ by up to {distance:.3g} voxels"
+    problem = problem if values.shape == reference.shape else other_shape
+    if volume.is_in_template and reference.header.get("sform_code") in (0, 1):
+        raise InputError(f"{problem}; it is in a template's space, and must be registered to the scan")
+    if stored.shape == reference.shape and np.array_equal(abs(volume.affine), np.eye(4)):
+        raise InputError(f"{problem}; its affine is the identity, so save it again with the scan's affine")
+    if not (values := grids.resampled(values, affine, reference)).any():
+        raise InputError(f"{problem}, and nothing in it overlaps the scan; is it another scan's?")
+    if not resample:
+        raise InputError(f"{problem}; if the two are aligned in the scanner's space, add --resample-mask")
+    notes.append(
+        f"{path.name} is on another grid, and was resampled by nearest neighbour through the affines; this is right "
+        "only if the two are aligned"
+    )
+    return values

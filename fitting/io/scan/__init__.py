@@ -1,0 +1,1 @@
+"""From the rows of the table of volumes to one scan, and from that to `Data`."""

@@ -1,0 +1,191 @@
+"""From what the user pointed at, in any format, to a scan."""
+
+import contextlib
+import dataclasses
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ...common.messages import InputError
+from ..readers import FORMATS, Found, Wanted, matlab, numpy_arrays
+from ..readers.description import Description, Part
+from ..readers.listing import nifti_files, other_files, unpack
+from ..readers.sidecars import describe_file
+from ..tables.echo_times import Times
+from . import diffusion, phase
+from .assembly import assemble
+from .choice import NoTrain, choose_train
+from .scan import Scan, about_unreadable
+from .trains import find_trains
+
+_KNOWN = "NIfTI, DICOM, PAR/REC, .mat, .npy, .npz, a zip of those, or a table (.csv, .tsv, .txt, .dat, .dps)"
+
+
+@contextlib.contextmanager
+def open_scan(inputs: Sequence[Path], wanted: Wanted) -> Iterator[Scan]:
+    """A converted scan's files are in the temporary folder, and last as long as the context."""
+    for path in inputs:
+        if not path.exists():
+            raise InputError(f"{path} does not exist")
+    with contextlib.ExitStack() as stack:
+
+        def scratch() -> Path:
+            return Path(
+                stack.enter_context(tempfile.TemporaryDirectory(prefix="jaxtemper-", ignore_cleanup_errors=True))
+            )
+
+        zips = [path for path in inputs if path.suffix.lower() == ".zip" and path.is_file()]
+        unpacked = [unpack(path, scratch()) if path in zips else path for path in inputs]
+        try:
+            scan = _scan(unpacked, wanted, scratch)
+            # A killed process cleans nothing up, so the patient's files do not wait for the fit.
+            for folder in set(unpacked) - set(inputs) if scan.origin else ():
+                shutil.rmtree(folder, ignore_errors=True)
+            if zips and not scan.origin:
+                scan.origin = zips[0].name
+            yield scan
+        except InputError as error:
+            error.args = (_without_scratch(str(error), zips),)
+            raise
+
+
+def _scan(inputs: Sequence[Path], wanted: Wanted, scratch: Callable[[], Path]) -> Scan:
+    """The first format that holds a train is fitted, so that a stray file of another does not stop a folder."""
+    refusals: list[NoTrain] = []
+    unreadable: dict[Path, str] = {}
+    by_name = not any(path.is_dir() for path in inputs)
+    for read in _readers(inputs, wanted, scratch):
+        found = None
+        try:
+            found = read()
+            unreadable |= found.unreadable
+            if found.images:
+                scan = _assemble(found, wanted, by_name and not found.is_private, scratch)
+                scan.unreadable = unreadable
+                return scan
+        except NoTrain as error:
+            refusals.append(error)
+        except InputError as error:
+            has_axis = found and any(image.times or image.b_file for image in found.images)
+            if found and not (found.origin or wanted.times or wanted.bval or has_axis):
+                refusals.append(NoTrain(error))  # NIfTI without times may be a stray beside another format
+                continue
+            earlier = [] if found else map(str, refusals)
+            raise InputError("\n".join([*earlier, str(error), *about_unreadable(unreadable)])) from None
+    if (inputs[0] / "dataset_description.json").is_file():
+        raise InputError(f"{inputs[0]} is a BIDS dataset; use `jaxtemper bids`")
+    problems = [*map(str, refusals), *about_unreadable(unreadable)]
+    nothing = f"{inputs[0]} {'holds' if inputs[0].is_dir() else 'is'} nothing that can be read: {_KNOWN}"
+    raise InputError("\n".join(problems) or nothing)
+
+
+def _readers(inputs: Sequence[Path], wanted: Wanted, scratch: Callable[[], Path]) -> Iterator[Callable[[], Found]]:
+    """One for each format that the input holds."""
+    wants_variables = wanted.variable or wanted.te_variable
+    if not wants_variables and (images := nifti_files(inputs, wanted.ignore)):
+        yield lambda: Found([describe_file(path) for path in images])
+    if (inputs[0] / "dataset_description.json").is_file():
+        return
+    others = other_files(inputs, wanted.ignore)
+    if wants_variables and not (matlab.select(others) or numpy_arrays.select(others)):
+        raise InputError("--variable and --te-variable choose from a .mat or .npz file, and the input is not one")
+    for kind in (matlab, numpy_arrays) if wants_variables else FORMATS:
+        if files := kind.select(others):
+            yield lambda: kind.read(files, scratch(), wanted)  # noqa: B023  (it is called before the next turn)
+
+
+def _assemble(found: Found, wanted: Wanted, by_name: bool, scratch: Callable[[], Path]) -> Scan:
+    """Where the input holds echoes and diffusion series too, the echoes are fitted unless the user asks otherwise."""
+    if wanted.bval:
+        candidates = [image for image in found.images if image.is_4d] or found.images
+        return _diffusion(found, candidates, wanted)
+    weighted = [] if wanted.times or wanted.volume else list(filter(diffusion.is_diffusion, found.images))
+    others = [image for image in found.images if image not in weighted]
+    names = {name.lstrip("0") for image in weighted for name in (diffusion.name_of(image), image.stem)}
+    if weighted and (wanted.along == "b" or not others or (wanted.series or "/").lstrip("0") in names):
+        return _diffusion(found, weighted, wanted)
+    if wanted.along == "b" and len(others) == 1 and not others[0].times[1:] and not found.origin:
+        return _diffusion(found, others, wanted)
+    try:
+        scan = _relaxation(dataclasses.replace(found, images=others), wanted, by_name, scratch)
+    except InputError:
+        if weighted and not wanted.series and not _holds_echoes(others):
+            return _diffusion(found, weighted, wanted)
+        raise
+    for image in weighted if wanted.series is None else ():
+        scan.notes.append(f"skipped a diffusion series, which --series {diffusion.name_of(image)} would fit")
+    return scan
+
+
+def _holds_echoes(images: list[Description]) -> bool:
+    """Whether they make a train whose times are known. A 4-D image with one time or none is a time series."""
+    trains, _ = find_trains(images, join_series=True)
+    return any(len({time for echo in train.echoes for time in echo.times}) > 1 for train in trains)
+
+
+def _diffusion(found: Found, candidates: list[Description], wanted: Wanted) -> Scan:
+    scan = diffusion.diffusion_scan(diffusion.choose_image(candidates, wanted.series), wanted)
+    _record_origin(scan, found)
+    return scan
+
+
+def _record_origin(scan: Scan, found: Found) -> None:
+    scan.notes += found.notes
+    scan.origin, scan.is_private = found.origin, found.is_private
+    if found.is_private:
+        scan.origin = f"{scan.origin}, series {scan.series}" if scan.series else scan.origin
+    elif found.origin:
+        scan.series = None
+
+
+def _relaxation(found: Found, wanted: Wanted, by_name: bool, scratch: Callable[[], Path]) -> Scan:
+    echoes = len(wanted.times.values) if wanted.times else None
+    train, notes = choose_train(found.images, wanted.series, by_name, echoes)
+    try:
+        scan = assemble(train, wanted.times, wanted.te_unit, wanted.volume)
+    except InputError as error:
+        if not (notes or found.notes):
+            raise
+        raise InputError(f"{error} ({'; '.join([*notes, *found.notes])})") from None
+    scan.notes += notes
+    _record_origin(scan, found)
+    if len(train.series) > 1:
+        scan.notes.append(f"each echo is a series of its own; series {', '.join(train.series)} were joined")
+    if wanted.max_b is not None:
+        raise InputError("--max-b chooses among b-values, and these are relaxation data")
+
+    if wanted.phase:
+        phase.add_phase(scan, train, _named_phase(wanted.phase, scan, scratch), is_named=True)
+        return scan
+    companions = phase.companions_of(train, look_beside=by_name and not found.origin)
+    if wanted.use_phase:
+        phase.add_phase(scan, train, companions)
+    elif phase.has_phase(scan, companions):
+        scan.notes.append(phase.AT_HAND)
+    return scan
+
+
+def _named_phase(path: Path, scan: Scan, scratch: Callable[[], Path]) -> dict[Part, list[Description]]:
+    """It may be in any format that a scan may."""
+    inputs = [unpack(path, scratch()) if path.suffix.lower() == ".zip" else path]
+    wanted = Wanted(Times(np.array(scan.te), "s", "the magnitude"), ignore=scan.files, use_phase=True)
+    for read in _readers(inputs, wanted, scratch):
+        if (found := read()).images:
+            if found.origin:  # its files are temporary, so the signals must be kept with the maps
+                scan.origin, scan.is_private = scan.origin or scan.grid.path.name, scan.is_private or found.is_private
+            is_array = any(image.timing.source == "the magnitude" for image in found.images)
+            return phase.named_phase(
+                [dataclasses.replace(one, times=()) if is_array else one for one in found.images], path
+            )
+    raise InputError(f"{path} holds no image that could be the phase")
+
+
+def _without_scratch(message: str, zips: Sequence[Path]) -> str:
+    """The temporary folder is gone by the time that the user reads the message."""
+    scratch = re.escape(os.path.join(tempfile.gettempdir(), "jaxtemper-")) + r"\w{8}([/\\]\d+\b)?"  # noqa: PTH118
+    return re.sub(scratch, lambda _: str(zips[0]) if zips else "the input", re.sub(scratch + r"[/\\]", "", message))

@@ -1,0 +1,184 @@
+"""Pairing a scan's magnitudes with its phase, and telling the unit in which that is stored."""
+
+import contextlib
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ...common.messages import InputError, counted
+from .. import nifti
+from ..grids import require_same_grid
+from ..readers.description import Description, Part, natural_key
+from ..readers.sidecars import describe, describe_file
+from . import parts
+from .scan import PhaseScale, Scan, Volumes
+from .trains import Group, Train, are_namesakes, find_trains
+
+AT_HAND = "the phase is at hand, but only the magnitude is fitted; --use-phase fits both"
+
+# The ends of a whole turn as scanners and converters store it, the stored value of 0, and what to call it.
+_CONVENTIONS = (
+    (0, 2 * math.pi, 0, "in radians"),
+    (-4096, 4096, 0, "as Siemens' integers from −4096 to 4095"),
+    (0, 4096, 2048, "as integers from 0 to 4095"),
+    (-2048, 2048, 0, "as integers from −2048 to 2047"),
+    (-1000 * math.pi, 1000 * math.pi, 0, "in milliradians, as Philips and GE do"),
+    (0, 2000 * math.pi, 0, "in milliradians"),
+    (-180, 180, 0, "in degrees"),
+    (0, 360, 0, "in degrees"),
+    (-32768, 32768, 0, "as signed 16-bit integers"),
+    (0, 65536, 32768, "as unsigned 16-bit integers"),
+    (-1, 1, 0, "in half turns"),
+)
+# Unwrapped phase is rarely larger, in radians.
+_MOST_UNWRAPPED = 150.0
+_MOST_SIBLINGS = 2000
+
+
+def companions_of(train: Train, look_beside: bool) -> dict[Part, Group]:
+    """The train's other parts. If it has none, they may be among the NIfTI files that lie beside it."""
+    if train.companions or not look_beside:
+        return train.companions
+    first, paths = train.echoes[0], {echo.path for echo in train.echoes}
+    siblings = [path for path in sorted(first.path.parent.iterdir()) if nifti.stem(path) and path not in paths]
+    # Sidecars are read only if a name suggests phase, which spares most runs the time.
+    if len(siblings) > _MOST_SIBLINGS or not any(describe(path, {}).stated_part for path in siblings):
+        return {}
+    others = [image for image in map(describe_file, siblings) if image.part != Part.MAGNITUDE and image.is_readable]
+    for found in find_trains([*train.echoes, *others])[0]:
+        if first in found.echoes:
+            return {
+                part: group
+                for part, group in found.companions.items()
+                if (first.origin.series and group[0].origin.series) or are_namesakes(first, group[0])
+            }
+    return {}
+
+
+def has_phase(scan: Scan, companions: dict[Part, Group]) -> bool:
+    return scan.echoes[0].has_phase or Part.PHASE in companions or {Part.REAL, Part.IMAGINARY} <= companions.keys()
+
+
+def add_phase(scan: Scan, train: Train, companions: dict[Part, Group], is_named: bool = False) -> None:
+    """Give every echo of the scan its phase. If the user named the `companions`, they replace any that it has."""
+    if not has_phase(scan, companions):
+        raise InputError(
+            f"--use-phase needs the phase, and none lies with {scan.grid.path.name}; name it with --phase, or export "
+            "it from the scanner"
+        )
+    if any(len(echo.main.indices) > 1 for echo in scan.echoes):
+        raise InputError("the phase drifts from volume to volume, so it cannot be averaged; choose one with --volume")
+    if is_named or not scan.echoes[0].has_phase:
+        for part in [Part.PHASE] if Part.PHASE in companions else [Part.REAL, Part.IMAGINARY]:
+            paired = _paired(scan, train, companions[part], part)
+            scan.echoes[:] = [
+                echo._replace(parts=echo.parts | {part: one}) for echo, one in zip(scan.echoes, paired, strict=True)
+            ]
+
+    phases, how = [echo.parts.get(Part.PHASE) for echo in scan.echoes], "complex values"
+    if phases[0] and not phases[0].image.is_complex:
+        scan.phase_scale, unit = _scale([(phase.image, phase.indices[0]) for phase in phases if phase])
+        how = f"{'its phase images' if scan.origin else phases[0].image.path.name}, which stores it {unit}"
+    elif Part.IMAGINARY in scan.echoes[0].parts:
+        how = "real and imaginary parts"
+    outdated = ("modulus", *(f": {part}" for part in scan.echoes[0].parts if part != Part.MAGNITUDE))
+    scan.notes[:] = [note for note in scan.notes if not any(words in note for words in outdated)]
+    scan.notes.append(f"the phase is read from {how if 'stores' in how else f'the {how}'}")
+
+
+def named_phase(images: Sequence[Description], path: Path) -> dict[Part, Group]:
+    """Those of the images at `--phase` that are marked as phase, or else all of them."""
+    for wanted in ([Part.PHASE], [Part.REAL, Part.IMAGINARY]):
+        found = {part: [image for image in images if image.part == part and not image.exclusion] for part in wanted}
+        if all(found.values()):
+            return found
+    if not images:
+        raise InputError(f"{path} holds no image that could be the phase")
+    return {Part.PHASE: list(images)}
+
+
+def _paired(scan: Scan, train: Train, images: Group, part: Part) -> list[Volumes]:
+    """By their echo times if both state them, and otherwise in the order of their names and volumes."""
+    magnitudes = {echo.image: echo for echo in train.echoes}
+    for image in images:
+        # An array says nothing of where it lies, so only its shape can be checked.
+        if image.image.shape != scan.grid.shape or (image.image.is_placed and scan.grid.is_placed):
+            require_same_grid(scan.grid, image.image)
+    if len(images) == 1:
+        (image,) = images
+        times = image.times if len(image.times) == image.image.volumes else [None] * image.image.volumes
+        offered = [(time, Volumes(image.image, (index,))) for index, time in enumerate(times)]
+    else:
+        indices = scan.echoes[0].main.indices if len(magnitudes) > 1 else (0,)
+        ordered = sorted(images, key=lambda image: natural_key(image.stem))
+        for image in (image for image in images if image.image.volumes <= indices[0]):
+            raise InputError(
+                f"{image.path} has {counted(image.image.volumes, 'volume')}, which is fewer than its magnitude"
+            )
+        offered = [(image.times[0] if image.times else None, Volumes(image.image, indices)) for image in ordered]
+
+    def stated_time(volumes: Volumes) -> float | None:
+        with contextlib.suppress(IndexError):
+            return magnitudes[volumes.image].times[volumes.indices[0] if len(magnitudes) == 1 else 0]
+        return None
+
+    where, wanted = (
+        images[0].path if len(images) == 1 else images[0].path.parent,
+        [stated_time(echo.main) for echo in scan.echoes],
+    )
+    if None not in wanted and len(set(wanted)) == len(wanted) and all(time is not None for time, _ in offered):
+        paired = []
+        for time, echo in zip(wanted, scan.echoes, strict=True):
+            matches = [
+                one
+                for other, one in offered
+                if any(math.isclose(other or 0, value or 0, rel_tol=1e-3) for value in (time, echo.te, 1e3 * echo.te))
+            ]
+            if len(matches) != 1:
+                problem = f"has {len(matches)} images" if matches else "is of other echoes: it has no image"
+                raise InputError(f"the {part} in {where} {problem} at {1e3 * echo.te:g} ms")
+            paired += matches
+        return paired
+    if len(offered) != len(scan.echoes):
+        raise InputError(
+            f"the {part} in {where} is of other echoes: it has {len(offered)}, and the magnitude has {len(scan.echoes)}"
+        )
+    as_filed = sorted(scan.echoes, key=lambda echo: (natural_key(magnitudes[echo.main.image].stem), echo.main.indices))
+    by_magnitude = {echo.main: one for echo, (_, one) in zip(as_filed, offered, strict=True)}
+    return [by_magnitude[echo.main] for echo in scan.echoes]
+
+
+def _scale(stack: parts.Stack) -> tuple[PhaseScale, str]:
+    """From the range of the values, since headers rarely say. Noise in the air takes every value of a turn."""
+    samples = parts.samples(stack)
+    lows, highs = (np.array([float(end(values)) for values in samples]) for end in (np.min, np.max))
+    low, high, name = lows.min(), highs.max(), stack[0][0].path
+    if low == high:
+        raise InputError(f"the phase in {name} is the same everywhere, so it holds nothing")
+    for start, end, zero, unit in _CONVENTIONS:
+        if max(abs(low - start), abs(high - end)) < 0.02 * (end - start):
+            return PhaseScale(end - start, zero), unit
+    if max(-low, high) <= 1.001 * math.pi:
+        return PhaseScale(), "in radians"
+    if parts.decays(samples) and samples[-1].mean() < 0.9 * samples[0].mean():
+        raise InputError(f"{name} was given as the phase, but its values decay like magnitudes")
+    # Any other scale shows in that every echo reaches the same two ends.
+    if max(np.ptp(lows), np.ptp(highs)) < 0.005 * (high - low):
+        return PhaseScale(
+            high - low, (low + high) / 2
+        ), f"from {low:.6g} to {high:.6g}, which is taken for a whole turn"
+    if max(-low, high) < _MOST_UNWRAPPED and any((values != values.round()).any() for values in samples):
+        return PhaseScale(), "unwrapped, in radians"
+    holders = [
+        ends
+        for ends in _CONVENTIONS[1:]
+        if ends[0] - 1 <= low and high <= ends[1] + 1 and high - low > 0.6 * (ends[1] - ends[0])
+    ]
+    if len(holders) == 1:
+        start, end, zero, unit = holders[0]
+        return PhaseScale(end - start, zero), unit
+    raise InputError(
+        f"the phase in {name} runs from {low:g} to {high:g}, which does not show its unit; convert it to radians"
+    )

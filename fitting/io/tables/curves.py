@@ -1,0 +1,222 @@
+"""Decay curves in a table: a time column, and one or more signal columns."""
+
+import itertools
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ...common.messages import InputError
+from . import benchtop
+from .echo_times import Times, nearest_unit, stated_unit, time_column
+from .text import MISSING, Numbers, Row, is_number, read_table_text, split_rows
+
+_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".dps", ".1d")
+
+# A number with a unit or an accountant's minus makes the column one of data, and so is reported instead of ignored.
+_NUMERIC = re.compile(r"[-+]?\d[\d.,]* ?[^\W\d]+|\(\d[\d.,]*\)|\d[\d.,]*-")
+_COUNTERS = {"", "#", "n", "no", "no.", "nr", "i", "index", "counter", "echo", "point", "row", "unnamed: 0"}
+
+
+class Curves(NamedTuple):
+    """`notes` say what was decided about the columns, and `warnings` what is doubtful."""
+
+    times: Times
+    time_heading: str
+    names: list[str]
+    signals: Float[np.ndarray, "curves echoes"]
+    notes: list[str]
+    warnings: list[str]
+
+
+class _Table(NamedTuple):
+    """The columns that hold numbers, by their position. Without headings, their names are empty."""
+
+    names: dict[int, str]
+    columns: dict[int, np.ndarray]
+    time: int
+    unit: str | None
+
+
+def table_among(inputs: Sequence[Path]) -> Path | None:
+    """The input, if it is one table, or the data of a Spinsolve experiment's folder."""
+    if len(inputs) != 1:
+        return None
+    if (inputs[0] / "acqu.par").is_file():
+        return next((path for name in ("data.1d", "data.csv") if (path := inputs[0] / name).is_file()), None)
+    return inputs[0] if inputs[0].suffix.lower() in _SUFFIXES and not inputs[0].is_dir() else None
+
+
+def read_curves(path: Path, use_phase: bool = False) -> Curves:
+    """A missing value becomes NaN, which flags that curve alone. Columns without any number are ignored. With
+    `use_phase`, the curves are complex: each is a real and an imaginary column, or a magnitude and a phase."""
+    notes: list[str] = []
+    warnings: list[str] = []
+    if path.suffix.lower() == ".1d":
+        times, values = benchtop.read_prospa(path)
+        table = _Table({0: "time", 1: "real", 2: "imaginary"}, {0: times, 1: values.real, 2: values.imag}, 0, None)
+    else:
+        table = _read_table(path, notes)
+    labels = {i: name or f"column {i + 1}" for i, name in table.names.items()}
+    signals = {i: column for i, column in table.columns.items() if i != table.time}
+    if not signals:
+        raise InputError(f"{path} has no signal column beside its times")
+
+    if use_phase:
+        signals = _complex_curves(path, table, notes)
+    for real, imaginary in () if use_phase else _complex_pairs(path, table).items():
+        signal = signals[real] + 1j * signals.pop(imaginary)
+        turned, angle = benchtop.phased(signal)
+        signals[real], both = turned.real, f"{labels[real]} and {labels[imaginary]}"
+        notes.append(f"{both} are one complex curve; its real part is fitted, phased by {np.degrees(angle):.1f}°")
+        if not benchtop.has_one_phase(signal):
+            warnings.append(
+                f"the phase of {both} changes with time, as off resonance, so the real part is distorted; "
+                "add --use-phase"
+            )
+    times = table.columns[table.time]
+    unit = table.unit or benchtop.spinsolve_unit(path, times)
+    names, values = [labels[i] for i in signals], np.array(list(signals.values()))
+    return Curves(Times(times, unit, str(path)), labels[table.time], names, values, notes, warnings)
+
+
+def _complex_curves(path: Path, table: _Table, notes: list[str]) -> dict[int, np.ndarray]:
+    columns = {i: column for i, column in table.columns.items() if i != table.time}
+    pairs = _complex_pairs(path, table) or (
+        {} if any(table.names.values()) or len(columns) != 2 else {min(columns): max(columns)}
+    )
+    curves = {real: columns.pop(real) + 1j * columns.pop(imaginary) for real, imaginary in pairs.items()}
+    for before, i in itertools.pairwise(list(columns)):
+        if re.search(r"(?<![a-z])(phase|angle|phi)", table.names[i], re.IGNORECASE) and before in columns:
+            is_in_degrees = re.search(r"deg|°", table.names[i], re.IGNORECASE) or (
+                "rad" not in table.names[i].lower() and np.nanmax(abs(columns[i])) > 2.01 * np.pi
+            )
+            notes.append(
+                f"{table.names[i]} is the phase of {table.names[before]}, in "
+                + ("degrees" if is_in_degrees else "radians")
+            )
+            curves[before] = columns.pop(before) * np.exp(1j * columns.pop(i) * (np.pi / 180 if is_in_degrees else 1))
+    if columns:
+        lone = table.names[next(iter(columns))] or f"column {next(iter(columns)) + 1}"
+        raise InputError(
+            f"--use-phase needs each curve's phase, and {lone} of {path} has none; head two columns real and "
+            "imaginary, or follow each magnitude with a column headed phase"
+        )
+    return dict(sorted(curves.items()))
+
+
+def _read_table(path: Path, notes: list[str]) -> _Table:
+    text, unit = benchtop.geospec_data(read_table_text(path), path)
+    delimiter = _delimiter(text)
+    above, data = _divide(split_rows(text, delimiter, path), delimiter)
+    width = max((len(row.cells) for row in data), default=0)
+    table = [row.cells + [""] * (width - len(row.cells)) for row in data]
+    used = [i for i in range(width) if any(_NUMERIC.fullmatch(cells[i]) or is_number(cells[i]) for cells in table)]
+    if len(used) < 2:
+        raise InputError(f"{path} has no rows of numbers with a time and at least one signal")
+
+    headings, units, titles = _headings(above, width)
+    if headings and used[-1] >= len(headings):
+        line = next(row.line for row in data if any(row.cells[len(headings) :]))
+        raise InputError(f"{path}, line {line}: more cells than headings; with decimal commas, separate cells by ;")
+    names = {i: headings[i] if headings else "" for i in used}
+    number = Numbers((cells[i] for cells in table for i in used), path, continental=delimiter == ";")
+
+    def column(index: int, gaps: Sequence[str] = ("", *MISSING)) -> np.ndarray:
+        cells = ((cells_of_row[index], row.line) for cells_of_row, row in zip(table, data, strict=True))
+        return np.array([np.nan if cell.lower() in gaps else number(cell, line) for cell, line in cells])
+
+    named = time_column(list(names.values()))
+    time, is_minispec = used[named or 0], path.suffix.lower() == ".dps"
+    if named is None and len(data) > 2 and not stated_unit(names[time], path):
+        is_known = len(used) > 2 and (is_minispec or names[time].lower() in _COUNTERS - {""})
+        if _is_counter(column(used[0]), column(used[1]), is_known):
+            time = used[1]
+            notes.append("the first column counts the points, so the times are taken from the second")
+    kept = [i for i in used if i > time or (named and i < time and names[i].lower() not in _COUNTERS)]
+    columns = {time: column(time, gaps=())} | {i: column(i) for i in kept}
+
+    if [names[i].lower() for i in (time, *kept)][:3] == ["x", "y", "real"]:
+        if np.ptp(columns.pop(kept[0])):
+            raise InputError(f"{path} is a two-dimensional test, since its Y varies; export one curve at a time")
+        unit = unit or "ms"
+    stated = nearest_unit([names[time], *units[time : time + 1], *titles], path)
+    return _Table(names, columns, time, stated or unit or ("ms" if is_minispec else None))
+
+
+def _is_counter(first: np.ndarray, second: np.ndarray, is_known: bool) -> bool:
+    """Whether the first column counts the rows, and the second holds the times.
+
+    Times of 1, 2, 3 ms beside a rising signal look the same. So unless the format `is_known` to have a counter, the
+    second column must be spaced as times are: evenly or ever wider, whereas a recovery slows down.
+    """
+    filled = np.isfinite(first + second)
+    first, second = first[filled], second[filled]
+    counts = np.diff(first)
+    if len(first) < 3 or not ((counts >= 1).all() and np.median(counts) == 1 and (first == first.round()).all()):
+        return False
+    if not ((np.diff(second) >= 0).all() and second[0] >= 0 and second[-1] > second[0]):
+        return False
+    chord = np.interp(first, first[[0, -1]], second[[0, -1]])
+    return is_known or bool((second - chord).max() < 0.02 * np.ptp(second))
+
+
+def _complex_pairs(path: Path, table: _Table) -> dict[int, int]:
+    """The columns of the real parts, each with that of its imaginary part. Without headings, the values must tell."""
+    columns = {i: column for i, column in table.columns.items() if i != table.time}
+    if any(table.names.values()) or len(columns) != 2:
+        return benchtop.named_pairs({i: table.names[i] for i in columns})
+    (i, real), (j, imaginary) = columns.items()
+    is_from_an_instrument = path.suffix.lower() in (".dat", ".dps") or path.with_name("acqu.par").is_file()
+    return {i: j} if benchtop.is_one_curve(real, imaginary, is_from_an_instrument) else {}
+
+
+def _delimiter(text: str) -> str | None:
+    """The separator that turns most of the last lines into rows of numbers. A comma may be a decimal mark, so it
+    loses a tie."""
+    lines = "\n".join([line for line in text[-(2**20) :].split("\n") if re.search(r"\d", line)][-20:])
+
+    def score(delimiter: str | None) -> int:
+        rows = [row.cells for row in split_rows(lines, delimiter, "the table")]
+        broken = sum(bool(re.search(r"\d[,;\s]", cell)) and not is_number(cell) for cells in rows for cell in cells)
+        return 2 * sum(sum(map(is_number, cells)) > 1 for cells in rows) - min(broken, len(rows))
+
+    return max(["\t", ";", "|", None, ","], key=score)
+
+
+def _divide(rows: list[Row], delimiter: str | None) -> tuple[list[Row], list[Row]]:
+    """The rows above the data, and the data. A row with some number in it is data, so that a fault in the first row is
+    reported like any other, unless it is a title or heads its columns with numbers."""
+
+    def is_text(row: Row) -> bool:
+        filled = [cell for cell in row.cells if cell]
+        titled = len(filled) == 1 or (delimiter is None and not is_number(filled[0]))
+        return titled or _is_comment(row) or not any(map(is_number, filled)) or time_column(filled) is not None
+
+    clean = next((i for i, row in enumerate(rows) if sum(map(is_number, row.cells)) > 1 and not is_text(row)), 0)
+    first = 1 + max((i for i in range(clean) if is_text(rows[i]) and not is_number(rows[i].cells[0])), default=-1)
+    return rows[:first], [row for row in rows[first:] if not _is_comment(row)]
+
+
+def _is_comment(row: Row) -> bool:
+    """A spreadsheet's error, such as #N/A or #REF!, is not one."""
+    return row.cells[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]?", row.cells[0])
+
+
+def _headings(above: list[Row], width: int) -> tuple[list[str], list[str], list[str]]:
+    """The names of the columns, the row of units under them if there is one, and the other rows, nearest first."""
+    # Where white space separates the cells, "time (ms)" has come apart.
+    rows = [
+        re.sub(r"^#\0|\0(?=[(\[])", " ", "\0".join(row.cells)).strip().split("\0")
+        if len(row.cells) > width
+        else row.cells
+        for row in reversed(above)
+    ]
+    wide = [cells for cells in rows if sum(map(bool, cells)) > 1 and not any(cells[width:])]
+    wide.sort(key=lambda cells: cells[0].startswith("#"))
+    units = wide.pop(0) if len(wide) > 1 and re.fullmatch(r"\W?[muµμ]?s(ec)?\W?", wide[0][0], re.IGNORECASE) else []
+    headings = wide[0] if wide else []
+    return headings, units, [" ".join(cells) for cells in rows if cells is not headings and cells is not units]
