@@ -13,18 +13,15 @@ import jax
 import nibabel
 import numpy as np
 
+import fitting
 from fitting.data.automatic_mask import automatic_mask
-from fitting.io.overlays import masks
-from fitting.io.scan.inputs import Wanted, open_scan
-from fitting.io.scan.scan import gather, scatter
-from fitting.io.tables.echo_times import read_times
 from fitting.io.tables.text import write_json
 from fitting.simulation.brain import simulate_brain
 
 ROOT = Path(__file__).parents[1]
 SHARED = Path(os.environ.get("JAXTEMPER_SHARED", ROOT.parent / "shared")).absolute()
 OUT = ROOT / "out" / "benchmarks"
-RELEASE = "76af1a4"
+RELEASE = "e3a6046"
 
 
 def seconds(function):
@@ -119,31 +116,32 @@ class RealScan(NamedTuple):
         return np.mean(mse[: len(self.best)] <= 1.01 * self.best)
 
 
+def _tissue(scan):
+    return automatic_mask(*(scan.signals[..., echo] for echo in (0, 1, -1))) if scan.mask is None else scan.mask
+
+
 def real_scan(name):
     folder = SHARED / "data" / name
     if not folder.is_dir():
         sys.exit(f"this benchmark needs the real scans in {folder.parent}; set JAXTEMPER_SHARED")
     times, mask = folder / "te_ms.txt", folder / "mask.nii.gz"
-    wanted = Wanted(read_times(str(times)) if times.exists() else None, series="24" if "siemens" in name else None)
-    with open_scan([folder], wanted) as scan:
-        everywhere = np.ones(scan.grid.shape, bool)
-        data = scatter(scan.signals(everywhere), everywhere)
-        inside = masks.read_mask(mask, scan.grid, []) if mask.exists() else automatic_mask(*scan.volumes([0, 1, -1]))
+    given = {"te": times if times.exists() else None, "mask": mask if mask.exists() else None}
+    scan = fitting.read(folder, series="24" if "siemens" in name else None, **given)
+    data, inside = scan.signals, _tissue(scan)
     reference = SHARED / "reference" / f"best_mse_{name}.csv"
     table = np.loadtxt(reference, delimiter=",", skiprows=1) if reference.exists() else np.zeros((0, 6))
     signals = np.vstack([data[tuple(table[:, :3].astype(int).T)], np.random.default_rng(0).permutation(data[inside])])
-    return RealScan(signals, np.array(scan.te), table[:, 5])
+    return RealScan(signals, scan.protocol["te"], table[:, 5])
 
 
 def scans_to_time():
     """The user's own, if SCAN gives one; otherwise two real scans if they are at hand, or else simulated voxels."""
     if path := os.environ.get("SCAN"):
-        times = read_times(os.environ["TE"]) if "TE" in os.environ else None
-        with open_scan([Path(path)], Wanted(times, series=os.environ.get("SERIES"))) as scan:
-            signals, te = scan.signals(automatic_mask(*scan.preview())), np.array(scan.te)
-        if not scan.axis.is_time:
+        scan = fitting.read(path, te=os.environ.get("TE"), series=os.environ.get("SERIES"))
+        if not scan.protocol.is_echo_train:
             sys.exit("SCAN must be a multi-echo scan")
-        return {path: RealScan(np.random.default_rng(0).permutation(signals), te, np.zeros(0))}
+        signals = np.random.default_rng(0).permutation(scan.signals[_tissue(scan)])
+        return {path: RealScan(signals, scan.protocol["te"], np.zeros(0))}
     if (SHARED / "data").is_dir():
         return {name: real_scan(name) for name in ("rat_brain_gre", "kidney_gre_siemens")}
     print("The real scans are absent, so simulated voxels stand in. SCAN=PATH times a scan of your own.")
@@ -171,9 +169,8 @@ def complex_brain(seed):
 def nist_spheres():
     """The signals in the spheres of the Philips phantom, their times, and their labels."""
     folder = SHARED / "data" / "nist_philips_dicom"
-    with open_scan([folder], Wanted()) as scan:
-        labels = masks.read_labels(folder / "spheres.nii.gz", scan.grid, [])
-        return scan.signals(labels > 0), np.array(scan.te), gather(labels, labels > 0)
+    scan = fitting.read(folder, labels=folder / "spheres.nii.gz")
+    return scan.signals[scan.labels > 0], scan.protocol["te"], scan.labels[scan.labels > 0]
 
 
 def write_volume(folder, signals, te, voxels):

@@ -10,10 +10,10 @@ import nibabel
 import numpy as np
 
 import fitting
-from fitting.axes.b_values import find_shells
+from fitting.data.shells import find_shells
+from fitting.engine.prediction import evaluate
 from fitting.execution.resources import allowed_cores
 from fitting.noise.magnitude import add_noise
-from fitting.results.fits import evaluate
 from fitting.simulation.brain import simulate_diffusion
 
 from .common import ROOT, SHARED, command
@@ -33,10 +33,11 @@ def diffusion_scan(name="human_brain_dwi"):
 
 def _scipy(name, signals, b, many_starts):
     """Its voxels a second, and its MSEs."""
-    shells = find_shells(b)
+    shells = find_shells(fitting.Protocol.of({"b": b}))
     with tempfile.TemporaryDirectory() as folder:
         job = Path(folder) / "job.npz"
-        np.savez(job, signals=shells.means(signals), b=shells.axis.positions, weights=shells.axis.counts)
+        means = np.stack([signals[:, list(volumes)].mean(1) for volumes in shells.volumes], axis=1)
+        np.savez(job, signals=means, b=shells.protocol["b"], weights=shells.protocol.counts)
         line = [sys.executable, "-Bm", "benchmarks.diffusion_peers", name, job, str(allowed_cores()), str(+many_starts)]
         subprocess.run(line, check=True, env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"})
         with np.load(job) as result:
@@ -133,7 +134,10 @@ def exponential():
 def halves():
     """Every other volume of each shell."""
     signals, b = diffusion_scan()
-    parts = [np.concatenate([shell[first::2] for shell in find_shells(b).volumes]) for first in (0, 1)]
+    parts = [
+        np.concatenate([shell[first::2] for shell in find_shells(fitting.Protocol.of({"b": b})).volumes])
+        for first in (0, 1)
+    ]
     plain, posterior = (
         [fitting.fit(signals[:, part], b=b[part], posterior=wanted) for part in parts] for wanted in (False, True)
     )

@@ -13,8 +13,6 @@ import numpy as np
 
 import fitting
 from fitting.execution.resources import allowed_cores
-from fitting.io.scan.inputs import Wanted, open_scan
-from fitting.io.tables.echo_times import Times
 from fitting.io.tables.text import write_json
 from fitting.phase.planes import Planes
 from fitting.simulation.phantom import acquire
@@ -118,10 +116,9 @@ def minima(count=60):
         _, source, *others = arguments = scan_arguments(name)
         with _fitted(*arguments, "--use-phase") as out:
             result, summary = fitting.load(out), json.loads((out / "summary.json").read_bytes())
-        times = Times(result.te, "s", "the fit") if "--te" in others else None
-        with open_scan([source], Wanted(times, series="24" if "siemens" in name else None, use_phase=True)) as scan:
-            mask = result.best_model > 0
-            signals, places = scan.with_phase(scan.signals(mask), mask), np.argwhere(mask.T)[:, ::-1]
+        given = {"te": result.te if "--te" in others else None, "series": "24" if "siemens" in name else None}
+        scan, mask = fitting.read(source, use_phase=True, **given), result.best_model > 0
+        signals, places = (scan.signals * np.exp(1j * scan.phase))[mask], np.argwhere(mask)
         chosen = np.random.default_rng(0).choice(len(signals), count, replace=False)
         planes = Planes(**{key: np.array(values) for key, values in summary["phase"]["planes"].items()})
         _, best = _scipy("lowest_mse", planes.removed_from(signals[chosen], places[chosen]), result.te)

@@ -7,8 +7,8 @@ from unittest import mock
 import jax
 import numpy as np
 
-from fitting.axes import EchoTimes
-from fitting.engine.chunk import ChunkFitter
+from fitting import Protocol
+from fitting.engine.chunk import Chunk, ChunkFitter
 from fitting.engine.minimise import StoppingRule, minimise
 from fitting.planning.choices import Choices
 from fitting.planning.plan import Plan
@@ -20,9 +20,9 @@ from .common import first_and_median, real_scan, seconds
 
 def profile():
     scan, (device,) = real_scan("rat_brain_gre"), separate_devices(1)
-    fitter = ChunkFitter(Plan.checked(EchoTimes.checked(scan.te), Choices()), device)
+    fitter = ChunkFitter(Plan.checked(Protocol.of({"te": scan.te}), Choices()), device)
     signals = scan.signals[: fitter.batch.voxels]
-    fitter(signals)
+    fitter(Chunk(signals))
     spent, calls, original = collections.Counter(), {}, compiled.__call__
 
     def timed(self, *args, **static):
@@ -36,7 +36,7 @@ def profile():
         return result
 
     with mock.patch.object(compiled, "__call__", timed):
-        total = seconds(lambda: fitter(signals))
+        total = seconds(lambda: fitter(Chunk(signals)))
     spent["NumPy and Python"] = total - spent.total()
     for stage, duration in spent.most_common():
         print(f"{stage:30}{1e6 * duration / len(signals):6.1f} µs a voxel {duration / total:5.0%}")

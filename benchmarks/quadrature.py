@@ -6,14 +6,17 @@ Where too few points of the quadrature count, they start an ensemble of chains w
 import numpy as np
 from scipy import special, stats
 
+from fitting import Protocol
 from fitting.engine.objective import Decay
+from fitting.engine.prediction import evaluate
 from fitting.planning.bounds import Bounds
-from fitting.results.fits import evaluate
 
 
 def _values(model, te, unit_cube):
     values = {}
-    for (name, (low, high)), u in zip(Bounds(model, {}, te.max()).limits.items(), unit_cube.T, strict=True):
+    for (name, (low, high)), u in zip(
+        Bounds(model, {}, Protocol(("te",), (tuple(te),))).limits.items(), unit_cube.T, strict=True
+    ):
         values[name] = low * (high / low) ** u if model.declared[name].log else low + (high - low) * u
     return values
 
@@ -44,7 +47,7 @@ class Quadrature:
     def __init__(self, model, te, power, enough=3000, steps=400):
         """`enough` effective points spare the chains, which otherwise take so many `steps`."""
         self.model, self.te, self.enough, self.steps = model, te, enough, steps
-        self.decay = Decay.exact(Bounds(model, {}, te.max()), te, pad=False)
+        self.decay = Decay.exact(Bounds(model, {}, Protocol.of({"te": te})))
         self.cube = stats.qmc.Sobol(model.dimensions(), seed=0).random_base2(power)
         self.curves = self._decays(self.cube)
         self.means, self.squares = self.curves.mean(1), (self.curves**2).sum(1)
@@ -67,7 +70,7 @@ class Quadrature:
 
     def _decays(self, unit_cube):
         x = self.decay.coordinates.encode(_values(self.model, self.te, unit_cube))
-        return self.decay.curves(x, 256).T
+        return self.decay.curves(x, 256)[: len(self.te)].T
 
     def _chains(self, points, log_likelihood, rng):
         """Each half moves along differences between near or far members of the other half."""

@@ -4,9 +4,11 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .api import fit, read
     from .common.messages import FitWarning, InputError
     from .common.status import Status
-    from .execution.arrays import fit
+    from .data.data import Data
+    from .data.protocol import Protocol
     from .io.store.results import load
     from .models import DIFFUSION_MODELS, MODELS, Fractional, Mono, Parameter, Tempered, model
     from .models.coordinates import Coordinates, DeclaredCoordinates
@@ -19,7 +21,9 @@ if TYPE_CHECKING:
 _HOMES = {
     ".common.messages": ("FitWarning", "InputError"),
     ".common.status": ("Status",),
-    ".execution.arrays": ("fit",),
+    ".api": ("fit", "read"),
+    ".data.data": ("Data",),
+    ".data.protocol": ("Protocol",),
     ".io.store.results": ("load",),
     ".models": ("DIFFUSION_MODELS", "MODELS", "Fractional", "Mono", "Parameter", "Tempered", "model"),
     ".models.coordinates": ("Coordinates", "DeclaredCoordinates"),
@@ -42,6 +46,7 @@ __all__ = [
     "MODELS",
     "Candidates",
     "Coordinates",
+    "Data",
     "DeclaredCoordinates",
     "Design",
     "FitResult",
@@ -51,6 +56,7 @@ __all__ = [
     "ModelFit",
     "Mono",
     "Parameter",
+    "Protocol",
     "Sensitivity",
     "Status",
     "Tempered",
@@ -62,6 +68,7 @@ __all__ = [
     "load",
     "model",
     "plot_voxel",
+    "read",
     "sensitivity",
 ]
 

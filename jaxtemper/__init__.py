@@ -13,7 +13,7 @@ from .solution import Solution, SolveError, Status
 from .special import mittag_leffler
 from .terms import Diagonal, Linear, LinearTerm, Semilinear, Tridiagonal
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "L1",

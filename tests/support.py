@@ -105,11 +105,11 @@ def interrupt(command, arguments, monkeypatch):
     """Leaves five finished chunks."""
     fit, calls = ChunkFitter.__call__, iter(range(99))
 
-    def failing(self, signals):
+    def failing(self, chunk):
         if next(calls) >= 5:
             time.sleep(0.2)
             raise KeyboardInterrupt
-        return fit(self, signals)
+        return fit(self, chunk)
 
     with monkeypatch.context() as patched:
         patched.setattr(ChunkFitter, "__call__", failing)

@@ -6,9 +6,10 @@ from support import ROOT
 import fitting
 import jaxtemper
 
-PARTS = "common runtime axes noise likelihoods dictionary linear kernels optimizers models"
-FLOW = "planning engine phase posterior results execution io simulation studies report paper workflows cli"
-ORDER = f"{PARTS} {FLOW}".split()
+PARTS = "common runtime noise data likelihoods dictionary linear kernels optimizers models"
+FLOW = "planning engine phase posterior results execution steps pipeline io api"
+USERS = "simulation studies report paper workflows cli"
+ORDER = f"{PARTS} {FLOW} {USERS}".split()
 
 
 def test_no_import_runs_against_the_flow_of_data():

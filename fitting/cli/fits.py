@@ -4,8 +4,8 @@
 """
 
 import contextlib
+import os
 import pkgutil
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -18,15 +18,17 @@ from .parsing import (
     EchoTimes,
     Out,
     Overwrite,
+    ProtocolFile,
     Solver,
     TimeUnit,
     assignments,
+    known_files,
     model_names,
     names,
     three_integers,
     word_or_number,
 )
-from .startup import import_nibabel_alone, leave_gpus_alone, require_present, with_jax, with_preloading
+from .startup import leave_gpus_alone, require_present, with_jax
 
 if TYPE_CHECKING:
     from ..workflows.options import FitOptions
@@ -45,6 +47,10 @@ class _FitFlags:
     echoes: Annotated[str | None, Option(metavar="WHICH", help="Use only odd, even, or such as 1,3,5-8.")] = None
     bval: Annotated[
         str | None, Option(metavar="FILE", help="b-values in s/mm2.  [default: the .bval beside the image]")
+    ] = None
+    protocol: ProtocolFile = None
+    known: Annotated[
+        list[str] | None, Option(metavar="NAME=PATH", help="A map that a model takes and does not fit, such as B1.")
     ] = None
     max_b: Annotated[float | None, Option(metavar="B", help="Leave out the shells above this b-value.")] = None
     resample_mask: Annotated[
@@ -84,37 +90,35 @@ class _FitFlags:
     chunk_size: Annotated[int | None, Option(metavar="N", help="Voxels in a unit of work and of resuming.")] = None
     overwrite: Overwrite = False
 
-    @contextlib.contextmanager
-    def _started(self) -> Iterator[None]:
-        on_default_workers = self.solver == "contour" and self.device != "gpu" and not (self.workers or self.scheduler)
+    def _started(self) -> contextlib.AbstractContextManager[None]:
+        require_present(self.protocol, *known_files(self.known).values())
         if self.device == "cpu" or self.scheduler:
             leave_gpus_alone()
-        with (
-            with_jax(beyond_the_engine=":" in (self.models or "")),
-            with_preloading() if on_default_workers else contextlib.nullcontext(),
-        ):
-            import_nibabel_alone()
-            yield
+        return with_jax(beyond_the_engine=":" in (self.models or ""))
 
     def options(self) -> "FitOptions":
         from ..execution.resources import Resources
+        from ..io.readers import Wanted
         from ..models import find_model
         from ..planning.choices import Choices
         from ..workflows.options import FitOptions
 
-        fixed = assignments(self.fix, "--fix", "NAME=VALUE", (1,))
+        models = None if self.models is None else [find_model(name) for name in model_names(self.models)]
         parsed = {
-            "models": None if self.models is None else [find_model(name) for name in model_names(self.models)],
+            "models": models,
             "bounds": assignments(self.bounds, "--bounds", "NAME=LO:HI", (2,), blanks=True),
-            "fix": {name: value for name, (value,) in fixed.items()},
-            "channels": self.channels or 1,
+            "fix": {name: value for name, (value,) in assignments(self.fix, "--fix", "NAME=VALUE", (1,)).items()},
             "phase_planes": self.phase_planes and self.use_phase,
             "clipped_at": word_or_number(self.clipped_at),
         }
-        if self.posterior and self.noise != "rician":
-            parsed |= {"sigma": None, "noise_level": self.sigma}
-        parts = {"choices": filled_from(Choices, vars(self) | parsed), "resources": filled_from(Resources, vars(self))}
-        return filled_from(FitOptions, vars(self) | parts)
+        meant = ["b"] if self.bval or self.max_b is not None else [model.along for model in models or ()]
+        wanted = Wanted(**{name: value for name, value in vars(self).items() if name in Wanted._fields})
+        wanted = wanted._replace(protocol=None, along=next(filter(None, meant), None))
+        # A list may be too long to be a name, and `Path.is_file` would raise.
+        files = [Path(given) for given in (self.te, self.bval, self.protocol) if given and os.path.isfile(given)]  # noqa: PTH113
+        choices, resources = filled_from(Choices, vars(self) | parsed), filled_from(Resources, vars(self))
+        wanted = wanted.with_samples(self.te, self.bval, self.protocol)
+        return FitOptions(wanted, choices, resources, files, self.report, self.overwrite)
 
 
 @dataclass
@@ -146,23 +150,16 @@ class Fit(_FitFlags):
             self._run()
 
     def _run(self) -> None:
-        from ..io.tables import curves
+        from ..io.reading import Overlays
+        from ..io.tables.curves import table_among
         from ..workflows.curves import fit_curves
         from ..workflows.volume import fit_files
 
-        for_images = {
-            name: getattr(self, name)
-            for name in ("series", "volume", "mask", "labels", "phase", "variable", "te_variable")
-        }
-        if (table := curves.table_among(self.inputs)) is None:
-            fit_files(self.inputs, self.out, self.options(), **for_images)
-        elif any(value is not None for value in (*for_images.values(), self.te, self.bval)):
-            raise InputError(
-                "a table holds its own times and curves, so --te, --bval, --mask, --labels, --phase, --series, "
-                "--volume and --variable do not apply"
-            )
+        overlays = Overlays.of(self.mask, self.labels, known_files(self.known), self.resample_mask)
+        if table := table_among(self.inputs):
+            fit_curves(table, self.out, self.options(), overlays)
         else:
-            fit_curves(table, self.out, self.options())
+            fit_files(self.inputs, self.out, self.options(), overlays)
 
 
 @dataclass
@@ -201,7 +198,8 @@ class Bids(_FitFlags):
         if self.level == "group":
             summarise_group(self.bids_dir, self.out_dir, subjects, self.overwrite)
         else:
-            others = OtherDatasets(self.labels, self.masks, self.labels_match, self.masks_match)
+            matches = self.labels_match, self.masks_match
+            others = OtherDatasets(self.labels, self.masks, *matches, known_files(self.known), self.resample_mask)
             fit_dataset(self.bids_dir, self.out_dir, subjects, others, self.options())
 
 

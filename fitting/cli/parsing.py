@@ -14,6 +14,9 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace finished results
 EchoTimes = Annotated[
     str | None, Option(metavar="LIST|FILE", help="Echo times, such as 2.7,6.1,9.5 or 5:5:30, or a file of them.")
 ]
+ProtocolFile = Annotated[
+    Path | None, Option(metavar="FILE", help="A table with a row for each volume, and columns such as te, flip or tr.")
+]
 TimeUnit = Annotated[Literal["s", "ms"] | None, Option(help="The unit of the echo times, where it is not evident.")]
 Solver = Annotated[Literal["contour", "soe"], Option(help="Laplace inversion, or the fast L1 scan.")]
 
@@ -43,6 +46,17 @@ def assignments(
             raise InputError(f"{flag} gives {name} twice")
         table[name] = numbers
     return table
+
+
+def known_files(texts: Iterable[str] | None) -> dict[str, Path]:
+    """`NAME=PATH` as {NAME: PATH}."""
+    files: dict[str, Path] = {}
+    for text in texts or ():
+        name, _, path = (part.strip() for part in text.partition("="))
+        if not (name and path) or name in files:
+            raise InputError(f"--known takes NAME=PATH, once for each name; got {text!r}")
+        files[name] = Path(path).expanduser()
+    return files
 
 
 def names(texts: Iterable[str] | None) -> list[str]:

@@ -7,11 +7,22 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from typer import Option
 
 from ..common.messages import InputError, require_choice
-from .parsing import EchoTimes, Out, Overwrite, Solver, TimeUnit, assignments, names, seconds, three_integers
+from .parsing import (
+    EchoTimes,
+    Out,
+    Overwrite,
+    ProtocolFile,
+    Solver,
+    TimeUnit,
+    assignments,
+    names,
+    seconds,
+    three_integers,
+)
 from .startup import with_jax
 
 if TYPE_CHECKING:
-    from .. import axes
+    from ..data.protocol import Column, Protocol
     from ..models import ModelClass
 
 Fixed = Annotated[list[str] | None, Option("--known", metavar="NAMES", help="Parameters that need not be estimated.")]
@@ -44,7 +55,7 @@ def simulate(
     """Write a simulated phantom with its true parameters. It has 30 echoes, 2 ms apart, or 7 diffusion shells."""
     import numpy as np
 
-    from .. import axes
+    from ..data.protocol import Protocol
     from ..simulation.brain import USUAL_B_VALUES
     from ..workflows.simulate import Recipe, write_phantom, write_study
 
@@ -55,12 +66,8 @@ def simulate(
         raise InputError("--snr must be positive; use inf for no noise")
     if (te or use_phase) if phantom == "diffusion" else bval:
         raise InputError("--bval goes with --phantom diffusion, and --te and --use-phase with the others")
-    usual = (
-        axes.BValues.checked(USUAL_B_VALUES)
-        if phantom == "diffusion"
-        else axes.EchoTimes.checked(np.arange(1, 31) / 500)
-    )
-    recipe = Recipe(phantom, size, _axis(te, te_unit, bval) if te or bval else usual, snr, seed, use_phase)
+    usual = Protocol.of({"b": USUAL_B_VALUES} if phantom == "diffusion" else {"te": np.arange(1, 31) / 500})
+    recipe = Recipe(phantom, size, _protocol(te, te_unit, bval) if te or bval else usual, snr, seed, use_phase)
     if subjects:
         write_study(out, recipe, subjects, overwrite)
     else:
@@ -85,38 +92,40 @@ def sensitivity(
     overwrite: Overwrite = False,
     use_phase: UsePhase = False,
     bval: BValues = None,
+    protocol: ProtocolFile = None,
 ) -> None:
     """Derivatives of the signal, Fisher information and Cramer-Rao bounds."""
     import numpy as np
 
     from ..io.store.folder import OutputFolder
-    from ..studies.fisher import axis_for
+    from ..models.columns import led_for
     from ..workflows import sensitivity as studying
 
     folder = OutputFolder(out, studying.MANIFEST, overwrite)
     _require_positive(sigma)
     if fit is not None:
-        if param or te or bval or sweep or repeats or use_phase:
+        if param or te or bval or protocol or sweep or repeats or use_phase:
             raise InputError(
-                "--fit supplies the parameters and times, so --param, --te, --bval, --sweep, --monte-carlo and "
-                "--use-phase do not apply"
+                "--fit supplies the parameters and times, so --param, --te, --bval, --protocol, --sweep, "
+                "--monte-carlo and --use-phase do not apply"
             )
         studying.study_fit(fit, model, sigma, names(known), solver, folder)
         return
-    if model is None or (te is None) == (bval is None):
-        raise InputError("give --model, --param and --te (or for diffusion --bval), or a finished fit with --fit")
+    if model is None or [te, bval, protocol].count(None) != 2:
+        raise InputError("give --model, --param and one of --te, --bval and --protocol, or a finished fit with --fit")
+    # The value of a known map may be given as in the fit command.
+    param = [*(param or ()), *(text for text in names(known) if "=" in text)]
     values: dict[str, Any] = assignments(param, "--param", "NAME=VALUE", (1,))
     swept = assignments([sweep] if sweep else [], "--sweep", "NAME=LO:HI:N", (3,))
     if len(swept) > 1 or any(not 2 <= count <= 10_000 for *_, count in swept.values()):
         raise InputError("--sweep varies one parameter, over 2 to 10,000 points")
     values |= {name: (np.linspace(low, high, int(count)),) for name, (low, high, count) in swept.items()}
     kind, values = _complete(model, values, use_phase)
-    tissue = kind(*(values[name][0] for name in kind.parameters()))
+    tissue = kind(**{name: value for name, (value,) in values.items()})
     noise = sigma or float(np.mean(values["A0"])) / 100
-    axis = _axis(te, te_unit, bval)
-    axis_for(kind, type(axis))
+    samples = led_for([kind], _protocol(te, te_unit, bval, protocol))
     studying.study_parameters(
-        tissue, axis, noise, next(iter(swept), None), repeats, folder, fixed=_known(known, use_phase), solver=solver
+        tissue, samples, noise, next(iter(swept), None), repeats, folder, fixed=_known(known, use_phase), solver=solver
     )
 
 
@@ -147,18 +156,16 @@ def design(
     import numpy as np
 
     from ..io.store.folder import OutputFolder
-    from ..studies.fisher import axis_for
     from ..workflows import design as designing
 
     folder = OutputFolder(out, designing.MANIFEST, overwrite) if out else None
     _require_positive(sigma)
     kind, values = _complete(model, assignments(param, "--param", "NAME=LO:HI or NAME=VALUE", (1, 2)), use_phase)
     tissues = designing.spread_over(kind, {name: (ends[0], ends[-1]) for name, ends in values.items()})
-    axis, limits = _design_limits(earliest, latest, spacing, te_unit, max_b)
-    axis_for(kind, axis)
+    column, limits = _design_limits(earliest, latest, spacing, te_unit, max_b)
     noise = sigma or float(np.mean(values["A0"])) / 1000
     designing.design(
-        axis,
+        column,
         tissues,
         {"count": count, **limits},
         names(target),
@@ -182,23 +189,25 @@ def reproduce(
     reproduce_paper(out, full, overwrite)
 
 
-def _axis(te: str | None, te_unit: str | None, bval: str | None) -> "axes.Axis":
-    from .. import axes
-    from ..io.tables.b_values import read_b_values
+def _protocol(te: str | None, te_unit: str | None, bval: str | None, table: Path | None = None) -> "Protocol":
+    from ..data.protocol import Protocol
+    from ..io.tables.protocols import read_b_values, read_protocol
 
-    return axes.BValues.checked(read_b_values(bval)) if bval else axes.EchoTimes.checked(seconds(str(te), te_unit))
+    if te is not None:
+        return Protocol.of({"te": seconds(te, te_unit)})
+    return read_protocol(table) if table else read_b_values(str(bval))
 
 
 def _design_limits(
     earliest: float | None, latest: float | None, spacing: float | None, te_unit: str | None, max_b: float | None
-) -> tuple["type[axes.Axis]", dict[str, float]]:
+) -> tuple["Column", dict[str, float]]:
     import numpy as np
 
-    from .. import axes
+    from ..data.protocol import TE, B
     from ..io.tables.echo_times import Times, in_seconds
 
     if max_b is not None and earliest is None and latest is None:
-        return axes.BValues, {"earliest": 0.0, "latest": max_b, "spacing": spacing or 0.0}
+        return B, {"earliest": 0.0, "latest": max_b, "spacing": spacing or 0.0}
     if max_b is not None or earliest is None or latest is None or spacing is None:
         raise InputError("give --earliest, --latest and --spacing to design echo times, or --max-b to design b-values")
     times, how = in_seconds(
@@ -206,7 +215,7 @@ def _design_limits(
     )
     print(f"Echo times are {how}")
     spacing *= times.max() / max(earliest, latest)
-    return axes.EchoTimes, {"earliest": times[0], "latest": times[1], "spacing": spacing}
+    return TE, {"earliest": times[0], "latest": times[1], "spacing": spacing}
 
 
 def _complete(model: str, values: dict[str, Any], use_phase: bool) -> tuple["ModelClass", dict[str, Any]]:
@@ -214,13 +223,13 @@ def _complete(model: str, values: dict[str, Any], use_phase: bool) -> tuple["Mod
     from ..models import find_model
 
     kind = find_model(model)
-    constants = {name: values[name][0] for name in values if name in kind.constants}
+    constants = {name: values[name][0] for name in values if name in kind.constants and name not in kind.known_maps}
     kind = kind.given(**constants).with_phase() if use_phase else kind.given(**constants)
     values = {name: _DEFAULTS[name] for name in kind.linear_part.declared} | {
         name: value for name, value in values.items() if name not in constants
     }
     for name in values:
-        require_choice("parameter", name, kind.parameters())
+        require_choice("parameter", name, (*kind.parameters(), *kind.known_maps))
     if missing := [name for name in kind.parameters() if name not in values]:
         raise InputError(f"--param must give {', '.join(missing)} for the {kind.name} model")
     return kind, values
@@ -228,7 +237,7 @@ def _complete(model: str, values: dict[str, Any], use_phase: bool) -> tuple["Mod
 
 def _known(known: list[str] | None, use_phase: bool) -> list[str]:
     """With the phase there is no C to know."""
-    return [name for name in names(known) if name != "C" or not use_phase]
+    return [name for name in names(known) if "=" not in name and (name != "C" or not use_phase)]
 
 
 def _require_positive(sigma: float | None) -> None:

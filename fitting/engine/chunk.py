@@ -5,15 +5,16 @@ import dataclasses
 import functools
 import threading
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, UInt8
+from jaxtyping import Inexact, UInt8
 from numpy.typing import DTypeLike
 
 from ..common.arrays import Curves, Lanes, assign, moduli, take
 from ..common.status import Status, screen
+from ..data.known import NOTHING_KNOWN, Known
 from ..linear import LinearPart, Scale
 from ..linear.offset_limit import offset_limit
 from ..models.base import embed
@@ -39,6 +40,16 @@ def record_type(maps: list[Map], floats: DTypeLike = np.float64) -> np.dtype:
     return np.dtype([(output.name, output.dtype or floats) for output in maps])
 
 
+class Chunk(NamedTuple):
+    """Some voxels as they travel to a worker. Every array has a row for each."""
+
+    signals: Inexact[np.ndarray, "voxels samples"]
+    known: Known = NOTHING_KNOWN
+
+    def rows(self, index: Any) -> "Chunk":
+        return jax.tree.map(lambda array: array[index], self)
+
+
 class Fitted(NamedTuple):
     """One model's fit of a batch. `values` are its parameters in the user's units."""
 
@@ -53,15 +64,16 @@ class ChunkFitter:
     """Holds a plan's programs and dictionaries on one device. Several threads may call it at once."""
 
     def __init__(self, plan: Plan, device: jax.Device, batch: Batch | None = None) -> None:
-        self.plan, self.device, self.positions = plan, device, plan.axis.increasing
-        self.batch = batch or Batch.sized_for(device.platform, len(plan.axis))
+        self.plan, self.device, self.positions = plan, device, plan.protocol.in_order.positions
+        self._order = plan.protocol.order
+        self.batch = batch or Batch.sized_for(device.platform, len(plan.protocol))
         self._dtype = np.complex128 if plan.choices.use_phase else np.float64
         self._multistarts: dict[str, MultiStart] = {}
         self._lock = threading.Lock()
 
-    def __call__(self, signals: Float[np.ndarray, "voxels samples"]) -> np.ndarray:
+    def __call__(self, chunk: Chunk) -> np.ndarray:
         """One `record_type` for each voxel."""
-        signals, status = self.prepared(signals)
+        signals, status = self.prepared(chunk)
         records = self._empty_records(status)
         usable = np.flatnonzero(status == Status.CONVERGED)
         with self.settings():
@@ -69,7 +81,7 @@ class ChunkFitter:
                 rows = usable[start : start + self.batch.voxels]
                 # Usually all can be fitted, and a slice is much the faster index.
                 index = slice(start, start + len(rows)) if len(usable) == len(status) else rows
-                for name, values in self._maps(signals.take(rows, axis=1)).items():
+                for name, values in self._maps(*take((signals, chunk.known), rows)).items():
                     records[name][index] = values
         return records
 
@@ -79,12 +91,14 @@ class ChunkFitter:
         with jax.enable_x64(True), jax.default_device(self.device), np.errstate(all="ignore"):
             yield
 
-    def prepared(self, signals: Float[np.ndarray, "voxels samples"]) -> tuple[Curves, UInt8[np.ndarray, " voxels"]]:
+    def prepared(self, chunk: Chunk) -> tuple[Curves, UInt8[np.ndarray, " voxels"]]:
         """The signals with voxels last, samples in order and NaN where they are clipped, and each one's status."""
-        ordered = np.ascontiguousarray(signals.T[self.plan.axis.order], self._dtype)
+        ordered = np.ascontiguousarray(chunk.signals.T[self._order], self._dtype)
         status = screen(ordered, self.plan.is_signed)
+        for values in chunk.known.values.values():
+            status[~np.isfinite(values)] = Status.NOT_FINITE
         if self.plan.ceilings:
-            clipped = is_clipped(signals, self.plan.ceilings).T[self.plan.axis.order]
+            clipped = is_clipped(chunk.signals, self.plan.ceilings).T[self._order]
             ordered[clipped] = np.nan
             unclipped = np.stack([end.reduce(moduli(ordered)) for end in (np.fmin, np.fmax)])
             nothing_left = screen(unclipped, self.plan.is_signed) != Status.CONVERGED
@@ -106,10 +120,10 @@ class ChunkFitter:
         others[sample] = np.nan
         return others, self.scale(others, self.positions.clip(kept[0], kept[-1]))
 
-    def _maps(self, signals: Curves) -> Parameters:
+    def _maps(self, signals: Curves, known: Known) -> Parameters:
         scale = self.scale(signals)
-        fits = self.fit_all(signals, scale)
-        left_out_errors = self._cross_validate(signals) if self.plan.choices.cross_validate else {}
+        fits = self.fit_all(signals, scale, known)
+        left_out_errors = self._cross_validate(signals, known) if self.plan.choices.cross_validate else {}
         maps: Parameters = {OFFSET_LIMIT.name: scale.offset_limit} if self.plan.limits_offset else {}
         for label, task in self.plan.reported.items():
             measures = self._measures(task, fits[label], scale.peak) | left_out_errors.get(label, {})
@@ -122,17 +136,17 @@ class ChunkFitter:
         best = np.array(list(codes.values()))[np.nan_to_num(scores, nan=np.inf, posinf=1e300).argmin(0)]
         return maps | {"best_model": np.where(np.isnan(scores).all(0), 0, best)}
 
-    def fit_all(self, signals: Curves, scale: Scale, up_to: str | None = None) -> dict[str, Fitted]:
+    def fit_all(self, signals: Curves, scale: Scale, known: Known, up_to: str | None = None) -> dict[str, Fitted]:
         """From the simplest model up, since each starts from those that it contains."""
         scaled = signals / scale.peak
         fits: dict[str, Fitted] = {}
         for task in self.plan.tasks:
-            fits[task.label] = self._fit(task, scaled, scale, fits)
+            fits[task.label] = self._fit(task, scaled, scale, known.only(task.model.known_maps), fits)
             if task.label == up_to:
                 break
         return fits
 
-    def _fit(self, task: Task, signal: Curves, scale: Scale, earlier: dict[str, Fitted]) -> Fitted:
+    def _fit(self, task: Task, signal: Curves, scale: Scale, known: Known, earlier: dict[str, Fitted]) -> Fitted:
         bounds = task.bounds
         nested = {label: embed(task.model, label, earlier[label].values) for label in task.nested}
         starts = list(nested.values())
@@ -140,7 +154,7 @@ class ChunkFitter:
             bounds, start = paper.as_in_the_paper(bounds, {label: fit.values for label, fit in earlier.items()})
             starts = [start]
         multistart = self._multistart(task, bounds)
-        voxels = Voxels(signal, *bounds.box(scale), (self.plan.choices.sigma or 0.0) / scale.peak)
+        voxels = Voxels(signal, *bounds.box(scale), (self.plan.likelihood.sigma or 0.0) / scale.peak, known)
 
         given = np.empty((*voxels.lower.shape, len(starts)))
         for position, start in enumerate(starts):
@@ -169,31 +183,32 @@ class ChunkFitter:
             optimum, fit.voxels, fit.bounds, fit.linear_part, peak, variance, self.plan.limited_offsets
         )
         measures["aicc"], measures["bic"] = information_criteria(mse, peak, samples, task.free)
-        if self.plan.axis.is_time:
-            curve, block = optimum.curve, self.batch.block
-            measures["decay_time"] = decay_times(fit.bounds, fit.values, curve, self.positions, block)
+        if self.plan.protocol.is_echo_train:
+            values = fit.values | fit.voxels.known.values
+            measures["decay_time"] = decay_times(fit.bounds, values, optimum.curve, self.batch.block)
         ending = np.where(optimum.converged, Status.CONVERGED, Status.STEP_LIMIT)
         return measures | {"mse": mse, "status": np.where(np.isfinite(mse), ending, Status.FAILED)}
 
     def _blank_if_too_clipped(self, task: Task, signals: Curves, measures: Parameters) -> Parameters:
-        """A model has no fit in a voxel whose clipping leaves it too few distinct positions."""
+        """A model has no fit in a voxel whose clipping leaves it too few distinct samples."""
         if not self.plan.ceilings:
             return measures
-        first_at_each_position = np.unique(self.positions, return_index=True)[1]
-        left = np.logical_or.reduceat(~np.isnan(signals), first_at_each_position).sum(0)
+        left = np.logical_or.reduceat(~np.isnan(signals), np.flatnonzero(self.plan.protocol.is_new)).sum(0)
         too_few = left < samples_needed(task.model, task.bounds.ranges)
         blanks = {"status": Status.CLIPPED, "at_bound": 0, "unidentified": 0}
         return {name: np.where(too_few, blanks.get(name, np.nan), values) for name, values in measures.items()}
 
-    def _cross_validate(self, signals: Curves) -> dict[str, Parameters]:
+    def _cross_validate(self, signals: Curves, known: Known) -> dict[str, Parameters]:
         """Each sample is predicted by a whole fit of the others, which never sees the full fit's result."""
         totals = {label: np.zeros(signals.shape[1]) for label in self.plan.labels}
         for sample in range(len(self.positions)):
             others, scale = self.without_sample(signals, sample)
-            refits, is_left_out = self.fit_all(others, scale), np.isnan(others) & ~np.isnan(signals)
+            refits, is_left_out = self.fit_all(others, scale, known), np.isnan(others) & ~np.isnan(signals)
             for label, total in totals.items():
                 errors = refits[label].optimum.expected * scale.peak - signals
-                total += np.sum(abs(self.plan.likelihood.root_weights * errors) ** 2, axis=0, where=is_left_out)
+                total += np.sum(
+                    abs(self.plan.weighted_likelihood.root_weights * errors) ** 2, axis=0, where=is_left_out
+                )
         samples = np.count_nonzero(~np.isnan(signals), axis=0) * self.plan.likelihood.values_per_sample
         return {label: {"loo_mse": total / samples} for label, total in totals.items()}
 
@@ -225,15 +240,15 @@ class ChunkFitter:
         signal, one = np.exp(-np.linspace(0, 1, len(self.positions), dtype=self._dtype))[:, None], np.ones(1)
         descents, others = [], []
         for task in (task for task in reversed(self.plan.tasks) if not self._has_one_start(task)):
-            voxel = Voxels(signal, *task.bounds.box(Scale(one, one)), 0.01 * one)
+            maps = {name: task.model.constants[name] * one for name in task.model.known_maps}
+            known = Known.of(maps).only(self.plan.known)
+            voxel = Voxels(signal, *task.bounds.box(Scale(one, one)), 0.01 * one, known)
             *calls, search = self._multistart(task, task.bounds).warm_ups(voxel, len(task.nested))
             descents += calls
             others.append(search)
-            if task.label in self.plan.labels and self.plan.axis.is_time:
-                values = task.bounds.coordinates.decode((voxel.lower + voxel.upper) / 2)
-                others.append(
-                    functools.partial(decay_times, task.bounds, values, signal, self.positions, self.batch.block)
-                )
+            if task.label in self.plan.labels and self.plan.protocol.is_echo_train:
+                values = task.bounds.coordinates.decode((voxel.lower + voxel.upper) / 2) | known.values
+                others.append(functools.partial(decay_times, task.bounds, values, signal, self.batch.block))
         return [*descents[:1], functools.partial(self.scale, signal), *descents[1:], *others]
 
 

@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from ..common.arrays import Curves, Jacobian, Lanes, Points, assign, real_rows, take
+from ..data.known import Level
 from ..kernels import Kernel, Solver
 from ..likelihoods import Gaussian
 from ..linear import Coefficients
@@ -36,6 +37,7 @@ _MOST_STEPS = 100
 _ROUGH_TOLERANCE = 1e-5
 # A root mean square residual, in peaks.
 _PRECISE = 4e-3
+_MOST_DICTIONARIES = 128
 
 
 class Optimum(Module):
@@ -66,7 +68,7 @@ class MultiStart:
     """One model's programs and dictionary, on the current device.
 
     Args:
-        plan: The axis, the likelihood, the solver and the optimiser.
+        plan: The likelihood, the solver and the optimiser.
         bounds: The model and its bounds.
         batch: The shapes of the programs.
         use_dictionary: Whether to look for starts beyond those that are given.
@@ -74,15 +76,15 @@ class MultiStart:
 
     def __init__(self, plan: Plan, bounds: Bounds, batch: Batch, use_dictionary: bool = True) -> None:
         self.plan, self.bounds, self.batch, self.model = plan, bounds, batch, bounds.model
-        self.likelihood, positions = plan.likelihood, plan.axis.increasing
+        self.likelihood = plan.weighted_likelihood
 
         solver, radians = self.model.solvers[plan.choices.solver], bounds.radians
-        scaled, is_unbiased = kernel_positions(bounds, positions), self.likelihood.is_unbiased
-        self.exact, self.linear_part = jax.device_put(Decay.exact(bounds, positions)), bounds.linear_part(positions)
+        scaled, is_unbiased = kernel_positions(bounds), self.likelihood.is_unbiased
+        self.exact, self.linear_part = jax.device_put(Decay.exact(bounds)), bounds.linear_part()
         self.rough = Projected.of(
             bounds,
             solver.rough(scaled, radians),
-            self.likelihood if is_unbiased else Gaussian(self.likelihood.root_weights),
+            self.likelihood if is_unbiased else Gaussian(root_weights=self.likelihood.root_weights),
         )
         self.final = (Projected if is_unbiased else Joint).of(bounds, solver.final(scaled, radians), self.likelihood)
         # Finishing with the screening's own program saves up to a fifth of a fit, and a program to compile.
@@ -90,24 +92,33 @@ class MultiStart:
 
         self._candidates = None
         if use_dictionary:
-            self._candidates = self.model.starts(bounds.coordinates, *bounds.corners, positions / bounds.t_max)
-        self._search: DictionarySearch | None = None
+            times = bounds.protocol.positions / bounds.t_max
+            self._candidates = self.model.starts(bounds.coordinates, *bounds.corners, times)
+        self._search = functools.lru_cache(_MOST_DICTIONARIES)(
+            functools.partial(DictionarySearch, plan, bounds, self._candidates, batch)  # type: ignore[arg-type]
+        )
         self._search_lock = threading.Lock()
 
-    def search(self) -> DictionarySearch | None:
-        """It is made when it is first needed, since that compiles."""
+    def search(self, level: Level = ()) -> DictionarySearch:
+        """For this level of the known maps. It is made when it is first needed, since that compiles."""
         with self._search_lock:
-            if self._candidates and not self._search:
-                self._search = DictionarySearch(self.plan, self.bounds, self._candidates, self.batch)
-        return self._search
+            return self._search(level)
+
+    def _found_starts(self, voxels: Voxels, incumbent_error: Lanes = np.inf, use_tangents: bool = True) -> Starts:
+        """Each voxel's are from the dictionary of its level."""
+        incumbent, groups = np.broadcast_to(incumbent_error, voxels.sigma.shape), voxels.known.groups()
+        found = [self.search(level).starts(*take((voxels, incumbent), group), use_tangents) for level, group in groups]
+        if len(groups) == 1:
+            return found[0]
+        return np.concatenate(found, axis=1)[:, np.argsort(np.concatenate([group for _, group in groups]))]
 
     def fit(self, voxels: Voxels, given: Starts, incumbent_error: Lanes = np.inf) -> Optimum:
         """`incumbent_error` is the sum of squares at the best of the `given` starts, where that is known."""
         unbiased, starts = voxels, given
         if not self.likelihood.is_unbiased:
             unbiased = dataclasses.replace(voxels, signal=self.likelihood.without_bias(voxels.signal, voxels.sigma))
-        if search := self.search():
-            starts = np.concatenate([given, search.starts(unbiased, incumbent_error)], axis=2)
+        if self._candidates:
+            starts = np.concatenate([given, self._found_starts(unbiased, incumbent_error)], axis=2)
         starts = starts.clip(voxels.lower[..., None], voxels.upper[..., None])
         # Every voxel needs one start, even if its earlier fit failed.
         starts[..., 0] = np.where(np.isnan(starts[..., 0]), voxels.lower, starts[..., 0])
@@ -150,9 +161,9 @@ class MultiStart:
         # Precise data have more minima, and narrower ones, so they get a second set of starts. At an SNR of
         # 10,000 that halves the voxels that miss the best minimum, to 1.5%. Other data never pay for it.
         is_precise = 2 * best.loss < count_samples(voxels) * _PRECISE**2
-        if is_precise.any() and (search := self.search()):
+        if is_precise.any() and self._candidates:
             precise, so_far = take((voxels, best), is_precise)
-            more = search.starts(precise, use_tangents=False)
+            more = self._found_starts(precise, use_tangents=False)
             assign(
                 best,
                 is_precise,
@@ -188,7 +199,7 @@ class MultiStart:
     def evaluate(self, x: Points, voxels: Voxels, coefficients: Coefficients | None = None) -> Optimum:
         """The exact fit at `x`, with the given coefficients, or else the best ones for normal noise."""
         x = np.array(self.bounds.coordinates.canonical(_onto_bounds(x, voxels.lower, voxels.upper)))
-        padded, linear = self.exact.evaluate(x, self.batch.block), self.linear_part
+        padded, linear = self.exact.evaluate(x, self.batch.block, voxels.known.values), self.linear_part
         curve, jacobian = jax.tree.map(lambda rows: rows[: len(voxels.signal)], padded)
         data = self.likelihood.weigh(voxels.signal)
         coefficients = coefficients or linear.solve(curve, data, voxels.linear_limits)
@@ -210,7 +221,7 @@ class MultiStart:
             )
             for descent in descents
         ]
-        return [*calls, lambda: (search := self.search()) and search.starts(voxel)]
+        return [*calls, lambda: self._candidates and self._found_starts(voxel)]
 
 
 def count_samples(voxels: Voxels) -> Lanes:

@@ -3,19 +3,21 @@
 import abc
 import functools
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ..common.arrays import Curves, Jacobian, Lanes, Points, with_precision
+from ..data.known import NOTHING_KNOWN, Known, Values
 from ..kernels import Kernel
 from ..likelihoods import Likelihood
 from ..linear import Coefficients, Evaluation, LinearLimits, LinearPart
 from ..models import ModelClass
+from ..models.columns import Samples
 from ..models.coordinates import Coordinates
 from ..planning.bounds import Bounds
 from ..runtime.compiled import compiled_fast
@@ -33,6 +35,7 @@ class Voxels(Module):
         upper: Its upper corner.
         linear_limits: Both ends of each coefficient of the linear part.
         sigma: The noise level, if the likelihood needs one.
+        known: The known maps that the model takes.
     """
 
     signal: Curves
@@ -40,41 +43,61 @@ class Voxels(Module):
     upper: Points
     linear_limits: LinearLimits
     sigma: Lanes
+    known: Known = NOTHING_KNOWN
 
 
 class Decay(Module):
-    """A model's curve at fixed positions, as a function of its coordinates."""
+    """A model's curve at the samples of a protocol, as a function of its coordinates and of any known maps.
+
+    The kernel holds the leading column, and `columns` are those that the model takes by name.
+    """
 
     model: ModelClass = eqx.field(static=True)
     kernel: Kernel
     coordinates: Coordinates
+    columns: dict[str, Float[np.ndarray, " samples"]]
 
     @classmethod
-    def exact(cls, bounds: Bounds, positions: Float[np.ndarray, " samples"], pad: bool = True) -> "Decay":
-        """In float64, whichever solver the fit uses. The positions increase, and are in the axis' unit."""
-        scaled = kernel_positions(bounds, positions) if pad else positions / bounds.t_max
-        return cls(bounds.model, bounds.model.solvers["contour"].final(scaled), bounds.coordinates)
+    def of(cls, bounds: Bounds, kernel: Kernel, rows: Any = None) -> "Decay":
+        """In the kernel's precision. It was made for these `rows` of the protocol, which by default are `padded`."""
+        rows = padded(bounds) if rows is None else rows
+        columns = {name: values[rows] for name, values in Samples.of(bounds.model, bounds.protocol).columns.items()}
+        return cls(bounds.model, kernel, *with_precision((bounds.coordinates, columns), kernel.times.dtype))
 
-    def __call__(self, x: Sequence[Lanes] | Points) -> tuple[Curves, Jacobian]:
-        return self.model.tuned_decay(self.kernel, self.coordinates, tuple(x))
+    @classmethod
+    def exact(cls, bounds: Bounds, rows: Any = ...) -> "Decay":
+        """In float64, whichever solver the fit uses."""
+        rows = padded(bounds, rows)
+        return cls.of(bounds, bounds.model.solvers["contour"].final(kernel_positions(bounds, rows)), rows)
 
-    def evaluate(self, x: Points, block: int) -> tuple[Curves, Jacobian]:
+    def __call__(self, x: Sequence[Lanes] | Points, known: Values | None = None) -> tuple[Curves, Jacobian]:
+        arguments = self.kernel, self.coordinates, tuple(x)
+        inputs = self.columns | (known or {})
+        return self.model.tuned_decay(*arguments, inputs) if inputs else self.model.tuned_decay(*arguments)  # type: ignore[call-arg]
+
+    def evaluate(self, x: Points, block: int, known: Values | None = None) -> tuple[Curves, Jacobian]:
         """At any number of points, as NumPy arrays, by a program that takes `block` of them."""
-        return in_blocks(functools.partial(_curves, self), block, x)
+        return in_blocks(functools.partial(_curves, self), block, x, known or {})
 
-    def curves(self, x: Points, block: int) -> Curves:
+    def curves(self, x: Points, block: int, known: Values | None = None) -> Curves:
         """The same without the Jacobian."""
-        return in_blocks(lambda points: _curves(self, points)[0], block, x)
+        return in_blocks(lambda *lanes: _curves(self, *lanes)[0], block, x, known or {})
 
 
 @compiled_fast
-def _curves(decay: Decay, x: Points) -> tuple[Curves, Jacobian]:
-    return decay(x)
+def _curves(decay: Decay, x: Points, known: Values) -> tuple[Curves, Jacobian]:
+    return decay(x, known)
 
 
-def kernel_positions(bounds: Bounds, positions: Float[np.ndarray, " samples"]) -> Float[np.ndarray, " padded"]:
-    """As fractions of the last, and padded. A user's code is given no padding, since it may rely on the positions."""
-    return positions / bounds.t_max if bounds.model.has_user_code else pad_positions(positions / bounds.t_max)
+def padded(bounds: Bounds, rows: Any = ...) -> Int[np.ndarray, " padded"]:
+    """These rows of the protocol, with the last repeated. A user's code gets no padding, since it may count them."""
+    rows = np.arange(len(bounds.protocol))[rows]
+    return rows if bounds.model.has_user_code else pad_positions(rows)
+
+
+def kernel_positions(bounds: Bounds, rows: Any = None) -> Float[np.ndarray, " padded"]:
+    """As fractions of the largest. By default they are those of the `padded` rows."""
+    return bounds.protocol.positions[padded(bounds) if rows is None else rows] / bounds.t_max
 
 
 class Objective(Module):
@@ -87,10 +110,8 @@ class Objective(Module):
     @classmethod
     def of(cls, bounds: Bounds, kernel: Kernel, likelihood: Likelihood) -> Self:
         """With the kernel's padding and precision, on the current device."""
-        linear_part = bounds.linear_part(bounds.t_max * kernel.times[:, 0].astype(float))
-        parts = bounds.coordinates, linear_part, likelihood.padded(len(kernel.times))
-        coordinates, linear_part, likelihood = with_precision(parts, kernel.times.dtype)
-        return jax.device_put(cls(Decay(bounds.model, kernel, coordinates), linear_part, likelihood))
+        parts = bounds.linear_part(padded(bounds)), likelihood.padded(len(kernel.times))
+        return jax.device_put(cls(Decay.of(bounds, kernel), *with_precision(parts, kernel.times.dtype)))
 
     @property
     def model(self) -> ModelClass:
@@ -113,7 +134,7 @@ class Projected(Objective):
 
     def __call__(self, x: Points, voxels: Voxels) -> Evaluation:
         data = self.likelihood.weigh(voxels.signal)
-        return self.linear_part.project(*self.decay(x), data, voxels.linear_limits)
+        return self.linear_part.project(*self.decay(x, voxels.known.values), data, voxels.linear_limits)
 
 
 class Joint(Objective):
@@ -136,7 +157,7 @@ class Joint(Objective):
 
     def __call__(self, x: Points, voxels: Voxels) -> Evaluation:
         (point, coefficients), linear = self.split(x), self.linear_part
-        curve, curve_jacobian = self.decay(point)
+        curve, curve_jacobian = self.decay(point, voxels.known.values)
         data = self.likelihood.weigh(voxels.signal)
         mean, derivative = self.likelihood.mean(linear.signal(coefficients, curve), voxels.sigma)
         residual, by_signal = data.root_weights * mean - data.values, data.root_weights * derivative

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..common.arrays import Curves, Lanes, moduli, namespace, take, with_precision
+from ..data.known import Level, Values, at_level
 from ..dictionary import Dictionary
 from ..likelihoods import Gaussian
 from ..linear import LinearLimits, LinearPart
@@ -38,22 +39,26 @@ Errors = Float[Array | np.ndarray, "voxels groups"]
 
 
 class DictionarySearch:
-    """The dictionary of one model's `candidates`, and the choice of starts from it."""
+    """The dictionary of one model's `candidates` at one `level` of its known maps, and the choice of starts from it."""
 
-    def __init__(self, plan: Plan, bounds: Bounds, candidates: Candidates, batch: Batch) -> None:
-        model, positions = bounds.model, plan.axis.increasing
+    def __init__(self, plan: Plan, bounds: Bounds, candidates: Candidates, batch: Batch, level: Level) -> None:
+        model, count = bounds.model, len(bounds.protocol)
         self.candidates, self.batch = candidates, batch
         self.groups, self.members, _ = candidates.groups.shape
         self.points = candidates.groups.clip(*bounds.corners).reshape(-1, model.dimensions()).T
 
         # A long signal is thinned, more towards its end, where the curves change slowly.
-        kept = np.arange(len(positions))
-        if len(positions) > _MOST_SAMPLES:
-            kept = np.unique((np.linspace(0, 1, _MOST_SAMPLES) ** 2 * (len(positions) - 1)).round().astype(int))
-        self.kept, self.linear_part = kept, bounds.linear_part(positions[kept])
-        self.root_weights = plan.likelihood.root_weights[kept]
-        found = Decay.exact(bounds, positions[kept]).evaluate(self.points, max(batch.block, 256))
+        kept = np.arange(count)
+        if count > _MOST_SAMPLES:
+            kept = np.unique((np.linspace(0, 1, _MOST_SAMPLES) ** 2 * (count - 1)).round().astype(int))
+        self.kept, self.linear_part = kept, bounds.linear_part(kept)
+        self.root_weights = plan.weighted_likelihood.root_weights[kept]
+        known = at_level(level, self.points.shape[1])
+        self._decay = Decay.exact(bounds, kept)
+        found = self._decay.evaluate(self.points, max(batch.block, 256), known)
         curves, jacobian = jax.tree.map(lambda rows: rows[: len(kept)], found)
+        if level:  # a value that the formula cannot take must fail only the voxels that have it
+            curves, jacobian = jax.tree.map(lambda rows: np.where(np.isfinite(rows), rows, 0), (curves, jacobian))
         require_finite(model, bounds.coordinates, self.points, curves)
 
         steps = []
@@ -68,7 +73,9 @@ class DictionarySearch:
             "extents": dictionary.extents[:1],
         }
         dictionary = dataclasses.replace(dictionary, curves=np.pad(dictionary.curves, padding), **first_tangent)
-        self.dictionary, self.likelihood = with_precision((dictionary, Gaussian(np.pad(weights, padding))), np.float32)
+        self.dictionary, self.likelihood = with_precision(
+            (dictionary, Gaussian(root_weights=np.pad(weights, padding))), np.float32
+        )
         self.bins = RateBins(moduli(curves), self.groups, candidates.share)
         self._bin = functools.cache(self._entries_of_bin)
 
@@ -85,11 +92,27 @@ class DictionarySearch:
     def traced_starts(self, voxels: Voxels) -> Starts:
         """The same inside a JAX transformation, for signals without gaps."""
         signal, limits = jax.tree.map(jnp.float32, (self._thinned(voxels), voxels.linear_limits))
-        arguments = self.dictionary, self.likelihood, signal, limits, signal.shape[1]
-        errors = _best_entries.traceable(
-            *arguments, linear_part=type(self.linear_part), groups=self.groups, lanes=1, has_gaps=False
-        )
-        return self._choose(errors, self.members * np.arange(self.groups)[None] + index_in(errors, self.members))[0]
+
+        def errors(dictionary: Dictionary, signal: Curves, limits: LinearLimits) -> Errors:
+            arguments = dictionary, self.likelihood, signal, limits, signal.shape[1]
+            kind = type(self.linear_part)
+            return _best_entries.traceable(*arguments, linear_part=kind, groups=self.groups, lanes=1, has_gaps=False)
+
+        def with_own_dictionary(voxel: tuple[Curves, LinearLimits, Values]) -> Errors:
+            """Traced values cannot be sorted into levels."""
+            known = {name: jnp.full(self.points.shape[1], value) for name, value in voxel[2].items()}
+            curves = self._decay(self.points, known)[0][: len(self.kept)]
+            dictionary = self.linear_part.dictionary(curves, self.root_weights, [])[0]
+            curves = pad_samples(dictionary.curves, len(self.dictionary.curves), 0)
+            dictionary = with_precision(dataclasses.replace(dictionary, curves=curves), np.float32)
+            return errors(dictionary, *take(voxel[:2], None))[0]
+
+        if voxels.known.values:
+            found = lax.map(with_own_dictionary, (signal.T, limits, voxels.known.values))
+        else:
+            found = errors(self.dictionary, signal, limits)
+        entries = self.members * np.arange(self.groups)[None] + index_in(found, self.members)
+        return self._choose(found, entries)[0]
 
     def _thinned(self, voxels: Voxels) -> Curves:
         rows = self.linear_part.dictionary_rows(voxels.signal[self.kept], self.root_weights)

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxtemper import __version__
 
+from ..engine.chunk import Chunk
 from ..models.vetting import CurveShape
 from ..planning.plan import Plan
 
@@ -26,12 +27,12 @@ class Checkpoint:
     """
 
     def __init__(
-        self, folder: Path, plan: Plan, signals: np.ndarray, chunk_size: int, record: np.dtype, also: Any = None
+        self, folder: Path, plan: Plan, voxels: Chunk, chunk_size: int, record: np.dtype, also: Any = None
     ) -> None:
         self.folder, self.record, self.note = folder, record, ""
         description = json.dumps([plan.identity(), also], default=repr)
         state = {"format_version": FORMAT_VERSION, "jaxtemper": __version__, "chunk_size": chunk_size}
-        state["fingerprint"] = _fingerprint(description, signals, record)
+        state["fingerprint"] = _fingerprint(description, voxels, record)
         earlier = self._read_state()
         if earlier == state:
             return
@@ -41,13 +42,13 @@ class Checkpoint:
         # posteriors, which are the chunks that depend on more, and the statuses of their gradient methods were wrong.
         corrected = str(earlier.get("jaxtemper")).startswith(("0.1.", "0.2.")) and (
             any(task.bounds.shape != CurveShape() for task in plan.tasks)
-            or _is_largest_below_zero(signals)
+            or _is_largest_below_zero(voxels.signals)
             or also is not None
             or plan.choices.optimizer != "lm"
         )
         # Version 1 also left C free and fitted clipped samples, and knew only one channel.
-        corrected |= version == 1 and bool(plan.limits_offset or plan.ceilings or plan.choices.channels > 1)
-        expected = _fingerprint(_as_version_1(plan), signals, record) if version == 1 else state["fingerprint"]
+        corrected |= version == 1 and bool(plan.limits_offset or plan.ceilings or plan.identity()["channels"] > 1)
+        expected = _fingerprint(_as_version_1(plan), voxels, record) if version == 1 else state["fingerprint"]
         same_run = version in (1, FORMAT_VERSION) and not corrected and earlier.get("fingerprint") == expected
         if not same_run and folder.exists():
             if any(folder.glob("*.chunk")):
@@ -88,10 +89,13 @@ def _checksum(content: bytes) -> bytes:
     return zlib.crc32(content).to_bytes(4, "little")
 
 
-def _fingerprint(description: str, signals: np.ndarray, record: np.dtype) -> str:
+def _fingerprint(description: str, voxels: Chunk, record: np.dtype) -> str:
+    signals = voxels.signals
     digest = hashlib.sha256(f"({description}, {signals.shape}, {signals.dtype.str!r}, {record.descr})".encode())
     for start in range(0, len(signals), 4096):
         digest.update(np.ascontiguousarray(signals[start : start + 4096]).data)
+    for _, values in sorted(voxels.known.values.items()):
+        digest.update(values.tobytes())
     return digest.hexdigest()
 
 
@@ -104,5 +108,5 @@ def _as_version_1(plan: Plan) -> str:
         tasks.append(f"Task(label={label!r}, bounds={ends}, nested={nested})")
     listed = f"({tasks[0]},)" if len(tasks) == 1 else f"({', '.join(tasks)})"
     names = ("solver", "optimizer", "procedure", "sigma", "cross_validate")
-    choices = ", ".join(f"{name}={getattr(plan.choices, name)!r}" for name in names)
-    return f"Plan(te={plan.axis.positions}, tasks={listed}, labels={plan.labels}, {choices}, notes={plan.notes})"
+    choices = ", ".join(f"{name}={plan.identity()[name]!r}" for name in names)
+    return f"Plan(te={plan.protocol.values[0]}, tasks={listed}, labels={plan.labels}, {choices}, notes={plan.notes})"

@@ -2,28 +2,30 @@
 
 import contextlib
 import itertools
+import operator
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 from tqdm import tqdm
 
 from ..common.messages import log
-from ..planning.plan import Plan
-from ..runtime.shapes import Batch
 from .checkpoint import Checkpoint
 from .pools import Job, Pool
 
 Maps = dict[str, np.ndarray]
 
+_SAMPLE_CHUNK = 256
+
 
 class Progress:
     """With `bars`, a terminal gets a bar for each pass, which names what is being compiled."""
 
-    def __init__(self, bars: bool) -> None:
+    def __init__(self, bars: bool = False) -> None:
         self.bars = bars
         self._bar: tqdm | None = None
         self._first_compilation = threading.Lock()
@@ -64,14 +66,14 @@ class ChunkRunner:
     def in_chunks(
         self,
         job: Job,
-        arrays: Sequence[np.ndarray],
+        arrays: Sequence[Any],
         record: np.dtype,
         size: int,
         checkpoint: Checkpoint | None,
         *shared: Any,
     ) -> Maps:
-        """Every field of the records that `job` gives for each run of `size` rows of the `arrays`."""
-        count = len(arrays[0])
+        """Every field of the records that `job` gives for each run of `size` rows of the `arrays`, or pytrees."""
+        count = len(jax.tree.leaves(arrays)[0])
         maps = {name: np.empty(count, record[name]) for name in record.names or ()}
 
         def keep(start: int, records: np.ndarray) -> int:
@@ -91,7 +93,7 @@ class ChunkRunner:
             log.info(f"Resuming: {done:,} of {count:,} voxels were already fitted")
 
         with self.progress.of_voxels(count, done) as advance:
-            for start, records in self.as_finished(job, arrays, pending, size, *shared):
+            for start, records in self._as_finished(job, arrays, pending, size, *shared):
                 with np.errstate(over="ignore"):
                     records = records.astype(record, copy=False)
                 if checkpoint:
@@ -99,24 +101,23 @@ class ChunkRunner:
                 advance(keep(start, records))
         return maps
 
-    def as_finished(
-        self, job: Job, arrays: Sequence[np.ndarray], starts: Sequence[int], size: int, *shared: Any
+    def joined(self, job: Job, arrays: Sequence[Any], *shared: Any) -> Any:
+        """The arrays that `job` gives for a small sample of voxels, in the sample's order."""
+        starts = range(0, len(jax.tree.leaves(arrays)[0]), _SAMPLE_CHUNK)
+        parts = dict(self._as_finished(job, arrays, starts, _SAMPLE_CHUNK, *shared))
+        return jax.tree.map(lambda *rows: np.concatenate(rows), *(parts[start] for start in starts))
+
+    def _as_finished(
+        self, job: Job, arrays: Sequence[Any], starts: Sequence[int], size: int, *shared: Any
     ) -> Iterator[tuple[int, Any]]:
         """Only a few chunks are out at a time, which bounds the memory and the wait after an interrupt."""
         waiting = iter(starts)
         running: dict[futures.Future, int] = {}
         while True:
             for start in itertools.islice(waiting, max(0, 2 * self.pool.width() - len(running))):
-                running[self.pool.submit(job, *(array[start : start + size] for array in arrays), *shared)] = start
+                rows = jax.tree.map(operator.itemgetter(slice(start, start + size)), arrays)
+                running[self.pool.submit(job, *rows, *shared)] = start
             if not running:
                 return
             for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
                 yield running.pop(future), self.pool.outcome(future)
-
-
-def chunk_size(plan: Plan, voxels: int, platform: str) -> int:
-    """Large enough to fill the lanes, and small enough to share out evenly. Never a function of the workers, so
-    that a run can resume with a different number."""
-    batch = Batch.sized_for(platform, len(plan.axis))
-    least, most = (2 * batch.lanes, 8 * batch.lanes) if plan.choices.is_slow else (8 * batch.lanes, batch.voxels)
-    return min(max(-(-voxels // 12), least), most, batch.voxels)

@@ -96,7 +96,7 @@ def thread_pool(plan: Plan, resources: Resources, voxels: int) -> Iterator[Pool]
     if store.folder() and isinstance(resources.device, str) and resources.platform() == "cpu":
         devices = separate_devices(threads, len(plan.tasks), plan.choices.is_slow) or devices
         if _is_quick(plan):
-            further_runtimes = voxels * len(plan.axis) // _SAMPLES_WORTH_A_RUNTIME
+            further_runtimes = voxels * len(plan.protocol) // _SAMPLES_WORTH_A_RUNTIME
             devices = devices[: 1 + further_runtimes]
             # One more keeps every core busy while another waits for the interpreter. A second evens out the last
             # chunks of a large run, but would only slow a small one's compiling. They save up to 7%.

@@ -28,7 +28,7 @@ def pack(plan: Plan) -> bytes:
             is_model = isinstance(thing, type) and issubclass(thing, SignalModel)
             return (is_model and thing.recipe) or super().reducer_override(thing)
 
-    users = {task.label: _sample(task, plan) for task in plan.tasks if task.model.has_user_code}
+    users = {task.label: _sample(task) for task in plan.tasks if task.model.has_user_code}
     already = cloudpickle.list_registry_pickle_by_value()
     modules = [module for module in users_modules() if module.__name__ not in already]
     for module in modules:
@@ -53,7 +53,7 @@ def unpack(packed: bytes) -> Plan:
 def _unpack(packed: bytes) -> Plan:
     try:
         plan, users = pickle.loads(packed)
-        samples = {task.label: _sample(task, plan) for task in plan.tasks if task.label in users}
+        samples = {task.label: _sample(task) for task in plan.tasks if task.label in users}
     except ImportError as error:
         raise InputError(f"a worker lacks a package that your model needs: {error}") from None
     for label, curves in samples.items():
@@ -62,9 +62,9 @@ def _unpack(packed: bytes) -> Plan:
     return plan
 
 
-def _sample(task: Task, plan: Plan) -> np.ndarray:
+def _sample(task: Task) -> np.ndarray:
     bounds = task.bounds
     lower, upper = bounds.corners
     points = lower + evenly_spread(16, len(lower)) * (upper - lower)
     with jax.enable_x64(True):
-        return Decay.exact(bounds, plan.axis.increasing).curves(points.T, len(points))
+        return Decay.exact(bounds).curves(points.T, len(points))

@@ -20,7 +20,7 @@ from ..common.messages import InputError
 
 SUFFIXES = (".nii.gz", ".nii", ".hdr.gz", ".hdr", ".img.gz", ".img")
 MAX_VOXELS = 2**30
-MAX_VOLUMES = 100_000
+MAX_VOLUMES, MAX_ECHOES = 100_000, 4096
 
 _BLOCK = 2**22
 

@@ -12,6 +12,7 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ..common.arrays import Curves, Jacobian, Lanes, clamp
@@ -105,7 +106,7 @@ class AmplitudeAndOffset(LinearPart):
     }
     offsets: ClassVar[tuple[str, ...]] = ("C",)
 
-    def default_limits(self, scale: Scale, faintest: float, positions: tuple[float, ...]) -> LinearLimits:
+    def default_limits(self, scale: Scale, faintest: float, echo_times: np.ndarray) -> LinearLimits:
         zero, most = 0 * scale.peak, self.declared["A0"].high
         return {"A0": (zero, most * scale.peak / faintest), "C": (zero, scale.offset_limit)}
 

@@ -48,12 +48,12 @@ class LinearPart(Module):
     # Those that stand for a noise floor. They are the first to be fixed at 0 when there are too few samples.
     offsets: ClassVar[tuple[str, ...]] = ()
 
-    def at(self, positions: Float[Any, " samples"], limits: Mapping[str, tuple[Any, Any]] | None = None) -> Self:
-        """The same, ready for curves at these positions. A fit also gives the `limits` of its coefficients."""
+    def at(self, echo_times: Float[Any, " samples"], limits: Mapping[str, tuple[Any, Any]] | None = None) -> Self:
+        """The same, ready for curves at these echo times. A fit also gives the `limits` of its coefficients."""
         return self
 
     @abc.abstractmethod
-    def default_limits(self, scale: Scale, faintest: float, positions: tuple[float, ...]) -> LinearLimits:
+    def default_limits(self, scale: Scale, faintest: float, echo_times: np.ndarray) -> LinearLimits:
         """In the data's unit. The model's curves reach an absolute value of at least `faintest`."""
 
     @abc.abstractmethod
@@ -116,13 +116,16 @@ class LinearPart(Module):
             means = (root_weights * rows).sum(0, keepdims=True) / np.sum(root_weights**2)
             rows = rows - root_weights * means
 
-        changes = np.reshape([real_rows(root_weights * step) for step in steps], (-1, *rows.shape))
-        for direction in self.directions(curves, root_weights, fits_offsets) if len(changes) else ():
+        squared_norms = (rows**2).sum(0, keepdims=True) + 1e-24
+        if not steps:
+            none = np.zeros((0, *rows.shape))
+            return Dictionary(rows, means, squared_norms, none, none[:, 0]), none
+        changes = np.array([real_rows(root_weights * step) for step in steps])
+        for direction in self.directions(curves, root_weights, fits_offsets):
             changes -= direction * np.einsum("are,re->ae", changes, direction)[:, None]
         mixtures = np.linalg.eigh(np.einsum("are,bre->eab", changes, changes))[1][..., ::-1].transpose(1, 2, 0)
         tangents = np.einsum("are,ade->dre", changes, np.ascontiguousarray(mixtures))
         extents = np.sqrt(np.einsum("dre,dre->de", tangents, tangents))
-        squared_norms = (rows**2).sum(0, keepdims=True) + 1e-24
         return Dictionary(rows, means, squared_norms, tangents / (extents[:, None] + 1e-12), extents), mixtures
 
     def directions(self, curves: Curves, root_weights: Curves, with_offsets: bool) -> list[Curves]:

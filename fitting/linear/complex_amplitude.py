@@ -39,14 +39,14 @@ _EVENNESS = 0.02
 def bandwidth(times: Any) -> float:
     """The width of the band of frequencies that these times can tell apart: 1 over their closest spacing."""
     gaps = np.diff(np.unique(times))
-    return float(1 / max(gaps.min(), np.median(gaps) / 4))
+    return float(1 / max(gaps.min(), np.median(gaps) / 4)) if len(gaps) else 0.0
 
 
 def _period(times: np.ndarray) -> float:
     """The frequency that these times cannot tell from 0, if they lie on an even grid. Otherwise it is 0."""
     elapsed = np.unique(times) - times.min()
     steps = np.round(elapsed * bandwidth(times))
-    period = steps[-1] / elapsed[-1]
+    period = steps[-1] / (elapsed[-1] or 1)
     return period if abs(elapsed * period - steps).max() < _EVENNESS else 0.0
 
 
@@ -71,10 +71,10 @@ class ComplexAmplitude(LinearPart):
     transform: Float[Any, "2*frequencies 2*samples"] = None
     period: Float[Any, ""] = None
 
-    def at(self, positions: Any, limits: Mapping[str, tuple[Any, Any]] | None = None) -> Self:
+    def at(self, echo_times: Any, limits: Mapping[str, tuple[Any, Any]] | None = None) -> Self:
         if limits is None:
-            return type(self)(positions.reshape(-1, 1))
-        (low, high), first = map(float, limits["frequency"]), positions[:_MOST_SAMPLES]
+            return type(self)(echo_times.reshape(-1, 1))
+        (low, high), first = map(float, limits["frequency"]), echo_times[:_MOST_SAMPLES]
         # Two for each sample is enough for even trains, so that those of one length share their programs.
         count = _OVERSAMPLING * len(first)
         count *= max(1, math.ceil((high - low) * np.ptp(first) / len(first)))
@@ -82,12 +82,12 @@ class ComplexAmplitude(LinearPart):
             count, _MOST_FREQUENCIES
         )
         cos, sin = np.cos(_TURN * grid * first), np.sin(_TURN * grid * first)
-        period = _period(positions)
+        period = _period(echo_times)
         wraps = abs(high - low - period) < 2 * _EVENNESS * period
-        return type(self)(positions[:, None], grid, np.block([[cos, sin], [-sin, cos]]), np.float64(period * wraps))
+        return type(self)(echo_times[:, None], grid, np.block([[cos, sin], [-sin, cos]]), np.float64(period * wraps))
 
-    def default_limits(self, scale: Scale, faintest: float, positions: tuple[float, ...]) -> LinearLimits:
-        half = np.float64(_period(np.array(positions)) or bandwidth(positions)) / 2
+    def default_limits(self, scale: Scale, faintest: float, echo_times: np.ndarray) -> LinearLimits:
+        half = np.float64(_period(echo_times) or bandwidth(echo_times)) / 2
         amplitudes = 0 * scale.peak, self.declared["A0"].high * scale.peak / faintest
         return {"A0": amplitudes, "frequency": (-half, half), "phase": (np.float64(-math.pi), np.float64(math.pi))}
 

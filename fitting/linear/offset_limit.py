@@ -49,7 +49,7 @@ RULE = (
 def offset_limit(signal: Curves, te: Float[Array | np.ndarray, " samples"]) -> Lanes:
     """For signals with a peak of 1, at increasing times. A sample that is NaN has no weight."""
     elapsed = (te - te[0]) / (te[-1] - te[0])
-    data = Gaussian(jnp.ones((len(te), 1), signal.dtype)).weigh(signal)
+    data = Gaussian(root_weights=jnp.ones((len(te), 1), signal.dtype)).weigh(signal)
     weight, moments = data.root_weights, jax.tree.map(lambda lanes: lanes[None], DataMoments.of(data))
     depths = jnp.asarray(_DEPTHS, signal.dtype)[:, None]
     curves = jnp.exp(-depths * elapsed[None])

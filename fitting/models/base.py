@@ -11,15 +11,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxtemper.checks import concrete
 
 from ..common.arrays import Curves, Jacobian, Lanes
 from ..common.messages import InputError, require_choice
 from ..common.parameter import Parameter
+from ..data.protocol import Protocol
 from ..kernels import SOLVERS, Kernel
 from ..linear import AmplitudeAndOffset, ComplexAmplitude, LinearPart
+from .columns import Samples, led_for
 from .coordinates import Coordinates, DeclaredCoordinates
 from .starts import Candidates, throughout_the_box
 
@@ -37,14 +39,18 @@ class SignalModel(eqx.Module):
     declared: ClassVar[Mapping[str, Parameter]]
     # Those of them that follow from the others. They are reported, but cannot be bounded.
     derived_parameters: ClassVar[tuple[str, ...]] = ()
-    # The name of the axis that it is meant for: "te" or "b". None suits any.
+    # The column that it is meant for: "te" or "b". None suits any.
     along: ClassVar[str | None] = None
+    # Its formula's first argument, and any others that need a column of the protocol.
+    arguments: ClassVar[tuple[str, ...]] = ("t",)
     linear_part: ClassVar[LinearPart] = AmplitudeAndOffset()
     # Whether this is the form `with_phase`, and the declarations that differ there.
     uses_phase: ClassVar[bool] = False
     declared_with_phase: ClassVar[Mapping[str, Parameter]] = {}
     # Values that are not fitted, but that `fix` may change.
     constants: ClassVar[Mapping[str, Any]] = {}
+    # Those of them that a map may give for each voxel. Each is also a field, which is None unless it is given.
+    known_maps: ClassVar[tuple[str, ...]] = ()
 
     # For each model that is a special case of this one, the values that make it so: numbers, or names of its own
     # parameters. Parameters of the same name carry over. The first is `nested`: always fitted, as a start.
@@ -72,22 +78,36 @@ class SignalModel(eqx.Module):
     # How another process can make this class, if it cannot import it.
     recipe: ClassVar[tuple[Callable[..., ModelClass], tuple[Any, ...]] | None] = None
 
-    def __call__(self, te: ArrayLike, solver: str = "contour") -> Float[Array, "... echoes"]:
+    def __call__(self, te: Any, solver: str = "contour") -> Float[Array, "... echoes"]:
         """The signal.
 
         Args:
-            te: the echo times in seconds, or for a diffusion model the b-values in s/mm².
+            te: the echo times in seconds, or for a diffusion model the b-values in s/mm², or a protocol.
             solver: "contour" for the closed form, or "soe" to step the equation.
         """
         require_choice("solver", solver, SOLVERS)
-        known = concrete(te)
-        settled = type(self) if known is None else self.for_echoes(known.ravel())
-        values = jnp.broadcast_arrays(*(jnp.asarray(value)[..., None] * 1.0 for value in self.as_tuple()))
-        times = jnp.asarray(te).reshape((1,) * (values[0].ndim - 1) + (-1,)) * 1.0
-        model = settled(*values)
+        if hasattr(te, "keys"):
+            te = Samples.of(self, led_for([self], Protocol.of(te)))
+        elif len(self.arguments) > 1 and not isinstance(te, Samples):
+            raise InputError(f"{self.name} takes the columns {', '.join(self.arguments)}; call it with a protocol")
+        positions, columns, echo_times = te if isinstance(te, Samples) else (te, {}, te)
+        settled = type(self) if (train := concrete(positions)) is None else self.for_echoes(train.ravel())
+        fields = self.field_values()
+        values = jnp.broadcast_arrays(*(jnp.asarray(value)[..., None] * 1.0 for value in fields.values()))
+        model = settled(**dict(zip(fields, values, strict=True)))
+        times = jnp.asarray(positions).reshape((1,) * (values[0].ndim - 1) + (-1,)) * 1.0
+        decay = model.decay(times, solver, columns) if columns else model.decay(times, solver)  # type: ignore[call-arg]
         coefficients = {name: getattr(model, name)[..., 0] for name in self.linear_part.declared}
-        signal = self.linear_part.at(times).signal(coefficients, jnp.moveaxis(model.decay(times, solver), -1, 0))
+        signal = self.linear_part.at(jnp.asarray(echo_times) * 1.0).signal(coefficients, jnp.moveaxis(decay, -1, 0))
         return jnp.moveaxis(signal, 0, -1)
+
+    def field_values(self) -> dict[str, Any]:
+        """Its parameters and its `known_values`, by name."""
+        return dict(zip(self.parameters(), self.as_tuple(), strict=True)) | self.known_values()
+
+    def known_values(self) -> dict[str, Any]:
+        """Those of its `known_maps` that it was given."""
+        return {name: getattr(self, name) for name in self.known_maps if getattr(self, name) is not None}
 
     def as_tuple(self) -> tuple[Any, ...]:
         """The values, in the order of `parameters`."""
@@ -96,7 +116,7 @@ class SignalModel(eqx.Module):
     @classmethod
     def parameters(cls) -> tuple[str, ...]:
         """A0, then the nonlinear parameters in the order of their coordinates, then C."""
-        return tuple(field.name for field in dataclasses.fields(cls))
+        return tuple(field.name for field in dataclasses.fields(cls) if field.name not in cls.known_maps)
 
     @classmethod
     def nonlinear_parameters(cls) -> tuple[str, ...]:
@@ -145,13 +165,16 @@ class SignalModel(eqx.Module):
 
     @abc.abstractmethod
     def decay(self, te: Array, solver: str) -> Array:
-        """The plain form, differentiable in everything. The last axis is the echoes'; the values' has length 1."""
+        """The plain form, differentiable in everything. The last axis is the echoes'; the values' has length 1.
+
+        A model that takes columns by name is given them in a dictionary, as a further argument.
+        """
 
     @classmethod
     @abc.abstractmethod
     def tuned_decay(cls, kernel: Any, coordinates: Any, x: tuple[Lanes, ...]) -> tuple[Curves, Jacobian]:
         """The decay of a batch of voxels, with its derivative along each coordinate. `coordinates.t_max` is a scalar,
-        or has an entry for each voxel."""
+        or has an entry for each voxel. Any named columns and known maps come in a dictionary, as a further argument."""
 
     @classmethod
     def starts(cls, coordinates: Any, lower: np.ndarray, upper: np.ndarray, times: np.ndarray) -> Candidates:

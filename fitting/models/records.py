@@ -6,16 +6,18 @@ from typing import Any
 
 from ..common.messages import InputError
 from ..common.parameter import Parameter
+from ..data.protocol import Protocol
 from .base import ModelClass
 from .builtin import BUILT_IN
+from .columns import named_columns
 from .formula import new_model
 
 
-def record(model: ModelClass, t_max: float) -> dict[str, Any]:
+def record(model: ModelClass, protocol: Protocol) -> dict[str, Any]:
     """What is needed to read the model's maps, and to describe it."""
     parameters = {}
     for name, parameter in model.declared.items():
-        low, high = parameter.default_bounds(t_max)
+        low, high = parameter.default_bounds(protocol.t_max)
         scale = {"unit": parameter.unit, "log": parameter.log, "symbol": parameter.symbol}
         parameters[name] = {"low": low, "high": high, **scale}
     summary_line = inspect.cleandoc(model.__doc__ or "").partition("\n")[0].rstrip(".")
@@ -26,6 +28,9 @@ def record(model: ModelClass, t_max: float) -> dict[str, Any]:
         "reference": model.reference,
         "parameters": parameters,
         "constants": dict(model.constants),
+        "arguments": model.arguments,
+        "columns": named_columns(model, protocol),
+        "known_maps": model.known_maps,
         "decay_time_is": model.decay_time_is,
         "fingerprint": model.fingerprint,
         "uses_phase": model.uses_phase,
@@ -56,4 +61,5 @@ def _from_record(stored: Mapping[str, Any]) -> ModelClass:
         scale = str(entry["unit"]), bool(entry["log"])
         declared[key] = Parameter(entry["low"], entry["high"], *scale, symbol=entry["symbol"])
     described = {key: stored[key] for key in ("equation", "reference", "constants", "decay_time_is")}
+    described |= {"arguments": tuple(stored.get("arguments", "t")), "known_maps": tuple(stored.get("known_maps", ()))}
     return new_model(name, declared, {"formula": staticmethod(formula), "has_user_code": True, **described})

@@ -13,10 +13,12 @@ import numpy as np
 from ..common.arrays import moduli
 from ..common.messages import InputError
 from ..common.parameter import Limits
+from ..data.protocol import Protocol
 from ..kernels import Kernel
 from ..runtime.identity import program_text
 from .base import ModelClass, embed, variant
 from .builtin import BUILT_IN
+from .columns import Samples
 from .coordinates import Coordinates
 from .formula import version_of_formula
 from .lookup import explain, where_in_users_code
@@ -38,64 +40,73 @@ class CurveShape(NamedTuple):
     is_complex: bool = False
 
     @classmethod
-    def of(cls, curves: np.ndarray) -> "CurveShape":
+    def of(cls, curves: np.ndarray, is_decay: bool) -> "CurveShape":
         is_complex, curves = np.iscomplexobj(curves), moduli(curves)
         peaks = abs(curves).max(0)
         is_signed, rises = curves.min() < -0.05 * peaks.max(), np.mean(curves[-1] > curves[0] + 0.01 * peaks) > 0.1
-        faintest = max(peaks.min(), 1e-3 * peaks.max()) if rises else peaks.max()
+        faintest = max(peaks.min(), 1e-3 * peaks.max()) if rises or not is_decay else peaks.max()
         return cls(bool(is_signed), bool(rises), float(faintest) if 0 < faintest < 0.5 else 1.0, is_complex)
 
 
-_passed: dict[tuple[ModelClass, tuple[Any, ...], tuple[float, ...]], CurveShape] = {}
+_passed: dict[tuple[ModelClass, tuple[Any, ...], Protocol], CurveShape] = {}
 
 
-def identified(model: ModelClass, te: np.ndarray) -> ModelClass:
+def identified(model: ModelClass, protocol: Protocol) -> ModelClass:
     """The model, as a class that stands for what it computes now. A built-in one is returned as it is.
 
     The fingerprint is a digest of the traced program, so it covers the formula, all that it calls, and any value that
     it reads. Compiled programs and finished chunks are tied to it.
     """
-    return _traced(model, te)[0] if model.has_user_code else model
+    return _traced(model, _trial(protocol))[0] if model.has_user_code else model
 
 
-def vetted(model: ModelClass, te: np.ndarray, limits: Limits) -> tuple[ModelClass, CurveShape]:
+def vetted(model: ModelClass, protocol: Protocol, limits: Limits) -> tuple[ModelClass, CurveShape]:
     """The same, once the decay has been seen to be finite within `limits` and to contain what it claims to, and
     the shape of its curves."""
     if not model.has_user_code:
         return model, CurveShape(is_complex=model.uses_phase and bool(model.turns_with))
-    model, lowered = _traced(model, te)
-    trial = (model, tuple(limits.items()), tuple(te.tolist()))
+    tried = _trial(protocol)
+    model, lowered = _traced(model, tried)
+    trial = (model, tuple(limits.items()), protocol)
     if trial in _passed:
         return model, _passed[trial]
 
-    times, t_max = _trial_times(te), float(te.max())
-    coordinates = model.coordinates.spanning(model.declared, limits, t_max)
+    coordinates = model.coordinates.spanning(model.declared, limits, tried.t_max)
     with jax.enable_x64(True), _reporting(model):
         program = lowered.compile()
 
         def decay(x: np.ndarray) -> np.ndarray:
             points = np.resize(x.T, (_TRIAL_POINTS, len(x))).T
-            return np.asarray(program(Kernel.final(times / t_max), coordinates, tuple(points))[0])
+            return np.asarray(program(*_arguments(model, tried, coordinates, points))[0])
 
         points = _corners_and_inside(*coordinates.box(limits))
         require_finite(model, coordinates, points, curves := decay(points))
-        if not model.uses_phase and np.ptp(curves) < 1e-12 < np.ptp(np.angle(_with_its_phase(model, limits, times))):
+        if not model.uses_phase and np.ptp(curves) < 1e-12 < np.ptp(np.angle(_with_its_phase(model, limits, tried))):
             raise InputError(f"the model {model.name} is complex, and only its phase changes; fit it with --use-phase")
         for name in model.contains:
-            values, expected = _special_case(model, name, times)
+            values, expected = _special_case(model, name, tried.positions)
             if not np.allclose(decay(coordinates.encode(values)[:, None])[:, 0], expected, atol=1e-6):
                 raise InputError(
                     f"the model {model.name} is not {name} at {model.contains[name]}, as `contains` claims"
                 )
         # Starts, plots and the 1/e time need the decay at other times.
-        fewer_times = Kernel.final(times[1:] / t_max)
-        jax.eval_shape(lambda x: model.tuned_decay(fewer_times, coordinates, x), tuple(points))
-    return model, _passed.setdefault(trial, CurveShape.of(curves))
+        fewer_times = _arguments(model, tried.take(slice(1, None)), coordinates, points)
+        jax.eval_shape(lambda: model.tuned_decay(*jax.tree.map(jax.numpy.asarray, fewer_times)))
+    return model, _passed.setdefault(trial, CurveShape.of(curves, protocol.is_decay))
 
 
-def _with_its_phase(model: Any, limits: Limits, times: np.ndarray) -> np.ndarray:
+def _arguments(model: ModelClass, protocol: Protocol, coordinates: Coordinates, points: np.ndarray) -> tuple[Any, ...]:
+    """Those of `tuned_decay`. Every known map has its value without one."""
+    inputs = {name: np.full(points.shape[1], float(model.constants[name])) for name in model.known_maps}
+    inputs |= Samples.of(model, protocol).columns
+    arguments = Kernel.final(protocol.positions / coordinates.t_max), coordinates, tuple(points)
+    return (*arguments, inputs) if inputs else arguments
+
+
+def _with_its_phase(model: Any, limits: Limits, protocol: Protocol) -> np.ndarray:
     """The formula itself, at the upper bounds."""
-    return np.asarray(model.formula(times, **{name: high for name, (_, high) in limits.items()}, **model.constants))
+    values = {**model.constants, **Samples.of(model, protocol).columns} | {name: limits[name][1] for name in limits}
+    return np.asarray(model.formula(values.pop(model.arguments[0], protocol.positions), **values))
 
 
 def require_finite(model: ModelClass, coordinates: Coordinates, points: np.ndarray, curves: np.ndarray) -> None:
@@ -108,33 +119,31 @@ def require_finite(model: ModelClass, coordinates: Coordinates, points: np.ndarr
         )
 
 
-def _traced(model: ModelClass, te: np.ndarray) -> tuple[ModelClass, jax.stages.Lowered]:
+def _traced(model: ModelClass, protocol: Protocol) -> tuple[ModelClass, jax.stages.Lowered]:
     constants = tuple(model.constants.items())
-    unknown, t_max = variant(model, constants, ""), float(te.max())
+    unknown, t_max = variant(model, constants, ""), protocol.t_max
     limits = {name: _checked_defaults(model, name, t_max) for name in model.declared}
-    times, points = _trial_times(te) / t_max, tuple(np.zeros((len(limits), _TRIAL_POINTS)))
 
     with jax.enable_x64(True), _reporting(model), version_of_formula(uuid.uuid4().hex):
         coordinates = model.coordinates.spanning(model.declared, limits, t_max)
         # A new function object, because JAX would remember the trace of an old one.
         function = jax.jit(lambda *arguments: unknown.tuned_decay(*arguments))
-        traced = function.trace(Kernel.final(times), coordinates, points)
+        arguments = _arguments(model, protocol, coordinates, np.zeros((len(limits), _TRIAL_POINTS)))
+        traced = function.trace(*arguments)
         lowered = traced.lower()
-        starts = model.starts(coordinates, *coordinates.box(limits), times)
+        starts = model.starts(coordinates, *coordinates.box(limits), protocol.positions / t_max)
     program = program_text(traced, lowered)
     digest = hashlib.sha256(f"{program}{model.contains}{starts[1:]}{model.many_minima}".encode())
     digest.update(np.ascontiguousarray(starts.groups).data)
     if "callback" in program:  # it runs Python that no trace shows
         digest.update(uuid.uuid4().bytes)
     # A loop, such as a solver's, gathers rounding errors, and may have been given a tolerance that needs float64.
-    float64 = "stablehlo.while" in program or not _traces_in_float32(unknown, times, coordinates, points)
+    float64 = "stablehlo.while" in program or not _traces_in_float32(unknown, arguments)
     return variant(model, constants, digest.hexdigest(), float64), lowered
 
 
-def _traces_in_float32(
-    model: ModelClass, times: np.ndarray, coordinates: Coordinates, points: tuple[np.ndarray, ...]
-) -> bool:
-    arguments = jax.tree.map(np.float32, (Kernel.final(times), coordinates, points))
+def _traces_in_float32(model: ModelClass, arguments: tuple[Any, ...]) -> bool:
+    arguments = jax.tree.map(np.float32, arguments)
     try:
         with jax.enable_x64(True):
             jax.eval_shape(lambda *arguments: model.tuned_decay(*arguments), *arguments)
@@ -154,9 +163,9 @@ def _checked_defaults(model: ModelClass, name: str, t_max: float) -> tuple[float
     return low, high
 
 
-def _trial_times(te: np.ndarray) -> np.ndarray:
-    times = np.sort(te)
-    return times[np.linspace(0, len(times) - 1, min(len(times), _MOST_TRIAL_TIMES)).round().astype(int)]
+def _trial(protocol: Protocol) -> Protocol:
+    rows = np.linspace(0, len(protocol) - 1, min(len(protocol), _MOST_TRIAL_TIMES))
+    return protocol.in_order.take(rows.round().astype(int))
 
 
 def _corners_and_inside(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:

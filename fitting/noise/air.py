@@ -40,7 +40,7 @@ def find_air(first_echo: np.ndarray, last_echo: np.ndarray) -> Air | None:
     return _described(air) if is_noise else None
 
 
-def estimate_noise(air: Air | None, sigma: float | None, channels: int | None) -> tuple[float, int]:
+def sigma_and_channels(air: Air | None, sigma: float | None, channels: int | None) -> tuple[float, int]:
     """σ and the channel count, with whichever the user did not give taken from the air."""
     if air is None:
         if sigma is None:

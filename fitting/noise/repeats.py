@@ -8,13 +8,6 @@ from jaxtyping import Float
 # Under this SNR, magnitudes vary by less than the noise in them.
 _LEAST_SNR = 5.0
 _MOST_NEGATIVE = 0.005
-# With fewer, the differences between tissues would pass for noise.
-_FEWEST_SHELLS = 6
-
-FLOOR_IGNORED = (
-    "the noise level cannot be estimated before the fit, so the posterior ignores the noise floor, which favours the "
-    "fractional models; give it with --noise rician --sigma (sigma in Python)"
-)
 
 
 class Repeats(NamedTuple):
@@ -51,31 +44,12 @@ class RepeatedVolumes:
 
     def repeats(self, means: Float[np.ndarray, " voxels"]) -> Repeats | None:
         """None without a pair, or if most voxels show no noise."""
-        if not self._pairs or np.mean(self._squares > 0) < 0.5:
+        if not self._pairs or not len(means) or np.mean(self._squares > 0) < 0.5:
             return None
         return Repeats(means, self._squares / (2 * self._pairs), self._pairs)
 
 
-def level_of_shells(
-    means: Float[np.ndarray, "voxels shells"], counts: np.ndarray, repeats: Repeats | None, channels: int = 1
-) -> float | None:
-    """σ of one volume: from the repeats, or else from what the shells' means have beyond a smooth decay."""
-    from .level import of_magnitudes  # SciPy is slow to import
-
-    if repeats:
-        return repeats.sigma()
-    return of_magnitudes(means, channels, counts) if len(counts) >= _FEWEST_SHELLS else None
-
-
-def has_a_floor(faintest: Float[np.ndarray, "..."]) -> bool:
-    """Whether the values of a scan's faintest image are magnitudes. Interpolation makes a few of those negative, but
-    images that were made real-valued to remove the floor have many."""
-    return bool(np.mean(faintest < 0) < _MOST_NEGATIVE)
-
-
-def repeats_in(volumes: Float[np.ndarray, "voxels repeats"]) -> Repeats | None:
-    """The same for volumes that are all at hand."""
-    found = RepeatedVolumes()
-    for volume in volumes.T:
-        found.add(volume)
-    return found.repeats(volumes.mean(1))
+def has_a_floor(negative_share: Float[np.ndarray, " voxels"] | None) -> bool:
+    """Whether a diffusion scan's volumes are magnitudes, from how much of its last shell is below 0. Interpolation
+    makes a few values negative, but images that were made real-valued to remove the floor have many."""
+    return negative_share is not None and len(negative_share) > 0 and bool(negative_share.mean() < _MOST_NEGATIVE)

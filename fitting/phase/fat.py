@@ -38,24 +38,27 @@ def lowest_mse(plan: Plan, maps: Mapping[str, np.ndarray], is_complex: bool) -> 
 def holds_fat(plan: Plan, real: np.ndarray, precessing: np.ndarray, fat: np.ndarray) -> Bool[np.ndarray, " voxels"]:
     """From the MSEs of the best real decay, of the best complex one, and of `water_and_fat`."""
     with np.errstate(all="ignore"):
-        is_significant = 2 * len(plan.axis) * np.log(real / fat) > _SIGNIFICANT
+        is_significant = 2 * len(plan.protocol) * np.log(real / fat) > _SIGNIFICANT
     return is_significant & (real - fat > _SHARE_OF_THE_GAIN * (real - precessing))
 
 
-def mark_misfits(plan: Plan, maps: dict[str, np.ndarray], voxels: Bool[np.ndarray, " voxels"]) -> None:
-    """Only the models with real decays then compete in them, so that none is reported as precession."""
-    maps[MISFIT.name][voxels] = 1
+def with_misfits(
+    plan: Plan, maps: Mapping[str, np.ndarray], voxels: Bool[np.ndarray, " voxels"]
+) -> dict[str, np.ndarray]:
+    """The maps that change once only the models with real decays compete in these voxels, so that none of them is
+    reported as precession."""
     codes = model_codes(plan.models)
     rivals = [label for label in _labels(plan, is_complex=False) if label in codes]
-    scores = np.array([maps[f"{label}_aicc"][voxels] for label in rivals])
-    maps[BEST_MODEL.name][voxels] = np.array([codes[label] for label in rivals])[
-        np.nan_to_num(scores, nan=np.inf).argmin(0)
-    ]
+    scores = np.nan_to_num([maps[f"{label}_aicc"][voxels] for label in rivals], nan=np.inf)
+    there = {MISFIT.name: 1, BEST_MODEL.name: np.array([codes[label] for label in rivals])[scores.argmin(0)]}
     if plan.choices.posterior:
         evidence = np.array([maps[f"{label}_log_evidence"][voxels] for label in rivals], float)
         odds = dict(zip(rivals, np.exp(evidence - np.fmax.reduce(evidence)), strict=True))
-        for label in codes:
-            maps[f"{label}_probability"][voxels] = odds.get(label, 0) / np.nansum(list(odds.values()), axis=0)
+        there |= {f"{label}_probability": odds.get(label, 0) / np.nansum(list(odds.values()), 0) for label in codes}
+    changed = {name: maps[name].copy() for name in there}
+    for name, values in there.items():
+        changed[name][voxels] = values
+    return changed
 
 
 def _labels(plan: Plan, is_complex: bool) -> list[str]:

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Float
 
 from ..common.arrays import Lanes, real_rows
-from ..engine.chunk import ChunkFitter, Fitted
+from ..engine.chunk import Chunk, ChunkFitter, Fitted
 from ..engine.multistart import count_samples
 
 
@@ -22,12 +22,12 @@ class Linearised(NamedTuple):
     real_criterion: Lanes
 
 
-def linearised(fitter: ChunkFitter, signals: Complex[np.ndarray, "voxels echoes"], label: str) -> Linearised:
+def linearised(fitter: ChunkFitter, chunk: Chunk, label: str) -> Linearised:
     """About the fit of the model `label`. The results have the echoes in order of time."""
     with fitter.settings():
-        ordered, _ = fitter.prepared(signals)
+        ordered, _ = fitter.prepared(chunk)
         scale = fitter.scale(ordered)
-        fits = fitter.fit_all(ordered, scale, up_to=label)
+        fits = fitter.fit_all(ordered, scale, chunk.known, up_to=label)
         fit, samples = fits[label], count_samples(fits[label].voxels)
         tasks = [task for task in fitter.plan.tasks if task.label in fits]
         criteria = [samples * np.log(fits[task.label].optimum.squared_error) + 2 * task.free for task in tasks]

@@ -66,7 +66,7 @@ class Planes(NamedTuple):
         angles = np.einsum("vet,vt->ve", terms, self.design(places)).astype(signals.real.dtype)
         return signals * (np.cos(angles) - 1j * np.sin(angles))
 
-    def rows(self, te: tuple[float, ...]) -> list[dict[str, Any]]:
+    def rows(self, te: np.ndarray) -> list[dict[str, Any]]:
         """For a table. The ramps are in radians for each voxel along that axis."""
         names, centre = ("offset", "ramp_i", "ramp_j", "ramp_k"), dict(zip("ijk", self.centre, strict=True))
         return [
@@ -87,7 +87,7 @@ def bright_voxels(signals: Signals) -> Int[np.ndarray, " voxels"]:
 
 
 def estimate_planes(
-    plan: Plan, signals: Signals, places: Places, linearise: Callable[[Signals, str], Linearised]
+    plan: Plan, signals: Signals, places: Places, linearise: Callable[[np.ndarray, Signals, str], Linearised]
 ) -> Planes | None:
     """The planes that let the plan's models fit best, or None if there are too few voxels or too many echoes.
 
@@ -99,10 +99,10 @@ def estimate_planes(
         plan: The models, and the echo times.
         signals: Those of all the voxels.
         places: Their indices in the image.
-        linearise: Has the workers run `linearised`.
+        linearise: Has the workers run `linearised` on some voxels, with these corrected signals.
     """
-    bright, order, times = bright_voxels(signals), plan.axis.order, plan.axis.increasing
-    if len(bright) < FEWEST_VOXELS or not 3 <= len(times) <= MOST_ECHOES:
+    bright, order, times = bright_voxels(signals), plan.protocol.order, plan.protocol.in_order.positions
+    if len(bright) < FEWEST_VOXELS or not 3 <= len(times) <= MOST_ECHOES or not plan.protocol.is_echo_train:
         return None
     sample, as_given = evenly_chosen(bright, SAMPLE_SIZE), np.argsort(order)
     centre, strength = places[sample].mean(0).round(), np.median(abs(signals[sample]), axis=0)[order]
@@ -110,8 +110,8 @@ def estimate_planes(
     def data(voxels: np.ndarray) -> tuple[Signals, Places]:
         return signals[voxels][:, order].astype(complex), places[voxels]
 
-    def with_model(task: int) -> Linearise:
-        return lambda corrected: linearise(corrected[:, as_given], plan.tasks[task].label)
+    def with_model(task: int, voxels: np.ndarray = sample) -> Linearise:
+        return lambda corrected: linearise(voxels, corrected[:, as_given], plan.tasks[task].label)
 
     def log_error(planes: Planes) -> float:
         return float(np.nanmean(np.log(with_model(0)(planes.removed_from(*data(sample))).mse + 1e-300)))
@@ -128,7 +128,7 @@ def estimate_planes(
         by_slice = Planes(np.array([rough_plane(signals, places, one, centre, order, times) for one in slices]), centre)
         if log_error(by_slice) < log_error(straight) - np.log(_GAIN_BY_SLICE):
             samples = np.concatenate([evenly_chosen(one, _SAMPLE_IN_A_SLICE) for one in slices])
-            return finished(_descend(by_slice, *data(samples), with_model(0))[0])
+            return finished(_descend(by_slice, *data(samples), with_model(0, samples))[0])
 
     complex_tasks = [place for place, task in enumerate(plan.tasks) if task.bounds.shape.is_complex]
     if not complex_tasks:

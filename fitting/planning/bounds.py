@@ -7,15 +7,39 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
 from ..common.arrays import Lanes, Points, namespace
 from ..common.messages import InputError
+from ..data.protocol import Protocol
 from ..linear import LinearLimits, LinearPart, Scale
 from ..models import ModelClass, Parameter
 from ..models.coordinates import Coordinates
 from ..models.vetting import CurveShape
 from .choices import Range
+
+_ABOUT_MAPS = "for a map, the model must declare it as known, and it is then given with known= (--known)"
+
+
+def settled(
+    models: Sequence[ModelClass], bounds: Mapping[str, Range], fix: Mapping[str, float], protocol: Protocol, train: Any
+) -> tuple[list[ModelClass], dict[str, Range]]:
+    """The models with their constants, and the ranges of their parameters. `train` are all the acquired positions."""
+    constants = {name: value for name, value in fix.items() if any(name in model.constants for model in models)}
+    for name in (name for name, value in constants.items() if np.size(value) > 1):
+        raise InputError(f"fix takes one number for {name}; {_ABOUT_MAPS}")
+    models = [model.given(**{name: fix[name] for name in constants if name in model.constants}) for model in models]
+    reported = {name for model in models for name in model.reported()}
+    of_parameters = {name: value for name, value in fix.items() if name in reported or name not in constants}
+    ranges = checked_ranges(bounds, of_parameters, models)
+    ranges |= {name: (0.0, 0.0) for name in zero_by_default(models[0], protocol) if name not in ranges}
+    return [model.for_echoes(train) for model in models], ranges
+
+
+def zero_by_default(model: ModelClass, protocol: Protocol) -> tuple[str, ...]:
+    """Only an echo train has an offset unasked, and only echo times that vary can show a frequency."""
+    if model.uses_phase:
+        return () if "te" in protocol.varying else ("frequency",)
+    return () if protocol.is_echo_train else model.linear_part.offsets
 
 
 def checked_ranges(
@@ -36,6 +60,8 @@ def checked_ranges(
             )
         if name in bounds and name in fix:
             raise InputError(f"{name} is both bounded and fixed; choose one")
+        if np.ndim(fix.get(name, 0)):
+            raise InputError(f"fix takes one number for {name}; {_ABOUT_MAPS}")
         if np.shape(ends) != (2,):
             raise InputError(f"the bounds of {name} must be a pair (low, high); got {ends!r}")
         low, high = (None if end is None else float(end) for end in ends)
@@ -89,13 +115,16 @@ class Bounds:
 
     model: ModelClass
     ranges: Mapping[str, Range]
-    t_max: float
+    # With its rows in order.
+    protocol: Protocol
     shape: CurveShape = field(default_factory=CurveShape)
-    # Those of the whole axis, which some linear parts need.
-    positions: tuple[float, ...] = ()
 
     def __hash__(self) -> int:
         return hash((self.model, tuple(self.ranges), self.t_max))
+
+    @property
+    def t_max(self) -> float:
+        return self.protocol.t_max
 
     @functools.cached_property
     def limits(self) -> dict[str, Range]:
@@ -125,12 +154,13 @@ class Bounds:
 
     def linear_limits(self, scale: Scale) -> LinearLimits:
         """Both ends of each coefficient of the linear part, for each voxel. NumPy or JAX."""
-        defaults = self.model.linear_part.default_limits(scale, self.shape.faintest, self.positions)
+        defaults = self.model.linear_part.default_limits(scale, self.shape.faintest, self.protocol.echo_times)
         return {name: self._ends(name, *ends) for name, ends in defaults.items()}
 
-    def linear_part(self, positions: Float[np.ndarray, " samples"]) -> LinearPart:
-        """The model's, ready for a fit at these positions."""
-        return self.model.linear_part.at(positions, self.linear_limits(Scale(np.ones(1), np.ones(1))))
+    def linear_part(self, rows: Any = ...) -> LinearPart:
+        """The model's, ready for a fit of these rows of the protocol."""
+        limits = self.linear_limits(Scale(np.ones(1), np.ones(1)))
+        return self.model.linear_part.at(self.protocol.echo_times[rows], limits)
 
     def box(self, scale: Scale) -> tuple[Points, Points, LinearLimits]:
         """For signals scaled to a peak of 1: the two corners in the model's coordinates, and the linear part's limits,

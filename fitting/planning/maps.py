@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..axes import Axis
+from ..data.protocol import Protocol
 from ..models import DIFFUSION_MODELS, MODELS, ModelClass
 from .paper import ATTRIBUTIONS
 
@@ -29,31 +29,37 @@ class Map(NamedTuple):
 BEST_MODEL = Map(None, "best_model", dtype=np.uint8)
 OFFSET_LIMIT = Map(None, "offset_limit", "arbitrary")
 NOISE, MISFIT = Map(None, "noise", "arbitrary"), Map(None, "misfit", dtype=np.uint8)
+CLIPPED = Map(None, "clipped", dtype=np.uint8)
 STATISTICS = ("median", "low", "high", "information")
 
 
-def _decay_time(axis: Axis) -> dict[str, str]:
-    """Its name and unit, if the axis has one."""
-    return {"decay_time": "s"} if axis.is_time else {}
+def _decay_time(protocol: Protocol) -> dict[str, str]:
+    """Its name and unit, if there is one."""
+    return {"decay_time": "s"} if protocol.is_echo_train else {}
 
 
-def model_maps(label: str, model: ModelClass, axis: Axis, cross_validate: bool) -> list[Map]:
+def known_map(name: str) -> Map:
+    """A known map is kept with the results, since their curves depend on it."""
+    return Map(None, f"known_{name}")
+
+
+def model_maps(label: str, model: ModelClass, protocol: Protocol, cross_validate: bool) -> list[Map]:
     """One model's least-squares maps."""
     units = {name: model.declaration(name).unit for name in model.reported()}
     maps = [Map(label, name, unit) for name, unit in units.items()]
     maps += [Map(label, f"{name}_sd", unit) for name, unit in units.items()]
-    maps += [Map(label, measure, unit) for measure, unit in (_MEASURES | _decay_time(axis)).items()]
+    maps += [Map(label, measure, unit) for measure, unit in (_MEASURES | _decay_time(protocol)).items()]
     if cross_validate:
         maps.append(Map(label, "loo_mse", _MEASURES["mse"]))
     maps.append(Map(label, "status", dtype=np.uint8))
     return maps + [Map(label, flags, dtype=bit_mask_type(model)) for flags in ("at_bound", "unidentified")]
 
 
-def posterior_maps(models: Mapping[str, ModelClass], axis: Axis, cross_validate: bool) -> list[Map]:
+def posterior_maps(models: Mapping[str, ModelClass], protocol: Protocol, cross_validate: bool) -> list[Map]:
     """What sampling a chunk gives."""
     maps = []
     for label, model in models.items():
-        units = {name: model.declaration(name).unit for name in model.reported()} | _decay_time(axis)
+        units = {name: model.declaration(name).unit for name in model.reported()} | _decay_time(protocol)
         for name, unit in units.items():
             maps += [Map(label, f"{name}_{kind}", "1" if kind == "information" else unit) for kind in STATISTICS]
         maps += [Map(label, f"{name}_prior_dependence") for name in model.declared]

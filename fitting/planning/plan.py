@@ -1,28 +1,21 @@
 """Everything that decides a fit's result, checked once."""
 
 import collections
-import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
-from jaxtyping import Float
-from numpy.typing import ArrayLike
-
-from ..axes import AXES, Axis
-from ..common.arrays import moduli
 from ..common.messages import InputError
-from ..likelihoods import Likelihood
+from ..data.protocol import Protocol
+from ..likelihoods import ComplexGaussian, Gaussian, Likelihood
 from ..models import BUILT_IN, ModelClass, find_model
+from ..models.columns import led_for, named_columns
 from ..models.vetting import CurveShape, vetted
-from ..noise.clipping import find_ceilings
-from ..noise.repeats import FLOOR_IGNORED, Repeats, level_of_shells
 from . import paper
-from .bounds import Bounds, checked_ranges, free_parameters, samples_needed
+from .bounds import Bounds, free_parameters, samples_needed, settled
 from .choices import Choices, Range
-from .maps import BEST_MODEL, MISFIT, NOISE, OFFSET_LIMIT, Map, model_codes, model_maps, posterior_maps
+from .maps import BEST_MODEL, MISFIT, NOISE, OFFSET_LIMIT, Map, known_map, model_codes, model_maps, posterior_maps
 
 _MOST_MODELS = 64
 
@@ -47,24 +40,28 @@ class Task(NamedTuple):
 class Plan:
     """`tasks` are in the order of fitting, and may include models that serve only as starts. `labels` are reported."""
 
-    axis: Axis
+    protocol: Protocol
     tasks: tuple[Task, ...]
     labels: tuple[str, ...]
     choices: Choices
     notes: tuple[str, ...]
+    likelihood: Likelihood
+    # The names of the known maps that were given.
+    known: tuple[str, ...] = ()
     # For each sample, the value from which samples are left out as clipped.
     ceilings: tuple[float, ...] | None = None
 
     @functools.cached_property
-    def likelihood(self) -> Likelihood:
-        """For data whose samples are in the axis' increasing order."""
-        return self.choices.likelihood(np.sqrt(self.axis.increasing_weights)[:, None])
+    def weighted_likelihood(self) -> Likelihood:
+        """For data whose samples are in order."""
+        return self.likelihood.weighted(self.protocol.in_order.counts)
 
     @property
     def limited_offsets(self) -> list[str]:
-        """The offsets whose upper bound is left to the data."""
+        """The offsets whose upper bound is left to the data. The rule for that is made for decays."""
         bounds = self.tasks[0].bounds
-        return [name for name in bounds.model.linear_part.offsets if bounds.ranges.get(name, (None, None))[1] is None]
+        offsets = bounds.model.linear_part.offsets if self.protocol.is_decay else ()
+        return [name for name in offsets if bounds.ranges.get(name, (None, None))[1] is None]
 
     @property
     def limits_offset(self) -> bool:
@@ -81,6 +78,11 @@ class Plan:
         return any(task.bounds.shape.rises for task in self.tasks)
 
     @property
+    def decays(self) -> bool:
+        """Whether every curve is positive, and falls from its first sample to its last."""
+        return self.protocol.is_decay and not (self.rises or self.is_signed)
+
+    @property
     def reported(self) -> dict[str, Task]:
         tasks = {task.label: task for task in self.tasks}
         return {label: tasks[label] for label in self.labels}
@@ -90,97 +92,97 @@ class Plan:
         return {label: task.model for label, task in self.reported.items()}
 
     @property
+    def limits(self) -> dict[str, dict[str, Range]]:
+        """Both ends of each reported model's parameters. For A0 and C, None is the default."""
+        return {
+            label: bounds.limits
+            | {name: bounds.ranges.get(name, (None, None)) for name in bounds.model.linear_part.declared}
+            for label, (_, bounds, _) in self.reported.items()
+        }
+
+    @property
     def maps(self) -> list[Map]:
         """What a chunk's fit gives."""
         maps = [BEST_MODEL]
         for label, model in self.models.items():
-            maps += model_maps(label, model, self.axis, self.choices.cross_validate)
+            maps += model_maps(label, model, self.protocol, self.choices.cross_validate)
         return [*maps, OFFSET_LIMIT] if self.limits_offset else maps
 
     @property
     def posterior_maps(self) -> list[Map]:
         """What sampling a chunk gives."""
-        return posterior_maps(self.models, self.axis, self.choices.cross_validate)
+        return posterior_maps(self.models, self.protocol, self.choices.cross_validate)
 
     @property
     def all_maps(self) -> list[Map]:
         """What the whole run gives."""
+        maps = [*self.maps, *map(known_map, self.known)]
         if not self.choices.posterior:
-            return [*self.maps, NOISE, MISFIT] if self.choices.use_phase else self.maps
+            return [*maps, NOISE, MISFIT] if self.choices.use_phase else maps
         probabilities = [Map(label, "probability") for label in model_codes(self.models)]
-        return [*self.maps, *self.posterior_maps, *probabilities, NOISE, MISFIT]
-
-    def for_signals(self, signals: Float[np.ndarray, "voxels echoes"]) -> "Plan":
-        """The plan with the ceilings that were asked for, or that these signals show."""
-        level = self.choices.clipped_at
-        if isinstance(level, str):
-            return dataclasses.replace(self, ceilings=find_ceilings(moduli(signals), self.rises))
-        return dataclasses.replace(self, ceilings=None if level is None else (float(level),) * len(self.axis))
-
-    def with_choices(self, **changes: Any) -> "Plan":
-        """With other values of choices that leave the tasks as they are, such as the noise level."""
-        return dataclasses.replace(self, choices=dataclasses.replace(self.choices, **changes))
-
-    def with_floor_from(self, means: Float[np.ndarray, "voxels shells"], repeats: Repeats | None) -> "Plan":
-        """For diffusion magnitudes: Rician, at the noise level that they show, if the choices leave that open."""
-        if self.axis.is_time or not self.choices.leaves_the_noise_open:
-            return self
-        sigma = level_of_shells(means, self.axis.counts, repeats)
-        return (
-            self.with_choices(sigma=sigma) if sigma else dataclasses.replace(self, notes=(*self.notes, FLOOR_IGNORED))
-        )
+        return [*maps, *self.posterior_maps, *probabilities, NOISE, MISFIT]
 
     def identity(self) -> dict[str, Any]:
-        """Plain data that are equal for two plans exactly when their least-squares results are."""
+        """Plain data that are equal for two plans exactly when their least-squares results are. Unfinished runs are
+        known by them, so what a release adds is left out while it has its default."""
         tasks = []
         for label, bounds, nested in self.tasks:
             model = (bounds.model.name, bounds.model.constants, bounds.model.fingerprint)
             limits = {name: [float(end) for end in ends] for name, ends in bounds.limits.items()}
             tasks.append((label, model, bounds.ranges, limits, nested))
-        choices = {
-            field.name: getattr(self.choices, field.name) for field in dataclasses.fields(Choices) if field.compare
+        choices, protocol, likelihood = self.choices, self.protocol, self.likelihood
+        plan: dict[str, Any] = {
+            "te": protocol.values[0],
+            "tasks": tasks,
+            "labels": self.labels,
+            "ceilings": self.ceilings,
         }
-        plan = {"te": self.axis.positions, "tasks": tasks, "labels": self.labels, "ceilings": self.ceilings, **choices}
-        newer = {"weights": self.axis.weights, "use_phase": self.choices.use_phase}
+        plan |= {"solver": choices.solver, "optimizer": choices.optimizer, "procedure": choices.procedure}
+        plan |= {"sigma": likelihood.sigma, "channels": getattr(likelihood, "channels", 1)}
+        plan |= {"attribute": choices.attribute, "cross_validate": choices.cross_validate}
+        newer: dict[str, Any] = {"weights": protocol.weights, "use_phase": choices.use_phase, "known": self.known}
+        newer |= {"protocol": protocol.names not in (("te",), ("b",)) and protocol.record()}
+        newer |= {"likelihood": likelihood.has_user_code and likelihood.record()}
         return plan | {name: value for name, value in newer.items() if value}
 
     @classmethod
-    def checked(cls, axis: Axis, choices: Choices, acquired: ArrayLike | None = None) -> "Plan":
-        """`acquired` are all the positions of the scan, if the axis has only some of them."""
-        positions = np.array(axis.positions)
-        models = _chosen_models(axis.default_models if choices.models is None else choices.models, axis)
-        _require_choices_for(axis, choices)
-        whole_scan = positions if acquired is None else np.asarray(acquired)
-        models, fix = _with_constants(models, choices.fix or {}, whole_scan)
+    def checked(cls, protocol: Protocol, choices: Choices, known: Sequence[str] = (), train: Any = None) -> "Plan":
+        """`known` names the known maps. `train` are all the echo times of the scan, if only some are fitted."""
+        models = _chosen_models(choices.models, protocol)
+        protocol = led_for(models, protocol)
+        _require_choices_for(protocol, choices)
         if not choices.use_phase and any(model.uses_phase for model in models):
             raise InputError("a model in its form with_phase fits complex signals; give use_phase=True too")
         models = [model.with_phase() if choices.use_phase else model for model in models]
-        ranges = checked_ranges(choices.bounds or {}, fix, models)
-        ranges |= {name: (value, value) for name, value in axis.default_fix.items() if name not in ranges}
+        train = protocol.positions if train is None else train
+        models, ranges = settled(models, choices.bounds or {}, choices.fix or {}, protocol, train)
+        notes = _about_the_inputs(models, protocol, known, choices.fix or {})
 
-        notes: list[str] = []
-        count = len(np.unique(positions)) - choices.cross_validate
+        likelihood = choices.noise
+        if not isinstance(likelihood, Likelihood):  # a Rician one comes later, when the noise level is known
+            likelihood = ComplexGaussian() if choices.use_phase else Gaussian()
+        count, samples = protocol.is_new.sum() - choices.cross_validate, protocol.leading.samples
         for offset in (name for name in models[0].linear_part.offsets if name not in ranges):
-            if choices.sigma is not None:
+            if choices.noise == "rician":
                 reason = f"the Rician model describes the noise floor; bound {offset} to free it"
             elif any(model.dimensions() == 1 and count <= free_parameters(model, ranges) for model in models):
-                reason = f"{count} {axis.samples} are too few to fit it as well"
+                reason = f"{count} {samples} are too few to fit it as well"
             else:
                 continue
             ranges[offset] = (0.0, 0.0)
             notes.append(f"{offset} is fixed at 0, because {reason}")
-        models = _with_enough_samples(models, ranges, count, axis, notes if choices.models is None else None)
+        models = _with_enough_samples(models, ranges, count, samples, notes if choices.models is None else None)
         if choices.attribute and paper.MODEL.name not in (model.name for model in models):
             raise InputError(f"attributing the gain needs the {paper.MODEL.name} model, and enough echoes for it")
 
-        t_max = float(positions.max())
-        shapes = dict(vetted(model, positions, Bounds(model, ranges, t_max).limits) for model in models)
+        shapes = dict(vetted(model, protocol, Bounds(model, ranges, protocol.in_order).limits) for model in models)
         labels: list[str] = []
         for model in shapes:
             if model.name == paper.MODEL.name and choices.attribute:
                 labels += paper.ATTRIBUTIONS
             labels.append(model.name)
-        plan = cls(axis, _tasks(shapes, ranges, axis, choices.attribute), tuple(labels), choices, tuple(notes))
+        tasks = _tasks(shapes, ranges, protocol.in_order, choices.attribute)
+        plan = cls(protocol, tasks, tuple(labels), choices, tuple(notes), likelihood, tuple(sorted(known)))
         require_distinct_names(plan.all_maps, [output.name for output in plan.all_maps])
         return plan
 
@@ -197,70 +199,77 @@ def require_distinct_names(maps: Sequence[Map], names: Sequence[str]) -> None:
             raise InputError(f"the names in the model {owners} clash: {clash} would both be {name}; rename one")
 
 
-def _require_choices_for(axis: Axis, choices: Choices) -> None:
-    about_time = {
-        "the phase": choices.use_phase,
-        "the soe solver": choices.solver != "contour",
-        "the paper's procedure": choices.procedure == "paper",
-        "attributing the gain": choices.attribute,
+def require_used(known: Iterable[str], models: Sequence[ModelClass]) -> None:
+    """Refuse a known map that none of the models takes."""
+    taken = dict.fromkeys(name for model in models for name in model.known_maps)
+    for name in (name for name in known if name not in taken):
+        cure = f"they take {', '.join(taken)}" if taken else f'a model takes one by declaring known={{"{name}": VALUE}}'
+        raise InputError(
+            f"no model uses the known map {name}: these are {', '.join(m.name for m in models)}, and {cure}"
+        )
+
+
+def _about_the_inputs(
+    models: Sequence[ModelClass], protocol: Protocol, known: Sequence[str], fix: Mapping[str, float]
+) -> list[str]:
+    """Notes on the known maps that were not given, and on the columns that vary unheeded."""
+    require_used(known, models)
+    for name in (name for name in known if name in fix):
+        raise InputError(f"{name} is both fixed and a known map; choose one")
+    notes = []
+    for model in models:
+        for name in (name for name in model.known_maps if name not in (*known, *fix)):
+            notes.append(f"{name} was taken as {model.constants[name]:g} in {model.name}, since no map of it was given")
+        columns = named_columns(model, protocol)
+        used = columns if model.arguments[0] in columns else [protocol.names[0], *columns]
+        if unused := [name for name in protocol.varying if name not in used]:
+            notes.append(f"{model.name} ignores {' and '.join(unused)}, though that varies in the protocol")
+    return notes
+
+
+def _require_choices_for(protocol: Protocol, choices: Choices) -> None:
+    is_diffusion = protocol.varying == ("b",)
+    about_echoes = {
+        "the phase": choices.use_phase and is_diffusion,
+        "the soe solver": choices.solver != "contour" and is_diffusion,
+        "the paper's procedure": choices.procedure == "paper" and not protocol.is_echo_train,
+        "attributing the gain": choices.attribute and not protocol.is_echo_train,
     }
-    for choice in (choice for choice, is_made in about_time.items() if is_made and not axis.is_time):
-        raise InputError(f"{choice} belongs to relaxation fits, and these are {axis.contrast} data")
+    these = "these are diffusion data" if is_diffusion else f"here {' and '.join(protocol.varying)} varies"
+    for choice in (choice for choice, is_made in about_echoes.items() if is_made):
+        raise InputError(f"{choice} belongs to relaxation fits, and {these}")
 
 
-def _built_in_along(axis: Axis) -> list[str]:
-    return [name for name, model in BUILT_IN.items() if model.along == axis.name]
-
-
-def _chosen_models(given: Any, axis: Axis) -> list[ModelClass]:
+def _chosen_models(given: Any, protocol: Protocol) -> list[ModelClass]:
     """In the order of their codes."""
+    built_in = [name for name, model in BUILT_IN.items() if model.along in protocol.varying]
+    if given is None and not (given := protocol.leading.default_models):
+        raise InputError(f"no built-in model describes {protocol.leading.quantity}s; give your own among the models")
     if isinstance(given, str) or callable(given):
         given = [given]
     if not 1 <= len(given) <= _MOST_MODELS:
-        raise InputError(f"choose 1 to {_MOST_MODELS} models, from {', '.join(_built_in_along(axis))} and your own")
+        raise InputError(f"choose 1 to {_MOST_MODELS} models, from {', '.join([*built_in, 'your own'])}")
 
-    reserved = {name.lower() for name in (*_built_in_along(axis), *paper.ATTRIBUTIONS)}
+    reserved = {name.lower() for name in (*built_in, *paper.ATTRIBUTIONS)}
     models: dict[str, ModelClass] = {}
     for choice in {id(choice) if callable(choice) else str(choice): choice for choice in given}.values():
         model = find_model(choice)
         if model.has_user_code and model.name.lower() in reserved:
             raise InputError(f"the model {model.name} has the name of a built-in one; rename its function")
-        if (meant_for := meant_axis(model)) not in (None, axis.name):
-            raise InputError(
-                f"{model.name} is a {AXES[str(meant_for)].contrast} model, but these are {axis.contrast} data; choose "
-                f"from {', '.join(_built_in_along(axis))}"
-            )
         if models.setdefault(model.name, model) is not model:
             raise InputError(f"two of the models are called {model.name}; rename one")
+    led_for(list(models.values()), protocol)  # models of two contrasts would share their codes
     return [models[name] for name in model_codes(models)]
 
 
-def meant_axis(model: ModelClass) -> str | None:
-    """The name of the axis that a model declares, or else that of the models that it contains."""
-    return model.along or next((BUILT_IN[name].along for name in model.contains if name in BUILT_IN), None)
-
-
-def _with_constants(
-    models: list[ModelClass], fix: Mapping[str, float], acquired: np.ndarray
-) -> tuple[list[ModelClass], dict[str, float]]:
-    """The models with their constants settled, and what is left of `fix`."""
-    settled = []
-    for model in models:
-        constants = {name: value for name, value in fix.items() if name in model.constants}
-        settled.append(model.given(**constants).for_echoes(acquired))
-    only_constants = {name for model in models for name in model.constants}
-    only_constants -= {name for model in models for name in model.reported()}
-    return settled, {name: value for name, value in fix.items() if name not in only_constants}
-
-
 def _with_enough_samples(
-    models: list[ModelClass], ranges: Mapping[str, Range], count: int, axis: Axis, notes: list[str] | None
+    models: list[ModelClass], ranges: Mapping[str, Range], count: int, samples: str, notes: list[str] | None
 ) -> list[ModelClass]:
     """Models that lack samples are skipped with a note, or refused if there is nowhere to note it."""
     kept = []
     for model in models:
         free, needed = free_parameters(model, ranges), samples_needed(model, ranges)
-        reason = f"it has {free} free parameters and needs at least {needed} {axis.samples}, but there are {count}"
+        reason = f"it has {free} free parameters and needs at least {needed} {samples}, but there are {count}"
         if count >= needed:
             kept.append(model)
         elif notes is None or model is models[0]:
@@ -271,12 +280,12 @@ def _with_enough_samples(
 
 
 def _tasks(
-    models: Mapping[ModelClass, CurveShape], ranges: Mapping[str, Range], axis: Axis, attribute: bool
+    models: Mapping[ModelClass, CurveShape], ranges: Mapping[str, Range], protocol: Protocol, attribute: bool
 ) -> tuple[Task, ...]:
     """Each model comes after the one that it starts from, and after any other chosen model that it contains."""
     chosen = {model.name: model for model in models}
     tasks: dict[str, Task] = {}
-    bounds_of = functools.partial(Bounds, t_max=max(axis.positions), positions=axis.positions)
+    bounds_of = functools.partial(Bounds, protocol=protocol)
 
     def add(model: ModelClass) -> None:
         if model.name in tasks:

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..common.arrays import Curves, Lanes, moduli
+from ..common.arrays import Curves, Lanes, moduli, take
 from ..common.status import Status
-from ..engine.chunk import ChunkFitter, record_type
+from ..data.known import Known
+from ..engine.chunk import Chunk, ChunkFitter, record_type
 from ..engine.objective import Voxels
 from ..linear import Scale
 from ..models.coordinates import Parameters
@@ -66,16 +67,14 @@ def starting_priors(bounds: Bounds, prior: str) -> Priors:
     return Priors(start, start)
 
 
-def posterior_records(
-    fitter: ChunkFitter, signals: Float[np.ndarray, "voxels echoes"], noise: np.ndarray, settings: Settings
-) -> np.ndarray:
+def posterior_records(fitter: ChunkFitter, chunk: Chunk, noise: np.ndarray, settings: Settings) -> np.ndarray:
     """The fields of `posterior_maps`, for each voxel. Here and below, `noise` has a column for each model."""
     maps = fitter.plan.posterior_maps
-    records = np.zeros(len(signals), record_type(maps))
+    records = np.zeros(len(noise), record_type(maps))
     for name in (output.name for output in maps if output.dtype is None):
         records[name] = np.nan
     effort = EFFORTS[settings.prior]
-    for batch in _batches(fitter, signals, noise, settings, effort):
+    for batch in _batches(fitter, chunk, noise, settings, effort):
         for label in fitter.plan.labels:
             measures = batch.summaries(label, effort)
             if fitter.plan.choices.cross_validate:
@@ -85,11 +84,11 @@ def posterior_records(
     return records
 
 
-def training_draws(fitter: ChunkFitter, signals: np.ndarray, noise: np.ndarray, settings: Settings) -> Parameters:
+def training_draws(fitter: ChunkFitter, chunk: Chunk, noise: np.ndarray, settings: Settings) -> Parameters:
     """For each model, a few draws of z for each voxel that can be fitted, as (voxels, draws, axes)."""
     draws: dict[str, list[np.ndarray]] = {label: [] for label in fitter.plan.labels}
     effort = _ROUGH if any(priors.is_learned for priors in settings.priors.values()) else _TRAINING
-    for batch in _batches(fitter, signals, noise, settings, effort):
+    for batch in _batches(fitter, chunk, noise, settings, effort):
         for label, found in draws.items():
             x = batch.draw(label, effort).x.T
             z = batch.sampler(label).space.positions(x.reshape(-1, x.shape[2]).T.astype(float))
@@ -97,11 +96,11 @@ def training_draws(fitter: ChunkFitter, signals: np.ndarray, noise: np.ndarray, 
     return {label: np.concatenate(found) for label, found in draws.items() if found}
 
 
-def credible_bands(fitter: ChunkFitter, signals: np.ndarray, noise: np.ndarray, settings: Settings) -> Parameters:
+def credible_bands(fitter: ChunkFitter, chunk: Chunk, noise: np.ndarray, settings: Settings) -> Parameters:
     """For each model, the ends of the central 95% of the expected magnitude, as (voxels, 2, echoes in order)."""
-    bands = {label: np.full((len(signals), 2, len(fitter.positions)), np.nan) for label in fitter.plan.labels}
+    bands = {label: np.full((len(noise), 2, len(fitter.positions)), np.nan) for label in fitter.plan.labels}
     effort = EFFORTS[settings.prior]
-    for batch in _batches(fitter, signals, noise, settings, effort):
+    for batch in _batches(fitter, chunk, noise, settings, effort):
         for label, band in bands.items():
             band[batch.rows] = np.quantile(moduli(batch.expected(label, effort)), [0.025, 0.975], axis=1).transpose(
                 2, 0, 1
@@ -116,6 +115,7 @@ class _Batch(NamedTuple):
     settings: Settings
     rows: np.ndarray
     signals: Curves
+    known: Known
     noise: dict[str, Lanes]
     scale: Scale
 
@@ -126,41 +126,50 @@ class _Batch(NamedTuple):
 
     def draw(self, label: str, effort: Effort) -> Draws:
         """For signals with a peak of 1."""
-        sampler, voxels, likelihood = self.sampler(label), self._voxels(label), self.fitter.plan.likelihood
+        sampler, voxels, likelihood = self.sampler(label), self._voxels(label), self.fitter.plan.weighted_likelihood
         # C stands for the noise floor, so unless the user has bounded it, its prior has the scale of the noise.
         is_floor = self.settings.prior == "image" and self.fitter.plan.limits_offset
         scale = OFFSET_SCALE * voxels.sigma if is_floor else np.full_like(voxels.sigma, _UNIFORM_SCALE)
+        shift = self._shift(label) if voxels.known.values else None
         if likelihood.is_unbiased:
-            return sampler(Observed(voxels, scale), effort)
+            return sampler(Observed(voxels, scale, shift=shift), effort)
 
         # A rough pass finds the signal, and the guide is then the normal law with the true law's slope there.
         data, sigma = voxels.signal, voxels.sigma
-        rough = Observed(dataclasses.replace(voxels, signal=likelihood.without_bias(data, sigma)), scale)
-        level = sampler.signals(sampler(rough, _ROUGH)).mean(1)
+        rough = Observed(dataclasses.replace(voxels, signal=likelihood.without_bias(data, sigma)), scale, shift=shift)
+        level = sampler.signals(sampler(rough, _ROUGH), voxels.known.values).mean(1)
         above, below = (likelihood.log_density(data, level + step * sigma, sigma) for step in (0.01, -0.01))
         guide = level + sigma * (above - below) / 0.02 / likelihood.root_weights**2 + 0 * data
-        return sampler(
-            Observed(dataclasses.replace(voxels, signal=guide, sigma=_GUIDE_WIDENING * sigma), scale, data, sigma),
-            effort,
-        )
+        guided = dataclasses.replace(voxels, signal=guide, sigma=_GUIDE_WIDENING * sigma)
+        return sampler(Observed(guided, scale, data, sigma, shift), effort)
+
+    def _shift(self, label: str) -> Curves:
+        """How rounding the known maps changes the least-squares curve. Unless the proposal allows for that, it misses
+        the posterior of precise data."""
+        fit = self.fitter.fit_all(self.signals, self.scale, self.known, up_to=label)[label]
+        curves = self.sampler(label).curves(fit.optimum.x, fit.voxels.known.rounded), fit.optimum.curve
+        rounded, exact = (fit.linear_part.signal(fit.optimum.coefficients, curve) for curve in curves)
+        return np.nan_to_num(rounded - exact, posinf=0, neginf=0)
 
     def expected(self, label: str, effort: Effort) -> Float[np.ndarray, "samples draws voxels"]:
         """The data that each draw expects, in the input's unit."""
-        signals = self.sampler(label).signals(self.draw(label, effort)) * self.scale.peak
-        return self.fitter.plan.likelihood.mean(signals, self.noise[label])[0]
+        signals = self.sampler(label).signals(self.draw(label, effort), self._voxels(label).known.values)
+        return self.fitter.plan.likelihood.mean(signals * self.scale.peak, self.noise[label])[0]
 
     def sampler(self, label: str) -> Sampler:
         settings = self.settings
-        has_times = settings.is_final and self.fitter.plan.axis.is_time
+        has_times = settings.is_final and self.fitter.plan.protocol.is_echo_train
         with _samplers_lock:
             return _sampler(self.fitter, label, settings.priors[label], settings.degrees_of_freedom, has_times)
 
     def _voxels(self, label: str) -> Voxels:
-        lower, upper, limits = self.fitter.plan.reported[label].bounds.box(self.scale)
+        bounds, peak = self.fitter.plan.reported[label].bounds, self.scale.peak
+        lower, upper, limits = bounds.box(self.scale)
         for name, ends in limits.items():
             low, high = np.nan_to_num(ends, neginf=-_WIDEST, posinf=_WIDEST)
             limits[name] = low, np.maximum(low, high)
-        return Voxels(self.signals / self.scale.peak, lower, upper, limits, self.noise[label] / self.scale.peak)
+        known = self.known.only(bounds.model.known_maps)
+        return Voxels(self.signals / peak, lower, upper, limits, self.noise[label] / peak, known)
 
 
 _samplers_lock = threading.Lock()
@@ -168,27 +177,29 @@ _samplers_lock = threading.Lock()
 
 @functools.lru_cache(maxsize=16)
 def _sampler(fitter: ChunkFitter, label: str, priors: Priors, degrees_of_freedom: float, has_times: bool) -> Sampler:
-    return Sampler(fitter.plan.reported[label].bounds, fitter.plan.likelihood, priors, degrees_of_freedom, has_times)
+    return Sampler(
+        fitter.plan.reported[label].bounds, fitter.plan.weighted_likelihood, priors, degrees_of_freedom, has_times
+    )
 
 
 def _batches(
-    fitter: ChunkFitter, signals: np.ndarray, noise: np.ndarray, settings: Settings, effort: Effort
+    fitter: ChunkFitter, chunk: Chunk, noise: np.ndarray, settings: Settings, effort: Effort
 ) -> Iterator[_Batch]:
-    ordered, status = fitter.prepared(signals)
+    ordered, status = fitter.prepared(chunk)
     usable = np.flatnonzero((status == Status.CONVERGED) & (noise > 0).all(1))
     size = max(1, min(_DRAWS_AT_ONCE // effort.draws, 2**24 // (effort.draws * len(ordered))))
     # These settings belong to the thread, and hold for the caller while it has a batch.
     with fitter.settings():
         for start in range(0, len(usable), size):
             rows = usable[start : start + size]
-            chosen = ordered.take(rows, axis=1)
+            chosen, known = take((ordered, chunk.known), rows)
             levels = dict(zip(fitter.plan.labels, noise[rows].T.astype(float, order="C"), strict=True))
-            yield _Batch(fitter, settings, rows, chosen, levels, fitter.scale(chosen))
+            yield _Batch(fitter, settings, rows, chosen, known, levels, fitter.scale(chosen))
 
 
 def _left_out_error(batch: _Batch, label: str) -> np.ndarray:
     """Each sample is predicted by the posterior mean, given the others."""
-    errors, likelihood = np.empty(batch.signals.shape), batch.fitter.plan.likelihood
+    errors, likelihood = np.empty(batch.signals.shape), batch.fitter.plan.weighted_likelihood
     for sample, measured in enumerate(batch.signals):
         others, scale = batch.fitter.without_sample(batch.signals, sample)
         fold = batch._replace(signals=others, scale=scale)

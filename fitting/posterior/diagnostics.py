@@ -1,6 +1,7 @@
 """What is decided for the whole scan at once: the noise, the voxels that no model fits, and the models' odds."""
 
 import functools
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,25 +50,21 @@ class Noise(NamedTuple):
 def noise_of(
     plan: Plan,
     signals: np.ndarray,
-    maps: dict[str, np.ndarray],
+    maps: Mapping[str, np.ndarray],
+    given: Any,
     geometry: Any,
     repeats: Repeats | None,
     allowance: float,
 ) -> Noise:
-    """From the data and their least-squares `maps`. For an image, `geometry` is its mask and voxel sizes. The levels
-    that are used are raised by the factor `allowance`."""
-    most_samples = len(plan.axis) * plan.likelihood.values_per_sample
+    """From the data and their least-squares `maps`. `given` is the level if the user gave it. For an image,
+    `geometry` is its mask and voxel sizes. The levels that are used are raised by the factor `allowance`."""
+    most_samples = len(plan.protocol) * plan.likelihood.values_per_sample
     samples = most_samples - plan.likelihood.values_per_sample * clipped_counts(signals, plan.ceilings)
     errors = np.array([maps[f"{label}_mse"] for label in plan.labels], float) * samples
     lowest_error = np.fmin.reduce(errors)
     fitted = np.isfinite(lowest_error)
-    given = plan.choices.sigma if plan.choices.noise_level is None else plan.choices.noise_level
     if given is not None:
-        sigma, degrees_of_freedom, source = (
-            np.broadcast_to(np.ravel(given), len(signals)).astype(float),
-            np.inf,
-            "given",
-        )
+        sigma, degrees_of_freedom, source = np.full(len(signals), given, float), np.inf, "given"
     elif not fitted.any():
         sigma, degrees_of_freedom, source = np.full(len(signals), np.nan), np.inf, "unknown"
     else:
@@ -96,7 +93,7 @@ def noise_of(
 
 
 def _variances(
-    plan: Plan, signals: np.ndarray, maps: dict[str, np.ndarray], whole: np.ndarray, samples: np.ndarray
+    plan: Plan, signals: np.ndarray, maps: Mapping[str, np.ndarray], whole: np.ndarray, samples: np.ndarray
 ) -> tuple[level.Variances, str]:
     """Each voxel's own estimate, and where it came from."""
     residuals = []
@@ -108,10 +105,13 @@ def _variances(
     if plan.choices.use_phase:  # without their frequencies, complex signals span few directions too
         angles = -2 * np.pi * np.nan_to_num(maps[f"{plan.labels[0]}_frequency"]).astype(signals.real.dtype)
         signals = np.array(
-            [echo * np.exp(1j * angles * time) for echo, time in zip(signals.T, plan.axis.positions, strict=True)]
+            [
+                echo * np.exp(1j * angles * time)
+                for echo, time in zip(signals.T, plan.protocol.echo_times.tolist(), strict=True)
+            ]
         ).T
-    if plan.axis.weights:  # this gives every sample the noise of one measurement
-        signals = signals * np.sqrt(plan.axis.counts, dtype=signals.dtype)
+    if plan.protocol.weights:  # this gives every sample the noise of one measurement
+        signals = signals * np.sqrt(plan.protocol.counts, dtype=signals.dtype)
     # Whatever is not noise can only raise an estimate, but the one that needs no model is preferred.
     residual, unmodelled = min(residuals, key=level.Variances.typical), level.outside_the_decays(signals, whole)
     return (residual, "residuals") if unmodelled.typical() > 1.1 * residual.typical() else (unmodelled, "components")
@@ -123,7 +123,8 @@ def _estimated(plan: Plan, variances: level.Variances, source: str, geometry: An
         return np.full(len(variances.values), np.nan), np.inf, "unknown"
     if np.isinf(variances.typical()):
         raise InputError(
-            f"there are too few {plan.axis.samples} to estimate the noise; give it with --sigma (noise_level in Python)"
+            f"there are too few {plan.protocol.leading.samples} to estimate the noise; give it with --sigma "
+            "(noise_level in Python)"
         )
     sigma, degrees_of_freedom = level.pooled(variances)
     if geometry is not None and np.isinf(degrees_of_freedom):
@@ -131,22 +132,25 @@ def _estimated(plan: Plan, variances: level.Variances, source: str, geometry: An
     return sigma, degrees_of_freedom, f"{source}, pooled"
 
 
-def complete(plan: Plan, maps: dict[str, np.ndarray], noise: Noise, floats: type) -> None:
-    """Add each model's probability, and blank what has no fit."""
+def completed(
+    plan: Plan, fitted: Mapping[str, np.ndarray], drawn: Mapping[str, np.ndarray], noise: Noise
+) -> dict[str, np.ndarray]:
+    """The maps that were `drawn`, with each model's probability, and blank wherever the model was not `fitted`."""
+    maps = dict(drawn)
     for output in plan.posterior_maps:
-        maps[output.name][~is_fitted(maps[f"{output.label}_status"])] = np.nan if output.dtype is None else 0
-
+        # Most voxels without a fit are blank already, and a copy of every map would double the memory.
+        has_fit, blank = is_fitted(fitted[f"{output.label}_status"]), np.nan if output.dtype is None else 0
+        if np.nan_to_num(maps[output.name][~has_fit]).any():
+            maps[output.name] = np.where(has_fit, maps[output.name], blank)
     for label, shift in zip(plan.labels, noise.evidence_shift.T, strict=True):
-        maps[f"{label}_log_evidence"] += shift
+        maps[f"{label}_log_evidence"] = maps[f"{label}_log_evidence"] + shift
     rivals = list(model_codes(plan.models))
     evidence = np.array([maps[f"{label}_log_evidence"] for label in rivals], float)
     odds = np.exp(evidence - np.fmax.reduce(evidence))
     with np.errstate(invalid="ignore"):
         probabilities = odds / np.nansum(odds, axis=0)
-    maps |= {
-        f"{label}_probability": probability.astype(floats)
-        for label, probability in zip(rivals, probabilities, strict=True)
-    }
+    floats = maps[f"{rivals[0]}_log_evidence"].dtype
+    return maps | {f"{label}_probability": one.astype(floats) for label, one in zip(rivals, probabilities, strict=True)}
 
 
 def record(plan: Plan, noise: Noise, settings: Settings) -> dict[str, Any]:

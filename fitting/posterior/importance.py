@@ -11,6 +11,7 @@ from jaxtyping import Float
 from scipy.special import ndtri
 
 from ..common.arrays import Curves, Lanes, take, with_precision
+from ..data.known import Level
 from ..engine.objective import Projected, kernel_positions
 from ..likelihoods import Gaussian, Likelihood
 from ..runtime.shapes import pad_lanes, pad_samples
@@ -23,7 +24,7 @@ from .weights import LANES, Observed, Proposed, Weighed, weigh
 
 # In peaks. Under this noise level, a solver's rough form is not accurate enough.
 LEAST_ROUGH_NOISE = 2e-3
-_MOST_VALUES, _DRAWS_IN_A_CALL, _MOST_DICTIONARIES = 2**21, 2**15, 32
+_MOST_VALUES, _DRAWS_IN_A_CALL, _MOST_DICTIONARIES = 2**21, 2**15, 96
 # A voxel's signal picks one of so many sets of random numbers, so that their errors average out over a map.
 _SETS = 61
 
@@ -52,16 +53,17 @@ class ImportanceSampler:
     def __init__(self, space: Space, likelihood: Likelihood, priors: Priors, has_times: bool) -> None:
         self.space, self.likelihood, self.priors = space, likelihood, priors
         self.has_times = has_times and not space.model.decay_time_is
-        self.positions = np.sort(space.bounds.positions)
-        self.linear_part = space.bounds.linear_part(self.positions)
+        self.linear_part = space.bounds.linear_part()
         self._objective = functools.cache(self._new_objective)
         self._dictionary, self._lock = functools.lru_cache(_MOST_DICTIONARIES)(self._new_dictionary), threading.Lock()
 
     def __call__(self, observed: Observed, size: int, draws: int) -> Weighted:
-        """So many `draws` from a dictionary of about `size` entries, for voxels that all lack the same samples."""
+        """So many `draws` from a dictionary of about `size` entries, for voxels that all lack the same samples and have
+        one level of the known maps."""
+        ((level, _),) = observed.voxels.known.groups()
         root_weights = self.likelihood.root_weights * ~np.isnan(observed.voxels.signal[:, :1])
         with self._lock:
-            dictionary = self._dictionary(tuple(root_weights[:, 0].tolist()), size)
+            dictionary = self._dictionary(tuple(root_weights[:, 0].tolist()), size, level)
         capacity = _DRAWS_IN_A_CALL // draws
         spans = (slice(start, start + capacity) for start in range(0, len(observed.voxels.sigma), capacity))
         parts = [self._one_call(dictionary, root_weights, take(observed, span), draws) for span in spans]
@@ -108,7 +110,8 @@ class ImportanceSampler:
 
     def _signals(self, observed: Observed, root_weights: Curves, normals: np.ndarray, uniforms: np.ndarray) -> Signals:
         voxels, linear, zero = observed.voxels, self.linear_part, 0 * observed.voxels.sigma
-        rows = linear.dictionary_rows(np.nan_to_num(voxels.signal), root_weights)
+        signal = voxels.signal if observed.shift is None else voxels.signal + observed.shift
+        rows = linear.dictionary_rows(np.nan_to_num(signal), root_weights)
         offset = np.resize(root_weights, (len(rows), 1))
         rows = rows * offset
         sums = sum(rows * rows), sum(rows * offset), zero + np.sum(offset**2), voxels.sigma**2
@@ -124,15 +127,15 @@ class ImportanceSampler:
 
     def _new_objective(self, is_rough: bool) -> Projected:
         bounds = self.space.bounds
-        solver, times = bounds.model.solvers["contour"], kernel_positions(bounds, self.positions)
-        guide = self.likelihood if self.likelihood.is_unbiased else Gaussian(self.likelihood.root_weights)
+        solver, times = bounds.model.solvers["contour"], kernel_positions(bounds)
+        guide = self.likelihood if self.likelihood.is_unbiased else Gaussian(root_weights=self.likelihood.root_weights)
         return Projected.of(bounds, (solver.rough if is_rough else solver.final)(times), guide)
 
-    def _new_dictionary(self, root_weights: tuple[float, ...], size: int) -> PriorDictionary:
+    def _new_dictionary(self, root_weights: tuple[float, ...], size: int, level: Level) -> PriorDictionary:
         # Few dimensions need few entries, and a long train's dictionary must still fit in memory.
         size = {0: 2**8, 1: min(size // 8, 2**11), 2: size // 4}.get(int(self.space.is_free.sum()), size)
         size = max(2**6, min(size, 2 ** int(np.log2(_MOST_VALUES / len(root_weights)))))
-        found = prior_dictionary(self.space, self.priors, np.array(root_weights)[:, None], size, self.has_times)
+        found = prior_dictionary(self.space, self.priors, np.array(root_weights)[:, None], size, self.has_times, level)
         return found._replace(neighbourhoods=jax.device_put(found.neighbourhoods))
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..common.arrays import Curves, Lanes, Points, take, with_precision
+from ..data.known import Values
 from ..engine.decay_time import decay_times
 from ..engine.multistart import count_samples
 from ..engine.objective import Decay
@@ -76,17 +77,20 @@ class Sampler:
         self.bounds, self.space, self.priors = bounds, Space(bounds), priors
         self.degrees_of_freedom, self.has_times = degrees_of_freedom, has_times
         self.importance = ImportanceSampler(self.space, likelihood, priors, has_times)
-        self.positions, self.linear_part = self.importance.positions, self.importance.linear_part
-        self._block = Batch.sized_for("cpu", len(self.positions)).block
+        self.samples, self.linear_part = len(bounds.protocol), self.importance.linear_part
+        self._block = Batch.sized_for("cpu", self.samples).block
 
     def __call__(self, observed: Observed, effort: Effort) -> Draws:
-        """A dictionary is made for one set of samples, so voxels that lack different ones are taken in turn."""
+        """A dictionary is made for one set of samples and one level of the known maps, so voxels that differ in those
+        are taken in turn."""
         is_missing = np.isnan(observed.voxels.signal)
         kinds = np.vstack([is_missing, observed.voxels.sigma < LEAST_ROUGH_NOISE])
         keys = np.ascontiguousarray(np.packbits(kinds, axis=0).T)
         groups = np.unique(keys.view(f"V{keys.shape[1]}")[:, 0], return_inverse=True)[1]
+        for number, (_, voxels) in enumerate(observed.voxels.known.groups()):
+            groups[voxels] += number * len(groups)
         parts = []
-        for group in range(groups.max() + 1):
+        for group in np.unique(groups):
             pending = np.flatnonzero(groups == group)
             # There may be many patterns of gaps, so they get only the smallest dictionary.
             attempts = effort.attempts[: 1 if is_missing[:, pending[0]].any() else None]
@@ -106,20 +110,21 @@ class Sampler:
             lambda *fields: np.concatenate([f.T for f in fields])[place].T, *(draws for _, draws in parts)
         )
 
-    def signals(self, draws: Draws) -> Float[np.ndarray, "samples draws voxels"]:
+    def signals(self, draws: Draws, known: Values) -> Float[np.ndarray, "samples draws voxels"]:
         """The noise-free signal of each draw."""
-        curves = self.curves(draws.x.reshape(len(draws.x), -1))
+        for_each_draw = {name: np.tile(values, draws.x.shape[1]) for name, values in known.items()}
+        curves = self.curves(draws.x.reshape(len(draws.x), -1), for_each_draw)
         coefficients = {name: values.ravel() for name, values in draws.coefficients.items()}
         return self.linear_part.signal(coefficients, curves).reshape(-1, *draws.x.shape[1:])
 
-    def curves(self, x: Points) -> Curves:
+    def curves(self, x: Points, known: Values) -> Curves:
         """The exact decays at these points."""
-        return Decay.exact(self.bounds, self.positions).curves(x.astype(float), self._block)[: len(self.positions)]
+        return Decay.exact(self.bounds).curves(x.astype(float), self._block, known)[: self.samples]
 
-    def decay_times(self, x: Points) -> Lanes:
+    def decay_times(self, x: Points, known: Values) -> Lanes:
         """The exact 1/e times at these points."""
-        values = self.bounds.coordinates.decode(x.astype(float))
-        return decay_times(self.bounds, values, self.curves(x), self.positions, self._block)
+        values = self.bounds.coordinates.decode(x.astype(float)) | known
+        return decay_times(self.bounds, values, self.curves(x, known), self._block)
 
     def _weights(self, found: Weighted, observed: Observed) -> tuple[np.ndarray, Lanes]:
         """The normalised weights under the true likelihood, and the logarithm of the evidence."""
@@ -138,7 +143,7 @@ class Sampler:
     def _from_higher_noise(self, observed: Observed, effort: Effort, attempt: tuple[int, int]) -> Draws:
         """Importance sampling at a noise level that is raised until it succeeds, and then SMC down to the true one."""
         sigma = np.maximum(1.5 * observed.voxels.sigma, 2 * LEAST_ROUGH_NOISE)
-        guide = Observed(dataclasses.replace(observed.voxels, sigma=sigma), observed.offset_scale)
+        guide = Observed(dataclasses.replace(observed.voxels, sigma=sigma), observed.offset_scale, shift=observed.shift)
         found = jax.tree.map(np.array, self.importance(guide, *attempt))
         for _ in range(_MOST_DOUBLINGS):
             weights = normalised(found.weighed.log_weight)[0]
@@ -178,7 +183,8 @@ class Sampler:
         z = self.space.positions(points.astype(float))
         ratios = np.exp(self.priors.start.log_density(z) - self.priors.used.log_density(z)).reshape(voxels, -1)
         found = dataclasses.replace(Weighed.from_leaves(leaves, self.linear_part), log_weight=np.zeros(leaves[0].shape))
-        times = self.decay_times(points).reshape(voxels, -1) if self.importance.has_times else found.log_weight
+        known = {name: values.repeat(particles) for name, values in observed.voxels.known.values.items()}
+        times = self.decay_times(points, known).reshape(voxels, -1) if self.importance.has_times else found.log_weight
         return Weighted(x, found, times, np.full(voxels, particles), ratios.mean(1)), log_gain, is_resolved
 
 

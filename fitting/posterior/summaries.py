@@ -106,9 +106,9 @@ def _width(bounds: Bounds, name: str, low: Lanes, high: Lanes) -> Lanes:
 @functools.lru_cache(maxsize=32)
 def _prior_widths(sampler: Sampler) -> Parameters:
     """Of the starting prior's central 95%."""
-    x = sampler.space.coordinates(sampler.priors.start.points(4096 if len(sampler.positions) <= 4096 else 256))
+    x = sampler.space.coordinates(sampler.priors.start.points(4096 if sampler.samples <= 4096 else 256))
     x = x[:, sampler.space.is_allowed(x)]
     values = sampler.bounds.coordinates.decode(x) | (
-        {"decay_time": sampler.decay_times(x)} if sampler.has_times else {}
+        {"decay_time": sampler.decay_times(x, {})} if sampler.has_times else {}
     )
     return {name: _width(sampler.bounds, name, *_interval(drawn[None])[::2]) for name, drawn in values.items()}

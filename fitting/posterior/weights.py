@@ -27,12 +27,15 @@ class Observed(Module):
     only a guide, and the true `data` and `sigma` then correct the weights.
 
     The prior density of an offset C goes as 1/(C − its lower limit + `offset_scale`)², between its limits.
+
+    `shift` is how a voxel's signal would change if its known maps had their rounded values, as a dictionary's do.
     """
 
     voxels: Voxels
     offset_scale: Lanes
     data: Curves | None = None
     sigma: Lanes | None = None
+    shift: Curves | None = None
 
 
 class Weighed(Module):
@@ -116,7 +119,7 @@ def weigh(
         block, voxel = fetched
         guide = voxel.voxels
         x = jnp.clip(block.x, guide.lower, guide.upper)
-        curve = objective.decay(x)[0]
+        curve = objective.decay(x, guide.known.values)[0]
         real, imaginary = fusion_barrier((curve.real, curve.imag))
         curve = from_parts(real, imaginary) if jnp.iscomplexobj(curve) else real
         found = weighed(objective, likelihood, voxel, curve, guide.sigma**-2, block.uniforms, block.offset)

@@ -15,20 +15,23 @@ Bands = Mapping[str, np.ndarray]
 
 
 def _panes(result: FitResult, index: Any, signal: np.ndarray) -> list[Pane]:
-    order = np.argsort(result.te)
-    te, signal, factor = result.te[order], signal[order], result.axis.display_factor
-    # Times between the echoes as well, so that the curves are smooth.
-    steps = max(1, 200 // len(te))
-    dense = np.interp(np.arange((len(te) - 1) * steps + 1) / steps, np.arange(len(te)), te)
-    curves, residuals = [Series(factor * te, moduli(signal), "#444444", dots=True)], []
-    phases = [Series(factor * te, bend(result, index, te, signal), "#444444", dots=True)] if result.uses_phase else []
+    samples, signal = result.protocol.in_order, signal[result.protocol.order]
+    x, dense = samples.abscissa()[0], samples
+    if len(samples.varying) == 1:  # points between the samples as well, so that the curves are smooth
+        steps = max(1, 200 // len(x))
+        between = np.arange((len(x) - 1) * steps + 1) / steps
+        dense = samples.at(np.unique(np.interp(between, np.arange(len(x)), samples.positions)))
+    curves, residuals = [Series(x, moduli(signal), "#444444", dots=True)], []
+    phases = (
+        [Series(x, bend(result, index, samples.echo_times, signal), "#444444", dots=True)] if result.uses_phase else []
+    )
     for label, fit in result.items():
-        # Without its code, a model is known only at the echoes.
-        times = te if fit.stored_curves else np.unique(dense)
-        curve, (colour, dashes) = fit.predict(times, index), stroke(result, label)
-        curves.append(Series(factor * times, moduli(curve), colour, f"{label}, MSE {fit.mse[index]:.3g}", dashes))
-        residuals.append(Series(factor * te, moduli(signal) - np.interp(te, times, moduli(curve)), colour, "", dashes))
-        phases += [Series(factor * times, bend(result, index, times, curve), colour, "", dashes)] if phases else []
+        # Without its code, a model is known only at the samples.
+        drawn = samples if fit.stored_curves else dense
+        at, curve, (colour, dashes) = drawn.abscissa()[0], fit.predict(drawn, index), stroke(result, label)
+        curves.append(Series(at, moduli(curve), colour, f"{label}, MSE {fit.mse[index]:.3g}", dashes))
+        residuals.append(Series(x, moduli(signal) - np.interp(x, at, moduli(curve)), colour, "", dashes))
+        phases += [Series(at, bend(result, index, drawn.echo_times, curve), colour, "", dashes)] if phases else []
     panes = [Pane("magnitude" if phases else "signal", 220, curves), Pane("residual", 95, residuals)]
     return [*panes, Pane("phase − line (rad)", 130, phases)] if phases else panes
 
@@ -51,7 +54,7 @@ def curves_chart(result: FitResult, index: Any, title: str, signal: np.ndarray, 
         data, colour = curves.series[0], stroke(result, label).colour
         curves = curves._replace(band=Band(data.x, bands[label], colour, f"95% band of {label}"))
         residuals = residuals._replace(band=Band(data.x, data.y - bands[label], colour))
-    return chart(title[:48], result.axis.label(), [curves, residuals, *phase])
+    return chart(title[:48], result.protocol.abscissa()[1], [curves, residuals, *phase])
 
 
 def curves_figure(result: FitResult, examples: Sequence[tuple[Any, str, np.ndarray]]) -> Any:
@@ -75,7 +78,7 @@ def curves_figure(result: FitResult, examples: Sequence[tuple[Any, str, np.ndarr
             axes.grid(axis="y", color="0.9")
         top.set_title(title[:48], fontsize=10, parse_math=False)
         top.legend(fontsize=8, frameon=False, loc="upper right")
-        bottom.set_xlabel(result.axis.label())
+        bottom.set_xlabel(result.protocol.abscissa()[1])
     return figure
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from isal import isal_zlib
 
 from ..common.arrays import moduli
+from ..planning.maps import known_map
 from ..results import FitResult, ModelFit
 from .curves import bend
 from .layers import FADING, Layer, Layers, palette, shown_factor, title
@@ -44,7 +45,8 @@ def explorer_data(
         for layer in group
         if layer.name not in columns
     }
-    samples = np.argsort(result.te, kind="stable")[:: -(-len(result.te) // _MOST_SAMPLES)]
+    samples = result.protocol.order[:: -(-len(result.protocol) // _MOST_SAMPLES)]
+    positions, axis_label = result.protocol.abscissa()
     pack = functools.partial(_pack_slice, result=result, signals=signals, samples=samples, columns=columns)
 
     most_voxels = _MOST_VOXELS
@@ -68,8 +70,8 @@ def explorer_data(
             {"caption": view.caption(index), "arrays": arrays} for index, arrays in zip(chosen, packed, strict=True)
         ],
         "columns": [*columns, "step"],
-        "positions": (result.axis.display_factor * result.te[samples]).tolist(),
-        "axis_label": result.axis.label(),
+        "positions": positions[samples].tolist(),
+        "axis_label": axis_label,
         "models": [{"name": label, "colour": stroke(result, label).colour, "rows": tables[label]} for label in result],
         "groups": [{"title": heading, "layers": list(map(_describe, group))} for heading, group in groups.items()],
         "palettes": {name: palette(name).tolist() for name in ("batlow", "navia")},
@@ -84,6 +86,7 @@ def _groups(layers: Layers) -> dict[str, list[Layer]]:
     for label, medians in reversed(layers.posterior.items()):
         groups[f"{label}, posterior"] = [*medians, *(layer.information for layer in medians if layer.information)]
     groups |= {f"{label}, least squares": maps for label, maps in layers.least_squares.items()}
+    groups |= {"known maps": layers.known} if layers.known else {}
     return groups | {"comparison": layers.probabilities + layers.comparison}
 
 
@@ -112,6 +115,9 @@ def _columns(result: FitResult) -> tuple[dict[str, Any], dict[str, list[tuple[st
         for name in fit.params if fit.kind.decay_time_is else fit.quantities:
             tables[label].append((f"{label}_{name}", title(fit, name)))
             columns |= {f"{label}_{name}{ending}": values for ending, values in _figures(fit, name).items()}
+        for name, values in fit.known.items():
+            tables[label].append((known_map(name).name, f"{name} (known)"))
+            columns[known_map(name).name] = values
     return columns, tables
 
 
@@ -140,12 +146,15 @@ def _pack_slice(
     plane: np.ndarray, result: FitResult, signals: np.ndarray, samples: np.ndarray, columns: dict[str, Any]
 ) -> list[str]:
     voxels = plane[plane >= 0]
-    series = np.array([signals[voxels], *(fit.predict(result.te, voxels) for fit in result.values())])[..., samples]
+    series = np.array([signals[voxels], *(fit.predict(index=voxels) for fit in result.values())])[..., samples]
     magnitudes = np.nan_to_num(moduli(series).swapaxes(1, 2).astype(float), posinf=0, neginf=0)
     data, curves = magnitudes[0], magnitudes[1:]
     phases: list[np.ndarray] = []
     if result.uses_phase:
-        phases.append(np.nan_to_num(bend(result, voxels, result.te[samples], series)).swapaxes(1, 2) / _PHASE_STEP)
+        phases.append(
+            np.nan_to_num(bend(result, voxels, result.protocol.echo_times[samples], series)).swapaxes(1, 2)
+            / _PHASE_STEP
+        )
     residual = np.sqrt(((curves - data) ** 2).mean(1)).min(0)
     largest = np.maximum(abs(data).max(0), abs(curves).max((0, 1)))
     step = 10 ** np.floor(np.log10(np.maximum((residual / 4).clip(largest / 1e6, largest / 300), 1e-40)))

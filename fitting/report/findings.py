@@ -120,7 +120,7 @@ def _groups(result: FitResult, fitted: np.ndarray, regions: Regions | None, thin
     if regions and len(regions.members) > 1:
         groups = {regions.title(label): members[fitted[members]] for label, members in regions.members.items()}
     else:
-        groups = _thirds(next(iter(result.values())), result.axis.headline, fitted, things)
+        groups = _thirds(next(iter(result.values())), result.headline, fitted, things)
     return {name: members for name, members in groups.items() if len(members) >= _FEWEST_IN_A_GROUP}
 
 
@@ -175,7 +175,7 @@ def _what_is_known(label: str, fit: ModelFit, things: str) -> str:
 
 def _is_precise(fit: ModelFit, name: str) -> np.ndarray:
     """An α of 0.9 ± 0.15 is within a fifth of its value, and yet says almost nothing, so its range counts too."""
-    low, high = fit.kind.declared[name].default_bounds(fit.te.max()) if fit.te is not None else (0, np.inf)
+    low, high = fit.kind.declared[name].default_bounds(fit.protocol.t_max) if fit.protocol else (0, np.inf)
     return fit.sd[name] < np.minimum(_PRECISE * abs(fit.params[name]), _PRECISE_IN_RANGE * (high - low))
 
 

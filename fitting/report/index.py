@@ -69,5 +69,7 @@ def _description(result: FitResult, output: Map) -> str:
         for ending, text in _STATISTICS.items():
             if output.measure == name + ending:
                 return text.format(f"{'the 1/e time' if name == 'decay_time' else name} in {output.label}")
+    if not fit and output.measure.startswith("known_"):
+        return f"the known map {output.measure.removeprefix('known_')}, as it was given"
     codes = ", ".join(f"{code} is {label}" for label, code in result.codes.items())
     return _MEASURES[output.measure].format(output.label) + (f": {codes}" if output.measure == "best_model" else "")

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
+from ..planning.maps import known_map
 from ..results import FitResult, ModelFit
 from .style import shown_unit, stroke, symbol, with_unit
 from .view import View
@@ -66,6 +67,7 @@ class Layers(NamedTuple):
     probabilities: list[Layer]
     least_squares: dict[str, list[Layer]]
     posterior: dict[str, list[Layer]]
+    known: list[Layer]
 
 
 def layers_of(result: FitResult, tissue: np.ndarray) -> Layers:
@@ -97,7 +99,11 @@ def layers_of(result: FitResult, tissue: np.ndarray) -> Layers:
         )
         legend = ((0, "#8c8c8c", "some model fits"), (1, "#d55e00", "none does"))
         probabilities.append(Layer("misfit", "fit at the noise level", result.misfit, legend=legend))
-    return Layers(comparison, probabilities, least_squares, posterior)
+    maps = {name: values for fit in result.values() for name, values in fit.known.items()}
+    known = [
+        Layer(known_map(name).name, name, one, limits=_limits(one[tissue], trim=False)) for name, one in maps.items()
+    ]
+    return Layers(comparison, probabilities, least_squares, posterior, known)
 
 
 def _posterior_layers(

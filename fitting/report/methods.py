@@ -1,12 +1,14 @@
 """A methods paragraph for the user's own paper."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from jaxtemper import __version__
 
-from ..axes import stored_axis
 from ..common.messages import counted
+from ..data.protocol import Protocol, column
 from ..kernels import RealContour, Solver
+from ..likelihoods import stored_likelihood
 from ..models import BUILT_IN
 from ..phase.planes import NOISE_ALLOWANCE
 from ..planning import paper
@@ -31,8 +33,11 @@ _DEFAULT_ENDS = {
 
 def methods_paragraph(summary: dict[str, Any]) -> str:
     """From a summary alone."""
-    options, axis, versions = summary["options"], stored_axis(summary["input"]), summary["versions"]
-    low, high = (axis.display_factor * end(axis.positions) for end in (min, max))
+    options, protocol, versions = summary["options"], Protocol.from_record(summary["input"]), summary["versions"]
+    sample, spans = protocol.leading.sample, {name: _span(protocol, name) for name in protocol}
+    settings = f"{protocol.leading.quantity}s ({spans[protocol.names[0]]})"
+    if len(spans) > 1:
+        settings = f"settings ({', '.join(f'{column(name).quantity} {span}' for name, span in spans.items())})"
     models = {
         label: definition for label, definition in summary["definitions"].items() if label not in paper.ATTRIBUTIONS
     }
@@ -41,18 +46,18 @@ def methods_paragraph(summary: dict[str, Any]) -> str:
     phase = summary.get("phase")
     form = "A0 exp(iφ + 2πi f t) · decay, in the complex plane" if phase else "A0 · decay + C"
     sentences = [
-        f"Signals at {len(axis)} {axis.quantity}s ({low:.5g}–{high:.5g} {axis.display_unit}) were fitted one at a "
+        f"Signals at {len(protocol)} {settings} were fitted one at a "
         f"time as {form}, using jaxtemper {__version__} (JAX {versions['jax']}, optax {versions['optax']}, "
         f"Python {versions['python']})."
     ]
-    if axis.weights and max(axis.weights) > 1:
+    if protocol.counts.max() > 1:
         sentences.append(
-            f"The {sum(axis.weights):g} volumes were averaged over the directions of each {axis.sample}, and each mean "
+            f"The {protocol.counts.sum():g} volumes were averaged over the directions of each {sample}, and each mean "
             "was weighted by its number of volumes."
         )
     for label, definition in models.items():
         limits = {} if by_the_paper and label == paper.MODEL.name else options["limits"][label]
-        sentences.append(_describe_model(definition, limits))
+        sentences.append(_describe_model(definition, limits, options["known"]))
     linear = options["limits"][next(iter(models))]
     ranges = [_describe_range(name, "1", linear[name]) for name in _DEFAULT_ENDS if name in linear]
     sentences.append(f"All had {' and '.join(ranges)}.")
@@ -81,10 +86,7 @@ def methods_paragraph(summary: dict[str, Any]) -> str:
     )
     if by_the_paper:
         sentences.append(paper.PROCEDURE_TEXT)
-    if options["sigma"]:
-        channels = options["channels"]
-        law = "Rician magnitude" if channels == 1 else f"root sum of squares of {channels} channels (non-central chi)"
-        sentences.append(f"Data were compared with the expected {law}, with σ = {options['sigma']:.4g}.")
+    sentences += filter(None, [stored_likelihood(options).describe()])
     if options.get("skip_echoes"):
         sentences.append(f"The fits left out the first {counted(options['skip_echoes'], 'echo', 'echoes')} acquired.")
     if options.get("echoes"):
@@ -92,7 +94,7 @@ def methods_paragraph(summary: dict[str, Any]) -> str:
     if len(models) > 1:
         sentences.append("Models were compared by AICc, counting the noise variance as a parameter.")
     if options["cross_validate"]:
-        sentences.append(f"Prediction error was measured by refitting without each {axis.sample} in turn.")
+        sentences.append(f"Prediction error was measured by refitting without each {sample} in turn.")
     if options["attribute"]:
         sentences.append(paper.ATTRIBUTION_TEXT)
     sentences.append("Standard deviations come from the Jacobian at the optimum and the residual variance.")
@@ -103,7 +105,13 @@ def methods_paragraph(summary: dict[str, Any]) -> str:
     return " ".join(sentences)
 
 
-def _describe_model(definition: dict[str, Any], limits: dict[str, Any]) -> str:
+def _span(protocol: Protocol, name: str) -> str:
+    values = column(name).display_factor * protocol[name]
+    ends = dict.fromkeys(f"{end:.5g}" for end in (values.min(), values.max()))
+    return f"{'–'.join(ends)} {column(name).display_unit}".strip()
+
+
+def _describe_model(definition: dict[str, Any], limits: dict[str, Any], known: Sequence[str]) -> str:
     text = f"The {'' if definition['built_in'] else 'user-defined '}model {definition['name']}"
     if definition["reference"]:
         text += f" ({definition['reference']})"
@@ -112,7 +120,11 @@ def _describe_model(definition: dict[str, Any], limits: dict[str, Any]) -> str:
         for name, parameter in definition["parameters"].items()
         if name in limits
     ]
-    details += [f"{name} = {value:.4g}" for name, value in definition["constants"].items() if value is not None]
+    for name, value in definition["constants"].items():
+        if name in known and name in definition["known_maps"]:
+            details.append(f"{name} from a given map")
+        elif value is not None and name not in definition["columns"]:
+            details.append(f"{name} = {value:.4g}")
     if not definition["equation"]:
         return f"{text} had {', '.join(details)}."
     return f"{text} was {definition['equation']}" + (f", with {', '.join(details)}." if details else ".")

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..axes import Axis
 from ..common.status import is_fitted
 from ..results import FitResult
 from ..results.comparison import comparison_rows
@@ -78,9 +77,9 @@ def _text_and_charts(summary: dict[str, Any], contents: Contents) -> dict[str, A
     compares = len(result) > 1 and len(contents.signals) > 3
     return {
         "summary": summary,
-        "title": _title(summary["input"], result.axis),
+        "title": _title(summary["input"], result.protocol.leading.samples),
         "things": things,
-        "axis": result.axis,
+        "protocol": result.protocol,
         "headline": _headline(result),
         "findings": findings(result, contents.regions, things, summary.get("phase")),
         "parameters": {
@@ -101,7 +100,7 @@ def _text_and_charts(summary: dict[str, Any], contents: Contents) -> dict[str, A
 
 def _headline(result: FitResult) -> dict[str, Any]:
     """The quantity by which the table of regions compares the models."""
-    name = result.axis.headline
+    name = result.headline
     fit = next((fit for fit in result.values() if name in fit.quantities), None)
     return {"name": name, "title": title(fit, name) if fit else name, "factor": shown_factor(fit, name) if fit else 1}
 
@@ -112,9 +111,9 @@ def _panels(view: View, layers: Layers) -> dict[str, Panel]:
     return {layer.name: panel(view, layer, thinning) for group in groups for layer in group}
 
 
-def _title(source: dict[str, Any], axis: Axis) -> str:
+def _title(source: dict[str, Any], samples: str) -> str:
     named = source.get("collection") or source.get("origin")
-    return named or Path(source.get("table") or source[axis.samples][0]["file"]).name
+    return named or Path(source.get("table") or source[samples][0]["file"]).name
 
 
 def _example_charts(contents: Contents, compares: bool) -> list[str]:

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..axes import Axis
 from ..common.arrays import moduli
+from ..data.protocol import Column, Protocol
+from ..engine.prediction import evaluate
 from ..models import ModelClass, SignalModel
-from ..results.fits import evaluate
 from ..studies import Design, Sensitivity
 from .style import new_figure, symbol, with_unit
 
@@ -16,17 +16,17 @@ def _labels(kind: ModelClass, study: Sensitivity) -> list[str]:
     return [symbol(kind, name) for name in study.names]
 
 
-def sensitivity_figure(kind: ModelClass, study: Sensitivity, axis: Axis, title: str) -> Any:
+def sensitivity_figure(kind: ModelClass, study: Sensitivity, protocol: Protocol, title: str) -> Any:
     figure, labels = new_figure(10, 7.5), _labels(kind, study)
     (raw, normalised), (correlation, weakest) = figure.subplots(2, 2)
     figure.suptitle(title)
-    positions = axis.display_factor * np.array(axis.positions)
+    order, (positions, axis_label) = protocol.order, protocol.in_order.abscissa()
     for j, label in enumerate(labels):
         largest = abs(study.jacobian[:, j]).max()
-        raw.plot(positions, moduli(study.jacobian[:, j]) / (largest or 1), ".-", label=f"{label} (× {largest:.2g})")
-        normalised.plot(positions, moduli(study.normalised[:, j]), ".-", label=label)
+        raw.plot(positions, moduli(study.jacobian[order, j]) / (largest or 1), ".-", label=f"{label} (× {largest:.2g})")
+        normalised.plot(positions, moduli(study.normalised[order, j]), ".-", label=label)
     for axes, name in ((raw, "∂S/∂θ, over its largest size"), (normalised, "(θ/S) ∂S/∂θ")):
-        axes.set(xlabel=axis.label(), ylabel=f"size of {name}" if kind.uses_phase else name)
+        axes.set(xlabel=axis_label, ylabel=f"size of {name}" if kind.uses_phase else name)
         axes.legend(fontsize=8, ncols=2)
 
     figure.colorbar(correlation.imshow(study.correlation, vmin=-1, vmax=1, cmap="RdBu_r"), shrink=0.8)
@@ -49,27 +49,26 @@ def sweep_figure(kind: ModelClass, study: Sensitivity, values: np.ndarray, swept
         if values[:, j].any():
             with np.errstate(divide="ignore", invalid="ignore"):
                 axes.semilogy(points, 100 * study.crb[:, j] / abs(values[:, j]), ".-", label=label)
-    axes.set(
-        xlabel=with_unit(symbol(kind, swept), kind.declaration(swept).unit), ylabel="Cramér–Rao bound (% of the value)"
-    )
+    label = swept if swept in kind.known_maps else with_unit(symbol(kind, swept), kind.declaration(swept).unit)
+    axes.set(xlabel=label, ylabel="Cramér–Rao bound (% of the value)")
     axes.legend()
     return figure
 
 
-def design_figure(design: Design, tissues: SignalModel, axis: type[Axis]) -> Any:
+def design_figure(design: Design, tissues: SignalModel, column: Column) -> Any:
     figure = new_figure(7, 4.2)
     curves, marks = figure.subplots(2, 1, sharex=True, height_ratios=(4, 1))
     times = np.linspace(0, design.even_te[-1], 200)
-    curves.plot(axis.display_factor * times, moduli(evaluate(tissues, times)).T, color="0.55", lw=0.8)
+    curves.plot(column.display_factor * times, moduli(evaluate(tissues, times)).T, color="0.55", lw=0.8)
     curves.set(
         ylabel="signal of each tissue",
         title=f"Standard deviations {design.gain:.2f} times smaller than with even spacing",
     )
     marks.eventplot(
-        [axis.display_factor * design.even_te, axis.display_factor * design.te],
+        [column.display_factor * design.even_te, column.display_factor * design.te],
         colors=["0.4", "#009e73"],
         linelengths=0.7,
     )
     marks.set_yticks([0, 1], ["even", "designed"])
-    marks.set_xlabel(axis.label())
+    marks.set_xlabel(column.label)
     return figure

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Int
 from nibabel import affines, orientations
 
-from ..io.scan.scan import scatter
+from ..data.data import scatter
 
 _ENDS = ("LR", "PA", "IS")
 _PLANES = ("sagittal", "coronal", "axial")

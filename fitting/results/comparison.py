@@ -77,19 +77,20 @@ def comparison_rows(figures: dict[str, dict[str, Any]]) -> list[list[str]]:
             row["mean probability"] = (
                 "-" if row_figures["mean_probability"] is None else f"{row_figures['mean_probability']:.1%}"
             )
-        row |= _rate_of_decay(row_figures)
+        row |= _rate_of_decay(row_figures, next(iter(figures.values())))
         row["shape"] = _shape(row_figures["parameters"])
         row["converged"] = f"{converged / max(fitted, 1):.1%}"
         rows.append(row)
     return [list(rows[0]), *(list(row.values()) for row in rows)]
 
 
-def _rate_of_decay(figures: dict[str, Any]) -> dict[str, str]:
-    """The median 1/e time, or in a diffusion fit the median D. A user's model may have no D."""
+def _rate_of_decay(figures: dict[str, Any], first: dict[str, Any]) -> dict[str, str]:
+    """The median 1/e time, or else the median of the first model's first parameter, which a model may lack."""
     if "decay_time" in figures:
         return {"1/e time (ms)": f"{1e3 * figures['decay_time']['median']:.4g}"}
-    diffusivity = figures["parameters"].get("D")
-    return {"D (mm²/s)": f"{diffusivity['median']:.3g}" if diffusivity else "-"}
+    name = list(first["parameters"])[1]
+    unit, found = first["parameters"][name]["unit"].replace("^2", "²"), figures["parameters"].get(name)
+    return {name if unit == "1" else f"{name} ({unit})": f"{found['median']:.3g}" if found else "-"}
 
 
 def _shape(parameters: dict[str, dict[str, Any]]) -> str:

@@ -1,32 +1,25 @@
 """A fit's maps, grouped by model."""
 
-import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from numpy.typing import ArrayLike
 
-from ..axes import Axis, EchoTimes
-from ..common.arrays import Curves
 from ..common.status import is_fitted
-from ..engine.prediction import decays_at, decays_at_echoes
+from ..data.protocol import Protocol
+from ..engine.prediction import predict
+from ..likelihoods import Gaussian, Likelihood, Rician
 from ..models import MODELS, ModelClass, SignalModel
-from ..noise.magnitude import expected_magnitude
+from ..models.columns import led_for
 from ..planning import paper
-from ..planning.maps import model_codes
+from ..planning.choices import Range
+from ..planning.maps import known_map, model_codes
 from ..planning.plan import Plan
-from ..runtime.compiled import compiled
-from ..runtime.shapes import in_blocks
-
-_VOXELS_AT_ONCE = 256
-_MOST_TIMES = 4096
 
 
 class StoredCurves(NamedTuple):
-    """What a model whose code is absent predicted at the fitted times. `read` gives the curves at an index."""
+    """What a model whose code is absent predicted at the fitted samples. `read` gives the curves at an index."""
 
     te: np.ndarray
     read: Callable[[Any], np.ndarray]
@@ -50,8 +43,10 @@ class ModelFit:
     """One model's maps: NumPy arrays with the shape of the voxels, NaN where there is no fit.
 
     `sd` is NaN for a parameter that is `at_bound` (or fixed) or `unidentified`. `decay_time` is when the decay first
-    falls to 1/e, in seconds; a diffusion fit has none. `status` holds `fitting.Status` codes. `te` are the times that
-    were fitted, or the shells' b-values.
+    falls to 1/e, in seconds; only an echo train has one. `status` holds `fitting.Status` codes.
+
+    `protocol` describes the samples that were fitted, and `te` is its echo times, or if it has none its leading column.
+    `known` has the known maps that the model took, and `limits` the bounds within which it was fitted.
 
     If a posterior was asked for, `posterior` has the `median`, `low`, `high` and `information` of each parameter and of
     "decay_time". `probability` is the model's among those that were fitted, `unresolved` marks where the sampling fell
@@ -79,6 +74,10 @@ class ModelFit:
     posterior_loo_mse: np.ndarray | None = None
     te: np.ndarray | None = None
     prior_dependence: dict[str, np.ndarray] | None = None
+    protocol: Protocol | None = None
+    known: dict[str, np.ndarray] = field(default_factory=dict)
+    limits: Mapping[str, Range] = field(default_factory=dict)
+    likelihood: Likelihood | None = None
 
     @property
     def quantities(self) -> dict[str, np.ndarray]:
@@ -93,55 +92,35 @@ class ModelFit:
         """The fitted model of the voxels at `index`."""
         fitted = is_fitted(self.status[index])
         values = (self.params[name][index].astype(float) for name in self.kind.parameters())
-        return self.kind(*(np.where(fitted, value, np.nan) for value in values))
+        known = {name: known_values[index].astype(float) for name, known_values in self.known.items()}
+        return self.kind(*(np.where(fitted, value, np.nan) for value in values), **known)
 
-    def predict(self, te: ArrayLike, index: Any = ...) -> np.ndarray:
-        """The data that the fit expects at the times or b-values `te`, with the noise floor if the fit was Rician.
-        They are complex if the fit used the phase.
+    def predict(self, te: Any = None, index: Any = ...) -> np.ndarray:
+        """The data that the fit expects, with the noise floor if it was Rician. They are complex if it used the phase.
 
-        A user's model that was loaded without its code can do this at the fitted times only.
+        A user's model that was loaded without its code can do this at the fitted samples only.
+
+        Args:
+            te: the echo times or b-values, or a protocol. By default, the samples that were fitted.
+            index: the voxels.
         """
-        times = np.asarray(te, float).ravel()
-        if self.stored_curves:
-            matches = np.isclose(times[:, None], self.stored_curves.te[None], rtol=1e-6, atol=0)
-            if matches.any(1).all():
+        fitted = self.protocol or Protocol(("te",), ((),))
+        if hasattr(te, "keys"):
+            wanted = led_for([self.kind], Protocol.of(te))
+            wanted = fitted if wanted == fitted else wanted
+        else:
+            wanted = fitted if te is None or np.array_equal(te, fitted.get("te", fitted.positions)) else fitted.at(te)
+        if self.stored_curves and set(wanted) == set(fitted):
+            is_close = [np.isclose(wanted[name][:, None], fitted[name][None], rtol=1e-6, atol=0) for name in fitted]
+            if (matches := np.all(is_close, axis=0)).any(1).all():
                 curves = self.stored_curves.read(index)[..., matches.argmax(1)]
                 return np.where(is_fitted(self.status[index])[..., None], curves, np.nan)
-        signal = _fitted_signals(self.model(index), times, self.te is not None and np.array_equal(times, self.te))
-        return signal if self.sigma is None else expected_magnitude(signal, self.sigma, self.channels)[0]
+        likelihood = self.likelihood or _from_sigma(self.sigma, self.channels)
+        return likelihood.expected(predict(self.model(index), wanted, were_fitted=wanted is fitted))
 
 
-def _fitted_signals(model: SignalModel, te: np.ndarray, were_fitted: bool) -> np.ndarray:
-    """Like `evaluate`, but where it can, by a program that the fit has compiled already."""
-    kind, shape = type(model), np.shape(model.as_tuple()[0])
-    has_usual_times = 0 < len(te) <= _MOST_TIMES and 0 <= te.min() <= te.max() < np.inf
-    if kind.has_user_code or not has_usual_times or not math.prod(shape):
-        return evaluate(model, te)
-    values = {name: np.ravel(getattr(model, name)) for name in kind.parameters()}
-    return kind.linear_part.at(te).signal(values, decays_of(kind, values, te, were_fitted)).T.reshape(*shape, len(te))
-
-
-def decays_of(kind: ModelClass, values: Mapping[str, np.ndarray], te: np.ndarray, were_fitted: bool) -> Curves:
-    """A built-in model's decays at `te`, as (times, voxels)."""
-    with jax.enable_x64(True), np.errstate(all="ignore"):
-        return (decays_at_echoes if were_fitted else decays_at)(kind.for_echoes(te), kind.with_all_forms(values), te)
-
-
-def evaluate(model: SignalModel, te: np.ndarray) -> np.ndarray:
-    """`model(te)` in float64, by programs that any number of voxels share."""
-    values = np.stack(np.broadcast_arrays(*model.as_tuple())).astype(float)
-    columns, kind = values.reshape(len(values), -1), model.for_echoes(te)
-    if not columns.size:
-        return np.empty((*values.shape[1:], len(te)))
-    size = 1 if columns.shape[1] == 1 or len(te) > _MOST_TIMES else _VOXELS_AT_ONCE
-    with jax.enable_x64(True):
-        signals = in_blocks(lambda block: _signals(kind(*block), te).T, size, columns)
-    return signals.T.reshape(*values.shape[1:], len(te))
-
-
-@compiled
-def _signals(model: SignalModel, te: np.ndarray) -> Curves:
-    return model(te)
+def _from_sigma(sigma: float | None, channels: int) -> Likelihood:
+    return Gaussian() if sigma is None else Rician(sigma, channels)
 
 
 class FitResult(Mapping[str, ModelFit]):
@@ -153,6 +132,9 @@ class FitResult(Mapping[str, ModelFit]):
 
     With a posterior or with the phase, `noise` is the noise level, and `misfit` marks the voxels that no model fits at
     that level. With a posterior, `priors` describes the priors. Otherwise they are None.
+
+    `protocol` describes the samples that were fitted, and `maps` has every map by its file's name. If the data had
+    labels, `regions.fit` is the fit of each region's mean curve, in the order of `regions.members`.
     """
 
     def __init__(
@@ -164,10 +146,15 @@ class FitResult(Mapping[str, ModelFit]):
         channels: int = 1,
         stored_curves: Mapping[str, StoredCurves] | None = None,
         priors: dict[str, Any] | None = None,
-        axis: Axis | None = None,
+        axis: Protocol | None = None,
+        *,
+        likelihood: Likelihood | None = None,
+        limits: Mapping[str, Mapping[str, Range]] | None = None,
     ) -> None:
-        self.axis = axis or EchoTimes(tuple(te))
-        self.te, self.best_model = np.array(te), maps["best_model"]
+        self.protocol = self.axis = axis or Protocol(("te",), (tuple(te),))
+        self.te = self.protocol.get("te", self.protocol.positions)
+        self.maps, self.best_model = maps, maps["best_model"]
+        self.regions: Any = None
         if models is None:
             labels = [name.removesuffix("_status") for name in maps if name.endswith("_status")]
             models = {label: paper.MODEL if label in paper.ATTRIBUTIONS else MODELS[label] for label in labels}
@@ -175,25 +162,34 @@ class FitResult(Mapping[str, ModelFit]):
         self.offset_limit = maps.get("offset_limit")
         self.noise, self.priors = maps.get("noise"), priors
         self.misfit = maps["misfit"] > 0 if "misfit" in maps else None
+        likelihood = likelihood or _from_sigma(sigma, channels)
+        shared = {"te": self.te, "protocol": self.protocol, "likelihood": likelihood, "sigma": likelihood.sigma}
+        shared["channels"] = getattr(likelihood, "channels", 1)
         self._fits = {}
         for label, kind in models.items():
-            others = dict(te=self.te, sigma=sigma, channels=channels, stored_curves=(stored_curves or {}).get(label))
-            self._fits[label] = _model_fit(maps, label, kind, **others)
+            own = {"stored_curves": (stored_curves or {}).get(label), "limits": (limits or {}).get(label, {})}
+            self._fits[label] = _model_fit(maps, label, kind, **shared, **own)
 
     @classmethod
     def of_plan(cls, maps: Mapping[str, np.ndarray], plan: Plan, priors: dict[str, Any] | None = None) -> "FitResult":
-        sigma, channels = plan.choices.sigma, plan.choices.channels
-        return cls(maps, plan.axis.positions, sigma, plan.models, channels, priors=priors, axis=plan.axis)
+        how: dict[str, Any] = {"likelihood": plan.likelihood, "limits": plan.limits}
+        return cls(maps, (), models=plan.models, priors=priors, axis=plan.protocol, **how)
 
     @property
     def b(self) -> np.ndarray | None:
         """The shells' b-values, in a diffusion fit."""
-        return self.te if self.axis.name == "b" else None
+        return self.protocol.get("b")
 
     @property
     def weights(self) -> np.ndarray:
         """Each sample's weight in the fit, which is the number of volumes that were averaged."""
-        return self.axis.counts
+        return self.protocol.counts
+
+    @property
+    def headline(self) -> str:
+        """The quantity by which tables compare the models: the 1/e time, or else the first model's first parameter."""
+        first = next(iter(self._fits.values()))
+        return "decay_time" if first.decay_time is not None else next(iter(first.kind.declared))
 
     @property
     def uses_phase(self) -> bool:
@@ -210,7 +206,8 @@ class FitResult(Mapping[str, ModelFit]):
         return len(self._fits)
 
     def __repr__(self) -> str:
-        return f"FitResult({', '.join(self)}; voxels {self.best_model.shape}, {len(self.te)} {self.axis.samples})"
+        samples = f"{len(self.protocol)} {self.protocol.leading.samples}"
+        return f"FitResult({', '.join(self)}; voxels {self.best_model.shape}, {samples})"
 
 
 def _model_fit(maps: Mapping[str, np.ndarray], label: str, kind: ModelClass, **others: Any) -> ModelFit:
@@ -218,6 +215,7 @@ def _model_fit(maps: Mapping[str, np.ndarray], label: str, kind: ModelClass, **o
 
     others |= {measure: maps[f"{label}_{measure}"] for measure in ("mse", "aicc", "bic", "status")}
     others["decay_time"] = maps.get(f"{label}_decay_time")
+    others["known"] = {name: maps[known_map(name).name] for name in kind.known_maps if known_map(name).name in maps}
 
     if f"{label}_unresolved" in maps and "noise" in maps:
         others["posterior"] = {

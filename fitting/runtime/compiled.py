@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import hashlib
+import pickle
 import threading
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from pathlib import Path
@@ -10,11 +11,11 @@ from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered, Traced
 
 from . import store
 from .identity import machine, program_text, source_digest
-from .loading import load, save
 from .options import Effort, compile_with, options_for
 
 Arguments = ParamSpec("Arguments")
@@ -28,6 +29,7 @@ _loaded: collections.OrderedDict[Any, Compiled] = collections.OrderedDict()
 _loaded_lock = threading.Lock()
 _digest_lock = threading.Lock()
 _watchers: list[Callable[[str], None]] = []
+_last_compile = threading.local()
 
 
 class compiled(Generic[Arguments, Result]):
@@ -105,15 +107,16 @@ def watching(watcher: Callable[[str], None]) -> Iterator[None]:
 
 
 def _has_user_code(args: tuple[object, ...], static: Mapping[str, object]) -> bool:
-    """A user's model or optimiser is traced on every run, so that no stored program can outlive an edit."""
+    """A user's model, likelihood or optimiser is traced on every run, so that no stored program can outlive an edit."""
     has_optimizer = any(callable(getattr(value, "update", None)) for value in static.values())
-    return has_optimizer or any(getattr(getattr(one, "model", one), "has_user_code", False) for one in args)
+    parts = [getattr(one, name, one) for one in args for name in ("model", "likelihood")]
+    return has_optimizer or any(getattr(part, "has_user_code", False) for part in parts)
 
 
 def _load_or_compile(call: str | None, job: _Job) -> Compiled:
     device = job.device
     known_as = call and store.read(call)
-    if known_as and (program := load(known_as.decode(), device)):
+    if known_as and (program := _load(known_as.decode(), device)):
         return program
 
     traced = job.trace()
@@ -123,12 +126,39 @@ def _load_or_compile(call: str | None, job: _Job) -> Compiled:
     if store.folder() is None or "callback" in code:
         return job.compile(lowered)
     name = hashlib.sha256(f"{code} {lowered.out_tree} {job.options} {machine(device)}".encode()).hexdigest()
-    if (program := load(name, device)) is None:
+    if (program := _load(name, device)) is None:
         program = job.compile(lowered)
-        save(name, program, device)
+        _save(name, program)
     if call:
         store.write(call, name.encode())
     return program
+
+
+def _note_cache_hits(event: str, **_: object) -> None:
+    if event.startswith("/jax/compilation_cache/"):
+        _last_compile.was_a_hit = event.endswith("cache_hits")
+
+
+jax.monitoring.register_event_listener(_note_cache_hits)
+
+
+def _save(name: str, program: Compiled) -> None:
+    """What this thread has just compiled. A program out of JAX's own cache would be stored without its machine code."""
+    if not getattr(_last_compile, "was_a_hit", False):
+        with contextlib.suppress(ValueError, NotImplementedError, RuntimeError):  # not every back end can
+            store.write(name, pickle.dumps(serialize_executable.serialize(program)))
+
+
+def _load(name: str, device: jax.Device) -> Compiled | None:
+    """None if there is no such program, or it is damaged."""
+    if (content := store.read(name)) is None:
+        return None
+    try:
+        code, inputs, outputs = pickle.loads(content)
+        with jax.enable_x64(True):
+            return serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])
+    except Exception:  # whatever is wrong with it, compiling again replaces it
+        return None
 
 
 def _where_loaded(key: Hashable, device: jax.Device) -> jax.Device:

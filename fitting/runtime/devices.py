@@ -10,7 +10,6 @@ import os
 from typing import Any
 
 import jax
-from jaxlib import xla_client
 
 # Each runtime loads its own copy of the programs, which at some point costs more than it gains.
 _MOST_RUNTIMES, _MOST_LOADED_MODELS = 8, 32
@@ -31,9 +30,11 @@ def _runtimes(workers: int, count: int) -> list[jax.Device]:
     before = os.environ.get(_THREADS)
     os.environ[_THREADS] = str(-(-workers // count))
     try:
+        from jaxlib import xla_client
+
         runtimes: list[Any] = [xla_client.make_cpu_client(asynchronous=False) for _ in range(count)]
         return [runtime.local_devices()[0] for runtime in runtimes]
-    except (AttributeError, TypeError):
+    except (ImportError, AttributeError, TypeError):
         return []
     finally:
         if before is None:

@@ -72,8 +72,9 @@ def processor() -> str:
 
     NumPy knows only the features that it uses itself, so the operating system is asked too.
     """
-    known_to_numpy = getattr(np._core._multiarray_umath, "__cpu_features__", None)  # type: ignore[attr-defined]
-    described = os.environ.get("PROCESSOR_IDENTIFIER", "")
+    described, known_to_numpy = os.environ.get("PROCESSOR_IDENTIFIER", ""), None
+    with contextlib.suppress(AttributeError):  # this is not part of NumPy's stable interface
+        known_to_numpy = np._core._multiarray_umath.__cpu_features__  # type: ignore[attr-defined]
     with contextlib.suppress(OSError):
         if platform.system() == "Darwin":
             query = ["/usr/sbin/sysctl", "machdep.cpu.brand_string", "hw.optional"]

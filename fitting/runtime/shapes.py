@@ -70,10 +70,14 @@ def pad_lanes(array: np.ndarray, lanes: int) -> np.ndarray:
     return result
 
 
-def in_blocks(program: Callable[..., Tree], size: int, *arrays: np.ndarray) -> Tree:
-    """`program` on successive blocks of the last axis, with its results joined along that axis."""
+def in_blocks(program: Callable[..., Tree], size: int, *trees: Any) -> Tree:
+    """`program` on successive blocks of the arrays' last axis, with its results joined along that axis."""
+    arrays, structure = jax.tree.flatten(trees)
     count = arrays[0].shape[-1]
-    blocks = [program(*(pad_lanes(a[..., i : i + size], size) for a in arrays)) for i in range(0, count, size)]
+    padded = (
+        [pad_lanes(array[..., start : start + size], size) for array in arrays] for start in range(0, count, size)
+    )
+    blocks = [program(*jax.tree.unflatten(structure, block)) for block in padded]
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :count], *blocks)
 
 

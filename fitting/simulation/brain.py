@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..engine.prediction import evaluate
 from ..models import DIFFUSION_MODELS, Tempered
 from ..noise.magnitude import add_noise
-from ..results.fits import evaluate
 from .phantom import AMPLITUDE, Phantom
 
 # A0 over AMPLITUDE, τ (s), α, ρ (1/s), ω (rad/s^α)

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
+from ..engine.prediction import evaluate
 from ..models import Tempered
 from ..noise.magnitude import add_noise
-from ..results.fits import evaluate
 
 # A0, τ (s), α, ρ (1/s), ω (rad/s^α), C: a row of monoexponential regions, a fractional one and a tempered one.
 _REGIONS = np.array(

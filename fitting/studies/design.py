@@ -11,12 +11,12 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..axes import Axis, BValues
 from ..common.messages import InputError, require_choice
+from ..data.protocol import COLUMNS, B, Column, Protocol
 from ..kernels import SOLVERS
 from ..models import ModelClass, SignalModel
+from ..models.columns import Samples, led_for
 from .fisher import (
-    axis_for,
     for_study,
     free_names,
     known_by_default,
@@ -25,6 +25,7 @@ from .fisher import (
     sensitivity_within,
     signal_and_jacobian,
     with_phase,
+    with_table,
 )
 
 # Gradient steps, and starts besides even spacing. A gradient through the stepper costs a thousand times more.
@@ -80,7 +81,9 @@ def design_echoes(
         use_phase: design for complex signals, whose frequency and phase are unknown too.
     """
     tissues, fixed = with_phase(tissues, fixed, use_phase)
-    return design_along(axis_for(type(tissues)), tissues, count, earliest, latest, spacing, targets, fixed, solver)
+    return design_along(
+        COLUMNS[tissues.along or "te"], tissues, count, earliest, latest, spacing, targets, fixed, solver
+    )
 
 
 def design_b_values(
@@ -104,11 +107,11 @@ def design_b_values(
         targets: the parameters to measure well; by default, the nonlinear ones that are not `fixed`.
         fixed: parameters that need not be estimated. C is one of them while it is 0.
     """
-    return design_along(axis_for(type(tissues), BValues), tissues, count, min_b, max_b, spacing, targets, fixed)
+    return design_along(B, tissues, count, min_b, max_b, spacing, targets, fixed)
 
 
 def design_along(
-    axis: type[Axis],
+    column: Column,
     tissues: SignalModel,
     count: int,
     earliest: float,
@@ -118,29 +121,30 @@ def design_along(
     fixed: Sequence[str],
     solver: str = "contour",
 ) -> Design:
-    """What both do. The positions run from `earliest` to `latest`, in the axis' unit."""
+    """What both do. The positions run from `earliest` to `latest`, in the column's unit."""
     require_choice("solver", solver, SOLVERS)
-    fixed = known_by_default(tissues, fixed, axis)
+    if not (0 <= earliest < latest < np.inf and spacing >= 0):
+        raise InputError(
+            f"the first {column.quantity} must come before the last, and neither it nor the spacing may be negative"
+        )
+    if (count - 1) * spacing > (latest - earliest) * (1 + 1e-9):
+        raise InputError(
+            f"{count} {column.samples} {spacing:g} {column.unit} apart do not fit between {earliest:g} "
+            f"and {latest:g} {column.unit}"
+        )
+
+    even = np.linspace(earliest, latest, max(count, 2))
+    evenly = led_for([tissues], Protocol.of({column.name: even}))
+    fixed = known_by_default(tissues, fixed, evenly)
     names, table = free_names(tissues, fixed), parameter_table(tissues)
     table = table.reshape(-1, table.shape[-1])
     targets = tuple(targets or (name for name in names if name in tissues.declared)) or names
     if count < max(2, len(names) / (1 + tissues.uses_phase)):
-        raise InputError(f"{count} {axis.samples} cannot determine {len(names)} parameters")
-    if not (0 <= earliest < latest < np.inf and spacing >= 0):
-        raise InputError(
-            f"the first {axis.quantity} must come before the last, and neither it nor the spacing may be negative"
-        )
-    if (count - 1) * spacing > (latest - earliest) * (1 + 1e-9):
-        raise InputError(
-            f"{count} {axis.samples} {spacing:g} {axis.unit} apart do not fit between {earliest:g} {axis.unit} and "
-            f"{latest:g} {axis.unit}"
-        )
-
+        raise InputError(f"{count} {column.samples} cannot determine {len(names)} parameters")
     if tissues.constants_from_echoes is not SignalModel.constants_from_echoes:
         raise InputError(f"{tissues.name} needs a regular train, so its echo times cannot be designed one by one")
 
-    even = np.linspace(earliest, latest, count)
-    tissues = for_study(tissues, even)
+    tissues = for_study(tissues, evenly)
     for name in targets:
         require_choice("target", name, names)
     values = table[:, [tissues.parameters().index(name) for name in targets]]
@@ -150,7 +154,7 @@ def design_along(
         )
 
     def error(te: np.ndarray) -> float:
-        bounds = sensitivity_within(type(tissues)(*table.T), fixed, axis.checked(te), 1.0, solver).crb
+        bounds = sensitivity_within(with_table(tissues, table), fixed, Protocol.of({column.name: te}), 1.0, solver).crb
         return float(np.sqrt(np.mean((bounds[:, [names.index(name) for name in targets]] / values) ** 2)))
 
     if not np.isfinite(even_error := error(even)):
@@ -159,24 +163,28 @@ def design_along(
             "some of them"
         )
     with jax.enable_x64(True):
-        te = np.asarray(_descend(table, earliest, latest, spacing, type(tissues), names, targets, count, solver))
+        fields = tuple(tissues.field_values())
+        te = np.asarray(
+            _descend(table, earliest, latest, spacing, type(tissues), fields, names, targets, count, solver)
+        )
     te = te.clip(earliest, latest) if error(te) < even_error else even
     return Design(te, even, targets, error(te), even_error)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7, 8))
+@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7, 8, 9))
 def _descend(
     table: Array,
     earliest: float,
     latest: float,
     spacing: float,
     kind: ModelClass,
+    fields: tuple[str, ...],
     names: tuple[str, ...],
     targets: tuple[str, ...],
     count: int,
     solver: str,
 ) -> Array:
-    columns = np.array([kind.parameters().index(name) for name in names])
+    columns = np.array([fields.index(name) for name in names])
     wanted = np.array([names.index(name) for name in targets])
     steps, restarts = _EFFORT[solver]
     optimizer = optax.adam(optax.cosine_decay_schedule(0.15, steps))
@@ -187,7 +195,8 @@ def _descend(
         return earliest + spacing * jnp.arange(count) + spare * jnp.cumsum(z**2)[:-1] / jnp.sum(z**2)
 
     def log_variance(z: Array) -> Array:
-        jacobian = real_jacobian(signal_and_jacobian(table, times(z), kind, solver)[1])[..., columns]
+        samples = Samples(times(z), {}, times(z))
+        jacobian = real_jacobian(signal_and_jacobian(table, samples, kind, fields, solver)[1])[..., columns]
         lengths = jnp.linalg.norm(jacobian, axis=1)
         unit = jacobian / lengths[:, None]
         inverse = jnp.linalg.inv(jnp.einsum("sei,sej->sij", unit, unit) + 1e-13 * jnp.eye(len(names))[None])

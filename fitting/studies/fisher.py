@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,21 +12,24 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from ..axes import AXES, Axis, BValues, EchoTimes
 from ..common.messages import FitWarning, InputError, require_choice
 from ..common.parameter import NOT_NEGATIVE
+from ..data.data import Data
+from ..data.protocol import Protocol, given_protocol
+from ..engine.prediction import evaluate
 from ..engine.statistics import range_information, unit_covariance
-from ..execution.passes import fit_voxels
-from ..execution.resources import Resources
 from ..kernels import SOLVERS
 from ..kernels.stepped import PLAIN_RADIANS
 from ..models import ModelClass, SignalModel
 from ..models.base import finite_derivative
+from ..models.columns import Samples, led_for
 from ..models.vetting import identified
+from ..planning.bounds import zero_by_default
 from ..planning.choices import Choices
-from ..planning.plan import Plan, meant_axis
-from ..results.fits import evaluate
+from ..planning.plan import Plan, require_used
 from ..runtime.shapes import in_blocks
+from ..steps.least_squares import fit_least_squares
+from ..steps.run import Run
 
 _BLOCK = 64
 # Relative to the signal, smaller effects of a parameter are the solver's own error.
@@ -62,10 +65,11 @@ def free_names(model: SignalModel, fixed: Sequence[str]) -> tuple[str, ...]:
 
 
 def parameter_table(model: SignalModel) -> Float[np.ndarray, "... parameters"]:
-    """Raises for a value outside its domain. NaN, as from a voxel with no fit, passes."""
-    values = {name: np.asarray(getattr(model, name), float) for name in model.parameters()}
-    for name, value in values.items():
-        parameter = model.declaration(name)
+    """Its parameters, and then any known values. It raises for a value outside its domain, but passes NaN, as from a
+    voxel with no fit."""
+    values = {name: np.asarray(value, float) for name, value in model.field_values().items()}
+    for name in model.parameters():
+        parameter, value = model.declaration(name), values[name]
         least, most = parameter.domain
         too_low = value <= 0 if parameter.positive else value < least
         wrong = np.isinf(value) | too_low | (value > most)
@@ -75,14 +79,21 @@ def parameter_table(model: SignalModel) -> Float[np.ndarray, "... parameters"]:
     return np.stack(np.broadcast_arrays(*values.values()), axis=-1)
 
 
-@functools.partial(jax.jit, static_argnames=("kind", "solver"))
-def signal_and_jacobian(
-    table: Float[Array, "sets parameters"], te: Array, kind: ModelClass, solver: str
-) -> tuple[Float[Array, "sets echoes"], Float[Array, "sets echoes parameters"]]:
-    def one_set(values: Array) -> tuple[Array, Array]:
-        return value_and_jacobian(lambda values: kind(*values)(te, solver), values)
+def with_table(model: SignalModel, table: Float[np.ndarray, "... parameters"]) -> SignalModel:
+    """The inverse of `parameter_table`."""
+    return type(model)(**dict(zip(model.field_values(), table.T, strict=True)))
 
-    return jax.vmap(one_set)(table)
+
+@functools.partial(jax.jit, static_argnames=("kind", "names", "solver"))
+def signal_and_jacobian(
+    table: Float[Array, "sets parameters"], samples: Samples, kind: ModelClass, names: tuple[str, ...], solver: str
+) -> tuple[Float[Array, "sets echoes"], Float[Array, "sets echoes parameters"]]:
+    """`names` are those of the table's columns."""
+
+    def signal(values: Array) -> Array:
+        return kind(**dict(zip(names, values, strict=True)))(samples, solver)
+
+    return jax.vmap(functools.partial(value_and_jacobian, signal))(table)
 
 
 def value_and_jacobian(signal: Callable[[Array], Array], values: Array) -> tuple[Array, Array]:
@@ -95,25 +106,28 @@ def value_and_jacobian(signal: Callable[[Array], Array], values: Array) -> tuple
 def with_phase(model: SignalModel, fixed: Sequence[str], use_phase: bool) -> tuple[SignalModel, Sequence[str]]:
     """If `use_phase`, the same tissue for complex signals, and what is still `fixed` now that there is no C."""
     if use_phase and not model.uses_phase:
-        model = model.with_phase()(
-            *(value for name, value in zip(model.parameters(), model.as_tuple(), strict=True) if name != "C")
-        )
+        model = model.with_phase()(**{name: value for name, value in model.field_values().items() if name != "C"})
     return model, [name for name in fixed if name != "C" or not model.uses_phase]
 
 
-def axis_for(kind: ModelClass, wanted: type[Axis] | None = None) -> type[Axis]:
-    """That which the model is meant for. It must be the `wanted` one, if one is."""
-    meant = AXES.get(meant_axis(kind) or "", wanted or EchoTimes)
-    if wanted and meant is not wanted:
-        raise InputError(f"{kind.name} is a {meant.contrast} model, so it needs {meant.quantity}s")
-    return meant
+def protocol_for(kind: ModelClass, te: Any, b: Any = None, protocol: Any = None) -> Protocol:
+    """The one that the user gave, led as the model needs. For a diffusion model, `te` may hold the b-values."""
+    if kind.along == "b" and b is None and not hasattr(te, "keys"):
+        te, b = None, te
+    return led_for([kind], given_protocol(te, b, protocol))
 
 
-def known_by_default(model: SignalModel, fixed: Sequence[str], axis: type[Axis]) -> list[str]:
-    """`fixed`, and what a fit along this axis fixes unasked, while the model has that value."""
-    if model.uses_phase and not axis.is_time:
-        raise InputError(f"the phase belongs to relaxation, and {model.name} is studied as a {axis.contrast} model")
-    unasked = [name for name, value in axis.default_fix.items() if np.all(getattr(model, name) == value)]
+def with_known(model: SignalModel, known: Mapping[str, Any] | None) -> SignalModel:
+    """The same tissue, with these values of its known maps."""
+    require_used(known or {}, [type(model)])
+    return type(model)(**model.field_values() | dict(known or {}))
+
+
+def known_by_default(model: SignalModel, fixed: Sequence[str], protocol: Protocol) -> list[str]:
+    """`fixed`, and what a fit fixes at 0 unasked, while the model has that value."""
+    if model.uses_phase and protocol.varying == ("b",):
+        raise InputError(f"the phase belongs to relaxation, and {model.name} is studied as a diffusion model")
+    unasked = [name for name in zero_by_default(type(model), protocol) if np.all(getattr(model, name) == 0)]
     return list(dict.fromkeys([*fixed, *unasked]))
 
 
@@ -123,9 +137,9 @@ def real_jacobian(jacobian: Any) -> Any:
     return jacobian.__array_namespace__().concatenate(parts, axis=-2)
 
 
-def for_study(model: SignalModel, te: np.ndarray) -> SignalModel:
+def for_study(model: SignalModel, protocol: Protocol) -> SignalModel:
     """The same values, in a class that knows its echo train and stands for its code as it is now."""
-    return identified(model.for_echoes(te), te)(*model.as_tuple())
+    return identified(model.for_echoes(protocol.positions), protocol)(**model.field_values())
 
 
 def sensitivity(
@@ -134,6 +148,8 @@ def sensitivity(
     sigma: ArrayLike = 1.0,
     *,
     b: ArrayLike | None = None,
+    protocol: Mapping[str, ArrayLike] | Protocol | None = None,
+    known: Mapping[str, ArrayLike] | None = None,
     fixed: Sequence[str] = (),
     solver: str = "contour",
     use_phase: bool = False,
@@ -145,6 +161,8 @@ def sensitivity(
         te: echo times, in seconds.
         sigma: the standard deviation of the Gaussian noise.
         b: in place of `te`, the b-value of each volume, in s/mm². C is then known while it is 0.
+        protocol: in place of `te`, named columns, as for `fit`.
+        known: the values of the model's known maps, as numbers or as arrays like the model's own values.
         fixed: parameters that need not be estimated.
         solver: "contour" or "soe".
         use_phase: study complex signals, whose frequency and phase are unknown too. `sigma` is that of each part.
@@ -154,46 +172,44 @@ def sensitivity(
     >>> study.names, study.crb.round(5).tolist()
     (('A0', 'T2'), [1.0, 0.00145])
     """
-    if (te is None) == (b is None):
-        raise InputError("give the echo times as te, or the b-values as b, but not both")
-    model, fixed = with_phase(model, fixed, use_phase)
-    axis = axis_for(type(model), None if b is None else BValues)
-    positions = np.asarray(te if b is None else b)
-    return sensitivity_within(model, known_by_default(model, fixed, axis), axis.checked(positions), sigma, solver)
+    model, fixed = with_phase(with_known(model, known), fixed, use_phase)
+    samples = protocol_for(type(model), te, b, protocol)
+    return sensitivity_within(model, known_by_default(model, fixed, samples), samples, sigma, solver)
 
 
 def sensitivity_within(
     model: SignalModel,
     fixed: Sequence[str],
-    axis: Axis,
+    protocol: Protocol,
     sigma: ArrayLike,
     solver: str,
     offset_limit: np.ndarray | None = None,
 ) -> Sensitivity:
     """`sensitivity`, for a fit that may also know each C to lie between 0 and `offset_limit`."""
     require_choice("solver", solver, SOLVERS)
-    times, names, table = np.array(axis.positions), free_names(model, fixed), parameter_table(model)
+    samples, names, table = Samples.of(model, protocol), free_names(model, fixed), parameter_table(model)
     shape, table = table.shape[:-1], table.reshape(-1, table.shape[-1])
     noise = np.broadcast_to(np.asarray(sigma, float), shape).reshape(-1, 1)
     if (noise < 0).any():
         raise InputError("sigma must not be negative")
-    kind, frequency = type(for_study(model, times)), model.turns_with
-    if solver == "soe" and frequency and np.nanmax(np.abs(getattr(model, frequency))) * times.max() > PLAIN_RADIANS:
+    kind, frequency = type(for_study(model, protocol)), model.turns_with
+    if solver == "soe" and frequency and np.nanmax(np.abs(getattr(model, frequency))) * protocol.t_max > PLAIN_RADIANS:
         message = f"the soe solver loses accuracy where {frequency} times the last echo exceeds {PLAIN_RADIANS}"
         warnings.warn(f"{message}; use contour", FitWarning, stacklevel=3)
 
     def on_block(block: np.ndarray) -> tuple[np.ndarray, ...]:
-        return tuple(np.asarray(part).T for part in signal_and_jacobian(jnp.asarray(block.T), times, kind, solver))
+        found = signal_and_jacobian(jnp.asarray(block.T), samples, kind, tuple(model.field_values()), solver)
+        return tuple(np.asarray(part).T for part in found)
 
     with jax.enable_x64(True):
         signal, jacobian = (part.T for part in in_blocks(on_block, min(_BLOCK, len(table)), table.T))
     columns = [model.parameters().index(name) for name in names]
     jacobian, values = jacobian[..., columns], table[:, columns]
-    weighted = jacobian * np.sqrt(axis.counts)[:, None]
+    weighted = jacobian * np.sqrt(protocol.counts)[:, None]
 
     with np.errstate(invalid="ignore", divide="ignore"):
         # A typical change of each parameter, in units of the signal's size, makes "no effect" comparable.
-        scale = np.stack([_typical_change(kind, name, table, times.max()) / table[:, 0] for name in names], axis=-1)
+        scale = np.stack([_typical_change(kind, name, table, protocol.t_max) / table[:, 0] for name in names], axis=-1)
         scaled = real_jacobian(weighted) * scale[:, None]
         known = {}
         if offset_limit is not None and "C" in names:
@@ -232,7 +248,7 @@ def _weakest(jacobian: Float[np.ndarray, "sets echoes names"], least: float) -> 
 
 def monte_carlo(
     model: SignalModel,
-    axis: Axis,
+    protocol: Protocol,
     sigma: float,
     repeats: int,
     *,
@@ -240,17 +256,19 @@ def monte_carlo(
     solver: str = "contour",
 ) -> Float[np.ndarray, "... names"]:
     """The root-mean-square error of fits to simulated data with Gaussian noise: what the bounds bound."""
-    te, names, table = np.array(axis.positions), free_names(model, fixed), parameter_table(model)
-    kind, rng, errors = type(for_study(model, te)), np.random.default_rng(0), []
+    names, table = free_names(model, fixed), parameter_table(model)
+    kind, rng, errors = type(for_study(model, protocol)), np.random.default_rng(0), []
     for row in table.reshape(-1, table.shape[-1]):
-        truth = dict(zip(model.parameters(), row, strict=True))
-        signals = evaluate(kind(*row), te) + sigma * rng.standard_normal((repeats, len(te)))
+        truth = dict(zip(model.field_values(), row, strict=True))
+        signals = evaluate(kind(**truth), protocol) + sigma * rng.standard_normal((repeats, len(protocol)))
         if kind.uses_phase:
             signals += 1j * sigma * rng.standard_normal(signals.shape)
-        bounds = _roomy_bounds(kind, {name: truth[name] for name in names}, te.max())
+        bounds = _roomy_bounds(kind, {name: truth[name] for name in names}, protocol.t_max)
         fix = {name: truth[name] for name in fixed}
         choices = Choices([kind], solver, bounds=bounds, fix=fix, use_phase=kind.uses_phase)
-        maps = fit_voxels(Plan.checked(axis, choices), signals, Resources(), np.float64, with_noise=False).maps
+        known = {name: np.full(repeats, truth[name]) for name in model.known_values()}
+        plan = Plan.checked(protocol, choices, tuple(known))
+        maps = fit_least_squares(Run(Data(signals, protocol, known), choices, plan=plan)).maps
         errors.append([np.sqrt(np.nanmean((maps[f"{kind.name}_{name}"] - truth[name]) ** 2)) for name in names])
     return np.reshape(errors, (*table.shape[:-1], len(names)))
 

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Inexact
 from numpy.typing import ArrayLike
 
@@ -16,13 +17,18 @@ from jaxtemper.checks import concrete
 
 from ..common.arrays import Curves, Points
 from ..common.messages import InputError, require_choice
-from ..engine.objective import Decay
+from ..data.known import Values
+from ..data.protocol import Protocol
+from ..engine.objective import Decay, kernel_positions
 from ..kernels import SOLVERS
 from ..linear import Scale
 from ..models import ModelClass, SignalModel, find_model
-from ..planning.bounds import Bounds, checked_ranges
+from ..models.columns import Samples
+from ..planning.bounds import Bounds, settled
 from ..planning.choices import Range
-from .fisher import axis_for
+from ..planning.plan import require_used
+from ..results import FitResult, ModelFit
+from .fisher import protocol_for
 
 # The sine is flat at a bound, so a start there is moved in by this many radians. That is 2.5e-7 of the range.
 _MARGIN = 1e-3
@@ -48,6 +54,20 @@ class _Angle(NamedTuple):
         return value if self.wraps else angle.clip(_MARGIN - math.pi / 2, math.pi / 2 - _MARGIN) / self.pace
 
 
+class _KnownMaps:
+    """They are no leaf of the pytree, so that no optimiser can change them, not even by weight decay."""
+
+    def __init__(self, maps: Mapping[str, np.ndarray]) -> None:
+        self.maps = maps
+        self._content = tuple((name, values.shape, values.tobytes()) for name, values in maps.items())
+
+    def __hash__(self) -> int:
+        return hash(self._content)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _KnownMaps) and self._content == other._content
+
+
 class Trainable(eqx.Module):
     """A model whose only leaf, `raw`, may take any value, while its parameters stay within their bounds.
 
@@ -61,9 +81,13 @@ class Trainable(eqx.Module):
     Args:
         start: a model with values, such as `Tempered(A0=1000, T2prime=0.05, alpha=0.9, rho=5, omega=50)`. They may be
             arrays with an entry for each voxel. A model's class or name starts it at A0 = 1 and its prior's medians.
+            A fit's result, such as `result["tempered"]`, starts each voxel at its fit, and brings its protocol, its
+            bounds and its known maps. Voxels that have no fit start at the usual values.
         te: the echo times in seconds, or for a diffusion model the b-values in s/mm².
         bounds: as for `fit`. The largest A0 at the start, rounded up to a power of 2, stands for the signal's peak.
         fix: as for `fit`. A fixed parameter has no entry in `raw`.
+        protocol: in place of `te`, named columns, as for `fit`.
+        known: the model's known maps, as numbers or with an entry for each voxel. They are never trained.
 
     Attributes:
         raw: its last axis has an entry for each of `names`, and any others are the voxels'.
@@ -75,34 +99,56 @@ class Trainable(eqx.Module):
 
     raw: Float[Array, "... free"]
     _bounds: Bounds = eqx.field(static=True, repr=False)
+    _protocol: Protocol = eqx.field(static=True, repr=False)
+    _known: _KnownMaps = eqx.field(static=True, repr=False)
     _peak: float = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
-        start: SignalModel | ModelClass | str,
-        te: ArrayLike,
+        start: SignalModel | ModelClass | str | ModelFit | FitResult,
+        te: ArrayLike | None = None,
         bounds: Mapping[str, Range] | None = None,
         fix: Mapping[str, float] | None = None,
+        *,
+        protocol: Mapping[str, ArrayLike] | Protocol | None = None,
+        known: Mapping[str, ArrayLike] | None = None,
     ) -> None:
-        has_values = isinstance(start, SignalModel)
-        if concrete(te) is None or (has_values and any(concrete(leaf) is None for leaf in jax.tree.leaves(start))):
+        fit, bounds, fix = _one_fit(start), dict(bounds or {}), dict(fix or {})
+        if fit:
+            start, protocol = fit.model(), fit.protocol if te is None and protocol is None else protocol
+            given_anew = {
+                fit.kind.declaration(name).instead_of or name for name in (*bounds, *fix) if name in fit.params
+            }
+            kept = (name for name in fit.limits if (fit.kind.declaration(name).instead_of or name) not in given_anew)
+            bounds |= {name: fit.limits[name] for name in kept if tuple(fit.limits[name]) != (None, None)}
+        if any(
+            concrete(leaf) is None
+            for leaf in jax.tree.leaves((te, protocol, known, start))
+            if isinstance(leaf, jax.Array)
+        ):
             raise InputError("make a Trainable outside jit and vmap; its start may have an entry for each voxel")
         model = type(start) if isinstance(start, SignalModel) else find_model(start)
-        axis = axis_for(model)
-        unasked = {name: value for name, value in axis.default_fix.items() if name not in (bounds or {})}
-        positions, fix = axis.checked(te).positions, unasked | dict(fix or {})
-        model = model.given(**{name: fix.pop(name) for name in model.constants if name in fix})
-        model = model.for_echoes(np.array(positions))
-        self._bounds = Bounds(model, checked_ranges(bounds or {}, fix, [model]), max(positions), positions=positions)
+        self._protocol = protocol_for(model, te, None, protocol)
+        (model,), ranges = settled([model], bounds, fix, self._protocol, self._protocol.positions)
+        self._bounds = Bounds(model, ranges, self._protocol.in_order)
 
-        given = {name: np.asarray(getattr(start, name), float) for name in model.parameters()} if has_values else {}
-        self._peak = 2.0 ** math.ceil(math.log2(np.nanmax(np.abs(given.get("A0", 1.0))) or 1))
-        values = self._checked(model.with_all_forms(given)) if given else self._usual_values()
+        require_used(known or {}, [model])
+        fields = (start.field_values() if isinstance(start, SignalModel) else {}) | dict(known or {})
+        given = {name: np.asarray(values, float) for name, values in fields.items()}
+        maps = {name: given.pop(name) for name in model.known_maps if name in given}
+        self._known = _KnownMaps(maps)
+        largest = np.nanmax(np.abs(np.hstack([np.ravel(given.get(name, 0)) for name in ("A0", "C")])), initial=0)
+        self._peak = 2.0 ** math.ceil(math.log2(largest or 1))
+        values = self._checked(model.with_all_forms(given), is_fit=bool(fit)) if given else self._usual_values()
         values |= dict(zip(self._bounds.limits, self._bounds.coordinates.encode(values), strict=True))
         if not self.names:
             raise InputError("every parameter is fixed, so there is nothing to train")
         entries = [self._angles()[name].raw(values[name]) for name in self.names]
-        self.raw = jnp.asarray(np.stack(np.broadcast_arrays(*entries), axis=-1), float)
+        try:
+            entries = list(np.broadcast_arrays(*entries, *maps.values())[: len(entries)])
+        except ValueError:
+            raise InputError("the start's values and the known maps must lie on one grid of voxels") from None
+        self.raw = jnp.asarray(np.stack(entries, axis=-1), float)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -117,17 +163,21 @@ class Trainable(eqx.Module):
         values |= {name: _within(values[name], *ends) for name, ends in self._limits().items()}
         return {name: values[name].astype(self.raw.dtype) for name in self._bounds.model.reported()}
 
-    def __call__(self, solver: str = "contour") -> Inexact[Array, "... echoes"]:
+    def __call__(self, solver: str = "contour", known: Mapping[str, Any] | None = None) -> Inexact[Array, "... echoes"]:
         """The signal at the echo times.
 
         Args:
             solver: "contour" for Laplace inversion, or "soe" for the fast L1 scan, whose error is typically 2e-4 of A0.
+            known: known maps in place of its own. Under `vmap`, give each voxel's here.
         """
         require_choice("solver", solver, SOLVERS)
-        (x, coefficients), te = self._point(), np.array(self._bounds.positions)
-        in_order = _curves(_decay(self._bounds, solver, self.raw.dtype), x.reshape(len(x), -1))
-        curves = in_order[np.argsort(np.argsort(te))]
-        linear = self._bounds.model.linear_part.at(te.astype(self.raw.dtype))
+        (x, coefficients), te, dtype = self._point(), self._protocol.echo_times, self.raw.dtype
+        maps = {name: jnp.asarray(values, dtype) for name, values in {**self._known.maps, **(known or {})}.items()}
+        for name in (name for name, values in maps.items() if values.ndim > x.ndim - 1):
+            raise InputError(f"under vmap, call the model with each voxel's own {name}, as in model(known=...)")
+        lanes = {name: jnp.broadcast_to(values, x.shape[1:]).ravel() for name, values in maps.items()}
+        in_order = _curves(_decay(self._bounds, solver, dtype), x.reshape(len(x), -1), lax.stop_gradient(lanes))
+        curves, linear = in_order[np.argsort(self._protocol.order)], self._bounds.model.linear_part.at(te.astype(dtype))
         signals = linear.signal({name: values.ravel() for name, values in coefficients.items()}, curves)
         return signals.T.reshape(*self.raw.shape[:-1], len(te))
 
@@ -155,10 +205,15 @@ class Trainable(eqx.Module):
         values = {name: angle.value(entries.get(name, zero)) for name, angle in self._angles().items()}
         return jnp.stack([values.pop(name) for name in self._bounds.limits]), values
 
-    def _checked(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    def _checked(self, values: dict[str, np.ndarray], is_fit: bool) -> dict[str, np.ndarray]:
+        """A fit's values are moved into any narrower bounds, since the user did not choose them."""
         for name, (low, high) in self._limits().items():
             if low == high:
                 values[name] = np.full_like(values[name], low)
+            elif is_fit:
+                values[name] = np.where(
+                    np.isnan(values[name]), self._usual_values()[name], values[name].clip(low, high)
+                )
             elif not (self._angles()[name].wraps or np.allclose(values[name], np.clip(values[name], low, high))):
                 raise InputError(
                     f"the start of {name} must lie within its bounds, {low:g} to {high:g}; move it or them"
@@ -176,20 +231,29 @@ class Trainable(eqx.Module):
         return values
 
 
+def _one_fit(start: Any) -> ModelFit | None:
+    if isinstance(start, FitResult) and len(start) > 1:
+        raise InputError(f'the result holds {", ".join(start)}; start from one of them, as in result["{[*start][-1]}"]')
+    return (
+        next(iter(start.values())) if isinstance(start, FitResult) else start if isinstance(start, ModelFit) else None
+    )
+
+
 def _within(values: Array, low: float, high: float) -> Array:
     """Undoes a rounding that took a value past its limit, with no effect on a derivative."""
-    return values + jax.lax.stop_gradient(values.clip(low, high) - values)
+    return values + lax.stop_gradient(values.clip(low, high) - values)
 
 
 @functools.lru_cache(maxsize=32)
 def _decay(bounds: Bounds, solver: str, dtype: np.dtype) -> Decay:
     """The one that `fit` iterates on, in this precision."""
-    kernel = bounds.model.solvers[solver].final(np.sort(bounds.positions) / bounds.t_max, bounds.radians)
+    kernel = bounds.model.solvers[solver].final(kernel_positions(bounds, ...), bounds.radians)
+    columns = Samples.of(bounds.model, bounds.protocol).columns
 
     def cast(array: Any) -> Any:
         return np.asarray(array, dtype) if np.asarray(array).dtype.kind == "f" else array
 
-    return jax.tree.map(cast, Decay(bounds.model, kernel, bounds.coordinates))
+    return jax.tree.map(cast, Decay(bounds.model, kernel, bounds.coordinates, columns))
 
 
 # So that a call outside `jit` does not trace the scan afresh each time.
@@ -197,12 +261,12 @@ _with_jacobian = jax.jit(Decay.__call__)
 
 
 @jax.custom_jvp
-def _curves(decay: Decay, x: Points) -> Curves:
-    return _with_jacobian(decay, x)[0]
+def _curves(decay: Decay, x: Points, known: Values) -> Curves:
+    return _with_jacobian(decay, x, known)[0]
 
 
 @_curves.defjvp
-def _curves_jvp(primals: tuple[Decay, Points], tangents: tuple[Any, Points]) -> tuple[Curves, Curves]:
+def _curves_jvp(primals: tuple[Decay, Points, Values], tangents: tuple[Any, Points, Any]) -> tuple[Curves, Curves]:
     """The scan carries its derivatives forward, so reverse mode has no steps to store and run backwards."""
     curves, jacobian = _with_jacobian(*primals)
     return curves, sum(column * change[None] for column, change in zip(jacobian, tangents[1], strict=True))

@@ -2,12 +2,12 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..axes import AXES
 from ..common.messages import InputError, describe, log
+from ..data.protocol import COLUMNS
 from ..io.bids.collections import (
     KINDS,
     Collection,
@@ -21,26 +21,32 @@ from ..io.bids.collections import (
 from ..io.bids.derivative import describe_dataset, failure_record
 from ..io.bids.overlays import find_overlay
 from ..io.nifti import Image
+from ..io.readers import Wanted
 from ..io.readers.description import Description
+from ..io.reading import Overlays
 from ..io.scan import phase
 from ..io.scan.assembly import assemble
+from ..io.scan.by_protocol import assemble_by_protocol
 from ..io.scan.choice import choose_train
-from ..io.scan.diffusion import diffusion_scan
 from ..io.scan.scan import Scan
 from ..io.store.folder import AlreadyFinished, OutputFolder
 from ..io.tables.text import read_json
 from .options import FitOptions
 from .volume import Layout, fit_scan
-from .voxels import Overlays
 
 
 class OtherDatasets(NamedTuple):
-    """Folders of `_dseg` and `_mask` images, and text that the names of the wanted ones hold."""
+    """Folders of `_dseg` and `_mask` images, and text that the names of the wanted ones hold.
+
+    A known map is one image for all, or a folder whose images have the map's name as their suffix.
+    """
 
     labels: Path | None = None
     masks: Path | None = None
     labels_match: str | None = None
     masks_match: str | None = None
+    known: Mapping[str, Path] = {}
+    resample_mask: bool = False
 
 
 def fit_dataset(root: Path, out: Path, subjects: Sequence[str], others: OtherDatasets, options: FitOptions) -> None:
@@ -92,10 +98,10 @@ def _suited(found: dict[str, list[Collection]], options: FitOptions) -> tuple[di
     """
     if len({collection.along for collections in found.values() for collection in collections}) < 2:
         return found, None
-    along = options.along or ("te" if options.choices.models or options.te else None)
+    along = options.wanted.along or ("te" if options.choices.models or options.wanted.times else None)
     if along is None:
         return found, "b"
-    log.info(f"These options are for {AXES[along].contrast}, so the dataset's other scans are left out")
+    log.info(f"These options are for {COLUMNS[along].contrast}, so the dataset's other scans are left out")
     return {name: [one for one in collections if one.along == along] for name, collections in found.items()}, None
 
 
@@ -113,21 +119,18 @@ def _fit_collection(collection: Collection, out: Path, others: OtherDatasets, op
     overlays = _overlays(collection, images[0].image, others)
     digests = {
         f"{name}_digest": path and digest_of([path])
-        for name, path in (("labels", overlays.labels), ("mask", overlays.mask))
+        for name, path in (("labels", overlays.labels), ("mask", overlays.mask), *overlays.known.items())
     }
     try:
         folder = OutputFolder(summary.parent, summary.name, options.overwrite)
-        if collection.along == "b":
-            scan: Scan = diffusion_scan(images[0], options.wanted)
-        else:
-            scan = _echoes(collection, images, options)
+        scan = _scan(collection, images, options.wanted)
         if options.choices.use_phase:
             collection = collection._replace(files=[*collection.files, *collection.other_parts])
         if others.labels and not overlays.labels:
             scan.notes.append("the folder of labels has no _dseg image for this collection, so it has no regions")
         source = {
             "digest": digest_of([image.path for image in images]),
-            "field_strength": images[0].protocol.field_strength,
+            "field_strength": images[0].settings.field_strength,
         }
         source["collection"] = collection.name
         fit_scan(scan, folder, options, Layout(collection.file_name, collection.sidecar, source | digests), overlays)
@@ -138,29 +141,35 @@ def _fit_collection(collection: Collection, out: Path, others: OtherDatasets, op
         log.info("Already fitted, and left as it is; use --overwrite to fit it again")
 
 
-def _echoes(collection: Collection, images: list[Description], options: FitOptions) -> Scan:
-    if options.bval or options.max_b is not None:
-        raise InputError("--bval and --max-b belong to diffusion fits, and these are relaxation data")
-    train, notes = choose_train(images, by_name=True, echoes=len(images))
-    scan = assemble(dataclasses.replace(train, name=""), options.times, options.te_unit, volume=None)
-    scan.notes += notes
-    if options.choices.use_phase:
-        parts = collection.images(collection.other_parts)
-        if not (parts or scan.echoes[0].has_phase):
-            raise InputError("--use-phase needs part-phase images, or part-real and part-imag, and it has none")
-        phase.add_phase(scan, train, phase.named_phase(parts, collection.folder) if parts else {})
-    elif collection.other_parts or scan.echoes[0].has_phase:
-        scan.notes.append(phase.AT_HAND)
+def _scan(collection: Collection, images: list[Description], wanted: Wanted) -> Scan:
+    if collection.along == "te" and wanted.protocol and wanted.protocol.names == ("b",):
+        raise InputError("--bval belongs to diffusion fits, and these are relaxation data")
+    if collection.along == "b" and wanted.times:
+        raise InputError("--te belongs to relaxation fits, and these are diffusion data")
+    if collection.along == "b" or (wanted.protocol and not wanted.times):
+        scan, train = assemble_by_protocol(images, wanted)
+    else:
+        train, notes = choose_train(images, by_name=True, echoes=len(images))
+        scan = assemble(dataclasses.replace(train, name=""), wanted)
+        scan.notes += notes
+    parts = collection.images(collection.other_parts)
+    if wanted.use_phase and not (parts or scan.rows[0].has_phase):
+        raise InputError("--use-phase needs part-phase images, or part-real and part-imag, and it has none")
+    phase.offer_phase(scan, train, phase.named_phase(parts, collection.folder) if parts else {}, wanted.use_phase)
     return scan
 
 
 def _overlays(collection: Collection, grid: Image, others: OtherDatasets) -> Overlays:
+    def required(folder: Path, suffix: str, match: str | None = None) -> Path:
+        if not (found := find_overlay(folder, suffix, collection, grid, match)):
+            raise InputError(f"{folder} has no _{suffix} image for it")
+        return found
+
     labels = others.labels and find_overlay(others.labels, "dseg", collection, grid, others.labels_match)
-    mask = others.masks and find_overlay(others.masks, "mask", collection, grid, others.masks_match)
-    if others.masks and not mask:
-        raise InputError(f"{others.masks} has no _mask image for it")
+    mask = others.masks and required(others.masks, "mask", others.masks_match)
+    known = {name: required(path, name) if path.is_dir() else path for name, path in others.known.items()}
     tables = applying_to(labels, others.labels, ".tsv") if labels and others.labels else []
-    return Overlays(mask, labels, tuple(reversed(tables)))
+    return Overlays(mask, labels, tuple(reversed(tables)), known, others.resample_mask)
 
 
 def _require_same_request(

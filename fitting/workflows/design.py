@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..axes import Axis
 from ..common.messages import log
+from ..data.protocol import TE, Column, Protocol
 from ..io.store.folder import OutputFolder
 from ..io.tables.text import write_table
 from ..models import ModelClass, SignalModel
@@ -24,11 +24,12 @@ def spread_over(kind: ModelClass, ranges: Mapping[str, tuple[float, float]]) -> 
     """A Latin hypercube, which covers each range evenly from end to end."""
     count = _TISSUES if any(low != high for low, high in ranges.values()) else 1
     rng = np.random.default_rng(0)
-    return kind(*(rng.permutation(np.linspace(*ranges[name], count)) for name in kind.parameters()))
+    names = dict.fromkeys([*kind.parameters(), *ranges])
+    return kind(**{name: rng.permutation(np.linspace(*ranges[name], count)) for name in names})
 
 
 def design(
-    axis: type[Axis],
+    column: Column,
     tissues: SignalModel,
     limits: Mapping[str, Any],
     targets: Sequence[str],
@@ -37,8 +38,8 @@ def design(
     folder: OutputFolder | None,
     **choices: Any,
 ) -> None:
-    choices["fixed"] = known_by_default(tissues, choices["fixed"], axis)
-    found = design_along(axis, tissues, **limits, targets=targets, **choices)
+    found = design_along(column, tissues, **limits, targets=targets, **choices)
+    choices["fixed"] = known_by_default(tissues, choices["fixed"], Protocol.of({column.name: found.even_te}))
     rows: list[dict[str, Any]] = [
         {"spacing": "even", "relative_crb": sigma * found.even_error},
         {"spacing": "designed", "relative_crb": sigma * found.error},
@@ -47,12 +48,13 @@ def design(
         columns = [free_names(tissues, choices["fixed"]).index(name) for name in found.targets]
         truth = np.stack([getattr(tissues, name) for name in found.targets], axis=-1)
         for row, te in zip(rows, (found.even_te, found.te), strict=True):
-            errors = monte_carlo(tissues, axis.checked(te), sigma, repeats, **choices)[:, columns] / truth
+            errors = monte_carlo(tissues, Protocol.of({column.name: te}), sigma, repeats, **choices)[:, columns] / truth
             row["monte_carlo"] = float(np.sqrt(np.mean(errors**2)))
     measures = list(rows[0])[1:]
     gains = {name: rows[0][name] / rows[1][name] for name in measures}
 
-    log.info(f"{'Echo times' if axis.is_time else 'b-values'}: {axis(tuple(found.te)).describe(most=len(found.te))}")
+    designed = Protocol.of({column.name: found.te}).describe(most=len(found.te))
+    log.info(f"{'Echo times' if column is TE else 'b-values'}: {designed}")
     log.info(
         f"Relative error of {', '.join(found.targets)} at sigma = {sigma:g} (root mean square over the tissues):\n"
     )
@@ -63,13 +65,13 @@ def design(
         log.info("\nWarning: at this noise level the fits are too far from linear for the bound to describe them")
     if folder:
         with folder.open():
-            table = re.sub(r"\W", "_", f"{axis.quantity}s") + ".csv"
-            write_table(folder.staging / table, [{axis.column: time} for time in found.te])
-            design_figure(found, tissues, axis).savefig(folder.staging / "design.png")
-            parameters = {name: getattr(tissues, name) for name in tissues.parameters()}
+            table = re.sub(r"\W", "_", f"{column.quantity}s") + ".csv"
+            write_table(folder.staging / table, [{column.heading: time} for time in found.te])
+            design_figure(found, tissues, column).savefig(folder.staging / "design.png")
+            parameters = tissues.field_values()
             result = {
-                axis.name: found.te,
-                f"even_{axis.name}": found.even_te,
+                column.name: found.te,
+                f"even_{column.name}": found.even_te,
                 "targets": found.targets,
                 "errors": rows,
                 "gain": gains,

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ..axes import stored_axis
 from ..common.messages import InputError, counted, log
+from ..data.protocol import Protocol
+from ..data.protocol import column as described
 from ..io.bids import names
 from ..io.bids.collections import KINDS, Collection, find_collections, find_subjects
 from ..io.bids.derivative import describe_dataset, failure_record
@@ -119,16 +120,15 @@ def _differences(members: list[Member]) -> list[str]:
     firsts: dict[str, tuple[Member, dict[str, Any]]] = {}
     for member in members:
         source, options = member.summary["input"], member.summary["options"]
-        axis = stored_axis(source)
+        protocol = Protocol.from_record(source)
         traits: dict[str, Any] = {
-            f"{axis.quantity}s": [
-                f"{position:.3g}" if axis.is_time else round(position, -1) for position in axis.positions
-            ],
-            "field strength": source.get("field_strength"),
-            "use of the phase": options.get("use_phase", False),
+            f"{described(name).quantity}s": [round(x, -1) if name == "b" else f"{x:.3g}" for x in protocol[name]]
+            for name in protocol
         }
+        traits |= {"field strength": source.get("field_strength"), "use of the phase": options.get("use_phase", False)}
+        traits["known maps"] = options.get("known") or []
         traits |= {f"option {name}": options.get(name) for name in _METHOD}
         first, first_traits = firsts.setdefault(member.protocol, (member, traits))
-        if differing := [name for name in traits if traits[name] != first_traits[name]]:
+        if differing := [name for name in traits if traits[name] != first_traits.get(name)]:
             found.append(f"{member.name} differs from {first.name} in its {' and '.join(differing)}")
     return found

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from ..axes import Axis
-from ..common.arrays import moduli, with_precision
+from ..common.arrays import moduli, take, with_precision
 from ..common.messages import InputError, log
 from ..common.status import is_fitted
+from ..data.data import gather, scatter
+from ..data.protocol import Protocol, column
 from ..io import nifti
-from ..io.scan.scan import gather, scatter
 from ..io.store.folder import OutputFolder
 from ..io.store.results import load, read_summary
 from ..io.tables.text import write_table
 from ..models import SignalModel, find_model
 from ..planning.bounds import is_fixed
 from ..report import studies as plots
-from ..studies.fisher import Sensitivity, known_by_default, monte_carlo, parameter_table, sensitivity_within
+from ..studies.fisher import Sensitivity, known_by_default, monte_carlo, parameter_table, sensitivity_within, with_table
 from .summary import format_table
 
 MANIFEST = "sensitivity.json"
@@ -29,7 +29,7 @@ _VOXELS_AT_ONCE = 1024
 
 def study_parameters(
     model: SignalModel,
-    axis: Axis,
+    protocol: Protocol,
     sigma: float,
     swept: str | None,
     repeats: int,
@@ -38,21 +38,20 @@ def study_parameters(
 ) -> None:
     """`swept` names the one parameter of `model` that is an array, if any."""
     table = np.atleast_2d(parameter_table(model))
-    model = type(model)(*table.T)
-    choices["fixed"] = known_by_default(model, choices["fixed"], type(axis))
-    study = sensitivity_within(model, choices["fixed"], axis, sigma, choices["solver"])
-    simulated = monte_carlo(model, axis, sigma, repeats, **choices) if repeats else None
+    model = with_table(model, table)
+    choices["fixed"] = known_by_default(model, choices["fixed"], protocol)
+    study = sensitivity_within(model, choices["fixed"], protocol, sigma, choices["solver"])
+    simulated = monte_carlo(model, protocol, sigma, repeats, **choices) if repeats else None
     values = table[:, [model.parameters().index(name) for name in study.names]]
     tags = [{f"swept_{swept}": value} for value in getattr(model, swept)] if swept else [{}]
 
     tables: dict[str, list[dict[str, Any]]] = {name: [] for name in ("derivatives", "bounds", "fisher", "correlation")}
     for i, tag in enumerate(tags):
-        for echo, time in enumerate(axis.positions):
+        for echo in range(len(protocol)):
+            settings = {column(name).heading: protocol[name][echo] for name in protocol}
             raw = {f"dS/d{name}": x for name, x in zip(study.names, study.jacobian[i, echo], strict=True)}
             relative = {f"normalised_{name}": x for name, x in zip(study.names, study.normalised[i, echo], strict=True)}
-            tables["derivatives"].append(
-                tag | _in_parts({axis.column: time, "signal": study.signal[i, echo]} | raw | relative)
-            )
+            tables["derivatives"].append(tag | _in_parts(settings | {"signal": study.signal[i, echo]} | raw | relative))
         for j, name in enumerate(study.names):
             row = {
                 "parameter": name,
@@ -74,15 +73,16 @@ def study_parameters(
             write_table(folder.staging / f"{name}.csv", rows)
         middle = Sensitivity(study.names, *(field[len(tags) // 2] for field in dataclasses.astuple(study)[1:]))
         where = f", at {swept} = {getattr(model, swept)[len(tags) // 2]:.4g}" if swept else ""
-        plots.sensitivity_figure(type(model), middle, axis, model.name + where).savefig(
+        plots.sensitivity_figure(type(model), middle, protocol, model.name + where).savefig(
             folder.staging / "sensitivity.png"
         )
         if swept:
             plots.sweep_figure(type(model), study, values, swept, getattr(model, swept)).savefig(
                 folder.staging / "sweep.png"
             )
-        parameters = {name: getattr(model, name) for name in model.parameters()}
-        folder.publish({"model": model.name, "parameters": parameters, **axis.record(), "sigma": sigma, **choices})
+        folder.publish(
+            {"model": model.name, "parameters": model.field_values(), **protocol.record(), "sigma": sigma, **choices}
+        )
 
     first = len(tags) // 2 * len(study.names)
     shown = tables["bounds"][first : first + len(study.names)]
@@ -117,16 +117,17 @@ def study_fit(
     label = label or (built_in or list(result))[-1]
     if label not in result:
         raise InputError(f"{fit_folder} holds no fit of {label}; it has {', '.join(result)}")
-    fit, te, limits = result[label], result.te, summary["options"]["limits"][label]
+    fit, protocol = result[label], result.protocol
     if fit.stored_curves:
         raise InputError(f"results do not hold the code of {label}; name its file, as in --model FILE.py:{label}")
-    held = [fit.kind.declaration(name).instead_of or name for name, ends in limits.items() if is_fixed(ends)]
+    held = [fit.kind.declaration(name).instead_of or name for name, ends in fit.limits.items() if is_fixed(ends)]
     fixed, mask = sorted({*fixed, *held}), is_fitted(fit.status)
     if not mask.any():
         raise InputError(f"{fit_folder} holds no fitted voxel")
-    table = np.array([gather(fit.params[name], mask) for name in fit.kind.parameters()], float)
-    samples = len(te) * (1 + result.uses_phase)
-    spare = samples - len(table) + len(held)
+    maps = {name: fit.params[name] for name in fit.kind.parameters()} | fit.known
+    tissues = {name: gather(volume, mask).astype(float) for name, volume in maps.items()}
+    samples = len(protocol) * (1 + result.uses_phase)
+    spare = samples - len(fit.kind.parameters()) + len(held)
     if sigma is None and spare < 1:
         raise InputError("the fit has no residuals from which to estimate the noise; give it with --sigma")
     noise = np.full(mask.sum(), sigma) if sigma else np.sqrt(gather(fit.mse, mask) * samples / spare)
@@ -141,7 +142,7 @@ def study_fit(
     for start in tqdm(range(0, len(noise), _VOXELS_AT_ONCE), disable=None, unit=" chunks"):
         rows = slice(start, start + _VOXELS_AT_ONCE)
         limit = None if offset_limit is None else offset_limit[rows]
-        study = sensitivity_within(fit.kind(*table[:, rows]), fixed, result.axis, noise[rows], solver, limit)
+        study = sensitivity_within(fit.kind(**take(tissues, rows)), fixed, protocol, noise[rows], solver, limit)
         with np.errstate(over="ignore"):
             for field, pieces in parts.items():
                 pieces.append(with_precision(getattr(study, field), np.float32))
@@ -164,7 +165,7 @@ def study_fit(
         ]
         write_table(folder.staging / "bounds.csv", rows_out)
         typical = Sensitivity(study.names, study.signal, **medians)
-        plots.sensitivity_figure(fit.kind, typical, result.axis, f"{label}, medians over voxels").savefig(
+        plots.sensitivity_figure(fit.kind, typical, protocol, f"{label}, medians over voxels").savefig(
             folder.staging / "sensitivity.png"
         )
         folder.publish(

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import nibabel
 import numpy as np
 
-from ..axes import Axis
-from ..axes.b_values import find_shells
 from ..common.messages import InputError, counted, log
+from ..data.protocol import Protocol
+from ..data.shells import find_shells
 from ..io.store.folder import OutputFolder
 from ..io.tables.text import read_json, write_json, write_table
 from ..simulation.brain import TISSUES, directions, simulate_brain, simulate_diffusion
@@ -23,14 +23,14 @@ class Recipe(NamedTuple):
 
     drawing: str
     shape: tuple[int, ...]
-    axis: Axis
+    protocol: Protocol
     snr: float
     seed: int
     use_phase: bool = False
 
     @property
     def te(self) -> np.ndarray:
-        return np.array(self.axis.positions)
+        return self.protocol.positions
 
     @property
     def sigma(self) -> float:
@@ -42,9 +42,9 @@ class Recipe(NamedTuple):
         return phantom.with_phase(self.te, self.sigma, self.seed + number) if self.use_phase else phantom
 
     def describe(self) -> str:
-        axis = self.axis if self.axis.is_time else find_shells(self.te).axis
+        fitted = self.protocol if self.protocol.is_echo_train else find_shells(self.protocol).protocol
         noise = "the phase, and noise" if self.use_phase else "Rician noise"
-        return f"{len(axis)} {axis.samples} at {axis.describe()}, with {noise} of sigma {self.sigma:g}"
+        return f"{len(fitted)} {fitted.leading.samples} at {fitted.describe()}, with {noise} of sigma {self.sigma:g}"
 
     def write_names(self, path: Path) -> None:
         if self.drawing != "squares":
@@ -63,16 +63,16 @@ def write_phantom(out: Path, recipe: Recipe, overwrite: bool) -> None:
         volumes |= {"phantom_phase": np.angle(phantom.signals)} if recipe.use_phase else {}
         for name, values in (volumes | {f"truth_{name}": values for name, values in phantom.truth.items()}).items():
             _save(folder.staging / f"{name}.nii.gz", values)
-        times = recipe.axis.sidecar() if recipe.axis.is_time else {}
+        times = recipe.protocol.sidecar() if recipe.protocol.is_echo_train else {}
         write_json(folder.staging / "phantom.json", times | {"Simulated": True, "NoiseSigma": recipe.sigma})
-        if not recipe.axis.is_time:
+        if not recipe.protocol.is_echo_train:
             _write_gradients(folder.staging / "phantom", recipe.te)
         recipe.write_names(folder.staging / "labels.tsv")
         folder.publish(
             {
                 "simulated": True,
                 "shape": recipe.shape,
-                **recipe.axis.record(),
+                **recipe.protocol.record(),
                 "sigma": recipe.sigma,
                 "seed": recipe.seed,
             }
@@ -102,7 +102,7 @@ def write_study(out: Path, recipe: Recipe, subjects: int, overwrite: bool) -> No
     names = [f"sub-{number:02}" for number in range(1, subjects + 1)]
     for number, name in enumerate(names):
         phantom = recipe.phantom(number)
-        (_write_echoes if recipe.axis.is_time else _write_diffusion)(out / name, recipe, phantom)
+        (_write_echoes if recipe.protocol.is_echo_train else _write_diffusion)(out / name, recipe, phantom)
         _save(derived / name / "anat" / f"{name}_dseg.nii.gz", phantom.labels)
         _save(derived / name / "anat" / f"{name}_desc-brain_mask.nii.gz", (phantom.labels > 0).astype(np.uint8))
     rows = [{"participant_id": name, "group": "AB"[number % 2]} for number, name in enumerate(names)]

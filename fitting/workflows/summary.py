@@ -1,61 +1,55 @@
-"""What every fit runs, prints and records, whether of a volume or of curves."""
+"""What a command records and prints about a fit, whether of a volume or of curves."""
 
 import platform
-import time
 from collections.abc import Sequence
 from importlib import metadata
 from typing import Any
 
 import numpy as np
 
-from ..common.messages import InputError, counted, log
-from ..common.status import is_fitted, screen
-from ..execution.passes import Fitted, fit_voxels
+from ..common.messages import counted, log
 from ..io.store.folder import OutputFolder
+from ..linear import offset_limit
 from ..models.records import record
-from ..noise.clipping import clipped_counts
-from ..planning.plan import Plan
 from ..report.findings import about_the_phase
 from ..results import FitResult
 from ..results.comparison import compare, comparison_rows
-from .advice import posterior_suggestion
+from ..steps.advice import posterior_suggestion
+from ..steps.run import Run
 from .options import FitOptions
 
 
-def run(
-    plan: Plan, signals: np.ndarray, options: FitOptions, folder: OutputFolder, floats: type, **about: Any
-) -> tuple[Fitted, float]:
-    """The fit, and the seconds that it took. `about` are further arguments of `fit_voxels`."""
-    blocks = (signals[start : start + 4096].T for start in range(0, len(signals), 4096))
-    if not any(is_fitted(screen(block, plan.is_signed)).any() for block in blocks):
-        raise InputError("there is nothing to fit: every signal is constant, not finite, or never positive")
-    resources, started = options.resources, time.perf_counter()
-    log.info(f"Fitting {', '.join(plan.labels)} on {resources.scheduler or resources.platform()}")
-    fitted = fit_voxels(plan, signals, resources, floats, progress=True, resume_folder=folder.resume, **about)
-    return fitted, time.perf_counter() - started
-
-
 def summarise(
-    result: FitResult,
-    plan: Plan,
-    options: FitOptions,
-    source: dict[str, Any],
-    notes: Sequence[str],
-    warnings: Sequence[str],
-    seconds: float,
+    run: Run, result: FitResult, options: FitOptions, source: dict[str, Any], seconds: float
 ) -> dict[str, Any]:
+    """`source` describes the input."""
+    plan, wanted, likelihood = run.plan, options.wanted, run.plan.likelihood
     versions = {name: metadata.version(name) for name in ("jax", "optax", "equinox", "numpy")}
+    decided = {
+        "models": plan.labels,
+        "likelihood": likelihood.record(),
+        "noise": "gaussian" if likelihood.is_unbiased else likelihood.name,
+        "sigma": likelihood.sigma,
+        "channels": getattr(likelihood, "channels", 1),
+        "noise_level": None if likelihood.sigma else plan.choices.sigma,
+        **({"skip_echoes": wanted.skip_echoes, "echoes": wanted.echoes} if plan.protocol.is_echo_train else {}),
+        "known": plan.known,
+        "limits": plan.limits,
+        "offset_rule": offset_limit.RULE if plan.limits_offset else None,
+        "ceilings": plan.ceilings,
+    }
     summary = {
         "versions": versions | {"python": platform.python_version()},
-        "input": source | plan.axis.record(),
-        "options": options.record(plan),
-        "definitions": {label: record(model, max(plan.axis.positions)) for label, model in plan.models.items()},
+        "input": source | {"voxels": len(run.data.signals)} | plan.protocol.record(),
+        "options": vars(plan.choices) | decided,
+        "definitions": {label: record(model, plan.protocol) for label, model in plan.models.items()},
         "best_model_codes": {code: label for label, code in result.codes.items()},
         "models": compare(result),
-        "notes": notes,
-        "warnings": warnings,
+        "notes": list(run.notes),
+        "warnings": list(run.warnings),
         "fit_seconds": seconds,
     }
+    summary |= {"phase": run.phase} if run.phase else {}
     if result.priors and result.noise is not None and result.misfit is not None:
         noise = {"median_noise": np.median(result.noise), "misfit_share": result.misfit.mean()}
         summary["posterior"] = {name: result.priors[name] for name in ("prior", "noise", "methods")} | noise
@@ -73,17 +67,6 @@ def conclude(summary: dict[str, Any], thing: str, folder: OutputFolder) -> None:
     status, seconds = [*summary["models"].values()][-1]["status"], summary["fit_seconds"]
     count = status.get("converged", 0) + status.get("step_limit", 0)
     log.info(f"Fitted {counted(count, thing)} in {seconds:.1f} s; the results are in {folder.path}")
-
-
-def clipping(plan: Plan, signals: np.ndarray, thing: str) -> tuple[np.ndarray, list[str]]:
-    """Which signals have a clipped sample, and a warning if any has."""
-    clipped = clipped_counts(signals, plan.ceilings) > 0
-    if not plan.ceilings or not clipped.any():
-        return clipped, []
-    levels = sorted({f"{level:g}" for level in plan.ceilings if level < np.inf})
-    where = levels[0] if len(levels) == 1 else f"their {plan.axis.sample}'s ceiling"
-    verb = "is" if clipped.sum() == 1 else "are"
-    return clipped, [f"{counted(int(clipped.sum()), thing)} {verb} clipped at {where}; those samples were left out"]
 
 
 def format_table(rows: Sequence[Sequence[str]]) -> str:

@@ -8,31 +8,29 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..common.messages import log
+from ..data.data import scatter
 from ..io import nifti
-from ..io.overlays.label_names import tables_beside
+from ..io.reading import Overlays, scan_data
 from ..io.scan.inputs import open_scan
-from ..io.scan.scan import Scan, Volumes, scatter
+from ..io.scan.scan import Row, Scan, Volumes, about_unreadable
 from ..io.store.folder import OutputFolder
 from ..io.store.replacement import flush
 from ..io.store.results import SUMMARY
 from ..io.tables.text import write_json, write_table
-from ..phase.planes import Planes
-from ..planning.maps import Map
+from ..planning.maps import CLIPPED, Map
 from ..planning.plan import Plan, require_distinct_names
 from ..report import Contents, View, choose_examples, methods_paragraph, write_report
 from ..report.index import OTHER_FILES, Entry, index_of
-from ..results import FitResult
 from ..results.regions import region_rows, wide_table
 from ..runtime.memory import release_freed_memory
-from .advice import warnings_about
+from ..steps.posterior import credible_bands
+from ..steps.run import Run
+from .fit import fitted
 from .options import FitOptions
-from .phase import NO_PLANES, doubts_about_phase, study_phase
-from .regions import fit_regions
-from .summary import clipping, conclude, run, summarise
-from .voxels import Overlays, Voxels, announce, read_voxels
+from .summary import conclude, summarise
 
 _INDEX = "output_index"
-_MASK, _CLIPPED, _SIGNALS = Map(None, "mask"), Map(None, "clipped"), Map(None, "signals", "arbitrary")
+_MASK, _SIGNALS = Map(None, "mask"), Map(None, "signals", "arbitrary")
 
 
 class Layout(NamedTuple):
@@ -52,86 +50,77 @@ class Layout(NamedTuple):
         return self.file_name(Map(None, name), extension)
 
 
-def fit_files(
-    inputs: Sequence[Path],
-    out: Path,
-    options: FitOptions,
-    *,
-    mask: Path | None = None,
-    labels: Path | None = None,
-    phase: Path | None = None,
-    **selection: Any,
-) -> None:
-    """`selection` are the fields of `Wanted` that choose among what the inputs hold."""
+def fit_files(inputs: Sequence[Path], out: Path, options: FitOptions, overlays: Overlays) -> None:
     folder = OutputFolder(out, SUMMARY, options.overwrite)
-    folder.protect(path for path in (*inputs, phase) if path and path.is_file())
-    beside = [path for path in (mask, labels, phase) if path]
-    wanted = options.wanted._replace(ignore=beside, phase=phase, **selection)
-    with open_scan(inputs, wanted) as scan:
-        fit_scan(scan, folder, options, Layout(), Overlays(mask, labels, tables_beside(labels) if labels else ()))
+    folder.protect(path for path in (*inputs, options.wanted.phase) if path and path.is_file())
+    with open_scan(inputs, options.wanted._replace(ignore=overlays.images)) as scan:
+        fit_scan(scan, folder, options, Layout(), overlays)
 
 
-def fit_scan(scan: Scan, folder: OutputFolder, options: FitOptions, layout: Layout, overlays: Overlays) -> None:
+def fit_scan(acquired: Scan, folder: OutputFolder, options: FitOptions, layout: Layout, overlays: Overlays) -> None:
     """Everything is read and checked before the fit begins, and nothing appears in `folder` until all is written."""
-    voxels = read_voxels(scan, options, overlays)
-    plan, signals = voxels.plan, voxels.signals
-    if scan.is_private:
-        _forget_paths(voxels.scan, [*options.files, *filter(None, [overlays.mask, overlays.labels])])
-    outputs = [_MASK, _CLIPPED, *plan.all_maps]
-    _reserve(
-        folder, layout, [*outputs, *_curve_maps(plan), *([_SIGNALS] if scan.origin else [])], scan, options, overlays
-    )
-    announce(voxels, len(scan.echoes), overlays)
-    view = View(voxels.mask, scan.grid.affine, scan.grid.is_placed, signals) if options.report else None
+    data, scan = scan_data(acquired, options.wanted, overlays)
 
-    def examples(result: FitResult) -> dict[int, str]:
-        return choose_examples(result, view.main_tissue) if view else {}
+    def announce(run: Run) -> None:
+        outputs = [_MASK, CLIPPED, *run.plan.all_maps, *_curve_maps(run.plan), *[_SIGNALS] * _keeps_signals(run, scan)]
+        _reserve(folder, layout, outputs, scan, options, overlays)
+        _announce(run, scan, len(acquired.rows), overlays)
 
-    with folder.open():
-        geometry = voxels.mask, np.linalg.norm(scan.grid.affine[:3, :3], axis=0)
-        places = np.argwhere(voxels.mask.T)[:, ::-1].astype(np.int32) if plan.choices.use_phase else None
-        doubts = doubts_about_phase(signals, places) if plan.choices.use_phase else []
-        about = {"geometry": geometry, "places": places if plan.choices.phase_planes else None, "examples": examples}
-        fitted, seconds = run(plan, signals, options, folder, np.float32, repeats=voxels.repeats, **about)
-        if plan.choices.use_phase:
-            phase, more_doubts = study_phase(plan, signals, fitted, options.resources, scan.field_strength)
-            doubts += more_doubts
-            if plan.choices.phase_planes and not fitted.planes:
-                scan.notes.append(NO_PLANES)
-                log.info(f"Note:   {NO_PLANES}")
-        maps, regions = fitted.maps, None
-        result = FitResult.of_plan(maps, plan, fitted.posterior)
-        if voxels.regions:
-            regions = fit_regions(plan, signals, voxels.regions, voxels.region_names, result, options.resources)
-
-        warnings = (
-            scan.warnings + doubts + warnings_about(plan, result, signals, "voxel", scan.sequence, voxels.repeats)
-        )
-        maps["mask"] = np.ones(len(signals), np.uint8)
-        clipped, about_clipping = clipping(plan, signals, "voxel")
-        if clipped.any():
-            maps["clipped"] = clipped.view(np.uint8)
-            warnings.append(f"{about_clipping[0]}, and {layout.image(_CLIPPED)} marks the voxels")
-        counts = {"voxels": len(signals), "clipped_voxels": int(clipped.sum())}
-        source = _describe_input(voxels.scan, overlays, layout, plan.choices.use_phase) | counts | (layout.source or {})
-        summary = summarise(result, plan, options, source, voxels.scan.notes, warnings, seconds)
-        if plan.choices.use_phase:
-            summary["phase"] = phase
-
-        images = {output: maps[output.name] for output in outputs if output.name in maps}
-        summary["maps"] = {output.name: layout.image(output) for output in images}
-        summary["curves"] = {output.label: layout.image(output) for output in _curve_maps(plan)}
-        for output in _curve_maps(plan):
-            images[output] = result[str(output.label)].predict(plan.axis.positions).astype(signals.dtype)
-        if scan.origin:
-            images[_SIGNALS] = signals
+    with fitted(data, options, folder, announce) as (run, seconds):
+        result, signals, grid = run.result(), run.data.signals, scan.grid
+        summary = summarise(run, result, options, _describe_input(run, scan, overlays, layout), seconds)
+        if scan.is_private:
+            _forget_paths(summary, [*options.files, *overlays.images])
         if overlays.labels:
-            summary["regions"] = region_rows(result, regions) if regions else []
-        contents = Contents(result, signals, fitted.bands, view=view, regions=regions)
+            summary["regions"] = region_rows(result, run.regions) if run.regions else []
+
+        images = {_MASK: np.ones(len(signals), np.uint8)}
+        images |= {output: run.maps[output.name] for output in (CLIPPED, *run.plan.all_maps) if output.name in run.maps}
+        summary["maps"] = {output.name: layout.image(output) for output in images}
+        summary["curves"] = {output.label: layout.image(output) for output in _curve_maps(run.plan)}
+        images |= {
+            output: result[str(output.label)].predict().astype(signals.dtype) for output in _curve_maps(run.plan)
+        }
+        images |= {_SIGNALS: signals} if _keeps_signals(run, scan) else {}
+
+        view = View(run.data.mask, grid.affine, grid.is_placed, signals) if options.report else None
+        bands = credible_bands(run, list(choose_examples(result, view.main_tissue))) if view and run.sampling else None
         release_freed_memory()
-        _write(folder.staging, layout, voxels, images, contents, summary)
+        _write(folder.staging, layout, run, images, Contents(result, signals, bands, view, run.regions), summary)
         folder.publish(summary)
     conclude(summary, "voxel", folder)
+
+
+def _rows_of_each_sample(run: Run, scan: Scan) -> list[list[Row]]:
+    indices = run.shells.volumes if run.shells else [(index,) for index in range(len(scan.rows))]
+    return [[scan.rows[index] for index in sample] for sample in indices]
+
+
+def _keeps_signals(run: Run, scan: Scan) -> bool:
+    """Whether they are stored with the maps: if the files are temporary, or no one file holds a whole shell."""
+    return bool(scan.origin) or any(
+        len({row.main.image for row in rows}) > 1 for rows in _rows_of_each_sample(run, scan)
+    )
+
+
+def _announce(run: Run, scan: Scan, acquired: int, overlays: Overlays) -> None:
+    """Tell the user what was understood."""
+    parts, protocol = (part for row in scan.rows for part in (row.main, row.imaginary) if part), run.plan.protocol
+    files, series = (
+        list(dict.fromkeys(part.image.path.name for part in parts)),
+        f", series {scan.series}" if scan.series else "",
+    )
+    several = f"{files[0]} to {files[-1]} ({len(files)} files{series})"
+    log.info(f"Input:  {scan.origin or (files[0] if len(files) == 1 else several)}")
+    count = f"{len(protocol)} of {acquired}" if len(scan.rows) < acquired else len(protocol)
+    log.info(f"{protocol.leading.samples.capitalize()}: {count}, at {protocol.describe()} ({scan.timing})")
+    origin, shape = f"from {overlays.mask.name}" if overlays.mask else "made automatically", scan.grid.shape
+    log.info(f"Shape:  {' x '.join(map(str, shape))}, with {len(run.data.signals):,} voxels in the mask ({origin})")
+    for name, path in overlays.known.items():
+        log.info(f"Known:  {name}, from {path.name}")
+    # These names are not kept among the results, since they may be a patient's.
+    for line in about_unreadable(scan.unreadable):
+        log.info(f"Left out: {line}")
 
 
 def _curve_maps(plan: Plan) -> list[Map]:
@@ -148,6 +137,7 @@ def _reserve(
     require_distinct_names(outputs, [name.lower() for name in names])
     sidecars = [path.with_name(f"{nifti.stem(path)}.json") for path in scan.files]
     folder.protect([*scan.files, *sidecars, *options.files, *overlays.names, *filter(None, [overlays.labels])])
+    folder.protect(overlays.known.values())
     # An earlier run's mask may be used again, since it is written back as it is.
     if overlays.mask and not (folder.holds(overlays.mask) and overlays.mask.name == layout.image(_MASK)):
         folder.protect([overlays.mask])
@@ -157,7 +147,7 @@ def _reserve(
 def _write(
     staging: Path,
     layout: Layout,
-    voxels: Voxels,
+    run: Run,
     images: dict[Map, np.ndarray],
     contents: Contents,
     summary: dict[str, Any],
@@ -165,12 +155,12 @@ def _write(
     result = contents.result
 
     def save(output: Map) -> None:
-        nifti.write_map(staging / layout.image(output), scatter(images[output], voxels.mask), voxels.scan.grid)
+        nifti.write_map(staging / layout.image(output), scatter(images[output], run.data.mask), run.data.grid)
         flush(staging / layout.image(output))
         if layout.sidecar:
             reference = result[output.label].kind.reference if output.label else ""
             sidecar = layout.sidecar(output, methods_paragraph(summary), reference)
-            sidecar |= voxels.plan.axis.sidecar()
+            sidecar |= run.plan.protocol.sidecar()
             if strength := summary["input"].get("field_strength"):
                 sidecar["MagneticFieldStrength"] = strength
             write_json(staging / layout.file_name(output, ".json"), sidecar)
@@ -178,8 +168,8 @@ def _write(
     if result.priors:
         summary["prior"] = layout.other("prior", ".json")
         write_json(staging / summary["prior"], result.priors)
-    if planes := summary.get("phase", {}).get("planes"):
-        write_table(staging / layout.other("phase_planes", ".csv"), Planes(**planes).rows(voxels.plan.axis.positions))
+    if run.planes:
+        write_table(staging / layout.other("phase_planes", ".csv"), run.planes.rows(run.plan.protocol["te"]))
     if "regions" in summary:
         write_table(staging / layout.other("regions", ".csv"), wide_table(summary["regions"]))
     index = _index(layout, images, contents, summary)
@@ -205,36 +195,39 @@ def _index(layout: Layout, images: Iterable[Map], contents: Contents, summary: d
     return index_of(contents.result, {layout.image(output): output for output in images}, others)
 
 
-def _forget_paths(scan: Scan, paths: Sequence[Path]) -> None:
-    """Take the names of the user's files out of what the summary will say."""
+def _forget_paths(summary: dict[str, Any], paths: Sequence[Path]) -> None:
+    """Take the names of the user's files out of it."""
 
     def cleaned(text: str) -> str:
         for name in (spelling for path in paths for spelling in (str(path), path.name)):
             text = text.replace(name, "a given file")
         return text
 
-    scan.timing, scan.notes[:] = cleaned(scan.timing), map(cleaned, scan.notes)
+    summary["input"]["timing"], summary["notes"] = (
+        cleaned(summary["input"]["timing"]),
+        list(map(cleaned, summary["notes"])),
+    )
 
 
-def _describe_input(scan: Scan, overlays: Overlays, layout: Layout, uses_phase: bool) -> dict[str, Any]:
-    def describe(part: Volumes) -> dict[str, Any]:
-        return {"file": str(part.image.path.absolute()), "volumes": part.indices}
+def _describe_input(run: Run, scan: Scan, overlays: Overlays, layout: Layout) -> dict[str, Any]:
+    def describe(*parts: Volumes) -> dict[str, Any]:
+        return {"file": str(parts[0].image.path.absolute()), "volumes": [i for part in parts for i in part.indices]}
 
-    echoes: list[dict[str, Any]] = []
-    for position, echo in enumerate(scan.echoes):
-        if scan.origin:
-            echoes.append({"file": layout.image(_SIGNALS), "volumes": [position]})
-        else:
-            imaginary = echo.imaginary and describe(echo.imaginary)
-            echoes.append(describe(echo.main) | {"gain": echo.gain, "imaginary": imaginary})
-            if uses_phase:
-                echoes[-1]["parts"] = {part.name.lower(): describe(volumes) for part, volumes in echo.parts.items()}
-    mask = overlays.mask and (layout.image(_MASK) if scan.is_private else str(overlays.mask.absolute()))
-    return {
+    samples, uses_phase, keeps_signals = [], run.choices.use_phase, _keeps_signals(run, scan)
+    for position, rows in enumerate(_rows_of_each_sample(run, scan)):
+        first = rows[0]
+        sample = describe(*(row.main for row in rows)) | {"gain": first.gain}
+        sample["imaginary"] = first.imaginary and describe(first.imaginary)
+        if uses_phase:
+            sample["parts"] = {part.name.lower(): describe(volumes) for part, volumes in first.parts.items()}
+        samples.append({"file": layout.image(_SIGNALS), "volumes": [position]} if keeps_signals else sample)
+    described = {
         "origin": scan.origin,
-        scan.axis.samples: echoes,
+        run.plan.protocol.leading.samples: samples,
         "series": scan.series,
         "timing": scan.timing,
         "shape": scan.grid.shape,
-        "mask": mask,
-    } | ({"phase_scale": scan.phase_scale} if uses_phase else {})
+        "mask": overlays.mask and (layout.image(_MASK) if scan.is_private else str(overlays.mask.absolute())),
+        "clipped_voxels": int(np.count_nonzero(run.maps.get(CLIPPED.name, 0))),
+    }
+    return described | ({"phase_scale": scan.phase_scale} if uses_phase else {}) | (layout.source or {})

@@ -10,7 +10,7 @@ from ..common.messages import InputError, log
 from ..common.status import Status, is_fitted
 from ..io.nifti import Image
 from ..io.readers.description import Part
-from ..io.scan.scan import Echo, PhaseScale, Scan, Volumes
+from ..io.scan.scan import PhaseScale, Row, Scan, Volumes
 from ..io.store.results import load, read_summary
 from ..phase.planes import Planes
 from ..report.curves import curves_figure
@@ -26,13 +26,15 @@ def plot_voxels(fit: Path, voxels: Sequence[tuple[int, ...]], out: Path, data: P
         if not is_fitted(status := next(iter(result.values())).status[voxel]):
             raise InputError(f"voxel {voxel} was not fitted: {Status(status).name.lower().replace('_', ' ')}")
 
-    images, samples = {}, source[result.axis.samples]
+    images, samples = {}, source[result.protocol.leading.samples]
     parts = [
         part for echo in samples for part in (echo, echo.get("imaginary"), *echo.get("parts", {}).values()) if part
     ]
+    # Signals that are kept with the maps are named without a folder, and have had the planes taken out already.
+    is_kept = samples[0]["file"].endswith("signals.nii.gz") and Path(samples[0]["file"]).name == samples[0]["file"]
     for name in dict.fromkeys(part["file"] for part in parts):
         path = data / Path(name).name if data else Path(name)
-        if source.get("origin"):  # a converted input's signals are kept with its maps
+        if is_kept:
             path = (fit if fit.is_dir() else fit.parent) / name
         if not path.exists():
             raise InputError(f"the scan is not at {path}; give the folder that now holds it with --data")
@@ -44,18 +46,19 @@ def plot_voxels(fit: Path, voxels: Sequence[tuple[int, ...]], out: Path, data: P
         return Volumes(images[record["file"]], tuple(record["volumes"]))
 
     echoes = []
-    for echo, te in zip(samples, result.te, strict=True):
+    for echo in samples:
         by_part = {Part.MAGNITUDE: volumes(echo)}
         if echo.get("imaginary"):
             by_part = {Part.REAL: volumes(echo), Part.IMAGINARY: volumes(echo["imaginary"])}
         by_part |= {Part[name.upper()]: volumes(record) for name, record in echo.get("parts", {}).items()}
-        echoes.append(Echo(by_part, te, echo.get("gain", 1)))
+        echoes.append(Row(by_part, {}, echo.get("gain", 1)))
     scan = Scan(echoes, "", phase_scale=PhaseScale(*source.get("phase_scale", ())))
-    signals = np.array([[volume[voxel] for voxel in voxels] for volume in scan.volumes(range(len(scan.echoes)))]).T
+    signals = np.array([[volume[voxel] for voxel in voxels] for volume in scan.magnitudes(range(len(echoes)))]).T
     if "phase" in summary:
-        signals = signals * np.exp(1j * np.array([[volume[voxel] for voxel in voxels] for volume in scan.phases()]).T)
-        # The signals that are kept with the maps have had the planes taken out already.
-        if (planes := summary["phase"]["planes"]) and not source.get("origin"):
+        signals = signals * np.exp(
+            1j * np.array([[volume[voxel] for voxel in voxels] for volume in scan.phases(range(len(echoes)))]).T
+        )
+        if (planes := summary["phase"]["planes"]) and not is_kept:
             stored = Planes(np.array(planes["terms"]), np.array(planes["centre"]))
             signals = stored.removed_from(signals, np.array(voxels))
 

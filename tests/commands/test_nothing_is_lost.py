@@ -81,7 +81,7 @@ def test_load_restores_the_results_that_a_killed_run_was_replacing(command, tmp_
     command("fit", scan, *MONO, "--out", tmp_path / "out")
     dying = """
 import os, sys, pathlib
-from fitting.io.folder import OutputFolder
+from fitting.io.store.folder import OutputFolder
 replace = pathlib.Path.replace
 pathlib.Path.replace = lambda self, target: os._exit(9) if self.name == "mono_T2.nii.gz" else replace(self, target)
 with OutputFolder(pathlib.Path(sys.argv[1]), "summary.json", True).open() as folder:

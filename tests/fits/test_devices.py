@@ -10,8 +10,8 @@ import pytest
 from support import TE, decays
 
 import fitting
-from fitting.axes import EchoTimes
-from fitting.engine.chunk import ChunkFitter
+from fitting import Protocol
+from fitting.engine.chunk import Chunk, ChunkFitter
 from fitting.planning.choices import Choices
 from fitting.planning.plan import Plan
 from fitting.runtime.compiled import compiled
@@ -48,9 +48,9 @@ def test_every_program_of_a_fit_lowers_for_cuda_without_calling_the_host(solver,
 
     monkeypatch.setattr(compiled, "__call__", lower)
     monkeypatch.setattr("fitting.engine.decay_time._MOST_SHIFTS", 1)
-    fitter = ChunkFitter(Plan.checked(EchoTimes.checked(TE), Choices(solver=solver)), jax.devices()[0])
+    fitter = ChunkFitter(Plan.checked(Protocol.of({"te": TE}), Choices(solver=solver)), jax.devices()[0])
     fitter.batch = Batch.sized_for("gpu", len(TE))
-    fitter(decays(4)[0])
+    fitter(Chunk(decays(4)[0]))
 
     assert fitter.batch.lanes >= 2**15
     assert {key[1].name for key in lowered if key[0] == "minimise"} == {"mono", "fractional", "tempered"}

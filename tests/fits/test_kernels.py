@@ -4,7 +4,7 @@ import pytest
 from support import TE, series
 
 import jaxtemper as jt
-from fitting import Fractional, Mono, Tempered
+from fitting import Fractional, Mono, Protocol, Tempered
 from fitting.engine.decay_time import decay_time
 from fitting.engine.objective import Decay
 from fitting.kernels import Contour, Stepped
@@ -62,9 +62,9 @@ def test_stepping_in_float32_leaves_the_echoes_where_they_are():
     ],
 )
 def test_the_tuned_kernel_matches_the_plain_one(model, primed, te):
-    coordinates = Bounds(model, {"T2prime": (None, None)} if primed else {}, te[-1]).coordinates
+    coordinates = Bounds(model, {"T2prime": (None, None)} if primed else {}, Protocol.of({"te": te})).coordinates
     x = coordinates.encode(random_points())
-    curve, jacobian = Decay(model, Contour.final(te / te[-1]), coordinates).evaluate(x, 256)
+    curve, jacobian = Decay(model, Contour.final(te / te[-1]), coordinates, {}).evaluate(x, 256)
     true_curve, true_jacobian = plain(model, coordinates, x, te)
     np.testing.assert_allclose(curve, true_curve, atol=1e-8)
     # A modulus has no derivative at 0, which is where e^(−t/T2) ends up at α = 1.
@@ -86,10 +86,10 @@ def test_a_pole_on_a_node_is_harmless():
 @pytest.mark.slow
 @pytest.mark.parametrize(("build", "typical"), [(Stepped.rough, 1e-3), (Stepped.final, 1e-4)], ids=["rough", "final"])
 def test_the_stepped_kernel_matches_the_plain_one(build, typical):
-    coordinates = jax.tree.map(np.float32, Bounds(Tempered, {}, TE[-1]).coordinates)
+    coordinates = jax.tree.map(np.float32, Bounds(Tempered, {}, Protocol.of({"te": TE})).coordinates)
     x = coordinates.encode(random_points())
     kernel = build(TE / TE[-1], 250 * TE[-1])
-    curve, jacobian = Decay(Tempered, kernel, coordinates).evaluate(x.astype(np.float32), 256)
+    curve, jacobian = Decay(Tempered, kernel, coordinates, {}).evaluate(x.astype(np.float32), 256)
     true_curve, true_jacobian = plain(Tempered, coordinates, x, TE)
     error = abs(curve - true_curve).max(0)
     assert np.median(error) < typical
@@ -116,7 +116,9 @@ def test_one_march_through_two_meshes_is_the_librarys_solution_on_each(kind):
 def test_the_decay_time_is_the_first_crossing():
     values = random_points()
     values["rho"][::2] = 0
-    found = decay_time(Tempered, Bounds(Tempered, {}, 1.0).coordinates, values, Tempered.guess_decay_time(values), 256)
+    found = decay_time(
+        Bounds(Tempered, {}, Protocol.of({"te": [0.5, 1]})), values, Tempered.guess_decay_time(values), 256
+    )
     model = Tempered(1.0, *(values[name] for name in ("T2prime", "alpha", "rho", "omega")), np.zeros(256))
     curves = jax.jit(jax.vmap(lambda model, end: model(end * np.linspace(0, 1, 200))))(
         jax.tree.map(lambda x: x * np.ones(256), model), found

@@ -5,7 +5,7 @@ from support import TE, decays
 
 import fitting
 from fitting import Fractional, Mono, Tempered
-from fitting.noise.air import estimate_noise, find_air
+from fitting.noise.air import find_air, sigma_and_channels
 from fitting.noise.magnitude import add_noise, expected_magnitude
 from fitting.simulation.phantom import simulate
 
@@ -97,10 +97,12 @@ def test_rician_fits_of_the_larger_models_nest():
 
 def test_the_noise_is_estimated_from_air_and_only_from_air():
     signals = simulate((64, 64, 2), TE, sigma=20.0, seed=0).signals
-    assert estimate_noise(find_air(signals[..., 0], signals[..., -1]), None, None) == pytest.approx((20, 1), rel=0.03)
+    assert sigma_and_channels(find_air(signals[..., 0], signals[..., -1]), None, None) == pytest.approx(
+        (20, 1), rel=0.03
+    )
     for spoilt in (signals[12:52, 12:52], signals * (signals[..., :1] > 100)):
         with pytest.raises(fitting.InputError, match=r"--sigma.*--channels"):
-            estimate_noise(find_air(spoilt[..., 0], spoilt[..., -1]), None, None)
+            sigma_and_channels(find_air(spoilt[..., 0], spoilt[..., -1]), None, None)
 
 
 @pytest.mark.parametrize("channels", [1, 2, 8, 64])

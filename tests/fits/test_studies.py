@@ -5,8 +5,7 @@ import pytest
 from support import TE, decays
 
 import fitting
-from fitting import Fractional, InputError, Mono, Tempered
-from fitting.axes import EchoTimes
+from fitting import Fractional, InputError, Mono, Protocol, Tempered
 from fitting.studies.fisher import monte_carlo
 
 TISSUE = np.array([900, 0.07, 0.9, 12, 100, 30.0])
@@ -45,7 +44,7 @@ def test_what_cannot_be_identified_at_alpha_one():
 )
 def test_the_bounds_match_monte_carlo(model, sigma):
     np.testing.assert_allclose(
-        monte_carlo(model, EchoTimes.checked(TE), sigma, 2000), fitting.sensitivity(model, TE, sigma).crb, rtol=0.07
+        monte_carlo(model, Protocol.of({"te": TE}), sigma, 2000), fitting.sensitivity(model, TE, sigma).crb, rtol=0.07
     )
 
 
@@ -63,7 +62,7 @@ def test_a_design_keeps_its_limits_and_its_gain_is_real():
     assert np.diff(design.te).min() >= 0.001 - 1e-12
     truth = tissues.T2
     even, designed = (
-        np.linalg.norm(monte_carlo(tissues, EchoTimes.checked(te), 5e-4, 2000)[:, 1] / truth)
+        np.linalg.norm(monte_carlo(tissues, Protocol.of({"te": te}), 5e-4, 2000)[:, 1] / truth)
         for te in (design.even_te, design.te)
     )
     assert design.gain > 1.1

@@ -3,10 +3,21 @@
 import numpy as np
 import pytest
 
-from fitting import InputError
-from fitting.axes.b_values import find_shells
-from fitting.io.tables.b_values import read_b_values
-from fitting.noise.repeats import repeats_in
+from fitting import InputError, Protocol
+from fitting.data import shells as grouping
+from fitting.io.tables.protocols import read_b_values
+from fitting.noise.repeats import RepeatedVolumes
+
+
+def find_shells(b, max_b=None):
+    return grouping.find_shells(Protocol.of({"b": b}), max_b).protocol
+
+
+def repeats_in(volumes):
+    repeated = RepeatedVolumes()
+    for volume in volumes.T:
+        repeated.add(volume)
+    return repeated.repeats(volumes.mean(1))
 
 
 @pytest.mark.parametrize(
@@ -28,7 +39,7 @@ from fitting.noise.repeats import repeats_in
 )
 def test_every_layout_reads_the_same(tmp_path, content):
     (tmp_path / "dwi.bval").write_bytes(content)
-    assert read_b_values(tmp_path / "dwi.bval").tolist() == [0, 995, 1000.5, 2000]
+    assert read_b_values(tmp_path / "dwi.bval")["b"].tolist() == [0, 995, 1000.5, 2000]
 
 
 @pytest.mark.parametrize(
@@ -36,7 +47,7 @@ def test_every_layout_reads_the_same(tmp_path, content):
     [
         ("", "holds no b-values"),
         ("0 1000\nnan 2000", "line 2: 'nan' is not a number"),
-        ("0,1000,,2000", "a b-value is missing"),
+        ("0,1000,,2000", "line 1: a value is missing"),
         ("0\n#N/A\n1000", "line 2: '#N/A' is not a number"),
         ("0;995;1.000;2.000", "thousands separator"),
         ("0 1 2 3", "must be s/mm²"),
@@ -60,7 +71,7 @@ def test_refusals(tmp_path, text, message):
     ],
 )
 def test_shells(b, shells, counts):
-    axis = find_shells(b).axis
+    axis = find_shells(b)
     assert (list(axis.positions), list(axis.weights)) == (shells, counts)
 
 
@@ -70,16 +81,16 @@ def test_shells(b, shells, counts):
     [np.arange(0, 3001, 20), np.arange(0, 5001, 100), [0, 5, 10, 20, 30, 50, 80, 100, 200], np.geomspace(30, 9e3, 90)],
 )
 def test_a_sweep_is_kept_as_it_is(sweep, repeats):
-    assert list(find_shells(np.repeat(sweep, repeats)).axis.positions) == list(sweep)
+    assert list(find_shells(np.repeat(sweep, repeats)).positions) == list(sweep)
 
 
 def test_a_random_sweep_is_kept_too():
     b = np.sort(np.random.default_rng(0).uniform(100, 4000, 40))
-    assert find_shells(b).axis.positions == tuple(b)
+    assert list(find_shells(b).positions) == list(b)
 
 
 def test_the_highest_b_value_keeps_a_shell_that_scatters_above_it():
-    assert find_shells([0, 1000, 1000, 3005, 3015, 4000, 4000], max_b=3000).axis.positions == (0, 1000, 3010)
+    assert find_shells([0, 1000, 1000, 3005, 3015, 4000, 4000], max_b=3000).values == ((0, 1000, 3010),)
 
 
 def test_a_drift_is_not_taken_for_noise():

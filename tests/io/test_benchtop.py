@@ -102,7 +102,7 @@ def test_the_command_fits_the_real_part(command, tmp_path):
 
 
 def test_a_table_beyond_the_limits_is_refused_before_it_is_parsed(tmp_path, monkeypatch):
-    monkeypatch.setattr("fitting.io.tables.curves.split_rows", None)
+    monkeypatch.setattr("fitting.io.tables.parser.split", None)
     with pytest.raises(InputError, match="more rows than the limit"):
         read(tmp_path / "a.csv", "1,2\n" * 300_000)
     with (tmp_path / "b.csv").open("wb") as file:

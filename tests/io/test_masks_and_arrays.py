@@ -12,13 +12,14 @@ import scipy.io
 from exports import ECHOES, TIMES, save_v73
 from support import AFFINE, TE, read_json, save, small_scan, volume
 
+import fitting
 from fitting import InputError
 from fitting.io.nifti import Image
 from fitting.io.overlays import masks
-from fitting.io.overlays.label_names import mismatch, read_names
+from fitting.io.overlays.label_names import read_names
 from fitting.io.overlays.volumes import segment_names
 from fitting.io.readers import matlab
-from fitting.io.scan.inputs import Wanted, open_scan
+from fitting.steps.regions import mismatch
 
 LABELS = np.random.default_rng(0).integers(0, 4, (6, 5, 4), np.int32)
 
@@ -153,9 +154,9 @@ def matrix(kind, name, *contents, shape=(1, 1)):
 
 
 def assert_reads(path):
-    with open_scan([path], Wanted()) as scan:
-        np.testing.assert_allclose(np.stack(list(scan.volumes(range(5))), -1), ECHOES, rtol=1e-6)
-        np.testing.assert_allclose(scan.te, TIMES)
+    data = fitting.read(path)
+    np.testing.assert_allclose(data.signals, ECHOES, rtol=1e-6)
+    np.testing.assert_allclose(data.protocol["te"], TIMES)
 
 
 @pytest.mark.parametrize("version", ["6", "7", "7.3"])

@@ -5,6 +5,7 @@ import pytest
 from scipy.io import savemat
 from support import SCANS, TE, needs_scans, save
 
+import fitting
 from fitting import InputError
 from fitting.io.scan.inputs import Wanted, open_scan
 from fitting.io.tables.curves import read_curves
@@ -17,9 +18,8 @@ SIDECAR = {"EchoTime": TIMES.tolist()}
 
 
 def read(*inputs, **wanted):
-    with open_scan(inputs, Wanted(**{"use_phase": True} | wanted)) as scan:
-        mask = np.ones(SHAPE, bool)
-        return scan.with_phase(scan.signals(mask), mask).reshape(*SHAPE[::-1], -1).transpose(2, 1, 0, 3)
+    data = fitting.read(inputs, use_phase=True, **wanted)
+    return data.signals * np.exp(1j * data.phase)
 
 
 def assert_reads(*inputs, **wanted):
@@ -56,8 +56,7 @@ def test_phase_beside_the_magnitude_is_found_or_noted_and_anothers_is_not(magnit
         read(magnitude)
     save(tmp_path / "gre_ph.nii", PHASE)
     assert_reads(magnitude)
-    with open_scan([magnitude], Wanted()) as scan:
-        assert any("--use-phase" in note for note in scan.notes)
+    assert any("--use-phase" in note for note in fitting.read(magnitude).source.notes)
 
 
 @pytest.mark.parametrize("parts", [("", "_ph"), ("_real", "_imaginary"), ("", "_real", "_imaginary")])

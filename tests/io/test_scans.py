@@ -9,21 +9,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import AFFINE, TE, TE_LIST, patch, save, small_scan
 
+import fitting
 from fitting import InputError
 from fitting.io.nifti import Image, write_map
 from fitting.io.overlays import masks
-from fitting.io.scan.inputs import Wanted, open_scan
-from fitting.io.scan.scan import scatter
 from fitting.io.scan.selection import chosen_echoes
-from fitting.io.tables.echo_times import read_times
 
 DATA, _ = small_scan()
 
 
 def read(*inputs, te=None, volume=None, series=None):
-    with open_scan(inputs, Wanted(te and read_times(te), series=series, volume=volume)) as scan:
-        mask = np.ones(scan.grid.shape, bool)
-        return scatter(scan.signals(mask), mask), scan.te
+    data = fitting.read(inputs, te=te, series=series, volume=volume)
+    return data.signals, data.protocol["te"].tolist()
 
 
 def assert_reads(*inputs, expected=DATA, **options):

@@ -10,13 +10,12 @@ import pytest
 from exports import ECHOES, TIMES, dicom_train, dicom_volume, enhanced_dicom, parrec
 from support import save
 
+import fitting
 from fitting import InputError
-from fitting.io.readers.description import Origin, Part
+from fitting.io.readers.description import Part
 from fitting.io.readers.sidecars import describe_file
 from fitting.io.scan.choice import choose_train
 from fitting.io.scan.inputs import Wanted, open_scan
-from fitting.io.scan.privacy import without_identifiers
-from fitting.io.scan.scan import scatter
 
 ANGLE = 2 * np.pi * TIMES * np.linspace(-150, 150, 120).reshape(6, 5, 4, 1)
 # As on GE's scanners, the parts of the late echoes are several per cent off the magnitude.
@@ -26,16 +25,16 @@ UNTAGGED = ["ORIGINAL", "PRIMARY", "OTHER"]
 
 
 def read(*inputs, expected=ECHOES, times=TIMES, scale=30, **wanted):
+    data = fitting.read(inputs, **wanted)
+    np.testing.assert_allclose(data.signals / scale, expected, atol=0.05)
+    np.testing.assert_allclose(data.protocol["te"], times)
     with open_scan(inputs, Wanted(**wanted)) as scan:
-        everywhere = np.ones(scan.grid.shape, bool)
-        np.testing.assert_allclose(scatter(scan.signals(everywhere), everywhere) / scale, expected, atol=0.05)
-        np.testing.assert_allclose(scan.te, times)
         return scan
 
 
 def refusal(*inputs, **wanted):
-    with pytest.raises(InputError) as raised, open_scan(inputs, Wanted(**wanted)):
-        pass
+    with pytest.raises(InputError) as raised:
+        fitting.read(inputs, **wanted)
     return str(raised.value)
 
 
@@ -366,27 +365,11 @@ def test_an_unpacked_archive_does_not_wait_for_the_fit(tmp_path, monkeypatch):
     assert not any(word in content for content in contents for word in (b"Testsubject", b"ZX90417", b"19020304"))
 
 
-PATIENTS = [Origin("", "", "Prüfling^Ød Qy", "00-7731-902", "19870605"), Origin("", "", "试验^者", "", "")]
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        *("PRUEFLING", "prufling", "Pruflink", "prüf_x", "od qy", "OdQy", "P.O.", "试验"),
-        *("7731902", "77 31 902", "id7731", "5.6.87", "06/05/1987", "870605", "5 June 87", "5jun87", "b1987", "5_6_87"),
-    ],
-)
-def test_identifiers_are_withheld_in_any_spelling(text):
-    assert without_identifiers(f"T2 {text}", PATIENTS) == ""
-
-
-def test_a_name_in_any_script_is_withheld_from_the_list(tmp_path):
+@pytest.mark.parametrize("typed", ["T2 Проба", "PRUEFLING 5.6.87", "gre id7731"])
+def test_what_the_operator_typed_is_never_shown(typed, tmp_path):
     for series in (1, 2):
-        fields = {"SpecificCharacterSet": "ISO_IR 192", "PatientName": "Проба^Тест", "SeriesDescription": "T2 Проба"}
+        fields = {"SpecificCharacterSet": "ISO_IR 192", "PatientName": "Проба^Тест", "SeriesDescription": typed}
         dicom_train(tmp_path, series=series, **fields)
-    assert refusal(tmp_path).isascii()
-
-
-@pytest.mark.parametrize("text", ["gre_12echo_1.5mm", "T2 map cor BH", "ME-MPRAGE 3x3x5 TR2500", "body coil"])
-def test_plain_descriptions_are_shown(text):
-    assert without_identifiers(text, PATIENTS) == text
+    message = refusal(tmp_path)
+    assert "--series 2" in message
+    assert not any(word in message for word in typed.split()[1:])

@@ -10,9 +10,9 @@ from support import series
 import fitting
 from benchmarks.diffusion_peers import MODELS as PEERS
 from benchmarks.diffusion_peers import weighted_mse
+from fitting.engine.prediction import evaluate
 from fitting.kernels import RealContour
 from fitting.noise.magnitude import add_noise
-from fitting.results.fits import evaluate
 
 SHELLS, COUNTS = np.array([0.0, 500, 1000, 2000, 3000, 4000, 5000]), np.array([8, 6, 9, 12, 15, 18, 21])
 B = SHELLS.repeat(COUNTS)

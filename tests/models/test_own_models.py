@@ -9,8 +9,7 @@ from support import TE, decays, python_blocks
 
 import fitting
 import jaxtemper as jt
-from fitting import InputError, Parameter
-from fitting.axes import EchoTimes
+from fitting import InputError, Parameter, Protocol
 from fitting.noise.magnitude import add_noise
 from fitting.planning.choices import Choices
 from fitting.planning.plan import Plan
@@ -131,7 +130,7 @@ def test_the_fingerprint_follows_the_code_inside_a_solve_and_nothing_else():
         return jt.solve(slope, 1.0, jnp.append(0, t), alpha=1.0, args=T, method=jt.L1()).us[1:]
 
     def fingerprint():
-        return Plan.checked(EchoTimes.checked(TE), Choices([stepped])).models["stepped"].fingerprint
+        return Plan.checked(Protocol.of({"te": TE}), Choices([stepped])).models["stepped"].fingerprint
 
     first, again = fingerprint(), fingerprint()
     settings["speed"] = 2.0

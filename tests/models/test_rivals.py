@@ -4,8 +4,7 @@ from support import SCANS, TE, decays, needs_scans, nist_spheres, real_voxels
 
 import fitting
 from benchmarks import dense_search
-from fitting import MODELS, InputError
-from fitting.axes import EchoTimes
+from fitting import MODELS, InputError, Protocol
 from fitting.planning.choices import Choices
 from fitting.planning.plan import Plan
 
@@ -87,7 +86,7 @@ def test_the_short_time_is_never_the_longer(bounds, everything):
 
 def test_one_model_fits_only_what_it_needs():
     def fitted(*models):
-        return [task.label for task in Plan.checked(EchoTimes.checked(TRAIN), Choices(models)).tasks]
+        return [task.label for task in Plan.checked(Protocol.of({"te": TRAIN}), Choices(models)).tasks]
 
     assert fitted("biexp") == ["mono", "biexp"]
     assert fitted("tempered") == ["mono", "fractional", "tempered"]
@@ -96,7 +95,9 @@ def test_one_model_fits_only_what_it_needs():
 
 def test_epg_knows_which_echoes_of_the_train_it_was_given():
     def train(te, acquired=None, **fix):
-        constants = Plan.checked(EchoTimes.checked(te), Choices(["epg"], fix=fix), acquired).models["epg"].constants
+        constants = (
+            Plan.checked(Protocol.of({"te": te}), Choices(["epg"], fix=fix), train=acquired).models["epg"].constants
+        )
         return pytest.approx((constants["first"], constants["spacing"], constants["count"]))
 
     assert train(TRAIN[1:]) == (0.01, 0.01, 32)

@@ -47,7 +47,7 @@ class Collection(NamedTuple):
 
     @property
     def along(self) -> str:
-        """The name of its axis."""
+        """The column that varies between its volumes."""
         return "b" if self.suffix == DIFFUSION else "te"
 
     @property

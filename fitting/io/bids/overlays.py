@@ -1,4 +1,4 @@
-"""A collection's labels or mask, from another derivative dataset."""
+"""A collection's labels, mask or known map, from another derivative dataset."""
 
 import re
 from pathlib import Path
@@ -16,7 +16,7 @@ _DESCRIPTIVE = ("desc", "label", "seg", "atlas")
 def find_overlay(
     folder: Path, suffix: str, collection: Collection, grid: nifti.Image, match: str | None
 ) -> Path | None:
-    """The `_dseg` or `_mask` image that shares the most entities with the collection, and contradicts none. Of
+    """The image with this suffix that shares the most entities with the collection, and contradicts none. Of
     several, those on its grid are preferred. Its name must hold `match`."""
     subject = f"sub-{collection.entities['sub']}"
     likeness = {}
@@ -30,8 +30,9 @@ def find_overlay(
     candidates = [path for path in likeness if len(likeness) == 1 or _is_on_grid(path, grid)] or list(likeness)[:1]
     best = [path for path in candidates if likeness[path] == max(likeness[candidate] for candidate in candidates)]
     if len(best) > 1:
-        flag = "--labels-match" if suffix == "dseg" else "--masks-match"
-        raise InputError(f"{' and '.join(path.name for path in best)} all suit it; choose with {flag}, as in desc-NAME")
+        flag = {"dseg": "--labels-match", "mask": "--masks-match"}.get(suffix)
+        cure = f"choose with {flag}, as in desc-NAME" if flag else "leave one"
+        raise InputError(f"{' and '.join(path.name for path in best)} all suit it; {cure}")
     if best and not likeness[best[0]][1] and not _is_on_grid(best[0], grid):
         space = names.parse(best[0])[0].get("space")
         if space and not re.fullmatch("orig|native|anat|T[12]w|scanner|fsnative", space):
@@ -41,7 +42,7 @@ def find_overlay(
 
 def _is_on_grid(path: Path, grid: nifti.Image) -> bool:
     try:
-        masks.read_on_grid(path, grid, [])
+        masks.read_on_grid(path, grid, [], cure="none")
     except InputError:
         return False
     return True

@@ -4,7 +4,8 @@ import re
 from pathlib import Path
 
 from ...common.messages import InputError
-from ..tables.text import clean, read_records
+from ..tables.cells import clean
+from ..tables.parser import read_records
 
 Columns = dict[str, str]
 # By subject, and then by session. What holds for every session is under None.

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ...common.messages import InputError
-from ..tables.text import read_records
+from ..tables.parser import read_records
 from .volumes import stem
 
 # BIDS's headings, and those of FastSurfer, FreeSurfer and common atlases, in order of preference.
@@ -33,13 +33,3 @@ def read_names(tables: Sequence[Path]) -> dict[int, str]:
                 raise InputError(f"{path}, line {line}: the index {index} has two names")
         names |= {index: name for index, name in table.items() if name not in ("", "n/a")}
     return names
-
-
-def mismatch(names: dict[int, str], labels: set[int]) -> str | None:
-    """A warning, if a table of names seems to belong to another image. A table may well name more than is there."""
-    if not names or not (unnamed := sorted(labels - {0} - names.keys())):
-        return None
-    warning = f"the table of names does not match the labels: label {', '.join(map(str, unnamed[:10]))} has no name"
-    if 0 in names and all(label - 1 in names for label in labels - {0}):
-        warning += f", and 0 has one ({names[0]}); if the table counts from 0, every name is one label out"
-    return warning

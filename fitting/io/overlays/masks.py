@@ -1,5 +1,6 @@
-"""A user's mask and labels, on the scan's grid."""
+"""A user's mask, labels and known maps, on the scan's grid."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,8 @@ _OVERSHOOT = 0.25
 
 def read_mask(path: Path, reference: Image, notes: list[str], resample: bool = False) -> np.ndarray:
     """A mask on another grid is often another scan's, so it is resampled only on request."""
-    values = read_on_grid(path, reference, notes, "mask|roi", resample)
+    cure = None if resample else "if the two are aligned in the scanner's space, add --resample-mask"
+    values = np.nan_to_num(read_on_grid(path, reference, notes, "mask|roi", cure))
     levels = np.unique(values[values > 0])
     if len(levels) > 1 and (certain := _certainty(values, levels)):
         notes.append(
@@ -46,7 +48,7 @@ def _certainty(values: np.ndarray, levels: np.ndarray) -> float | None:
 
 
 def read_labels(path: Path, reference: Image, notes: list[str]) -> np.ndarray:
-    values = read_on_grid(path, reference, notes, "label|seg|roi|atlas|region", resample=True)
+    values = np.nan_to_num(read_on_grid(path, reference, notes, "label|seg|roi|atlas|region"))
     if (abs(values - values.round()) > 1e-3).any():
         raise InputError(
             f"the labels in {path} must be whole numbers; if they were interpolated, give the original image"
@@ -54,12 +56,23 @@ def read_labels(path: Path, reference: Image, notes: list[str]) -> np.ndarray:
     return values.round().astype(np.int64)
 
 
-def read_on_grid(path: Path, reference: Image, notes: list[str], names: str = "", resample: bool = False) -> np.ndarray:
-    """One volume on the grid of `reference`, with 0 for NaN. `names` picks among the variables of a file of arrays."""
+def read_known(name: str, path: Path, reference: Image, notes: list[str]) -> np.ndarray:
+    """A map's values would need interpolating, which is a choice for the user, so it is never resampled."""
+    try:
+        return read_on_grid(path, reference, notes, re.escape(name), "it is on another grid, so resample it first")
+    except InputError as error:
+        raise InputError(f"the known map {name} must be on the scan's grid: {error}") from None
+
+
+def read_on_grid(
+    path: Path, reference: Image, notes: list[str], names: str = "", cure: str | None = None
+) -> np.ndarray:
+    """One volume on the grid of `reference`. `names` picks among the variables of a file of arrays. A volume on another
+    grid is resampled, unless there is a `cure` to suggest instead."""
     volume = read_volume(path, reference.shape, names)
     if volume.variable:
         notes.append(f"the variable {volume.variable} of {path.name} is used")
-    stored = np.nan_to_num(volume.values)
+    stored = volume.values
     other_shape = f"{path} has shape {stored.shape}, but the scan's volumes have shape {reference.shape}"
     if volume.affine is None or not reference.is_placed:
         if stored.squeeze().shape != tuple(size for size in reference.shape if size > 1):
@@ -80,10 +93,10 @@ def read_on_grid(path: Path, reference: Image, notes: list[str], names: str = ""
         raise InputError(f"{problem}; it is in a template's space, and must be registered to the scan")
     if stored.shape == reference.shape and np.array_equal(abs(volume.affine), np.eye(4)):
         raise InputError(f"{problem}; its affine is the identity, so save it again with the scan's affine")
-    if not (values := grids.resampled(values, affine, reference)).any():
+    if not (values := grids.resampled(np.nan_to_num(values), affine, reference)).any():
         raise InputError(f"{problem}, and nothing in it overlaps the scan; is it another scan's?")
-    if not resample:
-        raise InputError(f"{problem}; if the two are aligned in the scanner's space, add --resample-mask")
+    if cure:
+        raise InputError(f"{problem}; {cure}")
     notes.append(
         f"{path.name} is on another grid, and was resampled by nearest neighbour through the affines; this is right "
         "only if the two are aligned"

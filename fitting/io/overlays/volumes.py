@@ -34,7 +34,9 @@ def read_volume(path: Path, shape: tuple[int, ...], names: str) -> Volume:
     if suffix in (".mat", ".npy", ".npz"):
         return _from_variables(path, shape, names)
     if nifti.stem(path) is None:
-        raise InputError(f"{path} is not NIfTI, .mgz, .nrrd, .mat, .npy or .npz, as a mask or labels must be")
+        raise InputError(
+            f"{path} is not NIfTI, .mgz, .nrrd, .mat, .npy or .npz, as a mask, labels or a known map must be"
+        )
     image = nifti.Image(path)
     _require_one_volume(path, (*image.shape, image.volumes))
     (values,) = image.read([0], dtype=np.float64)
@@ -60,7 +62,7 @@ def segment_names(path: Path) -> dict[int, str]:
 
 def _require_one_volume(path: Path, shape: tuple[int, ...]) -> None:
     if (volumes := math.prod(shape[3:])) != 1:
-        raise InputError(f"{path} holds {volumes} volumes; a mask or label image must hold one")
+        raise InputError(f"{path} holds {volumes} volumes; a mask, label image or known map must hold one")
     require_small_enough(str(path), 4 * math.prod(shape))
 
 

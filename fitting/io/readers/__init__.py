@@ -1,5 +1,5 @@
-"""The readers. Each turns its format into NIfTI files in a temporary folder, and describes every image in them. None
-decides which images belong together."""
+"""The readers. Each turns its format into NIfTI files in a temporary folder, and gives a `Description` of every image.
+Those are the rows of the table of volumes, which `scan` groups. No reader decides which images belong together."""
 
 from . import bruker, dicom, matlab, numpy_arrays, parrec
 from .base import Format, Found, Wanted

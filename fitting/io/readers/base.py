@@ -1,39 +1,73 @@
 """What a format provides, and what it is told."""
 
 import contextlib
+import os
+import typing
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import nibabel
 import numpy as np
 
 from ...common.messages import REPORTED, InputError
-from ..tables.echo_times import Times
+from ...data.protocol import Protocol, given_protocol
+from ..tables.echo_times import Times, read_times
+from ..tables.protocols import read_b_values, read_protocol
 from .description import Description
 
 # Of an array that must be read whole.
 MAX_ARRAY_BYTES = 4 * 2**30
 
 
+class NoTrain(InputError):
+    """The images are not the echoes of anything."""
+
+
 class Wanted(NamedTuple):
-    """What the user said about the input. `ignore` are files that are not part of it, such as the mask. `phase` is
-    where the phase is, if it does not lie with the magnitude."""
+    """What the user said about the input. Most fields are the flags of the same names.
+
+    Attributes:
+        times: The echo times, if the user gave those, or a protocol in which they alone vary.
+        protocol: The user's protocol or b-values. `protocol_source` is what messages call it.
+        ignore: Files that are not part of the input, such as the mask.
+        along: The column that the user's models and options are meant for, if they say.
+    """
 
     times: Times | None = None
     te_unit: str | None = None
+    protocol: Protocol | None = None
+    protocol_source: str = "the protocol"
     ignore: Sequence[Path] = ()
     series: str | None = None
     volume: str | None = None
     variable: str | None = None
     te_variable: str | None = None
+    skip_echoes: int = 0
+    echoes: str | None = None
     use_phase: bool = False
     phase: Path | None = None
-    bval: str | None = None
-    max_b: float | None = None
-    # The name of the axis that the user's models and options are meant for, if they say.
     along: str | None = None
+
+    def with_samples(self, te: Any = None, b: Any = None, protocol: Any = None) -> "Wanted":
+        """With whichever of these the user gave: as numbers, as a list typed out, or as a file."""
+        flags = [flag for flag, given in (("--te", te), ("--bval", b), ("--protocol", protocol)) if given is not None]
+        if len(flags) > 1:
+            raise InputError(
+                f"{' and '.join(flags)} both describe the volumes; give one, with every column in the protocol"
+            )
+        if te is not None:
+            is_text = isinstance(te, str | Path)
+            return self._replace(times=read_times(str(te)) if is_text else Times(np.asarray(te, float), "s", "te"))
+        if not flags:
+            return self
+        given, read = (protocol, lambda path: read_protocol(Path(path))) if b is None else (b, read_b_values)
+        is_text = isinstance(given, str | Path)
+        table = read(given) if is_text else given_protocol(None, b, protocol)
+        source = Path(given).name if is_text and os.path.isfile(given) else flags[0]  # noqa: PTH113  (it may be a list)
+        times = Times(table["te"], "s", source) if table.is_echo_train else None
+        return self._replace(times=times, protocol=table, protocol_source=source)
 
 
 @dataclass
@@ -55,7 +89,7 @@ class Found:
     unreadable: dict[Path, str] = field(default_factory=dict)
 
 
-class Format(Protocol):
+class Format(typing.Protocol):
     """A module with these two functions."""
 
     def select(self, files: Sequence[Path]) -> list[Path]:

@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..scan.choice import NoTrain
-from .base import Found, Wanted, first_bytes
+from .base import Found, NoTrain, Wanted, first_bytes
 
 _NAMES = ("acqp", "visu_pars", "2dseq", "fid", "rawdata.job0", "reco")
 

@@ -28,10 +28,11 @@ class Part(enum.StrEnum):
     IMAGINARY = "imaginary part"
 
 
-class Protocol(NamedTuple):
+class Settings(NamedTuple):
     """How an image was acquired, as far as its header says. Times are in seconds, and the angle is in degrees.
 
-    `sequence` is "spin echo" or "gradient echo". `name` is what the operator typed, and so may hold identifiers.
+    `sequence` is "spin echo" or "gradient echo". `name` is what the operator typed. It may name the patient, so it
+    is never shown.
     """
 
     repetition_time: float | None = None
@@ -49,7 +50,6 @@ class Origin(NamedTuple):
     study: str = ""
     patient_name: str = ""
     patient_id: str = ""
-    birth_date: str = ""
 
 
 class Timing(NamedTuple):
@@ -72,7 +72,7 @@ class Description:
         echo_number: The scanner's count of the echo.
         stated_part: What the header or the name says that it shows.
         image_type: The values of DICOM's ImageType, without those that count the echoes.
-        protocol: How it was acquired.
+        settings: How it was acquired.
         origin: Its series, study and patient.
         philips_slopes: The rescale slope, the scale slope, and whether display values were asked for.
         exclusion: Why it cannot be an echo, such as that it is a field map.
@@ -88,7 +88,7 @@ class Description:
     echo_number: int | None = None
     stated_part: Part | None = None
     image_type: tuple[str, ...] = ()
-    protocol: Protocol = field(default_factory=Protocol)
+    settings: Settings = field(default_factory=Settings)
     origin: Origin = field(default_factory=Origin)
     philips_slopes: tuple[float, float, bool] | None = None
     exclusion: str | None = None
@@ -149,7 +149,7 @@ def difference(one: Description, other: Description) -> str | None:
         if first and second and first != second:
             return "they belong to two studies" if name == "study" else "they belong to two patients"
     for name, unit in (("repetition_time", "s"), ("flip_angle", "degrees"), ("inversion_time", "s")):
-        first, second = getattr(one.protocol, name), getattr(other.protocol, name)
+        first, second = getattr(one.settings, name), getattr(other.settings, name)
         if first is not None and second is not None and not math.isclose(first, second, rel_tol=0.005):
             return f"their {name.replace('_', ' ')}s differ, at {first:g} and {second:g} {unit}"
     return None

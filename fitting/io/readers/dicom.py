@@ -143,12 +143,8 @@ def _images(stack: Stack, number: str, work: Path, folder: Path, found: Found) -
         found.unreadable[first.path] = f"begins a stack that dcm2niix could not convert ({fault})"
     if computed := sum(header.computed_frames for header in stack):
         found.notes.append(f"skipped {counted(computed, 'frame')} of series {number}: {COMPUTED}")
-    # dcm2niix garbles text that is not Latin-1, and a garbled name would not be recognised and withheld.
     facts: dict[str, Any] = {"origin": origin, "timing": Timing("the header"), "fault": fault}
-    return [
-        dataclasses.replace(image, protocol=image.protocol._replace(name=first.description), **facts)
-        for image in images
-    ]
+    return [dataclasses.replace(image, **facts) for image in images]
 
 
 def _convert(stack: Stack, work: Path, folder: Path) -> list[Path]:

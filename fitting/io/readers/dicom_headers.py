@@ -15,10 +15,10 @@ from .sidecars import describe
 
 _TAGS = [
     *("SOPClassUID", "SOPInstanceUID", "SeriesInstanceUID", "SeriesNumber", "InstanceNumber", "ImageType"),
-    *("StudyInstanceUID", "StudyDate", "PatientName", "PatientID", "PatientBirthDate", "EchoTime", "EchoNumbers"),
+    *("StudyInstanceUID", "StudyDate", "PatientName", "PatientID", "EchoTime", "EchoNumbers"),
     *("Rows", "Columns", "SamplesPerPixel", "PhotometricInterpretation", "NumberOfFrames"),
     *("ImagePositionPatient", "ImageOrientationPatient", "SliceThickness", "SpacingBetweenSlices"),
-    *("SeriesDescription", "ProtocolName", "SharedFunctionalGroupsSequence", "PerFrameFunctionalGroupsSequence"),
+    *("SharedFunctionalGroupsSequence", "PerFrameFunctionalGroupsSequence"),
 ]
 _MR_IMAGES = ("1.2.840.10008.5.1.4.1.1.4", "1.2.840.10008.5.1.4.1.1.4.1", "1.2.840.10008.5.1.4.1.1.4.4")
 _SECONDARY_CAPTURE = "1.2.840.10008.5.1.4.1.1.7"
@@ -49,7 +49,6 @@ class Header(NamedTuple):
     path: Path
     plain: Path
     origin: Origin
-    description: str
     study_date: str
     series_uid: str
     instance: tuple[str, str]
@@ -160,13 +159,12 @@ def _header(path: Path, plain: Path, dataset: Any, kind: str) -> Header:
     frames = [Frame(image_type, number("EchoTime"), _position(axes, dataset.get("ImagePositionPatient")))]
     if (count := int(number("NumberOfFrames") or 1)) > 1:
         frames = _enhanced_frames(dataset) or [frames[0]._replace(position=None)] * min(count, 2**16)
-    patient = text("PatientName"), text("PatientID"), text("PatientBirthDate")
+    patient = text("PatientName"), text("PatientID")
     is_grey = (number("SamplesPerPixel") or 1) == 1 and not text("PhotometricInterpretation").startswith("PALETTE")
     return Header(
         path,
         plain,
         Origin(str(int(number("SeriesNumber") or 0)), text("StudyInstanceUID") or text("StudyDate"), *patient),
-        description=text("SeriesDescription") or text("ProtocolName"),
         study_date=text("StudyDate"),
         series_uid=text("SeriesInstanceUID"),
         instance=(text("SOPInstanceUID"), text("InstanceNumber")),

@@ -14,7 +14,7 @@ from nibabel import parrec
 from ...common.messages import InputError, counted
 from ..tables.text import require_within_limit
 from .base import Found, Wanted, first_bytes, reading, require_small_enough, save
-from .description import COMPUTED, LOCALIZER, Description, Origin, Part, Protocol, Timing
+from .description import COMPUTED, LOCALIZER, Description, Origin, Part, Settings, Timing
 
 # By `image_type_mr`: the part, and the end of the file's name. The other types are computed images.
 _TYPES = {0: (Part.MAGNITUDE, ""), 1: (Part.REAL, "_real"), 2: (Part.IMAGINARY, "_imaginary"), 3: (Part.PHASE, "_ph")}
@@ -98,7 +98,7 @@ def _images(header: Any, data_path: Path, number: str, out: Path, notes: list[st
         if not fault:
             slices = np.memmap(data_path, dtype, "r", shape=(*slice_shape, stored), order="F")
             save(path, _values(slices, echo_lines), header.get_affine())
-        protocol = Protocol(
+        settings = Settings(
             repetition_time=float(np.ravel(general["repetition_time"])[0]) / 1000,
             flip_angle=float(echo_lines["image_flip_angle"][0]),
             inversion_time=float(echo_lines["Inversion delay"][0]) / 1000,
@@ -106,7 +106,7 @@ def _images(header: Any, data_path: Path, number: str, out: Path, notes: list[st
             name=str(general.get("protocol_name", "")),
         )
         facts: dict[str, Any] = {"times": (time / 1000,), "echo_number": echo, "stated_part": part, "fault": fault}
-        images.append(dataclasses.replace(series, path=path, stem=stem, protocol=protocol, **facts))
+        images.append(dataclasses.replace(series, path=path, stem=stem, settings=settings, **facts))
     return images
 
 

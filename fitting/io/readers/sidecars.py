@@ -8,9 +8,8 @@ from typing import Any
 
 from ...common.messages import InputError
 from .. import nifti
-from ..tables import b_values
 from ..tables.text import read_json
-from .description import COMPUTED, FIELD_MAP, LOCALIZER, OVERLAY, Description, Origin, Part, Protocol, Timing
+from .description import COMPUTED, FIELD_MAP, LOCALIZER, OVERLAY, Description, Origin, Part, Settings, Timing
 
 # For each part, its values in ImageType and its mark in a file's name.
 _PARTS = {
@@ -60,13 +59,20 @@ def describe(path: Path, sidecar: dict[str, Any]) -> Description:
         echo_number=None if echo_number is None else int(echo_number),
         stated_part=part,
         image_type=tuple(value for value in image_type if not re.fullmatch(r"(TE|ECHO|E)_?\d+|MAGNITUDE", value)),
-        protocol=_protocol(fields, stem, 1e-3 if "acqpar" in sidecar else 1),
+        settings=_settings(fields, stem, 1e-3 if "acqpar" in sidecar else 1),
         origin=_origin(fields),
         philips_slopes=(rescale, scale, has_display_values) if rescale and scale else None,
         exclusion=_exclusion(image_type, part, stem, str(fields.get("Units"))),
         has_metadata=bool(sidecar),
-        b_file=b_values.beside(path),
+        b_file=_b_file(path),
     )
+
+
+def _b_file(image: Path) -> Path | None:
+    """The file of the image's name, or the `bvals` that FSL keeps beside its `data`."""
+    stem = nifti.stem(image) or image.stem
+    names = [stem + suffix for suffix in (".bval", ".bvals", ".BVAL")] + ["bvals"] * (stem == "data")
+    return next((path for name in names if (path := image.with_name(name)).is_file()), None)
 
 
 def _values(field: Any) -> list[str]:
@@ -113,7 +119,7 @@ def _exclusion(image_type: list[str], part: Part | None, stem: str, units: str) 
     return next((reason for reason, mark in _ADDED.items() if re.search(mark, stem, re.IGNORECASE)), None)
 
 
-def _protocol(fields: dict[str, Any], stem: str, seconds: float) -> Protocol:
+def _settings(fields: dict[str, Any], stem: str, seconds: float) -> Settings:
     words = set(re.findall(r"[A-Z]+", f"{fields.get('ScanningSequence')} {fields.get('PulseSequenceType')}".upper()))
     words.add(stem.rpartition("_")[2])
     sequence = None
@@ -123,7 +129,7 @@ def _protocol(fields: dict[str, Any], stem: str, seconds: float) -> Protocol:
         sequence = "gradient echo"
     repetition = _number(fields, "RepetitionTime") or _number(fields, "RepetitionTimeExcitation")
     inversion = _number(fields, "InversionTime")
-    return Protocol(
+    return Settings(
         repetition_time=repetition * seconds if repetition else None,
         flip_angle=_number(fields, "FlipAngle") or None,
         # A header that is this complete would mention an inversion.
@@ -135,6 +141,6 @@ def _protocol(fields: dict[str, Any], stem: str, seconds: float) -> Protocol:
 
 
 def _origin(fields: dict[str, Any]) -> Origin:
-    names = ("SeriesNumber", "StudyInstanceUID", "PatientName", "PatientID", "PatientBirthDate")
+    names = ("SeriesNumber", "StudyInstanceUID", "PatientName", "PatientID")
     series, *others = (str(fields.get(name) or "") for name in names)
     return Origin(series.removesuffix(".0"), *others)

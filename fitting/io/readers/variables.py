@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...common.messages import InputError
-from ..nifti import MAX_VOXELS
-from ..scan.assembly import MAX_ECHOES
+from ..nifti import MAX_ECHOES, MAX_VOXELS
 from ..tables.echo_times import Times, stated_unit
 from .base import Found, Wanted, require_small_enough, save
 from .description import Description, Part, Timing
@@ -64,7 +63,10 @@ def stacked(name: str, cells: Sequence[Variable | None]) -> Variable | None:
 
 def read_variables(path: Path, variables: Sequence[Variable], out: Path, wanted: Wanted) -> Found:
     """Write the image as one 4-D file. Complex values are kept, and so is a variable that holds its phase."""
-    times = wanted.times or _times(path, variables, wanted.te_variable)
+    by_protocol = (
+        wanted.protocol and not wanted.times and Times(wanted.protocol.positions, None, wanted.protocol_source)
+    )
+    times = wanted.times or by_protocol or _times(path, variables, wanted.te_variable)
     image = _image(path, variables, wanted.variable, len(times.values))
     notes: list[str] = []
     echo_axis = _echo_axis(path, image, times, notes)
@@ -90,7 +92,7 @@ def read_variables(path: Path, variables: Sequence[Variable], out: Path, wanted:
         notes.append(f"the {coils} coils were combined by their root sum of squares")
     save(out / "image.nii", echoes, None)
     timing = Timing(times.source, times.unit, usual_unit=None)
-    description = Description(out / "image.nii", "image", tuple(times.values), timing)
+    description = Description(out / "image.nii", "image", () if by_protocol else tuple(times.values), timing)
     images = [description]
     for phase in [
         one for one in variables if one is not image and one.shape == image.shape and coils == 1 and _is_phase(one)
@@ -157,7 +159,7 @@ def _image(path: Path, variables: Sequence[Variable], name: str | None, echoes: 
     candidates = [variable for variable in with_echoes if variable.short_name.lower() in _IMAGE_NAMES]
     candidates = candidates or [variable for variable in with_echoes if len(variable.long_axes) > 1] or with_echoes
     if len(candidates) != 1:
-        problem = f"has {len(candidates) or 'no'} arrays with an axis of {echoes} echoes"
+        problem = f"has {len(candidates) or 'no'} arrays with an axis of {echoes} volumes"
         raise ask(path, variables, problem, "name the image with --variable" if candidates else "check the echo times")
     return candidates[0]
 
@@ -172,7 +174,7 @@ def _echo_axis(path: Path, image: Variable, times: Times, notes: list[str]) -> i
         return matching[-1]
     if len(matching) != 1:
         raise InputError(
-            f"{image.name} in {path} has the shape {image.shape}, and {times.source} gives {echoes} echo times; its "
+            f"{image.name} in {path} has the shape {image.shape}, and {times.source} describes {echoes} volumes; its "
             "last axis, or only one other, must have that length"
         )
     notes.append(f"axis {matching[0] + 1} of {image.name} is taken for the echoes")

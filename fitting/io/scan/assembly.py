@@ -6,30 +6,24 @@ import re
 import numpy as np
 
 from ...common.messages import InputError, counted
+from ...data import appearance
 from ..grids import require_same_grid
-from ..nifti import Image
+from ..nifti import MAX_ECHOES, Image
+from ..readers.base import Wanted
 from ..readers.description import Description, Part, natural_key
 from ..tables.echo_times import Times, in_seconds
 from . import parts
-from .scan import Echo, Scan, Volumes
+from .scan import Row, Scan, Volumes
 from .selection import chosen_volumes, places_in_train
 from .trains import Train
-
-MAX_ECHOES = 4096
 
 # The images of one echo, or of all the echoes if they lie along axis 4, by the part that they show.
 Images = dict[Part, Image]
 
 
-def assemble(train: Train, given: Times | None, te_unit: str | None, volume: str | None) -> Scan:
-    """Every header is checked here, before any large read.
-
-    Args:
-        train: The images.
-        given: The user's echo times, which replace those of the images.
-        te_unit: The unit of the times, if the user stated it.
-        volume: Which volumes of a time series to average.
-    """
+def assemble(train: Train, wanted: Wanted) -> Scan:
+    """Every header is checked here, before any large read. The user's echo times replace those of the images."""
+    given, te_unit, volume = wanted.times, wanted.te_unit, wanted.volume
     first, notes = train.echoes[0], []
     _require_at_most(len(train.echoes))
     _require_every_slice(train.echoes)
@@ -47,10 +41,13 @@ def assemble(train: Train, given: Times | None, te_unit: str | None, volume: str
     if len(set(times.values)) == 1:
         raise InputError(f"every echo time in {times.source} is {times.values[0]:g}; give the true times with --te")
     seconds, how = in_seconds(times, te_unit, usual=None if given else first.timing.usual_unit)
-    echoes = sorted((echo._replace(te=float(t)) for echo, t in zip(echoes, seconds, strict=True)), key=lambda e: e.te)
-    scan = Scan(echoes, f"taken from {times.source} and {how}", train.name or None, notes, first.protocol.sequence)
-    scan.field_strength = first.protocol.field_strength
-    places = places_in_train(scan.te)
+    constant = {name: wanted.protocol[name][0] for name in wanted.protocol.names[1:]} if wanted.protocol else {}
+    echoes = [
+        echoes[i]._replace(columns={"te": float(seconds[i])} | constant) for i in np.argsort(seconds, kind="stable")
+    ]
+    scan = Scan(echoes, f"taken from {times.source} and {how}", train.name or None, notes, first.settings.sequence)
+    scan.field_strength = first.settings.field_strength
+    places = places_in_train(sorted(seconds))
     if missing := sorted(set(range(1, places[-1])) - set(places)):
         notes.append(f"the times are evenly spaced but for a gap at echo {', '.join(map(str, missing[:8]))}")
     return scan
@@ -74,7 +71,7 @@ def _require_every_slice(echoes: list[Description]) -> None:
 
 def _along_axis_4(
     echo: Description, images: Images, given: Times | None, volume: str | None, notes: list[str]
-) -> tuple[list[Echo], Times]:
+) -> tuple[list[Row], Times]:
     image = echo.image
     if image.volumes == 1:
         raise InputError(_about_a_lone_volume(image, len(given.values) if given else len(echo.times)))
@@ -91,7 +88,7 @@ def _along_axis_4(
             times = times._replace(values=times.values[magnitudes])
         echoes = [{Part.MAGNITUDE: Volumes(image, (i,)), Part.PHASE: Volumes(image, (j,))} for i, j in pairs]
     _require_a_time_each(times, len(echoes), f"{image.path} has {image.volumes} volumes", given)
-    return [Echo(by_part, 0) for by_part in echoes], times
+    return [Row(by_part) for by_part in echoes], times
 
 
 def _about_a_lone_volume(image: Image, echoes: int) -> str:
@@ -124,12 +121,12 @@ def _magnitudes_among_phases(image: Image, times: np.ndarray) -> list[tuple[int,
 
 
 def _is_phase(image: Image, indices: list[int]) -> bool:
-    return parts.is_phase(parts.samples([(image, index) for index in indices]))
+    return appearance.is_phase(parts.samples([(image, index) for index in indices]))
 
 
 def _one_to_a_file(
     images: dict[Description, Images], given: Times | None, volume: str | None, notes: list[str]
-) -> tuple[list[Echo], Times]:
+) -> tuple[list[Row], Times]:
     ordered = _in_echo_order(list(images), given)
     if ordered != list(images):
         notes.append(f"the times were paired with the files in this order: {', '.join(e.path.name for e in ordered)}")
@@ -150,7 +147,7 @@ def _one_to_a_file(
     echoes = []
     for echo, gain in zip(ordered, gains, strict=True):
         by_part = {part: Volumes(images[echo].get(part, echo.image), indices) for part, indices in layout.items()}
-        echoes.append(Echo(by_part, 0, gain, echo.echo_number))
+        echoes.append(Row(by_part, {}, gain, echo.echo_number))
     times = given or _stated_times(ordered)
     _require_a_time_each(times, len(echoes), f"there are {len(echoes)} echo files", given)
     return echoes, times
@@ -194,38 +191,6 @@ def _from_time_series(which: str | None, count: int, notes: list[str]) -> tuple[
     return volumes
 
 
-def require_magnitudes(scan: Scan) -> None:
-    """Refuse phase, or one part of complex data, that nothing marks as such."""
-    train = [(echo.main.image, echo.main.indices[0]) for echo in scan.echoes]
-    if scan.echoes[0].imaginary or not parts.may_be_phase(*parts.samples(train[:1])):
-        return
-    if parts.is_phase(parts.samples(train)):
-        raise InputError(
-            f"{scan.grid.path} looks like phase, or one part of complex data, and not like a magnitude: its values "
-            "swing about 0 or wrap round; give the magnitude images"
-        )
-
-
-def require_only_echoes(scan: Scan, signals: np.ndarray) -> None:
-    """Refuse an image that swings about 0 between magnitudes, such as a field map that was given an echo time."""
-    if not scan.axis.is_time:
-        return
-    values = [parts.sample(echo) for echo in signals[:: 1 + len(signals) // 5000].T]
-    for position, echo in enumerate(scan.echoes):
-        others = values[:position] + values[position + 1 :]
-        # Signed noise can make the last of a few echoes swing, though the others are still above it.
-        may_be_noise = position == len(others) and values[position].std() < 0.1 * others[0].mean() and len(others) < 3
-        if (
-            parts.swings(values[position])
-            and not may_be_noise
-            and all(np.mean(neighbour < 0) < 1e-3 for neighbour in others)
-        ):
-            raise InputError(
-                f"the echo at {1e3 * echo.te:g} ms, in {echo.main.image.path}, swings about 0 while the others are "
-                "magnitudes; if it is a field map or phase, leave it out of the files or with --echoes"
-            )
-
-
 def _require_at_most(echoes: int) -> None:
     if echoes > MAX_ECHOES:
         raise InputError(f"there are {echoes:,} echoes, above the limit of {MAX_ECHOES:,} for images")
@@ -239,7 +204,7 @@ def _require_equally_long(first: Image, other: Image) -> None:
 def _require_a_time_each(times: Times, echoes: int, holder: str, given: Times | None) -> None:
     if len(times.values) != echoes:
         cure = "" if given else "; if axis 4 is time, give every echo's file, and otherwise give the times with --te"
-        cure += "" if given else ", or the b-values of a diffusion scan with --bval"
+        cure += "" if given else ", the b-values of a diffusion scan with --bval, or other settings with --protocol"
         raise InputError(f"{holder}, but {times.source} gives {counted(len(times.values), 'echo time')}{cure}")
 
 
@@ -249,6 +214,7 @@ def _stated_times(echoes: list[Description]) -> Times:
         if not echo.times:
             lacking = "sidecar with an EchoTime" if echo.timing.source == "the sidecar" else "EchoTime"
             or_diffusion = ", or if it is a diffusion scan, its b-values with --bval" if len(echoes) == 1 else ""
+            or_diffusion += ", or if something else varies, a table with --protocol"
             raise InputError(f"{echo.path} has no {lacking}; give the echo times with --te{or_diffusion}")
         if len(echoes) > 1 and len(echo.times) > 1:
             raise InputError(f"the sidecar of {echo.path} lists several echo times; fit one 4-D file at a time")
@@ -283,7 +249,11 @@ def _in_echo_order(echoes: list[Description], given: Times | None) -> list[Descr
     numbers = [echo.echo_number or 1 for echo in echoes]
     if len(set(numbers)) == len(numbers):
         return sorted(echoes, key=lambda echo: echo.echo_number or 1)
-    # A wildcard lists 10 before 2, with or without regard to punctuation. Any other order is the user's own.
+    return in_natural_order(echoes)
+
+
+def in_natural_order(echoes: list[Description]) -> list[Description]:
+    """A wildcard lists 10 before 2, with or without regard to punctuation. Any other order is the user's own."""
     names = [str(echo.path) for echo in echoes]
     letters = [re.sub(r"[\W_]", "", name).lower() for name in names]
     alike = len({re.sub(r"[_.-]?(echo|e)?[_-]?\d+(\.\d+)?", "", str(e.path.with_name(e.stem))) for e in echoes}) == 1

@@ -4,9 +4,10 @@ import dataclasses
 from collections.abc import Sequence
 
 from ...common.messages import InputError
+from ...data import appearance
+from ..readers.base import NoTrain
 from ..readers.description import FIELD_MAP, Description, Part, listed, natural_key
 from . import parts
-from .privacy import without_identifiers
 from .trains import (
     ALONE,
     NO_TIME,
@@ -18,10 +19,6 @@ from .trains import (
     have_a_time_each,
     require_alike,
 )
-
-
-class NoTrain(InputError):
-    """The images are not the echoes of anything."""
 
 
 def choose_train(
@@ -50,7 +47,7 @@ def choose_train(
     if not trains:
         raise _no_train(left_out)
 
-    train = _choose(trains, series, images)
+    train = _choose(trains, series)
     used = {*train.echoes, *(train.companions[Part.IMAGINARY] if train.echoes[0].part == Part.REAL else [])}
     unused = dict(left_out)
     for part, companions in train.companions.items():
@@ -116,7 +113,7 @@ def _mislabelled(images: Group, left_out: LeftOut, by_name: bool, notes: list[st
     stack = [
         (image.image, index) for image in in_order for index in range(image.image.volumes if len(images) == 1 else 1)
     ]
-    if not parts.decays(parts.samples(stack)):
+    if not appearance.decays(parts.samples(stack)):
         raise NoTrain(problem)
     if not by_name:
         raise InputError(
@@ -146,7 +143,7 @@ def _no_train(left_out: LeftOut) -> InputError:
     )
 
 
-def _choose(trains: list[Train], wanted: str | None, images: Group) -> Train:
+def _choose(trains: list[Train], wanted: str | None) -> Train:
     if wanted is None:
         matches = [train for train in trains if not train.is_minor] or trains
     else:
@@ -161,12 +158,11 @@ def _choose(trains: list[Train], wanted: str | None, images: Group) -> Train:
         problem = f"the input holds {'two' if len(studies) == 2 else len(studies)} studies or patients, and {problem}"
     lines = []
     for train in trains:
-        first, protocol = train.echoes[0], train.echoes[0].protocol
-        facts = [f"--series {train.name}", listed(train.echoes), " ".join(first.image_type)]
-        facts.append(f"TR {1e3 * protocol.repetition_time:.5g} ms" if protocol.repetition_time else "")
-        facts.append(f"flip angle {protocol.flip_angle:g}" if protocol.flip_angle else "")
+        first, settings = train.echoes[0], train.echoes[0].settings
+        facts = [f"--series {train.name}", listed(train.echoes), " ".join(first.image_type), settings.sequence]
+        facts.append(f"TR {1e3 * settings.repetition_time:.5g} ms" if settings.repetition_time else "")
+        facts.append(f"flip angle {settings.flip_angle:g}" if settings.flip_angle else "")
         facts.append(f"study {1 + studies.index(_study(first))}" if len(studies) > 1 else "")
-        facts.append(without_identifiers(protocol.name, {image.origin for image in images}))
         lines.append("   ".join(filter(None, facts)))
     raise (InputError if matches else NoTrain)("\n  ".join([f"{problem}; choose one with --series:", *lines]))
 

@@ -9,19 +9,19 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-import numpy as np
-
 from ...common.messages import InputError
 from ..readers import FORMATS, Found, Wanted, matlab, numpy_arrays
+from ..readers.base import NoTrain
 from ..readers.description import Description, Part
 from ..readers.listing import nifti_files, other_files, unpack
 from ..readers.sidecars import describe_file
 from ..tables.echo_times import Times
-from . import diffusion, phase
+from . import phase
 from .assembly import assemble
-from .choice import NoTrain, choose_train
+from .by_protocol import assemble_by_protocol, is_diffusion, name_of
+from .choice import choose_train
 from .scan import Scan, about_unreadable
-from .trains import find_trains
+from .trains import Train, find_trains
 
 _KNOWN = "NIfTI, DICOM, PAR/REC, .mat, .npy, .npz, a zip of those, or a table (.csv, .tsv, .txt, .dat, .dps)"
 
@@ -32,6 +32,7 @@ def open_scan(inputs: Sequence[Path], wanted: Wanted) -> Iterator[Scan]:
     for path in inputs:
         if not path.exists():
             raise InputError(f"{path} does not exist")
+    wanted = wanted._replace(ignore=[*wanted.ignore, *filter(None, [wanted.phase])])
     with contextlib.ExitStack() as stack:
 
         def scratch() -> Path:
@@ -72,7 +73,7 @@ def _scan(inputs: Sequence[Path], wanted: Wanted, scratch: Callable[[], Path]) -
             refusals.append(error)
         except InputError as error:
             has_axis = found and any(image.times or image.b_file for image in found.images)
-            if found and not (found.origin or wanted.times or wanted.bval or has_axis):
+            if found and not (found.origin or wanted.times or wanted.protocol or has_axis):
                 refusals.append(NoTrain(error))  # NIfTI without times may be a stray beside another format
                 continue
             earlier = [] if found else map(str, refusals)
@@ -100,25 +101,36 @@ def _readers(inputs: Sequence[Path], wanted: Wanted, scratch: Callable[[], Path]
 
 
 def _assemble(found: Found, wanted: Wanted, by_name: bool, scratch: Callable[[], Path]) -> Scan:
-    """Where the input holds echoes and diffusion series too, the echoes are fitted unless the user asks otherwise."""
-    if wanted.bval:
-        candidates = [image for image in found.images if image.is_4d] or found.images
-        return _diffusion(found, candidates, wanted)
-    weighted = [] if wanted.times or wanted.volume else list(filter(diffusion.is_diffusion, found.images))
+    """Group the table of volumes. Echoes are fitted before diffusion series, unless the user asks otherwise."""
+
+    def scan_of(images: list[Description], by_protocol: bool) -> Scan:
+        scan, train = (
+            assemble_by_protocol(images, wanted) if by_protocol else _echo_train(images, found, wanted, by_name)
+        )
+        _record_origin(scan, found)
+        if wanted.phase:
+            phase.add_phase(scan, train, _named_phase(wanted.phase, scan, scratch), is_named=True)
+        elif scan.protocol.names != ("b",):
+            phase.offer_phase(scan, train, phase.companions_of(train, by_name and not found.origin), wanted.use_phase)
+        return scan
+
+    if wanted.protocol and not wanted.times:
+        return scan_of(found.images, by_protocol=True)
+    weighted = [] if wanted.times or wanted.volume else list(filter(is_diffusion, found.images))
     others = [image for image in found.images if image not in weighted]
-    names = {name.lstrip("0") for image in weighted for name in (diffusion.name_of(image), image.stem)}
+    names = {name.lstrip("0") for image in weighted for name in (name_of(image), image.stem)}
     if weighted and (wanted.along == "b" or not others or (wanted.series or "/").lstrip("0") in names):
-        return _diffusion(found, weighted, wanted)
-    if wanted.along == "b" and len(others) == 1 and not others[0].times[1:] and not found.origin:
-        return _diffusion(found, others, wanted)
+        return scan_of(weighted, by_protocol=True)
+    if wanted.along == "b" and len(others) == 1 and not others[0].times[1:] and not found.origin and not wanted.times:
+        return scan_of(others, by_protocol=True)
     try:
-        scan = _relaxation(dataclasses.replace(found, images=others), wanted, by_name, scratch)
+        scan = scan_of(others, by_protocol=False)
     except InputError:
         if weighted and not wanted.series and not _holds_echoes(others):
-            return _diffusion(found, weighted, wanted)
+            return scan_of(weighted, by_protocol=True)
         raise
     for image in weighted if wanted.series is None else ():
-        scan.notes.append(f"skipped a diffusion series, which --series {diffusion.name_of(image)} would fit")
+        scan.notes.append(f"skipped a diffusion series, which --series {name_of(image)} would fit")
     return scan
 
 
@@ -126,12 +138,6 @@ def _holds_echoes(images: list[Description]) -> bool:
     """Whether they make a train whose times are known. A 4-D image with one time or none is a time series."""
     trains, _ = find_trains(images, join_series=True)
     return any(len({time for echo in train.echoes for time in echo.times}) > 1 for train in trains)
-
-
-def _diffusion(found: Found, candidates: list[Description], wanted: Wanted) -> Scan:
-    scan = diffusion.diffusion_scan(diffusion.choose_image(candidates, wanted.series), wanted)
-    _record_origin(scan, found)
-    return scan
 
 
 def _record_origin(scan: Scan, found: Found) -> None:
@@ -143,37 +149,24 @@ def _record_origin(scan: Scan, found: Found) -> None:
         scan.series = None
 
 
-def _relaxation(found: Found, wanted: Wanted, by_name: bool, scratch: Callable[[], Path]) -> Scan:
-    echoes = len(wanted.times.values) if wanted.times else None
-    train, notes = choose_train(found.images, wanted.series, by_name, echoes)
+def _echo_train(images: list[Description], found: Found, wanted: Wanted, by_name: bool) -> tuple[Scan, Train]:
+    train, notes = choose_train(images, wanted.series, by_name, wanted.times and len(wanted.times.values))
     try:
-        scan = assemble(train, wanted.times, wanted.te_unit, wanted.volume)
+        scan = assemble(train, wanted)
     except InputError as error:
         if not (notes or found.notes):
             raise
         raise InputError(f"{error} ({'; '.join([*notes, *found.notes])})") from None
     scan.notes += notes
-    _record_origin(scan, found)
     if len(train.series) > 1:
         scan.notes.append(f"each echo is a series of its own; series {', '.join(train.series)} were joined")
-    if wanted.max_b is not None:
-        raise InputError("--max-b chooses among b-values, and these are relaxation data")
-
-    if wanted.phase:
-        phase.add_phase(scan, train, _named_phase(wanted.phase, scan, scratch), is_named=True)
-        return scan
-    companions = phase.companions_of(train, look_beside=by_name and not found.origin)
-    if wanted.use_phase:
-        phase.add_phase(scan, train, companions)
-    elif phase.has_phase(scan, companions):
-        scan.notes.append(phase.AT_HAND)
-    return scan
+    return scan, train
 
 
 def _named_phase(path: Path, scan: Scan, scratch: Callable[[], Path]) -> dict[Part, list[Description]]:
     """It may be in any format that a scan may."""
     inputs = [unpack(path, scratch()) if path.suffix.lower() == ".zip" else path]
-    wanted = Wanted(Times(np.array(scan.te), "s", "the magnitude"), ignore=scan.files, use_phase=True)
+    wanted = Wanted(Times(scan.protocol.positions, "s", "the magnitude"), ignore=scan.files, use_phase=True)
     for read in _readers(inputs, wanted, scratch):
         if (found := read()).images:
             if found.origin:  # its files are temporary, so the signals must be kept with the maps

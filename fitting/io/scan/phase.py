@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ...common.messages import InputError, counted
+from ...data import appearance
 from .. import nifti
 from ..grids import require_same_grid
 from ..readers.description import Description, Part, natural_key
@@ -15,8 +16,6 @@ from ..readers.sidecars import describe, describe_file
 from . import parts
 from .scan import PhaseScale, Scan, Volumes
 from .trains import Group, Train, are_namesakes, find_trains
-
-AT_HAND = "the phase is at hand, but only the magnitude is fitted; --use-phase fits both"
 
 # The ends of a whole turn as scanners and converters store it, the stored value of 0, and what to call it.
 _CONVENTIONS = (
@@ -57,8 +56,16 @@ def companions_of(train: Train, look_beside: bool) -> dict[Part, Group]:
     return {}
 
 
+def offer_phase(scan: Scan, train: Train, companions: dict[Part, Group], is_wanted: bool) -> None:
+    """Add the phase if it is wanted, and otherwise say so if it is there."""
+    if is_wanted:
+        add_phase(scan, train, companions)
+    elif has_phase(scan, companions):
+        scan.notes.append("the phase is at hand, but only the magnitude is fitted; --use-phase fits both")
+
+
 def has_phase(scan: Scan, companions: dict[Part, Group]) -> bool:
-    return scan.echoes[0].has_phase or Part.PHASE in companions or {Part.REAL, Part.IMAGINARY} <= companions.keys()
+    return scan.rows[0].has_phase or Part.PHASE in companions or {Part.REAL, Part.IMAGINARY} <= companions.keys()
 
 
 def add_phase(scan: Scan, train: Train, companions: dict[Part, Group], is_named: bool = False) -> None:
@@ -68,22 +75,22 @@ def add_phase(scan: Scan, train: Train, companions: dict[Part, Group], is_named:
             f"--use-phase needs the phase, and none lies with {scan.grid.path.name}; name it with --phase, or export "
             "it from the scanner"
         )
-    if any(len(echo.main.indices) > 1 for echo in scan.echoes):
+    if any(len(echo.main.indices) > 1 for echo in scan.rows):
         raise InputError("the phase drifts from volume to volume, so it cannot be averaged; choose one with --volume")
-    if is_named or not scan.echoes[0].has_phase:
+    if is_named or not scan.rows[0].has_phase:
         for part in [Part.PHASE] if Part.PHASE in companions else [Part.REAL, Part.IMAGINARY]:
             paired = _paired(scan, train, companions[part], part)
-            scan.echoes[:] = [
-                echo._replace(parts=echo.parts | {part: one}) for echo, one in zip(scan.echoes, paired, strict=True)
+            scan.rows[:] = [
+                echo._replace(parts=echo.parts | {part: one}) for echo, one in zip(scan.rows, paired, strict=True)
             ]
 
-    phases, how = [echo.parts.get(Part.PHASE) for echo in scan.echoes], "complex values"
+    phases, how = [echo.parts.get(Part.PHASE) for echo in scan.rows], "complex values"
     if phases[0] and not phases[0].image.is_complex:
         scan.phase_scale, unit = _scale([(phase.image, phase.indices[0]) for phase in phases if phase])
         how = f"{'its phase images' if scan.origin else phases[0].image.path.name}, which stores it {unit}"
-    elif Part.IMAGINARY in scan.echoes[0].parts:
+    elif Part.IMAGINARY in scan.rows[0].parts:
         how = "real and imaginary parts"
-    outdated = ("modulus", *(f": {part}" for part in scan.echoes[0].parts if part != Part.MAGNITUDE))
+    outdated = ("modulus", *(f": {part}" for part in scan.rows[0].parts if part != Part.MAGNITUDE))
     scan.notes[:] = [note for note in scan.notes if not any(words in note for words in outdated)]
     scan.notes.append(f"the phase is read from {how if 'stores' in how else f'the {how}'}")
 
@@ -111,7 +118,7 @@ def _paired(scan: Scan, train: Train, images: Group, part: Part) -> list[Volumes
         times = image.times if len(image.times) == image.image.volumes else [None] * image.image.volumes
         offered = [(time, Volumes(image.image, (index,))) for index, time in enumerate(times)]
     else:
-        indices = scan.echoes[0].main.indices if len(magnitudes) > 1 else (0,)
+        indices = scan.rows[0].main.indices if len(magnitudes) > 1 else (0,)
         ordered = sorted(images, key=lambda image: natural_key(image.stem))
         for image in (image for image in images if image.image.volumes <= indices[0]):
             raise InputError(
@@ -126,28 +133,29 @@ def _paired(scan: Scan, train: Train, images: Group, part: Part) -> list[Volumes
 
     where, wanted = (
         images[0].path if len(images) == 1 else images[0].path.parent,
-        [stated_time(echo.main) for echo in scan.echoes],
+        [stated_time(echo.main) for echo in scan.rows],
     )
     if None not in wanted and len(set(wanted)) == len(wanted) and all(time is not None for time, _ in offered):
         paired = []
-        for time, echo in zip(wanted, scan.echoes, strict=True):
+        for time, echo in zip(wanted, scan.rows, strict=True):
+            te = echo.columns.get("te", time or 0)
             matches = [
                 one
                 for other, one in offered
-                if any(math.isclose(other or 0, value or 0, rel_tol=1e-3) for value in (time, echo.te, 1e3 * echo.te))
+                if any(math.isclose(other or 0, value or 0, rel_tol=1e-3) for value in (time, te, 1e3 * te))
             ]
             if len(matches) != 1:
                 problem = f"has {len(matches)} images" if matches else "is of other echoes: it has no image"
-                raise InputError(f"the {part} in {where} {problem} at {1e3 * echo.te:g} ms")
+                raise InputError(f"the {part} in {where} {problem} at {1e3 * te:g} ms")
             paired += matches
         return paired
-    if len(offered) != len(scan.echoes):
+    if len(offered) != len(scan.rows):
         raise InputError(
-            f"the {part} in {where} is of other echoes: it has {len(offered)}, and the magnitude has {len(scan.echoes)}"
+            f"the {part} in {where} is of other echoes: it has {len(offered)}, and the magnitude has {len(scan.rows)}"
         )
-    as_filed = sorted(scan.echoes, key=lambda echo: (natural_key(magnitudes[echo.main.image].stem), echo.main.indices))
+    as_filed = sorted(scan.rows, key=lambda echo: (natural_key(magnitudes[echo.main.image].stem), echo.main.indices))
     by_magnitude = {echo.main: one for echo, (_, one) in zip(as_filed, offered, strict=True)}
-    return [by_magnitude[echo.main] for echo in scan.echoes]
+    return [by_magnitude[echo.main] for echo in scan.rows]
 
 
 def _scale(stack: parts.Stack) -> tuple[PhaseScale, str]:
@@ -162,7 +170,7 @@ def _scale(stack: parts.Stack) -> tuple[PhaseScale, str]:
             return PhaseScale(end - start, zero), unit
     if max(-low, high) <= 1.001 * math.pi:
         return PhaseScale(), "in radians"
-    if parts.decays(samples) and samples[-1].mean() < 0.9 * samples[0].mean():
+    if appearance.decays(samples) and samples[-1].mean() < 0.9 * samples[0].mean():
         raise InputError(f"{name} was given as the phase, but its values decay like magnitudes")
     # Any other scale shows in that every echo reaches the same two ends.
     if max(np.ptp(lows), np.ptp(highs)) < 0.005 * (high - low):

@@ -1,15 +1,14 @@
-"""A multi-echo scan: which volume of which file each echo is, and when."""
+"""A scan as a table of volumes: which volume of which file each row is, and how it was acquired."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ...axes import Axis, EchoTimes
-from ...noise.repeats import Repeats
+from ...data.protocol import Protocol
 from ..nifti import Image
 from ..readers.description import Part
 
@@ -28,11 +27,12 @@ class PhaseScale(NamedTuple):
     zero: float = 0.0
 
 
-class Echo(NamedTuple):
-    """The images at `te` seconds, by the part that they show. Several volumes are averaged, and scaled by `gain`."""
+class Row(NamedTuple):
+    """The images of one sample, by the part that they show, with its `columns` of the protocol. The volumes of a time
+    series are averaged, and scaled by `gain`. `number` is the scanner's count of the echo."""
 
     parts: dict[Part, Volumes]
-    te: float
+    columns: Mapping[str, float] = {}
     gain: float = 1.0
     number: int | None = None
 
@@ -53,15 +53,16 @@ class Echo(NamedTuple):
 
 @dataclass
 class Scan:
-    """`echoes` are in order of time. `timing` says where the times came from, and `notes` what else was decided.
+    """The `rows` of an echo train are in order of time. `timing` says where the protocol came from, and `notes` what
+    else was decided.
 
     `sequence` is "spin echo" or "gradient echo", if the input says. `origin` describes an input that was converted,
     and whose files here are therefore temporary. If it `is_private`, the paths around it may name a patient.
     `warnings` are doubts about the input, and `unreadable` are files that had to be left out, each with its fault.
-    `field_strength` is in tesla.
+    `field_strength` is in tesla. `protocol_file` is where the b-values were found, if they lay beside the image.
     """
 
-    echoes: list[Echo]
+    rows: list[Row]
     timing: str
     series: str | None = None
     notes: list[str] = field(default_factory=list)
@@ -72,53 +73,42 @@ class Scan:
     unreadable: dict[Path, str] = field(default_factory=dict)
     field_strength: float | None = None
     phase_scale: PhaseScale = field(default_factory=PhaseScale)
+    protocol_file: Path | None = None
 
     @property
     def grid(self) -> Image:
-        return self.echoes[0].main.image
+        return self.rows[0].main.image
 
     @property
-    def te(self) -> list[float]:
-        return [echo.te for echo in self.echoes]
-
-    @property
-    def axis(self) -> Axis:
-        return EchoTimes.checked(self.te)
+    def protocol(self) -> Protocol:
+        return Protocol.of({name: [row.columns[name] for row in self.rows] for name in self.rows[0].columns})
 
     @property
     def files(self) -> list[Path]:
-        parts = (part for echo in self.echoes for part in (echo.main, *echo.parts.values()))
-        return list(dict.fromkeys(part.image.path for part in parts))
+        parts = (part for row in self.rows for part in (row.main, *row.parts.values()))
+        return [*dict.fromkeys(part.image.path for part in parts), *filter(None, [self.protocol_file])]
 
-    def volumes(self, positions: Sequence[int], verify: bool = False) -> Iterator[np.ndarray]:
-        """The magnitudes of these echoes."""
-        echoes = [self.echoes[i] for i in positions]
-        stored = _stream([echo.main for echo in echoes], verify)
-        imaginary = _stream([echo.imaginary for echo in echoes if echo.imaginary], verify)
-        for echo in echoes:
-            count = len(echo.main.indices)
+    def magnitudes(self, positions: Sequence[int]) -> Iterator[np.ndarray]:
+        """Those of these rows. The files' checksums are verified, except in a glance at a few."""
+        rows, verify = [self.rows[i] for i in positions], len(positions) >= min(4, len(self.rows))
+        stored = _stream([row.main for row in rows], verify)
+        imaginary = _stream([row.imaginary for row in rows if row.imaginary], verify)
+        for row in rows:
+            count = len(row.main.indices)
             magnitudes = (
-                np.hypot(next(stored), next(imaginary)) if echo.imaginary else next(stored) for _ in range(count)
+                np.hypot(next(stored), next(imaginary)) if row.imaginary else next(stored) for _ in range(count)
             )
             mean = next(magnitudes) if count == 1 else sum(magnitudes, np.zeros(1)) / count
-            yield mean if echo.gain == 1 else mean * np.float32(echo.gain)
+            yield mean if row.gain == 1 else mean * np.float32(row.gain)
         for stream in (stored, imaginary):
             next(stream, None)  # the last file's checksum comes after its last volume
 
-    def preview(self) -> list[np.ndarray]:
-        """The first, the second and the last image, which show where the tissue and the air are."""
-        return list(self.volumes([0, 1, -1]))
-
-    def read(self, mask: np.ndarray) -> tuple[np.ndarray, Repeats | None]:
-        """The `signals`, and what any repeated volumes show of the noise."""
-        return self.signals(mask), None
-
-    def phases(self) -> Iterator[np.ndarray]:
-        """Each echo's phase in radians, from its phase image, its two parts or its complex values."""
-        parts = self.echoes[0].parts
+    def phases(self, positions: Sequence[int]) -> Iterator[np.ndarray]:
+        """Those of these rows, in radians: from a phase image, from two parts or from complex values."""
+        parts = self.rows[0].parts
 
         def stored(part: Part, dtype: type = np.float32) -> Iterator[np.ndarray]:
-            return _stream([echo.parts[part] for echo in self.echoes], True, dtype)
+            return _stream([self.rows[i].parts[part] for i in positions], True, dtype)
 
         if Part.PHASE in parts and not parts[Part.PHASE].image.is_complex:
             turn, zero = self.phase_scale
@@ -127,39 +117,11 @@ class Scan:
             return (np.arctan2(*pair) for pair in zip(stored(Part.IMAGINARY), stored(Part.REAL), strict=True))
         return map(np.angle, stored(Part.PHASE if Part.PHASE in parts else Part.MAGNITUDE, np.complex64))
 
-    def with_phase(self, magnitudes: np.ndarray, mask: np.ndarray) -> np.ndarray:
-        """The complex signals whose `magnitudes` are what `signals` gave."""
-        signals = np.empty(magnitudes.T.shape, np.complex64)
-        for echo, magnitude, phase in zip(signals, magnitudes.T, self.phases(), strict=True):
-            angles = gather(phase, mask)
-            with np.errstate(invalid="ignore"):
-                echo.real, echo.imag = magnitude * np.cos(angles), magnitude * np.sin(angles)
-        return signals.T
-
-    def signals(self, mask: np.ndarray) -> np.ndarray:
-        """(voxels, echoes), with the voxels in the order in which NIfTI stores them. Only one volume is held whole."""
-        signals = np.empty((len(self.echoes), np.count_nonzero(mask)), np.float32)
-        for position, volume in enumerate(self.volumes(range(len(self.echoes)), verify=True)):
-            signals[position] = gather(volume, mask)
-        return signals.T
-
 
 def _stream(parts: Sequence[Volumes], verify: bool, dtype: type = np.float32) -> Iterator[np.ndarray]:
     """Neighbouring parts of one file share one pass through it."""
     for image, group in itertools.groupby(parts, key=lambda part: part.image):
         yield from image.read([index for part in group for index in part.indices], verify, dtype)
-
-
-def gather(volume: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """The voxels in the mask, in the order in which NIfTI stores them."""
-    return volume.T[mask.T]
-
-
-def scatter(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """The inverse of `gather`, with 0 outside the mask."""
-    volume = np.zeros((*mask.shape, *values.shape[1:]), values.dtype, order="F")
-    volume.swapaxes(0, 2)[mask.T] = values
-    return volume
 
 
 def about_unreadable(files: dict[Path, str], most: int = 20) -> list[str]:

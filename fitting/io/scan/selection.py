@@ -6,6 +6,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...common.messages import InputError
+from ...data.protocol import Protocol
+
+
+def chosen_rows(protocol: Protocol, skip: int, which: str | None, numbers: Sequence[int | None] = ()) -> list[int]:
+    """Those that --skip-echoes and --echoes leave. An echo train's come in order of time."""
+    if protocol.is_echo_train:
+        return protocol.order[chosen_echoes(protocol.in_order.values[0], skip, which, numbers)].tolist()
+    if skip or which:
+        these = "diffusion data; use --max-b" if "b" in protocol.varying else "data that are not one echo train"
+        raise InputError(f"--skip-echoes and --echoes do not apply to {these}")
+    return list(range(len(protocol)))
 
 
 def chosen_echoes(te: Sequence[float], skip: int, which: str | None, numbers: Sequence[int | None] = ()) -> list[int]:

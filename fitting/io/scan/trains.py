@@ -190,7 +190,7 @@ def _as_trains(groups: list[Group], join_series: bool, left_out: LeftOut) -> lis
     for group in (group for group in groups if group[0] not in joined):
         if len(group) > 1 or group[0].is_4d or len(group[0].times) > 1:
             number = next(filter(None, (image.origin.series for image in group)), "")
-            is_minor = bool(_SURVEY.search(group[0].protocol.name)) or len(_times(group)) == 1 < len(group)
+            is_minor = bool(_SURVEY.search(group[0].settings.name)) or len(_times(group)) == 1 < len(group)
             trains.append(Train(number or _patterns(group)[group[0]], group, is_minor=is_minor))
         else:
             left_out[_why_alone(group[0], groups)] += group
@@ -204,7 +204,7 @@ def _one_series_each(images: Group) -> list[Group]:
         # A stack that has lost a slice must still join, to be reported. dcm2niix puts the study's date in names.
         place = _place(image) if image.image.shape[2] == 1 == slices else image.plane
         dates = tuple(re.findall(r"(?<!\d)(?:19|20)\d{12}(?!\d)", image.stem))
-        return _label(image), dates, image.protocol.sequence, image.image_type, place, image.image.shape[:2]
+        return _label(image), dates, image.settings.sequence, image.image_type, place, image.image.shape[:2]
 
     slices = max((image.image.shape[2] for image in images if image.is_readable), default=0)
     ordered = sorted(images, key=lambda image: natural_key(image.origin.series))
@@ -226,7 +226,7 @@ def _one_series_each(images: Group) -> list[Group]:
 def _why_alone(image: Description, groups: list[Group]) -> str:
     if image.part != Part.MAGNITUDE:
         return image.part
-    if _SURVEY.search(image.protocol.name):
+    if _SURVEY.search(image.settings.name):
         return LOCALIZER
     namesakes = [first for first, *_ in groups if _label(first) == _label(image) and first.times != image.times]
     reason = next(filter(None, (difference(image, other) for other in namesakes)), None)
@@ -284,7 +284,7 @@ def _alike(images: Group) -> list[Group]:
     """Groups within which no two images differ in study, patient or protocol."""
     groups: list[Group] = []
     # Comparing one image of each distinct header keeps this quick for thousands of echoes.
-    for same in _by(images, lambda image: (image.origin._replace(series=""), image.protocol._replace(name=""))):
+    for same in _by(images, lambda image: (image.origin._replace(series=""), image.settings._replace(name=""))):
         home = next((group for group in groups if not any(difference(same[0], member) for member in group)), None)
         if home is None:
             groups.append(same)
@@ -314,7 +314,7 @@ def _bare(stem: str) -> str:
 
 def _label(image: Description) -> str:
     """What the protocol is called, without its numbers."""
-    return re.sub(r"(?<!\b[tr])(?<![_.-][tr])\d+|[\W_]+", "", (image.protocol.name or _pattern(image)).lower())
+    return re.sub(r"(?<!\b[tr])(?<![_.-][tr])\d+|[\W_]+", "", (image.settings.name or _pattern(image)).lower())
 
 
 def _times(images: Group) -> set[float]:

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ...axes import stored_axis
 from ...common.messages import InputError
 from ...common.status import is_fitted
+from ...data.protocol import Protocol
+from ...likelihoods import stored_likelihood
 from ...models import ModelClass, find_model
 from ...models.records import from_record
 from ...models.vetting import identified
@@ -52,13 +53,12 @@ def load(folder: str | Path, models: Sequence[str | ModelClass] = ()) -> FitResu
     """
     summary = read_summary(Path(folder))
     maps = {name: _read_volumes(path)[..., 0] for name, path in summary["maps"].items()}
-    axis, sigma = stored_axis(summary["input"]), summary["options"]["sigma"]
-    te = axis.positions
-    channels = summary["options"].get("channels", 1)
+    protocol, options = Protocol.from_record(summary["input"]), summary["options"]
     kinds = {label: from_record(stored) for label, stored in summary.get("definitions", {}).items()}
-    curves = {label: _stored_curves(path, te) for label, path in summary["curves"].items()}
-    priors = read_json(summary["prior"]) if summary["prior"] else None
-    without_code = FitResult(maps, te, sigma, kinds or None, channels, curves, priors, axis)
+    curves = {label: _stored_curves(path, protocol.positions) for label, path in summary["curves"].items()}
+    shared: dict[str, Any] = {"priors": read_json(summary["prior"]) if summary["prior"] else None, "axis": protocol}
+    shared |= {"likelihood": stored_likelihood(options), "limits": options["limits"]}
+    without_code = FitResult(maps, (), models=kinds or None, stored_curves=curves, **shared)
 
     given = [kind for kind in map(find_model, [models] if isinstance(models, str) else models) if kind.has_user_code]
     for kind in given:
@@ -66,13 +66,11 @@ def load(folder: str | Path, models: Sequence[str | ModelClass] = ()) -> FitResu
             raise InputError(f"{folder} holds no fit of the model {kind.name} with these parameters")
         constants = {name: value for name, value in kinds[kind.name].constants.items() if name in kind.constants}
         with_code = kind.given(**constants)
-        kinds[kind.name] = identified(
-            with_code.with_phase() if kinds[kind.name].uses_phase else with_code, np.array(te)
-        )
+        kinds[kind.name] = identified(with_code.with_phase() if kinds[kind.name].uses_phase else with_code, protocol)
         del curves[kind.name]
-    result = FitResult(maps, te, sigma, kinds, channels, curves, priors, axis) if given else without_code
+    result = FitResult(maps, (), models=kinds, stored_curves=curves, **shared) if given else without_code
     for kind in given:
-        _require_same_curves(without_code[kind.name], result[kind.name], te)
+        _require_same_curves(without_code[kind.name], result[kind.name])
     return result
 
 
@@ -84,15 +82,15 @@ def _read_volumes(path: Path) -> np.ndarray:
     return np.stack(list(volumes), axis=-1).astype(image.header.get_data_dtype())
 
 
-def _stored_curves(path: Path, te: Sequence[float]) -> StoredCurves:
+def _stored_curves(path: Path, te: np.ndarray) -> StoredCurves:
     """They are as large as the scan, so they are read when they are first needed."""
     volumes = functools.cache(lambda: _read_volumes(path))
     return StoredCurves(np.array(te), lambda index: volumes()[index])
 
 
-def _require_same_curves(stored: ModelFit, with_code: ModelFit, te: Sequence[float]) -> None:
+def _require_same_curves(stored: ModelFit, with_code: ModelFit) -> None:
     fitted = np.argwhere(is_fitted(stored.status))
     some = tuple(fitted[:: 1 + len(fitted) // 200].T)
-    expected, found = stored.predict(te, some), with_code.predict(te, some)
+    expected, found = stored.predict(index=some), with_code.predict(index=some)
     if not (abs(found - expected) <= 1e-4 * abs(expected).max(-1, keepdims=True)).all():
         raise InputError(f"the model {stored.kind.name} has been edited, and no longer gives the fitted curves")

@@ -1,5 +1,6 @@
 """Decay curves in a table: a time column, and one or more signal columns."""
 
+import functools
 import itertools
 import re
 from collections.abc import Sequence
@@ -11,13 +12,13 @@ from jaxtyping import Float
 
 from ...common.messages import InputError
 from . import benchtop
-from .echo_times import Times, nearest_unit, stated_unit, time_column
-from .text import MISSING, Numbers, Row, is_number, read_table_text, split_rows
+from .echo_times import Times, is_time_heading, nearest_unit, stated_unit
+from .parser import MISSING, parse_table
+from .protocols import is_b_heading
+from .text import read_table_text
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".dps", ".1d")
 
-# A number with a unit or an accountant's minus makes the column one of data, and so is reported instead of ignored.
-_NUMERIC = re.compile(r"[-+]?\d[\d.,]* ?[^\W\d]+|\(\d[\d.,]*\)|\d[\d.,]*-")
 _COUNTERS = {"", "#", "n", "no", "no.", "nr", "i", "index", "counter", "echo", "point", "row", "unnamed: 0"}
 
 
@@ -110,40 +111,27 @@ def _complex_curves(path: Path, table: _Table, notes: list[str]) -> dict[int, np
 
 def _read_table(path: Path, notes: list[str]) -> _Table:
     text, unit = benchtop.geospec_data(read_table_text(path), path)
-    delimiter = _delimiter(text)
-    above, data = _divide(split_rows(text, delimiter, path), delimiter)
-    width = max((len(row.cells) for row in data), default=0)
-    table = [row.cells + [""] * (width - len(row.cells)) for row in data]
-    used = [i for i in range(width) if any(_NUMERIC.fullmatch(cells[i]) or is_number(cells[i]) for cells in table)]
-    if len(used) < 2:
+    table = parse_table(text, path, is_time_heading)
+    names = table.numeric_columns()
+    if len(used := list(names)) < 2:
         raise InputError(f"{path} has no rows of numbers with a time and at least one signal")
-
-    headings, units, titles = _headings(above, width)
-    if headings and used[-1] >= len(headings):
-        line = next(row.line for row in data if any(row.cells[len(headings) :]))
-        raise InputError(f"{path}, line {line}: more cells than headings; with decimal commas, separate cells by ;")
-    names = {i: headings[i] if headings else "" for i in used}
-    number = Numbers((cells[i] for cells in table for i in used), path, continental=delimiter == ";")
-
-    def column(index: int, gaps: Sequence[str] = ("", *MISSING)) -> np.ndarray:
-        cells = ((cells_of_row[index], row.line) for cells_of_row, row in zip(table, data, strict=True))
-        return np.array([np.nan if cell.lower() in gaps else number(cell, line) for cell, line in cells])
-
-    named = time_column(list(names.values()))
+    column = functools.partial(table.reader(used), gaps=("", *MISSING))
+    named = next((place for place, name in enumerate(names.values()) if is_time_heading(name)), None)
     time, is_minispec = used[named or 0], path.suffix.lower() == ".dps"
-    if named is None and len(data) > 2 and not stated_unit(names[time], path):
+    if named is None and len(table.lines) > 2 and not stated_unit(names[time], path):
         is_known = len(used) > 2 and (is_minispec or names[time].lower() in _COUNTERS - {""})
         if _is_counter(column(used[0]), column(used[1]), is_known):
             time = used[1]
             notes.append("the first column counts the points, so the times are taken from the second")
     kept = [i for i in used if i > time or (named and i < time and names[i].lower() not in _COUNTERS)]
-    columns = {time: column(time, gaps=())} | {i: column(i) for i in kept}
+    positions = table.reader([time], are_large=True)(time) if is_b_heading(names[time]) else column(time, gaps=())
+    columns = {time: positions} | {i: column(i) for i in kept}
 
     if [names[i].lower() for i in (time, *kept)][:3] == ["x", "y", "real"]:
         if np.ptp(columns.pop(kept[0])):
             raise InputError(f"{path} is a two-dimensional test, since its Y varies; export one curve at a time")
         unit = unit or "ms"
-    stated = nearest_unit([names[time], *units[time : time + 1], *titles], path)
+    stated = nearest_unit(table.about(time), path)
     return _Table(names, columns, time, stated or unit or ("ms" if is_minispec else None))
 
 
@@ -172,51 +160,3 @@ def _complex_pairs(path: Path, table: _Table) -> dict[int, int]:
     (i, real), (j, imaginary) = columns.items()
     is_from_an_instrument = path.suffix.lower() in (".dat", ".dps") or path.with_name("acqu.par").is_file()
     return {i: j} if benchtop.is_one_curve(real, imaginary, is_from_an_instrument) else {}
-
-
-def _delimiter(text: str) -> str | None:
-    """The separator that turns most of the last lines into rows of numbers. A comma may be a decimal mark, so it
-    loses a tie."""
-    lines = "\n".join([line for line in text[-(2**20) :].split("\n") if re.search(r"\d", line)][-20:])
-
-    def score(delimiter: str | None) -> int:
-        rows = [row.cells for row in split_rows(lines, delimiter, "the table")]
-        broken = sum(bool(re.search(r"\d[,;\s]", cell)) and not is_number(cell) for cells in rows for cell in cells)
-        return 2 * sum(sum(map(is_number, cells)) > 1 for cells in rows) - min(broken, len(rows))
-
-    return max(["\t", ";", "|", None, ","], key=score)
-
-
-def _divide(rows: list[Row], delimiter: str | None) -> tuple[list[Row], list[Row]]:
-    """The rows above the data, and the data. A row with some number in it is data, so that a fault in the first row is
-    reported like any other, unless it is a title or heads its columns with numbers."""
-
-    def is_text(row: Row) -> bool:
-        filled = [cell for cell in row.cells if cell]
-        titled = len(filled) == 1 or (delimiter is None and not is_number(filled[0]))
-        return titled or _is_comment(row) or not any(map(is_number, filled)) or time_column(filled) is not None
-
-    clean = next((i for i, row in enumerate(rows) if sum(map(is_number, row.cells)) > 1 and not is_text(row)), 0)
-    first = 1 + max((i for i in range(clean) if is_text(rows[i]) and not is_number(rows[i].cells[0])), default=-1)
-    return rows[:first], [row for row in rows[first:] if not _is_comment(row)]
-
-
-def _is_comment(row: Row) -> bool:
-    """A spreadsheet's error, such as #N/A or #REF!, is not one."""
-    return row.cells[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]?", row.cells[0])
-
-
-def _headings(above: list[Row], width: int) -> tuple[list[str], list[str], list[str]]:
-    """The names of the columns, the row of units under them if there is one, and the other rows, nearest first."""
-    # Where white space separates the cells, "time (ms)" has come apart.
-    rows = [
-        re.sub(r"^#\0|\0(?=[(\[])", " ", "\0".join(row.cells)).strip().split("\0")
-        if len(row.cells) > width
-        else row.cells
-        for row in reversed(above)
-    ]
-    wide = [cells for cells in rows if sum(map(bool, cells)) > 1 and not any(cells[width:])]
-    wide.sort(key=lambda cells: cells[0].startswith("#"))
-    units = wide.pop(0) if len(wide) > 1 and re.fullmatch(r"\W?[muµμ]?s(ec)?\W?", wide[0][0], re.IGNORECASE) else []
-    headings = wide[0] if wide else []
-    return headings, units, [" ".join(cells) for cells in rows if cells is not headings and cells is not units]

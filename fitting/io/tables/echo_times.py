@@ -2,20 +2,20 @@
 
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from ...common.messages import InputError
-from .text import MISSING, Numbers, Row, clean, is_number, read_table_text, split_rows
+from .parser import counts_up, parse_list
+from .text import read_table_text
 from .time_headers import from_other_programs
 
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6}
 
 _SPELLINGS = {"ms": r"ms|msecs?|milli-?seconds?", "us": r"[uµμ]s(?:ec)?|micro-?seconds?", "s": r"s|secs?|seconds?"}
-_ANY_UNIT = "|".join(_SPELLINGS.values())
 _OTHER_UNIT = r"ns|min|minutes?|h|hours?"
 _TIME_HEADING = re.compile(r"(?:^\W*(?:tes?|t|tau|delay)|(?<![a-z])(?:echo.?)?times?)(?![a-z0-9])", re.IGNORECASE)
 # A unit counts in brackets, alone, or after a word that introduces it: "T2s" and "MS study" state none.
@@ -34,11 +34,8 @@ def stated_unit(heading: str, source: object) -> str | None:
     """The unit that a heading names, as in "TE (ms)", "time_s" or "times in seconds"."""
     if other := re.search(rf"{_BEFORE_UNIT}({_OTHER_UNIT})(?![^\W_])", heading, re.IGNORECASE):
         raise InputError(f"{source} gives times in {other[1]}; convert them to s, ms or us")
-    return _only_unit(rf"{_BEFORE_UNIT}(?:%s)(?![^\W_])", heading, source)
-
-
-def _only_unit(pattern: str, text: str, source: object) -> str | None:
-    found = [unit for unit, spelt in _SPELLINGS.items() if re.search(pattern % spelt, text, re.IGNORECASE)]
+    pattern = rf"{_BEFORE_UNIT}(?:%s)(?![^\W_])"
+    found = [unit for unit, spelt in _SPELLINGS.items() if re.search(pattern % spelt, heading, re.IGNORECASE)]
     if len(found) > 1:
         raise InputError(f"{source} names more than one unit: {' and '.join(found)}")
     return found[0] if found else None
@@ -48,8 +45,8 @@ def nearest_unit(headings: Iterable[str], source: object) -> str | None:
     return next(filter(None, (stated_unit(heading, source) for heading in headings)), None)
 
 
-def time_column(headings: Sequence[str]) -> int | None:
-    return next((i for i, heading in enumerate(headings) if _TIME_HEADING.search(heading)), None)
+def is_time_heading(heading: str) -> bool:
+    return bool(_TIME_HEADING.search(heading))
 
 
 def read_times(given: str) -> Times:
@@ -64,76 +61,13 @@ def read_times(given: str) -> Times:
 def _parse(text: str, source: str) -> Times:
     if header := from_other_programs(text, source):
         return Times(np.array(header.values), nearest_unit(header.headings, source), source)
-    if found := _from_table(text, source):
-        return found
-    titles: list[str] = []
-    rows: list[Row] = []
-    attached = ""
-    for number, raw in enumerate(text.split("\n"), 1):
-        line, _, comment = clean(raw).partition("#")
-        label, colon, rest = line.replace("=", ":").partition(":")
-        label, values = (label, rest) if colon and _TIME_HEADING.search(label) else ("", line)
-        bare = re.sub(rf"(?<=[\d.])\s?(?:{_ANY_UNIT})\b|[\[\]()\"]", "", values, flags=re.IGNORECASE).strip(" \t,;")
-        cells = re.split(r"[\s,;|]+", bare)
-        # Titles come first; later, a word is a typing error and must be reported.
-        if bare and (rows or (is_number(cells[0]) and not re.search(r"[^\W\deE]", bare)) or bare.lower() in MISSING):
-            rows.append(Row(number, [bare]))
-            attached += f" {values}"
-            if label:
-                titles.append(label)
-        elif not rows:
-            titles.append(line or comment)
-    if not rows:
+    table = parse_list(text, source, is_time_heading)
+    if not table.lines:
         raise InputError(f"{source} holds no echo times")
-
-    rows = _split(rows, source)
-    if titles[-1:] and titles[-1].lower() in ("echo", "index") and _counts_up([" ".join(row.cells) for row in rows]):
+    if table.titles[:1] and table.titles[0].lower() in ("echo", "index") and counts_up(table.cells(0)):
         raise InputError(f"{source} holds the numbers of the echoes, and not their times")
-    if len(rows) > 1 and all(len(row.cells) == 2 for row in rows) and _counts_up([row.cells[0] for row in rows]):
-        rows = [Row(row.line, row.cells[1:]) for row in rows]
-    unit = _only_unit(r"[\d.]\s?(?:%s)\b", attached, source) or nearest_unit(reversed(titles), source)
-    return Times(_numbers(rows, source), unit, source)
-
-
-def _from_table(text: str, source: str) -> Times | None:
-    """The time column, if the text is a table with headings and other columns."""
-    for delimiter in ";\t,":
-        rows = split_rows(text, delimiter, source)
-        for position, (_, headings) in enumerate(rows[:20]):
-            body, column = rows[position + 1 :], time_column(headings)
-            if column is None or sum(map(bool, headings)) < 2 or len(body) < 2 or any(map(is_number, headings)):
-                continue
-            if any(len(row.cells) != len(headings) for row in body):
-                continue
-            # "TE, ms" over "2,7" is a title over a decimal comma.
-            others = [cell for row in body for i, cell in enumerate(row.cells) if i != column]
-            whole = delimiter == "," and len(headings) == 2 and all(c.isdecimal() for row in body for c in row.cells)
-            if not whole or _counts_up(others) or (len(set(others)) == 1 and len(others[0]) > 1):
-                unit = nearest_unit([headings[column], *(" ".join(row.cells) for row in rows[:position])], source)
-                return Times(_numbers([Row(row.line, [row.cells[column]]) for row in body], source), unit, source)
-    return None
-
-
-def _split(lines: list[Row], source: str) -> list[Row]:
-    """A comma is a decimal mark where something else separates the numbers, and there are no points."""
-    text = "\n".join(row.cells[0] for row in lines)
-    tokens = re.split(r"[\s;|]+", text)
-    decimal_commas = len(tokens) > 1 and "." not in text and all(is_number(t) and t.count(",") < 2 for t in tokens)
-    pairs = decimal_commas and len(tokens) == len(lines) and all("," in token for token in tokens)
-    if pairs and _counts_up([token.split(",")[0] for token in tokens]):
-        raise InputError(
-            f"{source}: {tokens[0]} may be one time, or an echo's number and its time; use a decimal point"
-        )
-    return [Row(row.line, re.split(r"[\s;|]+" if decimal_commas else r"[\s;|,]+", row.cells[0])) for row in lines]
-
-
-def _counts_up(cells: list[str]) -> bool:
-    return any(cells == [str(start + i) for i in range(len(cells))] for start in (0, 1))
-
-
-def _numbers(rows: list[Row], source: str) -> np.ndarray:
-    number = Numbers((cell for row in rows for cell in row.cells), source)
-    return np.array([number(cell, row.line) for row in rows for cell in row.cells])
+    attached = " ".join(title for title in table.titles if re.fullmatch(r"\(\S+\)", title))
+    return Times(table.reader([0])(0), nearest_unit([attached, *table.titles], source), source)
 
 
 def in_seconds(

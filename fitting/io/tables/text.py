@@ -1,38 +1,24 @@
-"""Text files as people and spreadsheets save them."""
+"""Text files in any encoding, JSON, and the tables that are written."""
 
 import codecs
 import csv
-import io
 import itertools
 import json
 import math
 import re
-import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from ...common.messages import InputError
+from .cells import is_number
 
 MAX_BYTES = 64 * 2**20
 # Parsing JSON is quick, and our own summary of 10,000 regions is large.
 _MAX_JSON_BYTES = 256 * 2**20
 MAX_ROWS = 201_000
-MISSING = {"nan", "na", "n/a", "#n/a", "null", "-", "inf", "-inf", "infinity"}
 
 _MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
-_PLAIN = re.compile(r"[+-]?(\d+\.?|\d*[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<group>[ ',.])\d{3}((?P=group)\d{3})*((?!(?P=group))[.,]\d+)?", re.ASCII)
-# A quoted cell may hold tabs or line ends, but not both: that is two stray quotes in different rows.
-_TABBED_CELL = re.compile(
-    r' *(?:"(?P<quoted>(?:[^"\n]|"")*+|(?:[^"\t]|"")*+)" *(?=\t|\n|\Z)|(?P<plain>[^\t\n]*))(?P<end>\t|\n|\Z)'
-)
-_LOOKALIKES = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\ufeff": None, "\u200b": None, "\x1a": None})
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
 
 
 def require_within_limit(path: Path, limit: int = MAX_BYTES) -> None:
@@ -88,121 +74,6 @@ def read_json(path: Path) -> dict[str, Any]:
     if not isinstance(content, dict):
         raise InputError(f"{path} must hold a JSON object, in braces")
     return content
-
-
-def clean(cell: str) -> str:
-    return (
-        cell.strip()
-        if cell.isascii() and cell.isprintable()
-        else unicodedata.normalize("NFKC", cell).translate(_LOOKALIKES).strip()
-    )
-
-
-def split_rows(text: str, delimiter: str | None, source: object, tidy: Callable[[str], str] = clean) -> list[Row]:
-    """The rows that hold something. With no `delimiter`, white space separates the cells."""
-    if delimiter is None:
-        rows = [Row(number, tidy(line).split()) for number, line in enumerate(text.split("\n"), 1)]
-    else:
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        try:
-            rows = [Row(reader.line_num, [tidy(cell) for cell in cells]) for cells in reader]
-        except csv.Error as error:
-            raise InputError(f"{source}, line {reader.line_num}: {error}") from None
-    return [row for row in rows if any(row.cells)]
-
-
-def read_records(path: Path, required: Mapping[str, Sequence[str]]) -> list[tuple[int, dict[str, str]]]:
-    """The rows of a table with headings, each with its line, and with its cells as they were typed.
-
-    `required` maps each heading to the spellings that may stand for it, in which case and punctuation do not count.
-    """
-    text = read_table_text(path)
-    top = "\n".join(text.lstrip().split("\n", 40)[:40])
-    for delimiter in ("\t", ",", ";", None):
-        for position, (_, cells) in enumerate(_typed_rows(top, delimiter, path)[:20]):
-            if headings := _headings(cells, required):
-                return _records(path, headings, _typed_rows(text, delimiter, path)[position + 1 :])
-    raise InputError(f"{path} must have the heading{'s' if len(required) > 1 else ''} {' and '.join(required)}")
-
-
-def _headings(cells: list[str], required: Mapping[str, Sequence[str]]) -> list[str] | None:
-    headings, spelt = list(cells), [re.sub(r"[\W_]", "", clean(cell).lower()) for cell in cells]
-    for heading, spellings in required.items():
-        if (spelling := next((candidate for candidate in spellings if candidate in spelt), None)) is None:
-            return None
-        headings = [heading if plain == spelling else cell for plain, cell in zip(spelt, headings, strict=True)]
-        spelt = ["" if plain == spelling else plain for plain in spelt]
-    return headings
-
-
-def _typed_rows(text: str, delimiter: str | None, source: object) -> list[Row]:
-    """Between tabs, as in BIDS, a quote that does not enclose a whole cell is text."""
-    if delimiter is None:  # FreeSurfer's one heading with a space in it
-        text = re.sub(r"\bLabel Name\b", "LabelName", text, count=1)
-    if delimiter != "\t":
-        return split_rows(text, delimiter, source, tidy=_trim)
-    rows, cells, line, start = [], [], 1, 0
-    for cell in _TABBED_CELL.finditer(text):
-        cells.append(_trim(cell["plain"] if cell["quoted"] is None else cell["quoted"].replace('""', '"')))
-        if cell["end"] != "\t":
-            rows.append(Row(line, cells))
-            cells, line, start = [], line + text.count("\n", start, cell.end()), cell.end()
-    return [row for row in rows if any(row.cells)]
-
-
-def _trim(cell: str) -> str:
-    return cell.replace("\xa0", " ").strip().strip("\ufeff\u200b\x1a").strip()
-
-
-def _records(path: Path, headings: list[str], rows: list[Row]) -> list[tuple[int, dict[str, str]]]:
-    if twice := [heading for heading in headings if heading and headings.count(heading) > 1]:
-        raise InputError(f"{path} has two columns called {twice[0]}")
-    records = []
-    for line, cells in rows:
-        if any(cells[len(headings) :]):
-            raise InputError(f"{path}, line {line}: there are more cells than headings")
-        if any("\n" in cell for cell in cells) and len(cells) < len(headings):
-            raise InputError(f"{path}, line {line}: a quotation mark is not closed")
-        filled = [*cells, *[""] * len(headings)]
-        records.append((line, {heading: cell for heading, cell in zip(headings, filled, strict=False) if heading}))
-    return records
-
-
-def is_number(cell: str) -> bool:
-    return bool(_PLAIN.fullmatch(cell) or _GROUPED.fullmatch(cell))
-
-
-class Numbers:
-    """Reads the numbers of one file, which must agree on a decimal mark.
-
-    1,500 may be one and a half or fifteen hundred, and so may 1.500 in a file of the `continental` kind, with
-    semicolons. The other cells must then settle it.
-    """
-
-    def __init__(self, cells: Iterable[str], source: object, continental: bool = False) -> None:
-        self.source = source
-        certain: dict[str, str] = {}
-        doubtful: dict[str, str] = {}
-        hundreds = False
-        for cell in filter(is_number, cells):
-            mark, grouped = cell[max(cell.rfind("."), cell.rfind(","))], _GROUPED.fullmatch(cell)
-            if mark not in ".,":
-                hundreds |= len(cell) == 3
-            elif cell.count(mark) > 1:
-                certain.setdefault("." if mark == "," else ",", cell)
-            else:
-                (doubtful if grouped and grouped["group"] == mark else certain).setdefault(mark, cell)
-        marks = certain or doubtful
-        if len(marks) > 1:
-            raise InputError(f"{source} mixes decimal points and commas, as in {' and '.join(marks.values())}; use one")
-        self.decimal = next(iter(marks), ".")
-        if doubtful and not certain and hundreds and (continental or self.decimal == ","):
-            raise InputError(f"{source}: {marks[self.decimal]} may have a thousands separator; save it without any")
-
-    def __call__(self, cell: str, line: int) -> float:
-        if not is_number(cell):
-            raise InputError(f"{self.source}, line {line}: {cell[:40]!r} is not a number")
-        return float(re.sub("[ ',]" if self.decimal == "." else "[ '.]", "", cell).replace(",", "."))
 
 
 def write_table(path: Path, rows: Sequence[dict[str, Any]]) -> None:

@@ -1,6 +1,6 @@
 """The built-in models, one to a file."""
 
-from ...axes import EchoTimes
+from ...data.protocol import TE
 from ..base import ModelClass
 from .adc import adc
 from .biexp import biexp
@@ -34,6 +34,6 @@ DIFFUSION_MODELS: dict[str, ModelClass] = {
     for model in (adc, QuasiDiffusion, ContinuousTimeRandomWalk, Subdiffusion, stretched_adc, kurtosis)
 }
 BUILT_IN = {**MODELS, **DIFFUSION_MODELS}
-DEFAULT_MODELS = EchoTimes.default_models
+DEFAULT_MODELS = TE.default_models
 
 __all__ = ["BUILT_IN", "DEFAULT_MODELS", "DIFFUSION_MODELS", "MODELS", "Fractional", "Mono", "Tempered"]

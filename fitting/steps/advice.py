@@ -7,9 +7,10 @@ import numpy as np
 from ..common.arrays import moduli
 from ..common.messages import counted
 from ..common.status import Status, is_fitted
-from ..noise.repeats import Repeats, has_a_floor
+from ..noise.repeats import has_a_floor
 from ..planning.plan import Plan
 from ..results import FitResult
+from .run import Run
 
 _FAULTS = {
     Status.NOT_FINITE: "hold NaN or infinity",
@@ -27,36 +28,39 @@ _MANY_AT_A_BOUND, _MANY_NEAR_THE_FLOOR = 0.2, 0.1
 _NEAR_THE_FLOOR = 2.0
 
 
-def warnings_about(
-    plan: Plan,
-    result: FitResult,
-    signals: np.ndarray,
-    thing: str,
-    sequence: str | None = None,
-    repeats: Repeats | None = None,
-) -> list[str]:
-    """`sequence` is "spin echo" or "gradient echo", if the input says."""
+def give_advice(run: Run) -> Run:
+    """Bare arrays get none, since programs fit them in loops."""
+    if not run.data.source:
+        return run
+    plan, result, signals, thing, sequence = (
+        run.plan,
+        run.result(),
+        run.data.signals,
+        run.thing,
+        run.data.source.sequence,
+    )
     counts = np.bincount([*result.values()][-1].status, minlength=len(Status))
     found = [
         f"{counts[code]:,} {thing}s {fault} and were not fitted" for code, fault in _FAULTS.items() if counts[code]
     ]
+    for name, values in run.data.known.items():
+        if missing := int(np.sum(~np.isfinite(values))):
+            found.append(f"the known map {name} is NaN or infinite in {counted(missing, thing)}")
     too_few = {label: int(np.count_nonzero(fit.status == Status.CLIPPED)) for label, fit in result.items()}
     if any(too_few.values()):
         listed = ", ".join(f"{counted(count, thing)} for {label}" for label, count in too_few.items() if count)
         found.append(f"too few unclipped samples were left for a fit in {listed}")
-    if plan.axis.is_time and not (plan.rises or plan.is_signed):
-        found += _about_the_shape(result, signals, sequence)
-    elif not (plan.rises or plan.is_signed):
-        found += _about_the_shells(plan, signals, repeats, thing)
+    if plan.decays:
+        found += _about_the_shells(run) if run.shells else _about_the_shape(result, signals, sequence)
     found += _about_the_bounds(plan, result, thing)
     if plan.choices.use_phase and sequence == "spin echo":
         found.append(
             "spin echoes refocus the precession, so their phase says nothing of it; it only removes the noise floor"
         )
     if len(result) > 1 and any(np.isinf(fit.aicc).any() for fit in result.values()):
-        need = f"AICc needs three more {plan.axis.samples} than free parameters"
+        need = f"AICc needs three more {plan.protocol.leading.samples} than free parameters"
         found.append(f"{need}; a model with fewer is never chosen as the best")
-    return found + _about_the_posterior(result, thing)
+    return run.warning(*found, *_about_the_posterior(result, thing))
 
 
 def posterior_suggestion(summary: dict[str, Any], thing: str) -> str | None:
@@ -97,7 +101,7 @@ def _about_the_bounds(plan: Plan, result: FitResult, thing: str) -> list[str]:
             unit = "" if fit.unit(name) == "1" else f" {fit.unit(name)}"
             is_low = abs(values - low) < abs(values - high)
             for side, end, is_there in (("lower", low, is_low), ("upper", high, ~is_low)):
-                is_natural = end == as_nested.get(name) or (plan.axis.is_time and end in (0, 1))
+                is_natural = end == as_nested.get(name) or (plan.protocol.is_echo_train and end in (0, 1))
                 if low < high and not is_natural and (share := np.mean(at_bound & is_there)) > _MANY_AT_A_BOUND:
                     found.append(
                         f"{name} of {label} sits on its {side} bound, {end:.4g}{unit}, in {share:.0%} of the "
@@ -106,10 +110,11 @@ def _about_the_bounds(plan: Plan, result: FitResult, thing: str) -> list[str]:
     return found
 
 
-def _about_the_shells(plan: Plan, signals: np.ndarray, repeats: Repeats | None, thing: str) -> list[str]:
+def _about_the_shells(run: Run) -> list[str]:
+    signals, thing, (_, repeats, negative_share) = run.data.signals, run.thing, run.data.noise
     if np.mean(signals[:, -1] > signals[:, 0]) > 0.75:
         return ["the signal is higher in the last shell than in the first; check the order of the b-values"]
-    if plan.choices.sigma or not repeats or not has_a_floor(signals[:, -1]) or not (sigma := repeats.sigma()):
+    if run.plan.likelihood.sigma or not repeats or not has_a_floor(negative_share) or not (sigma := repeats.sigma()):
         return []
     if (share := np.mean(signals[:, -1] < _NEAR_THE_FLOOR * sigma)) > _MANY_NEAR_THE_FLOOR:
         return [

@@ -1,0 +1,105 @@
+"""A scan whose volumes a protocol describes: the user's own, or the b-values that lie beside a diffusion image."""
+
+import numpy as np
+
+from ...common.messages import InputError, counted
+from ...data.protocol import Protocol
+from ..grids import require_same_grid
+from ..readers import Wanted
+from ..readers.description import Description, Part
+from ..tables.protocols import parse_b_values, read_b_values
+from ..tables.text import read_table_text
+from .assembly import in_natural_order
+from .scan import Row, Scan, Volumes
+from .trains import Group, Train
+
+# The settings that a header may state, by their column.
+_STATED = {"flip": "flip_angle", "ti": "inversion_time", "tr": "repetition_time"}
+
+
+def is_diffusion(image: Description) -> bool:
+    """Whether b-values lie beside it, and are not all 0, as they are for a series that maps the distortions."""
+    if not image.b_file or image.exclusion or image.part != Part.MAGNITUDE:
+        return False
+    try:
+        return bool(parse_b_values(read_table_text(image.b_file), image.b_file).any())
+    except InputError:
+        return True  # the fault is reported if this image is the one to fit
+
+
+def name_of(image: Description) -> str:
+    """What `--series` calls it."""
+    return image.origin.series or image.stem
+
+
+def assemble_by_protocol(images: Group, wanted: Wanted) -> tuple[Scan, Train]:
+    """From one image, or from several whose volumes together are the rows of the user's protocol."""
+    magnitudes = [image for image in images if image.part == Part.MAGNITUDE and not image.exclusion] or images
+    chosen = _chosen(magnitudes, wanted)
+    first, protocol, source, notes = chosen[0], wanted.protocol, wanted.protocol_source, []
+    if protocol is None:
+        if not first.b_file:
+            raise InputError(f"there is no {first.stem}.bval beside {first.path}; give the b-values with --bval")
+        protocol = read_b_values(first.b_file)
+        source = "the header" if first.timing.source == "the header" else first.b_file.name
+    is_diffusion = protocol.names == ("b",)
+    for flag in (flag for flag, value in (("--te-unit", wanted.te_unit), ("--volume", wanted.volume)) if value):
+        these = "these are diffusion data" if is_diffusion else f"{source} describes every volume, with its units"
+        raise InputError(f"{flag} belongs to relaxation fits, and {these}")
+    if wanted.use_phase and is_diffusion:
+        raise InputError("the phase belongs to relaxation fits, and these are diffusion data")
+    if (volumes := sum(image.image.volumes for image in chosen)) != len(protocol):
+        holder = f"{first.path} has" if len(chosen) == 1 else f"the {len(chosen)} images have"
+        given = (
+            f"gives {len(protocol)} b-values" if is_diffusion else f"has {len(protocol)} rows; it needs one for each"
+        )
+        raise InputError(f"{holder} {counted(volumes, 'volume')}, but {source} {given}")
+    if len(chosen) > 1:
+        chosen = _in_order_of(protocol, chosen)
+        notes.append(f"the rows were paired with the files in this order: {', '.join(i.path.name for i in chosen)}")
+    for image in chosen:
+        require_same_grid(first.image, image.image)
+
+    places = [Volumes(image.image, (index,)) for image in chosen for index in range(image.image.volumes)]
+    columns = [dict(zip(protocol.names, row, strict=True)) for row in zip(*protocol.values, strict=True)]
+    # Philips' display values can be compared only once each is divided by its own slopes.
+    gains = {image.image: image.gain / first.gain for image in chosen}
+    rows = [Row({Part.MAGNITUDE: place}, row, gains[place.image]) for place, row in zip(places, columns, strict=True)]
+    scan = Scan(rows, f"from {source}", first.origin.series or None, notes, first.settings.sequence)
+    scan.field_strength, scan.protocol_file = first.settings.field_strength, None if wanted.protocol else first.b_file
+    others = {part: [image for image in images if image.part == part] for part in Part if part != Part.MAGNITUDE}
+    return scan, Train("", chosen, {part: group for part, group in others.items() if group})
+
+
+def _chosen(images: Group, wanted: Wanted) -> Group:
+    """Those that the user means."""
+    names = [name_of(image) for image in images]
+    names = names if len(set(names)) == len(names) else [image.stem for image in images]
+    if wanted.series:
+        asked = [name.strip().lstrip("0") for name in wanted.series.split(",")]
+        chosen = [image for one in asked for image, name in zip(images, names, strict=True) if name.lstrip("0") == one]
+        if len(chosen) == len(asked) and (wanted.protocol or len(chosen) == 1):
+            return chosen
+    elif len(images) == 1:
+        return images
+    elif wanted.protocol:
+        stacks, volumes = (
+            [image for image in images if image.is_4d],
+            sum(i.is_readable and i.image.volumes for i in images),
+        )
+        if volumes == len(wanted.protocol) or len(stacks) < 2:
+            return images if volumes == len(wanted.protocol) or not stacks else stacks
+    kind = "series" if wanted.protocol and wanted.protocol.names != ("b",) else "diffusion series"
+    problem = f"there is no {kind} {wanted.series}" if wanted.series else f"there are {len(images)} {kind}"
+    lines = [f"--series {name}   {image.path.name}" for name, image in zip(names, images, strict=True)]
+    raise InputError("\n  ".join([f"{problem}; choose one, or describe all their volumes with --protocol:", *lines]))
+
+
+def _in_order_of(protocol: Protocol, images: Group) -> Group:
+    """By the leading column, if each image's header states one of its values. Otherwise they stay as listed."""
+    name, positions = protocol.names[0], protocol.positions
+    stated = [getattr(image.settings, _STATED.get(name, ""), None) or np.nan for image in images]
+    is_distinct = len(set(stated)) == len(stated) == len(positions)
+    if is_distinct and np.allclose(np.sort(stated), np.sort(positions), rtol=0.01, atol=0):
+        return [images[i] for i in np.argsort(stated)[np.argsort(np.argsort(positions))]]
+    return in_natural_order(images) if (np.diff(positions) >= 0).all() else images

@@ -1,0 +1,50 @@
+"""The one list of steps, which the command, BIDS, tables and Python all use.
+
+A step takes the `Run` so far, and returns it with new data, maps or notes. It changes no argument, and one that does
+not apply returns the run as it is.
+"""
+
+from collections.abc import Iterable
+
+from .steps.advice import give_advice
+from .steps.least_squares import fit_least_squares
+from .steps.noise import choose_likelihood, estimate_noise, find_clipping
+from .steps.phase import check_precession, find_fat
+from .steps.planes import check_phase, remove_planes
+from .steps.posterior import sample_posterior
+from .steps.regions import check_labels, fit_regions
+from .steps.run import Run, Step
+from .steps.shells import average_shells, group_shells
+from .steps.voxels import choose_voxels, join_phase, make_plan, read_signals
+
+# These read and check everything, so that a mistake costs no wait.
+PREPARATION: tuple[Step, ...] = (
+    group_shells,
+    make_plan,
+    choose_voxels,
+    check_labels,
+    average_shells,
+    read_signals,
+    choose_likelihood,
+    find_clipping,
+    join_phase,
+)
+FITTING: tuple[Step, ...] = (
+    check_phase,
+    remove_planes,
+    fit_least_squares,
+    estimate_noise,
+    sample_posterior,
+    find_fat,
+    check_precession,
+    fit_regions,
+    give_advice,
+)
+STEPS = (*PREPARATION, *FITTING)
+
+
+def through(run: Run, steps: Iterable[Step] = STEPS) -> Run:
+    """The run after each of the steps in turn."""
+    for step in steps:
+        run = step(run)
+    return run

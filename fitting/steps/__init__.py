@@ -1,0 +1,1 @@
+"""The steps of a fit. `fitting/pipeline.py` lists them in order."""

@@ -1,0 +1,70 @@
+"""The posterior: learn each model's prior from a sample of the voxels, and then draw for all of them.
+
+`fitting.posterior` needs SciPy, which is slow to import, so these functions import it when they run.
+"""
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..common.messages import log
+from ..engine.chunk import Chunk, record_type
+from ..execution.checkpoint import Checkpoint
+from ..execution.chunks import ChunkRunner
+from .run import Run
+
+
+def sample_posterior(run: Run) -> Run:
+    """Medians, intervals and the models' probabilities."""
+    plan, noise = run.plan, run.noise
+    if not plan.choices.posterior:
+        return run
+    from ..posterior import chunk, diagnostics
+
+    voxels, record = run.voxels(), record_type(plan.posterior_maps, run.floats)
+    least, most = (32, 256) if plan.choices.prior == "flat" or plan.choices.cross_validate else (256, 2048)
+    size, checkpoint = run.resources.chunk_size or min(max(-(-len(voxels.signals) // 16), least), most), None
+    with run.workers() as workers:
+        settings = _settings(run, workers, voxels)._replace(is_final=True)
+        log.info("Sampling the posterior")
+        if run.resume_folder:
+            priors = {label: prior.used.record() for label, prior in settings.priors.items()}
+            levels = hashlib.sha256(noise.used.tobytes()).hexdigest()
+            also = chunk.SAMPLER_VERSION, settings.prior, priors, settings.degrees_of_freedom, levels
+            checkpoint = Checkpoint(run.resume_folder / "posterior", plan, voxels, size, record, also)
+        drawn = workers.in_chunks(chunk.posterior_records, [voxels, noise.used], record, size, checkpoint, settings)
+    run = run.with_maps(diagnostics.completed(plan, run.maps, drawn, noise))
+    return run.replace(sampling=settings, priors=diagnostics.record(plan, noise, settings))
+
+
+def _settings(run: Run, workers: ChunkRunner, voxels: Chunk) -> Any:
+    """With each model's prior, learned if that was asked for."""
+    from ..posterior import chunk, learning
+
+    name = run.plan.choices.prior
+    wide = {label: chunk.starting_priors(task.bounds, name) for label, task in run.plan.reported.items()}
+    settings = chunk.Settings(name, wide, run.noise.degrees_of_freedom)
+    training = learning.training_voxels(run.noise.can_train)
+    if name == "flat" or not len(training):
+        return settings
+
+    log.info(f"Learning the prior from {len(training):,} voxels")
+    for _ in range(learning.STEPS):
+        draws = workers.joined(chunk.training_draws, [voxels.rows(training), run.noise.used[training]], settings)
+        learned = {label: learning.learn(draws[label], priors) for label, priors in settings.priors.items()}
+        settings = settings._replace(priors=learned)
+    return settings
+
+
+def credible_bands(run: Run, voxels: Sequence[int]) -> dict[int, dict[str, np.ndarray]]:
+    """For a plot of these voxels: each model's 95% band, if the run has a posterior."""
+    if not run.sampling or not voxels:
+        return {}
+    from ..posterior import chunk
+
+    with run.workers() as workers:
+        shown = [run.voxels().rows(np.array(voxels)), run.noise.used[list(voxels)]]
+        bands = workers.joined(chunk.credible_bands, shown, run.sampling)
+    return {voxel: {label: band[i] for label, band in bands.items()} for i, voxel in enumerate(voxels)}

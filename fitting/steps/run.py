@@ -1,0 +1,128 @@
+"""`Run`: a fit as far as it has come."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..data.data import Data, Source
+from ..data.known import Known
+from ..data.shells import Shells
+from ..engine.chunk import Chunk
+from ..execution.chunks import ChunkRunner, Progress
+from ..execution.cluster import dask_pool
+from ..execution.pools import thread_pool
+from ..execution.resources import Resources
+from ..phase.planes import Places, Planes
+from ..planning.choices import Choices
+from ..planning.plan import Plan
+from ..results import FitResult
+from ..results.regions import Regions
+from ..runtime.compiled import watching
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """The first five fields are given, and the steps fill in the others.
+
+    Attributes:
+        data: From `choose_voxels` on, each of its arrays has one row for each voxel that is fitted.
+        choices: What the user asked for.
+        resources: The hardware to use.
+        progress: What is shown meanwhile.
+        resume_folder: Where finished chunks are kept.
+        shells: Which volumes are averaged, in a diffusion fit.
+        plan: The models, their bounds and the likelihood.
+        image: The data of a whole image, before any mask.
+        places: Each voxel's indices in the image, if the phase is fitted.
+        maps: By name, with an entry for each voxel.
+        planes: The scanner's phase, if that was taken out.
+        noise: The noise levels, if the posterior or the phase needs them.
+        sampling: The posterior's settings, with its learned priors.
+        priors: Their record for the summary.
+        phase: The summary's account of the phase.
+        regions: The fits of the regions' mean curves.
+        notes: What was decided.
+        warnings: What is doubtful.
+    """
+
+    data: Data
+    choices: Choices
+    resources: Resources = field(default_factory=Resources)
+    progress: Progress = field(default_factory=Progress)
+    resume_folder: Path | None = None
+
+    shells: Shells | None = None
+    plan: Plan = None  # type: ignore[assignment]
+    image: Any = None
+    places: Places | None = None
+    maps: Mapping[str, np.ndarray] = field(default_factory=dict)
+    planes: Planes | None = None
+    noise: Any = None
+    sampling: Any = None
+    priors: dict[str, Any] | None = None
+    phase: Mapping[str, Any] = field(default_factory=dict)
+    regions: Regions | None = None
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, data: Data, *others: Any) -> "Run":
+        """Before any step. It begins with what was noted in reading the data."""
+        source = data.source or Source()
+        return cls(data, *others).noting(*source.notes).warning(*source.warnings)
+
+    def replace(self, **changes: Any) -> "Run":
+        """With other values of these fields."""
+        return dataclasses.replace(self, **changes)
+
+    def with_data(self, **changes: Any) -> "Run":
+        """With other values of these fields of its data."""
+        return self.replace(data=dataclasses.replace(self.data, **changes))
+
+    def with_maps(self, maps: Mapping[str, np.ndarray]) -> "Run":
+        """With these maps too, in place of any of the same names."""
+        return self.replace(maps={**self.maps, **maps})
+
+    def noting(self, *notes: str) -> "Run":
+        return self.replace(notes=(*self.notes, *notes))
+
+    def warning(self, *warnings: str) -> "Run":
+        return self.replace(warnings=(*self.warnings, *warnings))
+
+    def aside(self, plan: Plan, signals: np.ndarray, **data: Any) -> "Run":
+        """A run of other signals on the same hardware, ready for `fit_least_squares`."""
+        return Run(Data(signals, plan.protocol, **data), plan.choices, self.resources, plan=plan)
+
+    @property
+    def floats(self) -> type:
+        """The type of the maps. An image's are float32, as they are stored."""
+        return np.float32 if self.data.grid else np.float64
+
+    @property
+    def thing(self) -> str:
+        """What messages call one row of the signals."""
+        return "curve" if self.data.source and not self.data.grid else "voxel"
+
+    def voxels(self) -> Chunk:
+        """All of them, with their known maps."""
+        return Chunk(self.data.signals, Known.of(self.data.known))
+
+    def result(self) -> FitResult:
+        """The maps so far, with an entry for each voxel."""
+        return FitResult.of_plan(self.maps, self.plan, self.priors)
+
+    @contextlib.contextmanager
+    def workers(self) -> Iterator[ChunkRunner]:
+        """Threads, or the workers of a Dask scheduler."""
+        plan, resources, voxels = self.plan, self.resources, len(self.data.signals)
+        pool = dask_pool(plan, resources) if resources.scheduler else thread_pool(plan, resources, voxels)
+        with watching(self.progress.compiling), pool as started:
+            yield ChunkRunner(started, self.progress)
+
+
+Step = Callable[[Run], Run]
