@@ -15,7 +15,7 @@ from fitting.execution import pools
 from fitting.kernels import Contour
 from fitting.models.builtin import tempered
 from fitting.models.builtin.fractional import Fractional
-from fitting.optimizers import levenberg_marquardt
+from fitting.optimizers import transformations
 from fitting.runtime import compiled
 
 from .common import real_scan
@@ -48,7 +48,7 @@ _SWITCHES = {
     "stopping on the predicted decrease": lambda: _screening(trusts_prediction=False),
     "second starts for precise data": lambda: mock.patch.object(multistart, "_PRECISE", 0.0),
     "finishing in float32": lambda: mock.patch.object(Contour, "rough_suffices_above", np.inf),
-    "the uphill step": lambda: _recompiled(mock.patch.object(levenberg_marquardt, "_DETOUR_LIMIT", 0.0)),
+    "the uphill step": lambda: _recompiled(mock.patch.object(transformations, "_DETOUR_LIMIT", 0.0)),
 }
 
 

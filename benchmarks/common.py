@@ -14,9 +14,9 @@ import nibabel
 import numpy as np
 
 import fitting
-from fitting.data.automatic_mask import automatic_mask
+from fitting.data.appearance import automatic_mask
 from fitting.io.tables.text import write_json
-from fitting.simulation.brain import simulate_brain
+from fitting.simulation import simulate_brain
 
 ROOT = Path(__file__).parents[1]
 SHARED = Path(os.environ.get("JAXTEMPER_SHARED", ROOT.parent / "shared")).absolute()

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import fitting
-from fitting.simulation.brain import simulate_brain
+from fitting.simulation import simulate_brain
 
 from .common import first_and_median
 

@@ -14,7 +14,7 @@ from fitting.data.shells import find_shells
 from fitting.engine.prediction import evaluate
 from fitting.execution.resources import allowed_cores
 from fitting.noise.magnitude import add_noise
-from fitting.simulation.brain import simulate_diffusion
+from fitting.simulation import simulate_diffusion
 
 from .common import ROOT, SHARED, command
 

@@ -15,7 +15,7 @@ import fitting
 from fitting.execution.resources import allowed_cores
 from fitting.io.tables.text import write_json
 from fitting.phase.planes import Planes
-from fitting.simulation.phantom import acquire
+from fitting.simulation import acquire
 
 from .common import ROOT, SHARED, command, complex_brain, scan_arguments
 

@@ -19,7 +19,7 @@ def switched():
 cli.main = switched
 cli.run()
 """
-_OPTIONS = "from fitting.runtime import options; "
+_OPTIONS = "from fitting.runtime import compiled as options; "
 _POOLS = "from fitting.execution import pools; "
 
 _FOR_A_SMALL_SCAN = {

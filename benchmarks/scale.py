@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from fitting.io.tables.text import read_json
-from fitting.simulation.phantom import simulate
+from fitting.simulation import simulate
 
 from .common import command, write_volume
 

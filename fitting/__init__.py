@@ -11,34 +11,30 @@ if TYPE_CHECKING:
     from .data.protocol import Protocol
     from .io.store.results import load
     from .models import DIFFUSION_MODELS, MODELS, Fractional, Mono, Parameter, Tempered, model
-    from .models.coordinates import Coordinates, DeclaredCoordinates
-    from .models.starts import Candidates
+    from .models.coordinates import Candidates, Coordinates, DeclaredCoordinates
     from .report import plot_voxel
     from .results import FitResult, ModelFit
-    from .studies import Design, Sensitivity, Trainable, design_b_values, design_echoes, differentiable_fit, sensitivity
+    from .studies.design import Design, design_b_values, design_echoes
+    from .studies.fisher import Sensitivity, sensitivity
+    from .studies.implicit import differentiable_fit
+    from .studies.trainable import Trainable
 
 # Each name is imported when it is first used, so that `jaxtemper --help` does not wait for JAX.
 _HOMES = {
+    ".api": ("fit", "read"),
     ".common.messages": ("FitWarning", "InputError"),
     ".common.status": ("Status",),
-    ".api": ("fit", "read"),
     ".data.data": ("Data",),
     ".data.protocol": ("Protocol",),
     ".io.store.results": ("load",),
     ".models": ("DIFFUSION_MODELS", "MODELS", "Fractional", "Mono", "Parameter", "Tempered", "model"),
-    ".models.coordinates": ("Coordinates", "DeclaredCoordinates"),
-    ".models.starts": ("Candidates",),
+    ".models.coordinates": ("Candidates", "Coordinates", "DeclaredCoordinates"),
     ".report": ("plot_voxel",),
     ".results": ("FitResult", "ModelFit"),
-    ".studies": (
-        "Design",
-        "Sensitivity",
-        "Trainable",
-        "design_b_values",
-        "design_echoes",
-        "differentiable_fit",
-        "sensitivity",
-    ),
+    ".studies.design": ("Design", "design_b_values", "design_echoes"),
+    ".studies.fisher": ("Sensitivity", "sensitivity"),
+    ".studies.implicit": ("differentiable_fit",),
+    ".studies.trainable": ("Trainable",),
 }
 
 __all__ = [

@@ -1,14 +1,13 @@
 """A differentiable solver for tempered Caputo equations, and the problems it was built for."""
 
 from .adaptive import Adaptive
+from .caputo import graded_mesh
 from .checks import PrecisionWarning
-from .derivative import tempered_derivative
-from .integral import tempered_integral
 from .integrate import solve
-from .mesh import graded_mesh
 from .methods import L1, WSGL, FastL1, FastTrapezoid, Method
 from .newton import Newton
 from .problems import Bloch, Diffusion, Layer, Layered
+from .sampled import tempered_derivative, tempered_integral
 from .solution import Solution, SolveError, Status
 from .special import mittag_leffler
 from .terms import Diagonal, Linear, LinearTerm, Semilinear, Tridiagonal

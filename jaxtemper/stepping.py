@@ -11,9 +11,8 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from .caputo import Operator, Vector
-from .checks import nan_unless
+from .checks import guarded, nan_unless
 from .equation import Equation
-from .guard import guarded
 from .methods import Method
 from .solution import Solution, Status
 

@@ -23,15 +23,17 @@ from .parsing import (
     TimeUnit,
     assignments,
     known_files,
+    leave_gpus_alone,
     model_names,
     names,
+    require_present,
     three_integers,
+    with_jax,
     word_or_number,
 )
-from .startup import leave_gpus_alone, require_present, with_jax
 
 if TYPE_CHECKING:
-    from ..workflows.options import FitOptions
+    from ..workflows.fit import FitOptions
 
 # Each built-in model has a file of its own name, so they can be listed without importing them.
 _BUILT_IN = [module.name for module in pkgutil.iter_modules([str(Path(__file__).parents[1] / "models" / "builtin")])]
@@ -101,7 +103,7 @@ class _FitFlags:
         from ..io.readers import Wanted
         from ..models import find_model
         from ..planning.choices import Choices
-        from ..workflows.options import FitOptions
+        from ..workflows.fit import FitOptions
 
         models = None if self.models is None else [find_model(name) for name in model_names(self.models)]
         parsed = {

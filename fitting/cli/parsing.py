@@ -1,7 +1,10 @@
-"""Option types and value syntax that several commands share."""
+"""What the commands share: option types, the syntax of values, and starting JAX only once those have passed."""
 
+import contextlib
 import math
-from collections.abc import Iterable
+import os
+import sys
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -85,3 +88,32 @@ def three_integers(text: str, flag: str) -> tuple[int, ...]:
     if len(parts) != 3 or not all(part.strip().isdecimal() for part in parts):
         raise InputError(f"{flag} takes three whole numbers, such as 20,30,1; got {text!r}")
     return tuple(map(int, parts))
+
+
+def require_present(*paths: Path | None) -> None:
+    """Refuse the first of these that was given, and is not there."""
+    for path in paths:
+        if path is not None and not path.exists():
+            raise InputError(f"{path} does not exist")
+
+
+@contextlib.contextmanager
+def with_jax(beyond_the_engine: bool = True) -> Iterator[None]:
+    """In float64, and with compiled programs kept between runs. It also serves as a decorator.
+
+    The engine keeps its own programs, and JAX's cache would only spend time on keeping them twice.
+    """
+    import jax
+
+    from ..runtime.jax_cache import use_compilation_cache
+
+    if beyond_the_engine:
+        use_compilation_cache()
+    with jax.enable_x64(True):
+        yield
+
+
+def leave_gpus_alone() -> None:
+    """Once JAX is asked for any device, it starts every back end, and reserves most of each GPU's memory."""
+    if "jax" not in sys.modules:
+        os.environ["JAX_PLATFORMS"] = "cpu"

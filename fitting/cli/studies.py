@@ -18,8 +18,8 @@ from .parsing import (
     names,
     seconds,
     three_integers,
+    with_jax,
 )
-from .startup import with_jax
 
 if TYPE_CHECKING:
     from ..data.protocol import Column, Protocol
@@ -56,7 +56,7 @@ def simulate(
     import numpy as np
 
     from ..data.protocol import Protocol
-    from ..simulation.brain import USUAL_B_VALUES
+    from ..simulation import USUAL_B_VALUES
     from ..workflows.simulate import Recipe, write_phantom, write_study
 
     size = three_integers(shape or ("48,48,1" if phantom == "squares" else "96,112,3"), "--shape")
@@ -99,9 +99,9 @@ def sensitivity(
 
     from ..io.store.folder import OutputFolder
     from ..models.columns import led_for
-    from ..workflows import sensitivity as studying
+    from ..workflows import studies
 
-    folder = OutputFolder(out, studying.MANIFEST, overwrite)
+    folder = OutputFolder(out, "sensitivity.json", overwrite)
     _require_positive(sigma)
     if fit is not None:
         if param or te or bval or protocol or sweep or repeats or use_phase:
@@ -109,7 +109,7 @@ def sensitivity(
                 "--fit supplies the parameters and times, so --param, --te, --bval, --protocol, --sweep, "
                 "--monte-carlo and --use-phase do not apply"
             )
-        studying.study_fit(fit, model, sigma, names(known), solver, folder)
+        studies.study_fit(fit, model, sigma, names(known), solver, folder)
         return
     if model is None or [te, bval, protocol].count(None) != 2:
         raise InputError("give --model, --param and one of --te, --bval and --protocol, or a finished fit with --fit")
@@ -124,7 +124,7 @@ def sensitivity(
     tissue = kind(**{name: value for name, (value,) in values.items()})
     noise = sigma or float(np.mean(values["A0"])) / 100
     samples = led_for([kind], _protocol(te, te_unit, bval, protocol))
-    studying.study_parameters(
+    studies.study_parameters(
         tissue, samples, noise, next(iter(swept), None), repeats, folder, fixed=_known(known, use_phase), solver=solver
     )
 
@@ -156,15 +156,15 @@ def design(
     import numpy as np
 
     from ..io.store.folder import OutputFolder
-    from ..workflows import design as designing
+    from ..workflows import studies
 
-    folder = OutputFolder(out, designing.MANIFEST, overwrite) if out else None
+    folder = OutputFolder(out, "design.json", overwrite) if out else None
     _require_positive(sigma)
     kind, values = _complete(model, assignments(param, "--param", "NAME=LO:HI or NAME=VALUE", (1, 2)), use_phase)
-    tissues = designing.spread_over(kind, {name: (ends[0], ends[-1]) for name, ends in values.items()})
+    tissues = studies.spread_over(kind, {name: (ends[0], ends[-1]) for name, ends in values.items()})
     column, limits = _design_limits(earliest, latest, spacing, te_unit, max_b)
     noise = sigma or float(np.mean(values["A0"])) / 1000
-    designing.design(
+    studies.design(
         column,
         tissues,
         {"count": count, **limits},

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..common.messages import InputError
-from ..noise.repeats import Repeats
+from ..noise.estimates import Repeats
 from .protocol import Protocol
 
 

@@ -25,11 +25,10 @@ from ..planning.bounds import Bounds, samples_needed
 from ..planning.maps import OFFSET_LIMIT, Map, model_codes
 from ..planning.plan import Plan, Task
 from ..runtime.shapes import Batch, in_blocks, pad_positions, pad_samples
-from .decay_time import decay_times
 from .multistart import MultiStart, Optimum, count_samples
 from .objective import Voxels
-from .statistics import information_criteria
-from .uncertainty import parameters, uncertainty
+from .prediction import decay_times
+from .uncertainty import information_criteria, parameters, uncertainty
 
 # A larger model must beat a nested one by more than the optimiser's tolerance to count as different.
 _TIE = 1e-6

@@ -1,17 +1,19 @@
-"""NIfTI files: checked before anything is allocated, and read one volume at a time."""
+"""NIfTI files, checked before anything is allocated and read one volume at a time, and the grids that they lie on."""
 
 import contextlib
+import itertools
 import logging
 import math
 import warnings
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import nibabel
 import numpy as np
 from isal import igzip
+from nibabel import orientations
 from nibabel.filebasedimages import ImageFileError
 from nibabel.openers import ImageOpener
 from nibabel.spatialimages import HeaderDataError
@@ -23,6 +25,9 @@ MAX_VOXELS = 2**30
 MAX_VOLUMES, MAX_ECHOES = 100_000, 4096
 
 _BLOCK = 2**22
+
+# In voxels. Headers store their affine in float32, and converters round it.
+TOLERANCE = 0.05
 
 
 def stem(path: Path) -> str | None:
@@ -164,3 +169,45 @@ def write_map(path: Path, values: np.ndarray, like: Image) -> None:
         return
     # ISA-L packs a map as tightly as zlib does, in a fifth of the time.
     path.write_bytes(igzip.compress(image.to_bytes(), compresslevel=1, mtime=0))
+
+
+class Volume(NamedTuple):
+    """Values in three dimensions, and their affine if the file states one. `variable` is the one that was chosen, if
+    the file has several."""
+
+    values: np.ndarray
+    affine: np.ndarray | None
+    is_in_template: bool = False
+    variable: str | None = None
+
+
+def displacement(reference: Image, affine: np.ndarray) -> float:
+    """How far, in voxels, `affine` puts a corner of the grid from where `reference` has it."""
+    corners = np.array([(*corner, 1) for corner in itertools.product(*((0, n - 1) for n in reference.shape))]).T
+    return float(abs(np.linalg.pinv(reference.affine) @ (affine - reference.affine) @ corners).max())
+
+
+def require_same_grid(reference: Image, other: Image) -> None:
+    if other.shape != reference.shape:
+        raise InputError(f"{other.path} has shape {other.shape}, but {reference.path} has {reference.shape}")
+    if (distance := displacement(reference, other.affine)) > TOLERANCE:
+        raise InputError(
+            f"{other.path} is not in the same place as {reference.path}: their affines differ by up to "
+            f"{distance:.3g} voxels"
+        )
+
+
+def reoriented(values: np.ndarray, affine: np.ndarray, reference: Image) -> tuple[np.ndarray, np.ndarray]:
+    """The same image and its affine, with the axes in the order and the directions of those of `reference`."""
+    turn = orientations.io_orientation(np.linalg.pinv(reference.affine) @ affine)
+    if np.isnan(turn).any():
+        return values, affine
+    return orientations.apply_orientation(values, turn), affine @ orientations.inv_ornt_aff(turn, values.shape)
+
+
+def resampled(values: np.ndarray, affine: np.ndarray, reference: Image) -> np.ndarray:
+    """On the grid of `reference`, by nearest neighbour, and 0 outside the image."""
+    from scipy import ndimage  # slow to import
+
+    to_source = np.linalg.pinv(affine)[:3] @ reference.affine
+    return ndimage.affine_transform(values, to_source, output_shape=reference.shape, order=0, mode="grid-constant")

@@ -11,12 +11,11 @@ from ..common.messages import InputError, counted
 from ..data.data import Data, Source, Stack
 from ..data.protocol import Protocol
 from .overlays import masks
-from .overlays.label_names import read_names, tables_beside
+from .overlays.masks import read_names, tables_beside
 from .overlays.volumes import segment_names
 from .readers import Wanted
 from .scan.inputs import open_scan
-from .scan.scan import Scan
-from .scan.selection import chosen_rows
+from .scan.scan import Scan, chosen_rows
 from .tables.curves import Curves, read_curves, table_among
 from .tables.echo_times import in_seconds
 from .tables.protocols import is_b_heading

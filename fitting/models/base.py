@@ -22,8 +22,7 @@ from ..data.protocol import Protocol
 from ..kernels import SOLVERS, Kernel
 from ..linear import AmplitudeAndOffset, ComplexAmplitude, LinearPart
 from .columns import Samples, led_for
-from .coordinates import Coordinates, DeclaredCoordinates
-from .starts import Candidates, throughout_the_box
+from .coordinates import Candidates, Coordinates, DeclaredCoordinates, throughout_the_box
 
 ModelClass = type["SignalModel"]
 

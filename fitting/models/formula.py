@@ -21,6 +21,8 @@ HOOKS = (
     *("along", "contains", "equation", "reference", "colour", "dashes", "decay_time_is"),
     *("coordinates", "starts", "many_minima", "tuned_decay", "guess_decay_time", "constants_from_echoes"),
 )
+# These need a knowledge of the engine, and are for the built-in models.
+_INNER_HOOKS = ("solvers", "derived", "with_all_forms")
 MOST_PARAMETERS = 14
 
 # Names become parts of file names and of column headings.
@@ -120,19 +122,22 @@ def from_function(function: Callable[..., Array], declarations: Mapping[str, Any
     declared = {key: value for key, value in declarations.items() if isinstance(value, Parameter)}
     hooks = {key: value for key, value in declarations.items() if key not in declared}
     known = hooks.pop("known", {})
-    for key in hooks.keys() - set(HOOKS):
+    module = getattr(function, "__module__", None) or "__main__"
+    is_built_in = module.startswith(f"{__package__}.builtin.")
+    for key in hooks.keys() - {*HOOKS, *_INNER_HOOKS * is_built_in}:
         raise InputError(f"the model {name} must declare {key} as fitting.Parameter(low, high); got {hooks[key]!r}")
 
     if "along" in hooks:
         require_choice(f"axis of {name}", hooks["along"], ("te", "b"))
-    elif hooks.get("contains"):
-        from .builtin import BUILT_IN  # whose own models say what they are along
+    elif hooks.get("contains") and not is_built_in:
+        from .builtin import BUILT_IN
 
         hooks["along"] = next((BUILT_IN[other].along for other in hooks["contains"] if other in BUILT_IN), None)
 
-    module = getattr(function, "__module__", None) or "__main__"
-    is_built_in = module.startswith(f"{__package__}.builtin.")
+    derived = hooks.pop("derived", {})
     attributes = {
+        "declared": declared | derived,
+        "derived_parameters": tuple(derived),
         "formula": staticmethod(function),
         **_other_arguments(name, function, declared, known),
         "nested": next(iter(hooks.get("contains", ())), None),

@@ -1,24 +1,29 @@
-"""From what the user named to a model: a built-in name, FILE.py:NAME, or the model itself."""
+"""Finding a model: by a built-in name, by FILE.py:NAME, or from its record in a summary."""
 
 import contextlib
 import functools
 import hashlib
 import importlib
+import inspect
 import os
 import site
 import sys
 import sysconfig
 import traceback
 import types
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import jaxtemper
 
 from ..common.messages import InputError
+from ..common.parameter import Parameter
+from ..data.protocol import Protocol
 from .base import ModelClass, SignalModel
 from .builtin import BUILT_IN
+from .columns import named_columns
+from .formula import new_model
 
 # For each folder that a model's file was loaded from, the modules that were imported before that.
 _imported_before: dict[Path, set[str]] = {}
@@ -112,3 +117,55 @@ def where_in_users_code(error: BaseException) -> str:
     """Such as " (my_models.py, line 7)", or nothing."""
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if _is_users(frame.filename)]
     return f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
+
+
+def record(model: ModelClass, protocol: Protocol) -> dict[str, Any]:
+    """What is needed to read the model's maps, and to describe it."""
+    parameters = {}
+    for name, parameter in model.declared.items():
+        low, high = parameter.default_bounds(protocol.t_max)
+        scale = {"unit": parameter.unit, "log": parameter.log, "symbol": parameter.symbol}
+        parameters[name] = {"low": low, "high": high, **scale}
+    summary_line = inspect.cleandoc(model.__doc__ or "").partition("\n")[0].rstrip(".")
+    return {
+        "name": model.name,
+        "built_in": not model.has_user_code,
+        "equation": model.equation or summary_line,
+        "reference": model.reference,
+        "parameters": parameters,
+        "constants": dict(model.constants),
+        "arguments": model.arguments,
+        "columns": named_columns(model, protocol),
+        "known_maps": model.known_maps,
+        "decay_time_is": model.decay_time_is,
+        "fingerprint": model.fingerprint,
+        "uses_phase": model.uses_phase,
+    }
+
+
+def from_record(stored: Mapping[str, Any]) -> ModelClass:
+    """A built-in model comes back whole. A user's has no formula: nothing that a record names is imported or run."""
+    model = _from_record(stored)
+    return model.with_phase() if stored.get("uses_phase") else model
+
+
+def _from_record(stored: Mapping[str, Any]) -> ModelClass:
+    name = stored["name"]
+    if stored["built_in"]:
+        if name not in BUILT_IN:
+            raise InputError(f"these results hold the model {name!r}, which this release of jaxtemper does not have")
+        return BUILT_IN[name].given(**stored["constants"])
+
+    def formula(*_: Any, **__: Any) -> Any:
+        raise InputError(
+            f"results do not hold the code of {name}; to evaluate it, give that model to fitting.load, as in "
+            f'models=["FILE.py:{name}"]'
+        )
+
+    declared = {}
+    for key, entry in stored["parameters"].items():
+        scale = str(entry["unit"]), bool(entry["log"])
+        declared[key] = Parameter(entry["low"], entry["high"], *scale, symbol=entry["symbol"])
+    described = {key: stored[key] for key in ("equation", "reference", "constants", "decay_time_is")}
+    described |= {"arguments": tuple(stored.get("arguments", "t")), "known_maps": tuple(stored.get("known_maps", ()))}
+    return new_model(name, declared, {"formula": staticmethod(formula), "has_user_code": True, **described})

@@ -16,8 +16,7 @@ import numpy as np
 from ..common.arrays import Lanes, Points
 from ..common.parameter import Limits, Parameter
 from .base import SignalModel
-from .coordinates import Coordinates, Parameters
-from .starts import Candidates
+from .coordinates import Candidates, Coordinates, Parameters
 
 _KNEE = 4.0
 _SPEEDS = 42

@@ -19,10 +19,9 @@ from ..runtime.identity import program_text
 from .base import ModelClass, embed, variant
 from .builtin import BUILT_IN
 from .columns import Samples
-from .coordinates import Coordinates
+from .coordinates import Coordinates, evenly_spread
 from .formula import version_of_formula
 from .lookup import explain, where_in_users_code
-from .starts import evenly_spread
 
 _TRIAL_POINTS = 512
 _MOST_TRIAL_TIMES = 256

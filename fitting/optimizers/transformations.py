@@ -6,13 +6,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
-from .levenberg_marquardt import levenberg_marquardt
+from ..common.arrays import where_lanes
+from ..runtime.module import Module
+from .quadratic import Quadratic, Scalar
 from .whitening import whitened
 
 # The steps between warm restarts.
 _CYCLE = 5
+
+_RAISE, _LOWER = 8.0, 0.3
+_DETOUR_LIMIT = 5.0
 
 
 def for_lanes(choice: str | optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
@@ -55,5 +60,51 @@ def _in_every_lane(transformation: optax.GradientTransformation) -> optax.Gradie
             return jnp.stack(steps), state
 
         return jax.vmap(update_one, -1, -1)(updates, state, params, known)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+class _State(Module):
+    best: Quadratic
+    damping: Scalar
+    predicted_gain: Scalar
+    on_detour: Bool[Array, " lanes"]
+
+
+def levenberg_marquardt(damping: float = 0.03) -> optax.GradientTransformationExtraArgs:
+    """Levenberg (1944) and Marquardt (1963), with the damping rule of Nielsen (1999).
+
+    It solves (H + λD) δ = −g inside a box, with one evaluation a step, for independent problems along the last axis.
+    `update` needs the keywords `value`, `curvature` (H), `lower` and `upper`. A step that made things worse is undone
+    by the next update. If it was only a few times worse, one more step is first tried from there: in a curved valley
+    that lands on the floor, far beyond where a shorter step would have. That saves a quarter to a third of a fit.
+
+    >>> lm, x = levenberg_marquardt(), jnp.zeros((1, 1))  # minimise (x − 3)²/2 on [0, 2]
+    >>> known = dict(value=jnp.array([4.5]), curvature=jnp.ones((1, 1, 1)), lower=x, upper=x + 2)
+    >>> step, _ = lm.update(x - 3, lm.init(x), x, **known)
+    >>> optax.apply_updates(x, step).item()
+    2.0
+    """
+
+    def init(params: Any) -> _State:
+        zero = jnp.zeros_like(params[0])
+        return _State(Quadratic.unknown(params), zero + damping / _LOWER, zero + 1, zero > 0)
+
+    def update(updates: Any, state: Any, params: Any = None, **known: Any) -> tuple[Any, Any]:
+        here = Quadratic(params, known["value"], updates, known["curvature"])
+        improved = here.value < state.best.value
+        detour = ~improved & ~state.on_detour & (here.value < _DETOUR_LIMIT * state.best.value)
+        best = where_lanes(improved, here, state.best)
+        anchor = where_lanes(detour, here, best)
+
+        # Nielsen's rule: trust the quadratic model as far as it has proved right.
+        achieved = jnp.minimum((state.best.value - here.value) / state.predicted_gain, 1)
+        factor = jnp.where(improved, jnp.maximum(_LOWER, 1 - (2 * achieved - 1) ** 3), jnp.where(detour, 1, _RAISE))
+        damping = jnp.clip(state.damping * factor, 10 * jnp.finfo(factor.dtype).eps, 1e10)
+
+        step = anchor.step(jnp.where(detour, 2 * damping, damping), known["lower"], known["upper"])
+        gain = anchor.decrease(step)
+        state = _State(best, damping, jnp.where(detour, state.predicted_gain, jnp.maximum(gain, 1e-30)), detour)
+        return anchor.params + step - params, state
 
     return optax.GradientTransformationExtraArgs(init, update)

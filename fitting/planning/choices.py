@@ -10,7 +10,7 @@ from .. import optimizers
 from ..common.messages import InputError, require_choice
 from ..kernels import SOLVERS
 from ..likelihoods import Likelihood
-from ..noise.air import MOST_CHANNELS
+from ..noise.estimates import MOST_CHANNELS
 
 Range = tuple[Any, Any]  # None leaves that side at its default
 

@@ -17,7 +17,7 @@ from ..engine.objective import Voxels
 from ..linear import Scale
 from ..models.coordinates import Parameters
 from ..planning.bounds import Bounds
-from .mixture import Priors
+from .priors import Priors
 from .sampler import Draws, Effort, Sampler
 from .space import Space
 from .summaries import summaries

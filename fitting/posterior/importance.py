@@ -15,8 +15,8 @@ from ..data.known import Level
 from ..engine.objective import Projected, kernel_positions
 from ..likelihoods import Gaussian, Likelihood
 from ..runtime.shapes import pad_lanes, pad_samples
-from .mixture import Priors
 from .neighbourhoods import PriorDictionary, prior_dictionary
+from .priors import Priors
 from .proposal import Signals, propose
 from .resampling import lattices
 from .space import Space

@@ -14,12 +14,12 @@ from scipy.special import ndtri
 from ..common.arrays import Curves, Lanes, Points, moduli, real_rows, take, with_precision
 from ..data.known import Level, at_level
 from ..dictionary import Dictionary
-from ..engine.decay_time import decay_times, interpolated_decay_time
 from ..engine.objective import Decay
-from ..models.starts import evenly_spread
+from ..engine.prediction import decay_times, interpolated_decay_time
+from ..models.coordinates import evenly_spread
 from ..runtime.module import Module
 from ..runtime.shapes import Batch, Table
-from .mixture import Mixture, Priors, portions
+from .priors import Mixture, Priors, portions
 from .resampling import sign_patterns
 from .space import Positions, Space
 

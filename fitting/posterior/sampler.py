@@ -13,14 +13,14 @@ from jaxtyping import Bool, Float
 
 from ..common.arrays import Curves, Lanes, Points, take, with_precision
 from ..data.known import Values
-from ..engine.decay_time import decay_times
 from ..engine.multistart import count_samples
 from ..engine.objective import Decay
+from ..engine.prediction import decay_times
 from ..likelihoods import Likelihood
 from ..planning.bounds import Bounds
 from ..runtime.shapes import Batch
 from .importance import LEAST_ROUGH_NOISE, ImportanceSampler, Weighted
-from .mixture import Priors
+from .priors import Priors
 from .resampling import effective_size, normalised, resample
 from .smc import random_numbers, tempered_smc
 from .space import Space

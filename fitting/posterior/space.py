@@ -14,11 +14,10 @@ from jaxtyping import Bool, Float
 from scipy.special import ndtr, ndtri
 
 from ..common.arrays import Lanes, Points, namespace, with_precision
-from ..models.coordinates import Coordinates, Parameters
-from ..models.starts import evenly_spread
+from ..models.coordinates import Coordinates, Parameters, evenly_spread
 from ..planning.bounds import Bounds, is_fixed
 from ..runtime.module import Module
-from .mixture import Mixture
+from .priors import Mixture
 
 Positions = Float[Any, "axes *points"]
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..common.arrays import Curves, Lanes, Points, from_parts, take
-from ..engine.decay_time import interpolated_decay_time
 from ..engine.objective import Objective, Voxels
+from ..engine.prediction import interpolated_decay_time
 from ..likelihoods import Likelihood
 from ..linear import Coefficients, LinearPart
 from ..runtime.compiled import compiled

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..common.status import Status, is_fitted
 from ..results import FitResult, ModelFit
-from ..results.regions import Regions
+from ..results.comparison import Regions
 from .layers import title
 from .style import pretty_unit, shown_unit
 

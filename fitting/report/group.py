@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .style import shown_unit, with_unit
+from .style import render, shown_unit, with_unit, write_page
 from .svg import Dot, strip_chart
-from .templates import render, write_page
 
 # In robust standard deviations, the usual cut for a modified z-score.
 _OUTLYING = 3.5

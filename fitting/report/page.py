@@ -9,15 +9,14 @@ import numpy as np
 
 from ..common.status import is_fitted
 from ..results import FitResult
-from ..results.comparison import comparison_rows
-from ..results.regions import Regions
+from ..results.comparison import Regions, comparison_rows
 from .curves import Bands, curves_chart, error_ratio_chart
 from .explorer import explorer_data
 from .findings import findings
 from .index import Entry
 from .layers import Layers, Panel, layers_of, panel, shown_factor, title
 from .methods import methods_paragraph
-from .templates import render, write_page
+from .style import render, write_page
 from .view import View
 
 _TEMPLATE = "report.html.j2"

@@ -8,7 +8,8 @@ from ..common.arrays import moduli
 from ..data.protocol import Column, Protocol
 from ..engine.prediction import evaluate
 from ..models import ModelClass, SignalModel
-from ..studies import Design, Sensitivity
+from ..studies.design import Design
+from ..studies.fisher import Sensitivity
 from .style import new_figure, symbol, with_unit
 
 

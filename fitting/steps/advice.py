@@ -7,7 +7,7 @@ import numpy as np
 from ..common.arrays import moduli
 from ..common.messages import counted
 from ..common.status import Status, is_fitted
-from ..noise.repeats import has_a_floor
+from ..noise.estimates import has_a_floor
 from ..planning.plan import Plan
 from ..results import FitResult
 from .run import Run

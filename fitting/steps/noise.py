@@ -6,11 +6,10 @@ import numpy as np
 
 from ..common.arrays import moduli
 from ..common.messages import counted
-from ..data.automatic_mask import automatic_mask
+from ..data.appearance import automatic_mask
 from ..likelihoods import Rician
-from ..noise.air import find_air, sigma_and_channels
 from ..noise.clipping import clipped_counts, find_ceilings
-from ..noise.repeats import has_a_floor
+from ..noise.estimates import find_air, has_a_floor, sigma_and_channels
 from ..phase.planes import NOISE_ALLOWANCE
 from ..planning.maps import CLIPPED, MISFIT, NOISE
 from .run import Run

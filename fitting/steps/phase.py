@@ -8,7 +8,7 @@ import numpy as np
 from ..engine.prediction import decays
 from ..likelihoods import ComplexGaussian
 from ..linear import Scale
-from ..models.starts import evenly_chosen
+from ..models.coordinates import evenly_chosen
 from ..phase import fat
 from ..phase.planes import FEWEST_VOXELS, bright_voxels
 from ..planning.choices import Choices

@@ -41,19 +41,20 @@ def sample_posterior(run: Run) -> Run:
 
 def _settings(run: Run, workers: ChunkRunner, voxels: Chunk) -> Any:
     """With each model's prior, learned if that was asked for."""
-    from ..posterior import chunk, learning
+    from ..posterior import chunk
+    from ..posterior.priors import STEPS, learn, training_voxels
 
     name = run.plan.choices.prior
     wide = {label: chunk.starting_priors(task.bounds, name) for label, task in run.plan.reported.items()}
     settings = chunk.Settings(name, wide, run.noise.degrees_of_freedom)
-    training = learning.training_voxels(run.noise.can_train)
+    training = training_voxels(run.noise.can_train)
     if name == "flat" or not len(training):
         return settings
 
     log.info(f"Learning the prior from {len(training):,} voxels")
-    for _ in range(learning.STEPS):
+    for _ in range(STEPS):
         draws = workers.joined(chunk.training_draws, [voxels.rows(training), run.noise.used[training]], settings)
-        learned = {label: learning.learn(draws[label], priors) for label, priors in settings.priors.items()}
+        learned = {label: learn(draws[label], priors) for label, priors in settings.priors.items()}
         settings = settings._replace(priors=learned)
     return settings
 

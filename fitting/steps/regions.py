@@ -12,7 +12,7 @@ from ..likelihoods import Gaussian
 from ..noise.clipping import clipped_counts, is_clipped
 from ..planning.plan import Plan
 from ..results import ModelFit
-from ..results.regions import Regions, members_of
+from ..results.comparison import Regions, members_of
 from .least_squares import fit_least_squares
 from .noise import estimate_noise
 from .posterior import sample_posterior

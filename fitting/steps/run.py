@@ -21,7 +21,7 @@ from ..phase.planes import Places, Planes
 from ..planning.choices import Choices
 from ..planning.plan import Plan
 from ..results import FitResult
-from ..results.regions import Regions
+from ..results.comparison import Regions
 from ..runtime.compiled import watching
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from ..common.messages import InputError
 from ..data.data import volumes_of
 from ..data.shells import find_shells
-from ..noise.repeats import RepeatedVolumes
+from ..noise.estimates import RepeatedVolumes
 from .run import Run
 
 

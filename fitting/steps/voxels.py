@@ -9,7 +9,7 @@ import numpy as np
 from ..common.arrays import moduli
 from ..common.messages import InputError
 from ..data import appearance
-from ..data.automatic_mask import automatic_mask, mask_of_peaks
+from ..data.appearance import automatic_mask, mask_of_peaks
 from ..data.data import Stack, gather, volumes_of
 from ..planning.plan import Plan
 from .run import Run

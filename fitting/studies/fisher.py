@@ -17,7 +17,7 @@ from ..common.parameter import NOT_NEGATIVE
 from ..data.data import Data
 from ..data.protocol import Protocol, given_protocol
 from ..engine.prediction import evaluate
-from ..engine.statistics import range_information, unit_covariance
+from ..engine.uncertainty import range_information, unit_covariance
 from ..kernels import SOLVERS
 from ..kernels.stepped import PLAIN_RADIANS
 from ..models import ModelClass, SignalModel

@@ -18,8 +18,7 @@ from ..io.bids.collections import (
     find_subjects,
     other_suffixes,
 )
-from ..io.bids.derivative import describe_dataset, failure_record
-from ..io.bids.overlays import find_overlay
+from ..io.bids.derivative import describe_dataset, failure_record, find_overlay
 from ..io.nifti import Image
 from ..io.readers import Wanted
 from ..io.readers.description import Description
@@ -31,7 +30,7 @@ from ..io.scan.choice import choose_train
 from ..io.scan.scan import Scan
 from ..io.store.folder import AlreadyFinished, OutputFolder
 from ..io.tables.text import read_json
-from .options import FitOptions
+from .fit import FitOptions
 from .volume import Layout, fit_scan
 
 

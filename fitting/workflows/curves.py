@@ -17,9 +17,7 @@ from ..report.curves import curves_figure
 from ..results import FitResult, ModelFit
 from ..steps.posterior import credible_bands
 from ..steps.run import Run
-from .fit import fitted
-from .options import FitOptions
-from .summary import conclude, summarise
+from .fit import FitOptions, conclude, fitted, summarise
 
 _MOST_PLOTTED = 6
 

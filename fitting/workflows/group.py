@@ -7,8 +7,7 @@ from typing import Any
 from ..common.messages import InputError, counted, log
 from ..data.protocol import Protocol
 from ..data.protocol import column as described
-from ..io.bids import names
-from ..io.bids.collections import KINDS, Collection, find_collections, find_subjects
+from ..io.bids.collections import KINDS, Collection, find_collections, find_subjects, joined
 from ..io.bids.derivative import describe_dataset, failure_record
 from ..io.bids.participants import Columns, columns_of, read_participants
 from ..io.store.folder import OutputFolder
@@ -79,7 +78,7 @@ def _member(collection: Collection, out: Path) -> Member:
         name=collection.name,
         subject=f"sub-{collection.entities['sub']}",
         session=collection.entities.get("ses") and f"ses-{collection.entities['ses']}",
-        protocol=f"{names.joined(protocol)}_{collection.suffix}".lstrip("_"),
+        protocol=f"{joined(protocol)}_{collection.suffix}".lstrip("_"),
         report=report.as_posix() if (out / report).exists() else None,
         summary=summary,
     )

@@ -10,7 +10,7 @@ from ..common.messages import log
 from ..io.store.folder import OutputFolder
 from ..io.tables.text import write_table
 from ..paper import figures, tables
-from .summary import format_table
+from .fit import format_table
 
 
 def reproduce_paper(out: Path, full: bool, overwrite: bool) -> None:

@@ -11,8 +11,7 @@ from ..data.protocol import Protocol
 from ..data.shells import find_shells
 from ..io.store.folder import OutputFolder
 from ..io.tables.text import read_json, write_json, write_table
-from ..simulation.brain import TISSUES, directions, simulate_brain, simulate_diffusion
-from ..simulation.phantom import AMPLITUDE, Phantom, simulate
+from ..simulation import AMPLITUDE, TISSUES, Phantom, directions, simulate, simulate_brain, simulate_diffusion
 
 _STUDY = "A study simulated by jaxtemper"
 _SIDECAR = {"MagneticFieldStrength": 3, "Simulated": True}

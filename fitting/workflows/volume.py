@@ -13,21 +13,18 @@ from ..io import nifti
 from ..io.reading import Overlays, scan_data
 from ..io.scan.inputs import open_scan
 from ..io.scan.scan import Row, Scan, Volumes, about_unreadable
-from ..io.store.folder import OutputFolder
-from ..io.store.replacement import flush
+from ..io.store.folder import OutputFolder, flush
 from ..io.store.results import SUMMARY
 from ..io.tables.text import write_json, write_table
 from ..planning.maps import CLIPPED, Map
 from ..planning.plan import Plan, require_distinct_names
 from ..report import Contents, View, choose_examples, methods_paragraph, write_report
 from ..report.index import OTHER_FILES, Entry, index_of
-from ..results.regions import region_rows, wide_table
+from ..results.comparison import region_rows, wide_table
 from ..runtime.memory import release_freed_memory
 from ..steps.posterior import credible_bands
 from ..steps.run import Run
-from .fit import fitted
-from .options import FitOptions
-from .summary import conclude, summarise
+from .fit import FitOptions, conclude, fitted, summarise
 
 _INDEX = "output_index"
 _MASK, _SIGNALS = Map(None, "mask"), Map(None, "signals", "arbitrary")

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..guard import guarded, split_by_tangent
+from ..checks import guarded, split_by_tangent
 from .control import Limits, Outcome, march
 from .problem import Problem
 from .sensitivities import Sensitivities

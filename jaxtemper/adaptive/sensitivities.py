@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..guard import split_by_tangent
+from ..checks import split_by_tangent
 from .problem import Problem
 from .step import State, Step, Stepper, Trial
 

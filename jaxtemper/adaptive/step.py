@@ -13,8 +13,7 @@ from jax import lax
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Bool, Float, Int
 
-from ..krylov import solve_matrix_free
-from ..newton import solve_dense
+from ..newton import solve_dense, solve_matrix_free
 from .memory import Memory, Modes, Stages
 from .polynomials import radau_points, step_weights
 from .problem import Problem, Real

@@ -19,8 +19,7 @@ import fitting
 from fitting import InputError
 from fitting.execution import cluster
 from fitting.execution.resources import cpu_quota
-from fitting.io.store.folder import OutputFolder
-from fitting.io.store.replacement import Replacement
+from fitting.io.store.folder import OutputFolder, Replacement
 from fitting.runtime import identity, jax_cache, store
 
 MONO = ("--models", "mono", "--no-report")

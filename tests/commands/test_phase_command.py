@@ -8,7 +8,7 @@ from scipy import ndimage
 from support import SCANS, TE, TE_LIST, interrupt, local_cluster, needs_scans, read_json, save, validated_files, volume
 
 import fitting
-from fitting.simulation.phantom import acquire
+from fitting.simulation import acquire
 
 MONO = ("--models", "mono", "--use-phase")
 

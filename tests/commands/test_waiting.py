@@ -15,7 +15,7 @@ from support import ROOT, SCANS, TE, decays, needs_scans, real_voxels, volume
 
 import fitting
 from fitting.engine.prediction import evaluate
-from fitting.runtime import compiled, devices, identity, options, store
+from fitting.runtime import compiled, devices, identity, store
 from fitting.runtime.compiled import watching
 
 
@@ -78,13 +78,13 @@ def test_a_fit_outlives_the_private_names_that_it_uses(monkeypatch):
     assert platform.machine() in identity.processor.__wrapped__()
 
 
-@pytest.mark.parametrize("effort", typing.get_args(options.Effort))
+@pytest.mark.parametrize("effort", typing.get_args(compiled.Effort))
 def test_xla_accepts_the_options_that_it_is_given(effort, monkeypatch):
     """A refused one would only make the programs slower, which nothing else would show."""
     device = jax.devices("cpu")[0]
     monkeypatch.setenv("XLA_FLAGS", "")
-    chosen = options.options_for(device, effort)
-    refused = {name for name, value in chosen.items() if not options.is_accepted(name, value)}
+    chosen = compiled.options_for(device, effort)
+    refused = {name for name, value in chosen.items() if not compiled.is_accepted(name, value)}
     assert chosen
     assert refused <= (set() if jax.__version_info__ < (0, 11) else {"xla_cpu_use_fusion_emitters"})
 
@@ -92,7 +92,7 @@ def test_xla_accepts_the_options_that_it_is_given(effort, monkeypatch):
 def test_an_option_that_xla_refuses_does_not_take_the_others_with_it():
     x, known = np.arange(3.0), {"xla_cpu_prefer_vector_width": 512}
     lowered = mock.Mock(wraps=jax.jit(lambda x: 2 * x).lower(x))
-    program = options.compile_with(lowered, known | {"xla_cpu_no_such_option": True})
+    program = compiled.compile_with(lowered, known | {"xla_cpu_no_such_option": True})
     np.testing.assert_array_equal(program(x), [0, 2, 4])
     lowered.compile.assert_called_with(known)
 

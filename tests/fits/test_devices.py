@@ -47,7 +47,7 @@ def test_every_program_of_a_fit_lowers_for_cuda_without_calling_the_host(solver,
         return lowered[key].out_tree.unflatten([np.ones(a.shape, a.dtype) for a in lowered[key].out_avals])
 
     monkeypatch.setattr(compiled, "__call__", lower)
-    monkeypatch.setattr("fitting.engine.decay_time._MOST_SHIFTS", 1)
+    monkeypatch.setattr("fitting.engine.prediction._MOST_SHIFTS", 1)
     fitter = ChunkFitter(Plan.checked(Protocol.of({"te": TE}), Choices(solver=solver)), jax.devices()[0])
     fitter.batch = Batch.sized_for("gpu", len(TE))
     fitter(Chunk(decays(4)[0]))
@@ -134,7 +134,7 @@ def test_a_device_that_runs_out_of_memory_gets_smaller_batches(monkeypatch):
 def test_workers_of_one_machine_take_different_devices(tmp_path):
     code = """
 import sys
-from fitting.execution.placement import device_of_this_worker
+from fitting.execution.cluster import device_of_this_worker
 print(device_of_this_worker("cpu").id, device_of_this_worker("cpu").id, flush=True)
 sys.stdin.read()
 """

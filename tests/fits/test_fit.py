@@ -10,9 +10,9 @@ from support import SCANS, TE, decays, needs_scans, real_voxels, volume
 import fitting
 from benchmarks.optimizers import further_gain
 from fitting import FitWarning, InputError, Status
-from fitting.engine import rate_bins
+from fitting.engine import starts
 from fitting.engine.descent import Descent
-from fitting.simulation.phantom import simulate
+from fitting.simulation import simulate
 
 
 @pytest.fixture(scope="module")
@@ -213,7 +213,7 @@ def test_mistakes_are_named(change, message):
 def test_one_bin_finds_what_the_whole_dictionary_does(t2, noise, monkeypatch):
     signals = np.exp(-TE / t2) + noise * np.random.default_rng(0).standard_normal((600, len(TE)))
     found = fitting.fit(signals, TE, bounds={"C": (0, np.inf)})["tempered"].mse
-    monkeypatch.setattr(rate_bins, "_LEAST_IN_PLANE", np.inf)
+    monkeypatch.setattr(starts, "_LEAST_IN_PLANE", np.inf)
     with_all = fitting.fit(signals, TE, bounds={"C": (0, np.inf)})["tempered"].mse
     assert np.mean(found <= 1.01 * with_all) >= 0.99
 

@@ -5,10 +5,10 @@ from support import TE, series
 
 import jaxtemper as jt
 from fitting import Fractional, Mono, Protocol, Tempered
-from fitting.engine.decay_time import decay_time
 from fitting.engine.objective import Decay
+from fitting.engine.prediction import decay_time
 from fitting.kernels import Contour, Stepped
-from fitting.kernels.marching import Route, march
+from fitting.kernels.stepped import Route, march
 from fitting.models import MODELS
 from fitting.planning.bounds import Bounds
 from jaxtemper.arithmetic import Split

@@ -5,12 +5,12 @@ from typing import ClassVar
 
 import numpy as np
 import pytest
+from fitting.axes import Axis, EchoTimes
+from fitting.execution.passes import fit_voxels
 from scipy.optimize import least_squares
 from support import TE, decays
 
 import fitting
-from fitting.axes import Axis, EchoTimes
-from fitting.execution.passes import fit_voxels
 from fitting.execution.resources import Resources
 from fitting.likelihoods import Likelihood
 from fitting.linear import AmplitudeAndOffset

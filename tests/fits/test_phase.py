@@ -7,7 +7,7 @@ from scipy.optimize import least_squares
 from support import TE, series
 
 import fitting
-from fitting.simulation.phantom import acquire
+from fitting.simulation import acquire
 
 BAND = 1 / (TE[1] - TE[0])
 TEMPERED = fitting.Tempered.with_phase()

@@ -10,7 +10,7 @@ import fitting
 from benchmarks.quadrature import Quadrature, flat_draws, is_close
 from fitting.noise import level
 from fitting.noise.magnitude import add_noise, log_likelihood
-from fitting.simulation.brain import simulate_brain
+from fitting.simulation import simulate_brain
 
 BOX = {"A0": (0.8, 1.2), "C": (0.0, 0.05)}
 

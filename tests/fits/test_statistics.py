@@ -5,9 +5,9 @@ from support import TE, decays
 
 import fitting
 from fitting import Fractional, Mono, Tempered
-from fitting.noise.air import find_air, sigma_and_channels
+from fitting.noise.estimates import find_air, sigma_and_channels
 from fitting.noise.magnitude import add_noise, expected_magnitude
-from fitting.simulation.phantom import simulate
+from fitting.simulation import simulate
 
 TE_30 = np.arange(1, 31) / 500
 

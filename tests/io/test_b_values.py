@@ -6,7 +6,7 @@ import pytest
 from fitting import InputError, Protocol
 from fitting.data import shells as grouping
 from fitting.io.tables.protocols import read_b_values
-from fitting.noise.repeats import RepeatedVolumes
+from fitting.noise.estimates import RepeatedVolumes
 
 
 def find_shells(b, max_b=None):

@@ -16,7 +16,7 @@ import fitting
 from fitting import InputError
 from fitting.io.nifti import Image
 from fitting.io.overlays import masks
-from fitting.io.overlays.label_names import read_names
+from fitting.io.overlays.masks import read_names
 from fitting.io.overlays.volumes import segment_names
 from fitting.io.readers import matlab
 from fitting.steps.regions import mismatch

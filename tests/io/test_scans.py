@@ -13,7 +13,7 @@ import fitting
 from fitting import InputError
 from fitting.io.nifti import Image, write_map
 from fitting.io.overlays import masks
-from fitting.io.scan.selection import chosen_echoes
+from fitting.io.scan.scan import chosen_echoes
 
 DATA, _ = small_scan()
 

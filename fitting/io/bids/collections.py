@@ -1,8 +1,9 @@
-"""Finding multi-echo collections and diffusion scans, and naming what is derived from them."""
+"""Finding multi-echo collections and diffusion scans by their names, and naming what is derived from them."""
 
 import dataclasses
 import hashlib
 import itertools
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,13 +18,41 @@ from .. import nifti
 from ..readers.description import Description
 from ..readers.sidecars import describe
 from ..tables.text import read_json
-from . import names
+
+# What a derived parametric map may have, in the standard's order, before its `desc`.
+_ALLOWED = ("sub", "ses", "task", "acq", "ce", "rec", "run", "space", "chunk", "res")
+_NUMBERED = ("run", "chunk")
+
+Entities = dict[str, str]
 
 MAP_SUFFIXES = {"MEGRE": "T2starmap", "MESE": "T2map", "MPM": "T2starmap", "T2starw": "T2starmap", "T2w": "T2map"}
 DIFFUSION = "dwi"
 KINDS = "MEGRE, MESE, MPM, T2starw, multi-echo T2w or dwi"
 # With fewer echoes, an image of these suffixes is an ordinary one, such as a pair that is weighted by PD and T2.
 _FEWEST_ECHOES = {"MPM": 2, "T2starw": 2, "T2w": 3}
+
+
+def parse_name(path: Path) -> tuple[Entities, str]:
+    """Its entities and its suffix."""
+    *pairs, suffix = (nifti.stem(path) or path.stem).split("_")
+    return {key: value for key, _, value in (pair.partition("-") for pair in pairs)}, suffix
+
+
+def joined(entities: Entities) -> str:
+    """Such as "sub-01_run-2"."""
+    return "_".join(f"{key}-{value}" for key, value in entities.items())
+
+
+def valid_for_a_map(entities: Entities, mark: str = "") -> Entities:
+    """Those that a map may not have are appended to `acq`, with `mark`, so that collections stay apart."""
+    kept, folded = {}, [entities.get("acq", ""), mark]
+    for key, value in entities.items():
+        if key in _ALLOWED and (key not in _NUMBERED or value.isdecimal()):
+            kept[key] = value
+        else:
+            folded += [word[:1].upper() + word[1:] for word in (key, value)]
+    kept["acq"] = re.sub("[^A-Za-z0-9+]", "", "".join(folded))
+    return {key: kept[key] for key in _ALLOWED if kept.get(key)}
 
 
 class Collection(NamedTuple):
@@ -35,7 +64,7 @@ class Collection(NamedTuple):
 
     root: Path
     folder: Path
-    entities: names.Entities
+    entities: Entities
     suffix: str
     files: list[Path]
     mark: str = ""
@@ -43,7 +72,7 @@ class Collection(NamedTuple):
 
     @property
     def name(self) -> str:
-        return f"{names.joined(self.entities)}_{self.suffix}"
+        return f"{joined(self.entities)}_{self.suffix}"
 
     @property
     def along(self) -> str:
@@ -53,7 +82,7 @@ class Collection(NamedTuple):
     @property
     def prefix(self) -> str:
         """With which every output's name begins."""
-        return names.joined(names.valid_for_a_map(self.entities, self.mark))
+        return joined(valid_for_a_map(self.entities, self.mark))
 
     def images(self, files: Sequence[Path] | None = None) -> list[Description]:
         images = []
@@ -72,7 +101,7 @@ class Collection(NamedTuple):
 
     def summary_in(self, out: Path) -> Path:
         """Release 0.1.0 kept every entity in the name, and such a summary is still the collection's."""
-        earlier = out / self.folder / f"{names.joined(self.entities)}_from-{self.suffix}_summary.json"
+        earlier = out / self.folder / f"{joined(self.entities)}_from-{self.suffix}_summary.json"
         return earlier if earlier.exists() else earlier.with_name(self.file_name(Map(None, "summary"), ".json"))
 
     def file_name(self, output: Map, extension: str) -> str:
@@ -96,9 +125,9 @@ class Collection(NamedTuple):
 
 def applying_to(path: Path, root: Path, extension: str) -> list[Path]:
     """The sidecars that an image inherits: from the top down, and at one level from the general to the specific."""
-    (entities, suffix), found = names.parse(path), []
+    (entities, suffix), found = parse_name(path), []
     for level in reversed(path.relative_to(root).parents):
-        sidecars = {file: names.parse(file) for file in sorted((root / level).glob(f"*{suffix}{extension}"))}
+        sidecars = {file: parse_name(file) for file in sorted((root / level).glob(f"*{suffix}{extension}"))}
         for file, (sidecar_entities, own_suffix) in sorted(sidecars.items(), key=lambda item: len(item[1][0])):
             if own_suffix == suffix and sidecar_entities.items() <= entities.items():
                 found.append(file)
@@ -118,7 +147,7 @@ def find_subjects(root: Path, labels: Sequence[str]) -> list[Path]:
 def find_collections(root: Path, subject: Path) -> list[Collection]:
     groups: dict[tuple[Any, ...], dict[str, list[Path]]] = defaultdict(lambda: defaultdict(list))
     for path in sorted(itertools.chain(subject.glob("anat/sub-*"), subject.glob("ses-*/anat/sub-*"))):
-        entities, suffix = names.parse(path)
+        entities, suffix = parse_name(path)
         if nifti.stem(path) and suffix in MAP_SUFFIXES:
             shared = tuple(pair for pair in entities.items() if pair[0] not in ("echo", "part"))
             groups[path.parent.relative_to(root), shared, suffix][entities.get("part", "mag")].append(path)
@@ -135,7 +164,7 @@ def _diffusion_scans(root: Path, subject: Path) -> list[Collection]:
     """Each magnitude image is a collection of its own."""
     scans = []
     for path in sorted(itertools.chain(subject.glob("dwi/sub-*"), subject.glob("ses-*/dwi/sub-*"))):
-        entities, suffix = names.parse(path)
+        entities, suffix = parse_name(path)
         if nifti.stem(path) and suffix == DIFFUSION and entities.pop("part", "mag") == "mag":
             scans.append(Collection(root, path.parent.relative_to(root), entities, suffix, [path]))
     return scans
@@ -146,14 +175,14 @@ def other_suffixes(subjects: Sequence[Path]) -> list[str]:
     paths = (
         path for subject in subjects for folder in ("anat", "ses-*/anat") for path in subject.glob(f"{folder}/*_echo-*")
     )
-    return sorted({names.parse(path)[1] for path in paths if nifti.stem(path)} - {"MEGRE", "MESE"})
+    return sorted({parse_name(path)[1] for path in paths if nifti.stem(path)} - {"MEGRE", "MESE"})
 
 
 def _told_apart(collections: list[Collection]) -> list[Collection]:
     """A name goes to the first suffix that wants it, and to a collection whose entities needed no change."""
 
     def rank(collection: Collection) -> tuple[int, bool]:
-        return list(MAP_SUFFIXES).index(collection.suffix), collection.prefix != names.joined(collection.entities)
+        return list(MAP_SUFFIXES).index(collection.suffix), collection.prefix != joined(collection.entities)
 
     taken, distinct = set(), []
     for collection in sorted(collections, key=rank):

@@ -1,17 +1,25 @@
-"""A user's mask, labels and known maps, on the scan's grid."""
+"""A user's mask, labels and known maps, on the scan's grid, and the table that names the labels."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from ...common.messages import InputError
-from .. import grids
+from .. import nifti
 from ..nifti import Image
-from .volumes import read_volume
+from ..tables.parser import read_records
+from .volumes import read_volume, stem
 
 # Interpolation can take a probability a little outside 0 to 1.
 _OVERSHOOT = 0.25
+
+# BIDS's headings, and those of FastSurfer, FreeSurfer and common atlases, in order of preference.
+_HEADINGS = {
+    "index": ("index", "id", "labelid", "segid", "labelvalue", "value", "number", "no", "idx", "label"),
+    "name": ("name", "labelname", "structname", "structure", "region", "regionname", "roi", "label"),
+}
 
 
 def read_mask(path: Path, reference: Image, notes: list[str], resample: bool = False) -> np.ndarray:
@@ -80,9 +88,9 @@ def read_on_grid(
         notes.append(f"{path.name} or the scan does not say where its voxels are, so they were taken to share a grid")
         return stored.reshape(reference.shape)
 
-    values, affine = grids.reoriented(stored, volume.affine, reference)
-    distance = grids.displacement(reference, affine)
-    if values.shape == reference.shape and distance <= grids.TOLERANCE:
+    values, affine = nifti.reoriented(stored, volume.affine, reference)
+    distance = nifti.displacement(reference, affine)
+    if values.shape == reference.shape and distance <= nifti.TOLERANCE:
         if not np.allclose(affine, volume.affine):
             notes.append(f"{path.name} was reoriented to the scan's axes")
         return values
@@ -93,7 +101,7 @@ def read_on_grid(
         raise InputError(f"{problem}; it is in a template's space, and must be registered to the scan")
     if stored.shape == reference.shape and np.array_equal(abs(volume.affine), np.eye(4)):
         raise InputError(f"{problem}; its affine is the identity, so save it again with the scan's affine")
-    if not (values := grids.resampled(np.nan_to_num(values), affine, reference)).any():
+    if not (values := nifti.resampled(np.nan_to_num(values), affine, reference)).any():
         raise InputError(f"{problem}, and nothing in it overlaps the scan; is it another scan's?")
     if cure:
         raise InputError(f"{problem}; {cure}")
@@ -102,3 +110,24 @@ def read_on_grid(
         "only if the two are aligned"
     )
     return values
+
+
+def tables_beside(labels: Path) -> tuple[Path, ...]:
+    """The table of the label image's own name, or else a `dseg.tsv` in its folder."""
+    candidates = [labels.with_name(f"{stem(labels)}.tsv"), labels.with_name("dseg.tsv")]
+    return tuple(path for path in candidates if path.is_file())[:1]
+
+
+def read_names(tables: Sequence[Path]) -> dict[int, str]:
+    """Of several tables, the first that has a label names it."""
+    names: dict[int, str] = {}
+    for path in reversed(tables):
+        table: dict[int, str] = {}
+        for line, record in read_records(path, _HEADINGS):
+            index = record["index"].removesuffix(".0")
+            if not index.removeprefix("-").isdecimal():
+                raise InputError(f"{path}, line {line}: the index {record['index']!r:.40} is not a whole number")
+            if table.setdefault(int(index), record["name"]) != record["name"]:
+                raise InputError(f"{path}, line {line}: the index {index} has two names")
+        names |= {index: name for index, name in table.items() if name not in ("", "n/a")}
+    return names

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...common.messages import InputError
 from .. import nifti
-from ..grids import Volume
+from ..nifti import Volume
 from ..readers import matlab, numpy_arrays
 from ..readers.base import reading, require_small_enough
 from ..readers.variables import ask

@@ -7,14 +7,12 @@ import numpy as np
 
 from ...common.messages import InputError, counted
 from ...data import appearance
-from ..grids import require_same_grid
-from ..nifti import MAX_ECHOES, Image
+from ..nifti import MAX_ECHOES, Image, require_same_grid
 from ..readers.base import Wanted
 from ..readers.description import Description, Part, natural_key
 from ..tables.echo_times import Times, in_seconds
 from . import parts
-from .scan import Row, Scan, Volumes
-from .selection import chosen_volumes, places_in_train
+from .scan import Row, Scan, Volumes, chosen_volumes, places_in_train
 from .trains import Train
 
 # The images of one echo, or of all the echoes if they lie along axis 4, by the part that they show.

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...common.messages import InputError, counted
 from ...data.protocol import Protocol
-from ..grids import require_same_grid
+from ..nifti import require_same_grid
 from ..readers import Wanted
 from ..readers.description import Description, Part
 from ..tables.protocols import parse_b_values, read_b_values

@@ -10,7 +10,7 @@ import numpy as np
 from ...common.messages import InputError, counted
 from ...data import appearance
 from .. import nifti
-from ..grids import require_same_grid
+from ..nifti import require_same_grid
 from ..readers.description import Description, Part, natural_key
 from ..readers.sidecars import describe, describe_file
 from . import parts

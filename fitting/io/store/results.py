@@ -12,7 +12,7 @@ from ...common.status import is_fitted
 from ...data.protocol import Protocol
 from ...likelihoods import stored_likelihood
 from ...models import ModelClass, find_model
-from ...models.records import from_record
+from ...models.lookup import from_record
 from ...models.vetting import identified
 from ...results import FitResult, ModelFit
 from ...results.fits import StoredCurves

@@ -4,17 +4,17 @@ from ...data.protocol import TE
 from ..base import ModelClass
 from .adc import adc
 from .biexp import biexp
-from .ctrw import ContinuousTimeRandomWalk
+from .ctrw import ctrw
 from .epg import epg
 from .fractional import Fractional
 from .gaussian import gaussian
 from .kurtosis import kurtosis
 from .mono import Mono
 from .precessing import Precessing
-from .qdi import QuasiDiffusion
+from .qdi import qdi
 from .stretched import stretched
 from .stretched_adc import stretched_adc
-from .subdiffusion import Subdiffusion
+from .subdiffusion import subdiffusion
 from .tempered import Tempered
 
 
@@ -30,8 +30,7 @@ MODELS: dict[str, ModelClass] = _RelaxationModels(
     (model.name, model) for model in (Mono, Fractional, Tempered, stretched, biexp, gaussian, Precessing, epg)
 )
 DIFFUSION_MODELS: dict[str, ModelClass] = {
-    model.name: model
-    for model in (adc, QuasiDiffusion, ContinuousTimeRandomWalk, Subdiffusion, stretched_adc, kurtosis)
+    model.name: model for model in (adc, qdi, ctrw, subdiffusion, stretched_adc, kurtosis)
 }
 BUILT_IN = {**MODELS, **DIFFUSION_MODELS}
 DEFAULT_MODELS = TE.default_models

@@ -16,9 +16,8 @@ from ...common.parameter import Parameter, relaxation_time
 from ...kernels import SOLVERS, Kernel, Solver
 from ...kernels.stepped import stepped_relaxation
 from ...runtime.fusion import fusion_barrier
-from ..coordinates import Coordinates, Parameters
+from ..coordinates import Candidates, Coordinates, Parameters
 from ..speed import SpeedCoordinates, SpeedModel
-from ..starts import Candidates
 
 # How many values of α the dictionary has.
 ORDERS = 6

@@ -10,8 +10,8 @@ from jaxtyping import Array
 from ...common.arrays import Curves, Jacobian, Lanes
 from ...common.parameter import Parameter, relaxation_time
 from ...kernels import SOLVERS, ClosedForm, Kernel
+from ..coordinates import Candidates
 from ..speed import SpeedCoordinates, SpeedModel
-from ..starts import Candidates
 from .fractional import ORDERS
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from ...common.arrays import Curves, Jacobian, Lanes
 from ...common.parameter import Parameter
 from ...kernels import Solver
-from ..starts import Candidates
+from ..coordinates import Candidates
 from .fractional import BlochModel, Fractional, OrderCoordinates, relaxation
 from .tempered import Tempered
 

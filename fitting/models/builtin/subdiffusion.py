@@ -1,54 +1,44 @@
 """Subdiffusion."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
+from jaxtyping import Array
 
-from ...common.arrays import Curves, Jacobian, Points
+from ...common.arrays import Points
 from ...common.parameter import Parameter
-from ..coordinates import Coordinates, DeclaredCoordinates, Parameters
-from ..diffusion import ALPHA, DIFFUSIVITY, RandomWalk
+from ..coordinates import DeclaredCoordinates, Parameters
+from ..diffusion import ALPHA, DIFFUSIVITY, random_walk, random_walk_hooks
+from ..formula import model
 
 
-class WithKurtosis(DeclaredCoordinates):
-    """The usual coordinates. Decoding them gives K too."""
+def _with_kurtosis(values: Mapping[str, Any]) -> dict[str, Any]:
+    """K = 6 Γ²(1 + α)/Γ(1 + 2α) − 3"""
+    from scipy import special  # slow to import
 
+    alpha = values["alpha"]
+    gamma = jax.scipy.special.gamma if isinstance(alpha, jax.Array) else special.gamma
+    return {**values, "K": 6 * gamma(1 + alpha) ** 2 / gamma(1 + 2 * alpha) - 3}
+
+
+class _WithKurtosis(DeclaredCoordinates):
     def decode(self, x: Points) -> Parameters:
-        return Subdiffusion.with_all_forms(super().decode(x))
+        return _with_kurtosis(super().decode(x))
 
 
-class Subdiffusion(RandomWalk):
-    """S(b) = A0 E_α(−bD). Its kurtosis K follows from α, and needs no limit on b."""
-
-    name: ClassVar[str] = "subdiffusion"
-    declared: ClassVar[Mapping[str, Parameter]] = {"D": DIFFUSIVITY, "alpha": ALPHA, "K": Parameter(0.0, 3.0)}
-    contains: ClassVar[Mapping[str, Mapping[str, float | str]]] = {"adc": {"alpha": 1}}
-    nested: ClassVar[str | None] = "adc"
-    equation: ClassVar[str] = "E_α(−bD)"
-    reference: ClassVar[str] = "Yang et al., 2022; Farquhar et al., 2024"
-    colour: ClassVar[str | None] = "#999933"
-    derived_parameters: ClassVar[tuple[str, ...]] = ("K",)
-    coordinates: ClassVar[type[Coordinates]] = WithKurtosis
-
-    A0: Any
-    D: Any
-    alpha: Any
-    C: Any = 0.0
-
-    @staticmethod
-    def exponents(*values: Any) -> tuple[Any, Any]:
-        return values[0], 1.0
-
-    @staticmethod
-    def by_parameters(by_alpha: Curves, by_beta: Curves) -> Jacobian:
-        return [by_alpha]
-
-    @staticmethod
-    def with_all_forms(values: Mapping[str, Any]) -> dict[str, Any]:
-        """With K = 6 Γ²(1 + α)/Γ(1 + 2α) − 3."""
-        from scipy import special  # slow to import
-
-        alpha = values["alpha"]
-        gamma = jax.scipy.special.gamma if isinstance(alpha, jax.Array) else special.gamma
-        return {**values, "K": 6 * gamma(1 + alpha) ** 2 / gamma(1 + 2 * alpha) - 3}
+@model(
+    D=DIFFUSIVITY,
+    alpha=ALPHA,
+    derived={"K": Parameter(0.0, 3.0)},
+    with_all_forms=_with_kurtosis,
+    coordinates=_WithKurtosis,
+    contains={"adc": {"alpha": 1}},
+    equation="E_α(−bD)",
+    reference="Yang et al., 2022; Farquhar et al., 2024",
+    colour="#999933",
+    **random_walk_hooks(beta_is=None),
+)
+def subdiffusion(b: Array, D: Array, alpha: Array) -> Array:
+    """Its kurtosis K follows from α, and needs no limit on b."""
+    return random_walk(b, D, alpha, 1.0)

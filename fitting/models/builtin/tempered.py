@@ -13,7 +13,7 @@ from jaxtemper.arithmetic import Split
 from ...common.arrays import Curves, Jacobian, Lanes, from_parts
 from ...common.parameter import NOT_NEGATIVE, Parameter
 from ...kernels import Solver
-from ..starts import Candidates
+from ..coordinates import Candidates
 from .fractional import BlochModel, Fractional, OrderCoordinates, relaxation
 
 # Orders, as fractions of the way from α's upper bound to its lower one.

@@ -1,7 +1,8 @@
-"""Sensitivity studies as tables, plots and maps."""
+"""Sensitivity studies and designs as tables, plots and maps."""
 
 import dataclasses
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,19 +13,30 @@ from ..common.arrays import moduli, take, with_precision
 from ..common.messages import InputError, log
 from ..common.status import is_fitted
 from ..data.data import gather, scatter
-from ..data.protocol import Protocol, column
+from ..data.protocol import TE, Column, Protocol, column
 from ..io import nifti
 from ..io.store.folder import OutputFolder
 from ..io.store.results import load, read_summary
 from ..io.tables.text import write_table
-from ..models import SignalModel, find_model
+from ..models import ModelClass, SignalModel, find_model
 from ..planning.bounds import is_fixed
 from ..report import studies as plots
-from ..studies.fisher import Sensitivity, known_by_default, monte_carlo, parameter_table, sensitivity_within, with_table
-from .summary import format_table
+from ..report.studies import design_figure
+from ..studies.design import design_along
+from ..studies.fisher import (
+    Sensitivity,
+    free_names,
+    known_by_default,
+    monte_carlo,
+    parameter_table,
+    sensitivity_within,
+    with_table,
+)
+from .fit import format_table
 
-MANIFEST = "sensitivity.json"
 _VOXELS_AT_ONCE = 1024
+
+_TISSUES = 16
 
 
 def study_parameters(
@@ -174,3 +186,64 @@ def study_fit(
     lines = [[name, f"{bound:.4g}"] for name, bound in zip(study.names, medians["crb"], strict=True)]
     log.info(format_table([["parameter", "median bound"], *lines]))
     log.info(f"\nThe maps for {len(noise):,} voxels are in {folder.path}")
+
+
+def spread_over(kind: ModelClass, ranges: Mapping[str, tuple[float, float]]) -> SignalModel:
+    """A Latin hypercube, which covers each range evenly from end to end."""
+    count = _TISSUES if any(low != high for low, high in ranges.values()) else 1
+    rng = np.random.default_rng(0)
+    names = dict.fromkeys([*kind.parameters(), *ranges])
+    return kind(**{name: rng.permutation(np.linspace(*ranges[name], count)) for name in names})
+
+
+def design(
+    column: Column,
+    tissues: SignalModel,
+    limits: Mapping[str, Any],
+    targets: Sequence[str],
+    sigma: float,
+    repeats: int,
+    folder: OutputFolder | None,
+    **choices: Any,
+) -> None:
+    found = design_along(column, tissues, **limits, targets=targets, **choices)
+    choices["fixed"] = known_by_default(tissues, choices["fixed"], Protocol.of({column.name: found.even_te}))
+    rows: list[dict[str, Any]] = [
+        {"spacing": "even", "relative_crb": sigma * found.even_error},
+        {"spacing": "designed", "relative_crb": sigma * found.error},
+    ]
+    if repeats:
+        columns = [free_names(tissues, choices["fixed"]).index(name) for name in found.targets]
+        truth = np.stack([getattr(tissues, name) for name in found.targets], axis=-1)
+        for row, te in zip(rows, (found.even_te, found.te), strict=True):
+            errors = monte_carlo(tissues, Protocol.of({column.name: te}), sigma, repeats, **choices)[:, columns] / truth
+            row["monte_carlo"] = float(np.sqrt(np.mean(errors**2)))
+    measures = list(rows[0])[1:]
+    gains = {name: rows[0][name] / rows[1][name] for name in measures}
+
+    designed = Protocol.of({column.name: found.te}).describe(most=len(found.te))
+    log.info(f"{'Echo times' if column is TE else 'b-values'}: {designed}")
+    log.info(
+        f"Relative error of {', '.join(found.targets)} at sigma = {sigma:g} (root mean square over the tissues):\n"
+    )
+    lines = [[row["spacing"], *(f"{row[name]:.3%}" for name in measures)] for row in rows]
+    headings = ["spacing", "Cramer-Rao bound", "Monte Carlo"][: 1 + len(measures)]
+    log.info(format_table([headings, *lines, ["gain", *(f"{gain:.2f}x" for gain in gains.values())]]))
+    if repeats and any(abs(row["monte_carlo"] / row["relative_crb"] - 1) > 0.25 for row in rows):
+        log.info("\nWarning: at this noise level the fits are too far from linear for the bound to describe them")
+    if folder:
+        with folder.open():
+            table = re.sub(r"\W", "_", f"{column.quantity}s") + ".csv"
+            write_table(folder.staging / table, [{column.heading: time} for time in found.te])
+            design_figure(found, tissues, column).savefig(folder.staging / "design.png")
+            parameters = tissues.field_values()
+            result = {
+                column.name: found.te,
+                f"even_{column.name}": found.even_te,
+                "targets": found.targets,
+                "errors": rows,
+                "gain": gains,
+            }
+            folder.publish(
+                {"model": tissues.name, "tissues": parameters, **limits, "sigma": sigma, **choices, **result}
+            )

@@ -1,1 +1,0 @@
-"""Simulated scans with known parameters."""
