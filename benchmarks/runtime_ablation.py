@@ -10,7 +10,7 @@ from .common import python, scan_arguments
 
 # The statements run once the command has set up its environment, and before it reads its arguments.
 _COMMAND = """
-import gc, sys
+import contextlib, gc, sys
 from fitting import cli
 main = cli.main
 def switched():
@@ -23,7 +23,9 @@ _OPTIONS = "from fitting.runtime import compiled as options; "
 _POOLS = "from fitting.execution import pools; "
 
 _FOR_A_SMALL_SCAN = {
+    "preloading": "cli.fits.with_preloading = contextlib.nullcontext",
     "rarer garbage collection": "gc.set_threshold(700)",
+    "importing nibabel alone": "cli.fits.import_nibabel_alone = lambda: None",
     "remembering a call's program": "from fitting.runtime import compiled; compiled._name_of_call = lambda *_: None",
 }
 _FOR_A_LARGER_SCAN = {

@@ -134,3 +134,18 @@ def validated_files(dataset):
     report = json.loads(done.stdout)
     assert [issue for issue in report["issues"]["issues"] if issue["severity"] == "error"] == []
     return report["summary"]["totalFiles"]
+
+
+FLIPS = {"flip": [15, 2, 5, 10, 20, 30], "tr": 0.015}
+
+
+def spoiled_signals(A0, T1, B1, protocol=FLIPS):
+    """Ernst's equation, in NumPy."""
+    angle, recovery = np.multiply.outer(B1, np.radians(protocol["flip"])), np.exp(-protocol["tr"] / T1)[..., None]
+    return np.asarray(A0)[..., None] * np.sin(angle) * (1 - recovery) / (1 - recovery * np.cos(angle))
+
+
+def spoiled_tissues(shape, seed=0):
+    """Simulated A0, T1 and B1."""
+    rng = np.random.default_rng(seed)
+    return rng.uniform(800, 1200, shape), np.exp(rng.uniform(-0.9, 1.1, shape)), rng.uniform(0.7, 1.3, shape)

@@ -1,4 +1,4 @@
-"""What releases 0.1.0 and 0.2.0 offered, and what they wrote, still work."""
+"""What releases 0.1.0, 0.2.0 and 0.3.0 offered, and what they wrote, still work."""
 
 import importlib
 import inspect
@@ -12,9 +12,17 @@ from support import ROOT, TE, read_json, volume
 import fitting
 from fitting.cli import app
 
-INTERFACES = {release: read_json(ROOT / f"tests/reference/interface_{release}.json") for release in ("0_1", "0_2")}
+INTERFACES = {
+    release: read_json(ROOT / f"tests/reference/interface_{release}.json") for release in ("0_1", "0_2", "0_3")
+}
 STORED = ROOT / "tests/reference/format_1_three_models"
 STORED_0_2 = ROOT / "tests/reference/release_0_2"
+STORED_0_3 = ROOT / "tests/reference/release_0_3"
+RUNS_0_3 = {
+    "phase": "mag.nii.gz --phase phase.nii.gz --te 4:4:40 --models mono --posterior",
+    "own_model": "mag.nii.gz --te 4:4:40 --models decays.py:bell --noise rician --sigma 5",
+    "diffusion": "dwi.nii.gz --models adc --posterior",
+}
 
 
 def every(what):
@@ -146,3 +154,40 @@ def test_a_posterior_that_the_release_left_unfinished_resumes(command, tmp_path)
         low, high = (volume(STORED_0_2 / f"results/{name}_{end}.nii.gz") for end in ("low", "high"))
         median = volume(tmp_path / f"{name}_median.nii.gz")
         assert ((low < median) & (median < high)).all()
+
+
+@pytest.mark.parametrize("run", RUNS_0_3)
+def test_a_folder_of_release_0_3_opens_whole(run, command, tmp_path):
+    folder = STORED_0_3 / run / "results"
+    result = fitting.load(folder)
+    for name, file in read_json(folder / "summary.json")["maps"].items():
+        np.testing.assert_array_equal(result.maps[name], volume(folder / file))
+    (fit,) = result.values()
+    signals = volume(STORED_0_3 / ("dwi.nii.gz" if run == "diffusion" else "mag.nii.gz"))
+    if run == "diffusion":
+        signals = signals.reshape(3, 3, 1, 5, 3).mean(-1)
+    if run == "phase":
+        signals = signals * np.exp(1j * volume(STORED_0_3 / "phase.nii.gz"))
+    squares = fit.protocol.counts * abs(fit.predict() - signals) ** 2
+    np.testing.assert_allclose(squares.mean(-1) / (2 if run == "phase" else 1), fit.mse, rtol=1e-3)
+    command("plot", folder, "--voxel", "2,2,0", "--data", STORED_0_3, "--out", tmp_path / "voxel.svg")
+    assert f"{next(iter(result))}, MSE" in (tmp_path / "voxel.svg").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("run", RUNS_0_3)
+def test_a_run_that_release_0_3_left_unfinished_resumes(run, command, tmp_path, monkeypatch):
+    monkeypatch.chdir(STORED_0_3)
+    shutil.copytree(f"{run}/chunks", tmp_path / ".summary.partial/chunks")
+    options = ("--mask", "mask.nii.gz", "--chunk-size", 3, "--no-report", "--out", tmp_path)
+    assert "Resuming: 6 of 9" in command("fit", *RUNS_0_3[run].split(), *options)
+    old, new = (read_json(folder / "summary.json") for folder in (STORED_0_3 / run / "results", tmp_path))
+    assert_has_every_key(new, old)
+    assert set(new["files"]) >= set(old["files"])
+    for name, file in old["maps"].items():
+        # A posterior's draws differ between processors, so its medians alone are compared.
+        if name.endswith(("_A0", "_T2", "_T", "_D", "_frequency", "_mse", "_sd", "_median", "_status")):
+            stored = volume(STORED_0_3 / run / "results" / file)
+            np.testing.assert_allclose(
+                volume(tmp_path / file), stored, rtol=0.02, atol=0.02 * np.nan_to_num(stored).std()
+            )

@@ -6,6 +6,7 @@
 import contextlib
 import os
 import pkgutil
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -22,6 +23,7 @@ from .parsing import (
     Solver,
     TimeUnit,
     assignments,
+    import_nibabel_alone,
     known_files,
     leave_gpus_alone,
     model_names,
@@ -29,6 +31,7 @@ from .parsing import (
     require_present,
     three_integers,
     with_jax,
+    with_preloading,
     word_or_number,
 )
 
@@ -92,11 +95,16 @@ class _FitFlags:
     chunk_size: Annotated[int | None, Option(metavar="N", help="Voxels in a unit of work and of resuming.")] = None
     overwrite: Overwrite = False
 
-    def _started(self) -> contextlib.AbstractContextManager[None]:
+    @contextlib.contextmanager
+    def _started(self) -> Iterator[None]:
         require_present(self.protocol, *known_files(self.known).values())
         if self.device == "cpu" or self.scheduler:
             leave_gpus_alone()
-        return with_jax(beyond_the_engine=":" in (self.models or ""))
+        on_default_workers = self.solver == "contour" and self.device != "gpu" and not (self.workers or self.scheduler)
+        preloading = with_preloading if on_default_workers else contextlib.nullcontext
+        with with_jax(beyond_the_engine=":" in (self.models or "")), preloading():
+            import_nibabel_alone()
+            yield
 
     def options(self) -> "FitOptions":
         from ..execution.resources import Resources

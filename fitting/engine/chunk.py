@@ -158,7 +158,12 @@ class ChunkFitter:
         given = np.empty((*voxels.lower.shape, len(starts)))
         for position, start in enumerate(starts):
             given[..., position] = bounds.coordinates.encode(start)
-        rivals = [_as_special_case(earlier[label], bounds, values, voxels) for label, values in nested.items()]
+        # A model that lacks one of the known maps is no special case of this one, and only gives it a start.
+        rivals = [
+            _as_special_case(earlier[label], bounds, values, voxels)
+            for label, values in nested.items()
+            if earlier[label].voxels.known.values.keys() == known.values.keys()
+        ]
         optimum = multistart.fit(voxels, given, np.fmin.reduce([error for _, error in rivals], initial=np.inf))
 
         # Where a nested model's optimum is allowed and as good, it is kept.

@@ -5,7 +5,6 @@ import contextlib
 import functools
 import hashlib
 import os
-import pickle
 import threading
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from pathlib import Path
@@ -13,10 +12,9 @@ from typing import Any, Generic, Literal, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import numpy as np
-from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered, Traced
 
-from . import store
+from . import loading, store
 from .identity import machine, program_text, source_digest
 
 # XLA's options for a CPU change a program's speed, and are not a stable interface.
@@ -51,7 +49,6 @@ _loaded: collections.OrderedDict[Any, Compiled] = collections.OrderedDict()
 _loaded_lock = threading.Lock()
 _digest_lock = threading.Lock()
 _watchers: list[Callable[[str], None]] = []
-_last_compile = threading.local()
 
 
 def options_for(device: jax.Device, effort: Effort) -> dict[str, Any]:
@@ -162,7 +159,7 @@ def _has_user_code(args: tuple[object, ...], static: Mapping[str, object]) -> bo
 def _load_or_compile(call: str | None, job: _Job) -> Compiled:
     device = job.device
     known_as = call and store.read(call)
-    if known_as and (program := _load(known_as.decode(), device)):
+    if known_as and (program := loading.load(known_as.decode(), device)):
         return program
 
     traced = job.trace()
@@ -172,39 +169,12 @@ def _load_or_compile(call: str | None, job: _Job) -> Compiled:
     if store.folder() is None or "callback" in code:
         return job.compile(lowered)
     name = hashlib.sha256(f"{code} {lowered.out_tree} {job.options} {machine(device)}".encode()).hexdigest()
-    if (program := _load(name, device)) is None:
+    if (program := loading.load(name, device)) is None:
         program = job.compile(lowered)
-        _save(name, program)
+        loading.save(name, program, device)
     if call:
         store.write(call, name.encode())
     return program
-
-
-def _note_cache_hits(event: str, **_: object) -> None:
-    if event.startswith("/jax/compilation_cache/"):
-        _last_compile.was_a_hit = event.endswith("cache_hits")
-
-
-jax.monitoring.register_event_listener(_note_cache_hits)
-
-
-def _save(name: str, program: Compiled) -> None:
-    """What this thread has just compiled. A program out of JAX's own cache would be stored without its machine code."""
-    if not getattr(_last_compile, "was_a_hit", False):
-        with contextlib.suppress(ValueError, NotImplementedError, RuntimeError):  # not every back end can
-            store.write(name, pickle.dumps(serialize_executable.serialize(program)))
-
-
-def _load(name: str, device: jax.Device) -> Compiled | None:
-    """None if there is no such program, or it is damaged."""
-    if (content := store.read(name)) is None:
-        return None
-    try:
-        code, inputs, outputs = pickle.loads(content)
-        with jax.enable_x64(True):
-            return serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])
-    except Exception:  # whatever is wrong with it, compiling again replaces it
-        return None
 
 
 def _where_loaded(key: Hashable, device: jax.Device) -> jax.Device:

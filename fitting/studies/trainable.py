@@ -136,6 +136,8 @@ class Trainable(eqx.Module):
         fields = (start.field_values() if isinstance(start, SignalModel) else {}) | dict(known or {})
         given = {name: np.asarray(values, float) for name, values in fields.items()}
         maps = {name: given.pop(name) for name in model.known_maps if name in given}
+        if fit:  # a NaN in a map left that voxel without a fit
+            maps = {name: np.where(np.isfinite(one), one, model.constants[name]) for name, one in maps.items()}
         self._known = _KnownMaps(maps)
         largest = np.nanmax(np.abs(np.hstack([np.ravel(given.get(name, 0)) for name in ("A0", "C")])), initial=0)
         self._peak = 2.0 ** math.ceil(math.log2(largest or 1))

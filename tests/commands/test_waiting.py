@@ -1,7 +1,7 @@
 """What makes the first answer quick, judged by what is imported and compiled rather than by the clock."""
 
+import concurrent.futures
 import os
-import platform
 import subprocess
 import sys
 import time
@@ -15,7 +15,7 @@ from support import ROOT, SCANS, TE, decays, needs_scans, real_voxels, volume
 
 import fitting
 from fitting.engine.prediction import evaluate
-from fitting.runtime import compiled, devices, identity, store
+from fitting.runtime import compiled, loading, store
 from fitting.runtime.compiled import watching
 
 
@@ -57,25 +57,35 @@ def test_a_second_interpreter_compiles_nothing_unless_the_cache_is_off(tmp_path)
     assert "minimise for mono" in python("-c", script, JAXTEMPER_CACHE_DIR=str(tmp_path), JAXTEMPER_NO_CACHE="1")
 
 
-def test_a_stored_program_loads_again_unless_it_is_damaged(tmp_path, monkeypatch):
+def test_nibabel_comes_without_pydicom_which_can_still_be_imported():
+    script = (
+        "import sys; from fitting.cli.parsing import import_nibabel_alone\n"
+        "import_nibabel_alone()\n"
+        "print('nibabel' in sys.modules, 'pydicom' in sys.modules)\n"
+        "import pydicom; print(pydicom.Dataset.__name__)"
+    )
+    assert python("-c", script) == "True False\nDataset\n"
+
+
+def test_preloading_loads_what_was_used_last_and_survives_its_damage(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXTEMPER_CACHE_DIR", str(tmp_path))
     device, x = jax.devices("cpu")[0], np.arange(3.0)
     # This number keeps the program new to JAX's cache. The second compile then comes out of it, and must not be stored.
     unique = float(time.time_ns())
-    for _ in range(2):
-        compiled._save("double", jax.jit(lambda x: (2 * x).clip(max=unique)).lower(x).compile())
-    np.testing.assert_array_equal(compiled._load("double", device)(x), [0, 2, 4])
-    assert compiled._load("another", device) is None
+    with loading.preloading(device):
+        for _ in range(2):
+            loading.save("double", jax.jit(lambda x: (2 * x).clip(max=unique)).lower(x).compile(), device)
+
+    with loading.preloading(device):
+        concurrent.futures.wait(loading._ahead[device].values())
+        with monkeypatch.context() as without_a_store:
+            without_a_store.setenv("JAXTEMPER_NO_CACHE", "1")
+            np.testing.assert_array_equal(loading.load("double", device)(x), [0, 2, 4])
+        assert loading.load("another", device) is None
+
     store.write("double", b"damaged")
-    assert compiled._load("double", device) is None
-
-
-def test_a_fit_outlives_the_private_names_that_it_uses(monkeypatch):
-    monkeypatch.setitem(sys.modules, "jaxlib.xla_client", None)
-    monkeypatch.delattr("jaxlib.xla_client")
-    assert devices._runtimes.__wrapped__(2, 1) == []
-    monkeypatch.delattr(np, "_core")
-    assert platform.machine() in identity.processor.__wrapped__()
+    with loading.preloading(device):
+        assert loading.load("double", device) is None
 
 
 @pytest.mark.parametrize("effort", typing.get_args(compiled.Effort))

@@ -5,10 +5,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import python_blocks, series
+import support
+from support import decays, python_blocks, series
 
 import fitting
-from fitting import Trainable
+from fitting import InputError, Trainable
 
 TE = np.array([0.02, 0.0, 0.004, 0.01, 0.01, 0.03, 0.045])
 TISSUE = fitting.Tempered(A0=900.0, T2prime=0.07, alpha=0.85, rho=6.0, omega=80.0, C=15.0)
@@ -125,3 +126,15 @@ def test_a_users_model_has_the_form_too():
     signals, gradient = signals_and_gradient(Trainable(stretched_decay(3.0, 0.02, 0.6), TE), "soe")
     np.testing.assert_allclose(signals, 3 * np.exp(-((TE / 0.02) ** 0.6)), atol=1e-5)
     assert np.isfinite(gradient).all()
+
+
+@pytest.mark.slow
+def test_it_starts_from_a_fit_within_that_fits_bounds():
+    signals = np.vstack([decays(3)[0], np.zeros(len(support.TE))])
+    result = fitting.fit(signals, support.TE, ["mono", "fractional"], bounds={"alpha": (0.1, 0.9)})
+    for model in (Trainable(result["fractional"]), Trainable(result["fractional"], support.TE)):
+        np.testing.assert_allclose(model()[:3], result["fractional"].predict()[:3], atol=1e-5)
+        assert np.isfinite(model()).all() and model.params["alpha"].max() <= 0.9
+    assert Trainable(result["fractional"], fix={"T2prime": 0.03, "C": 0}).names == ("alpha", "A0")
+    with pytest.raises(InputError, match=r'result\["fractional"\]'):
+        Trainable(result)

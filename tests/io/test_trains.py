@@ -58,7 +58,7 @@ def test_untagged_parts_in_one_series_are_told_apart_and_kept(order, volume, tmp
     values = {"m": ECHOES, "p": PHASE, "r": SIGNAL.real, "i": SIGNAL.imag}
     for position, letter in enumerate(order):
         dicom_train(tmp_path, values[letter], tag=letter, instance=100 * position, ImageType=UNTAGGED)
-    echo = read(tmp_path, volume=volume).echoes[0]
+    echo = read(tmp_path, volume=volume).rows[0]
     assert sorted(part[0] for part in echo.parts) == sorted(order)
     assert [order[echo.parts[part].indices[0]] for part in echo.parts if part[0] in "mp"] == [
         part[0] for part in echo.parts if part[0] in "mp"

@@ -93,6 +93,12 @@ def parse_table(text: str, source: object, is_known: IsKnown) -> Table:
     whole = (i for i, line in enumerate(lines) if sum(map(is_number, line.cells)) >= numbers_in_a_row)
     first_whole = next((i for i in whole if not is_text(lines[i])), 0)
     top = 1 + max((i for i in range(first_whole) if is_text(lines[i]) and not is_number(lines[i].cells[0])), default=-1)
+    # Under a known heading, even a row that has only one number is data.
+    heading = max(
+        (i for i in range(top) if len(lines[i].cells) > 1 and any(map(is_known, lines[i].cells))), default=top
+    )
+    below = (i for i in range(heading + 1, top) if any(map(is_number, lines[i].cells)) and not _is_comment(lines[i]))
+    top = next(below, top) if delimiter else top
     data = [line for line in lines[top:] if not _is_comment(line)]
     width = max((len(cells) for _, cells in data), default=0)
     return Table(source, delimiter, *_headings(lines[:top], width, is_known), data)

@@ -65,6 +65,8 @@ def read_protocol(path: Path) -> Protocol:
     if path.suffix.lower() == ".scheme" or any("VERSION:" in title for title in (*table.titles, *table.headings)):
         return _checked(_from_scheme(table._replace(headings=[])), path)
     headings, columns = table.numeric_columns(), {}
+    if not headings:
+        raise InputError(f"{path} has no rows of numbers")
     if not table.headings:
         raise InputError(f"{path} needs a row of headings above its numbers, such as {', '.join(COLUMNS)}")
     # A standard column that holds only text is a fault, and not a remark.
