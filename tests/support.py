@@ -149,3 +149,20 @@ def spoiled_tissues(shape, seed=0):
     """Simulated A0, T1 and B1."""
     rng = np.random.default_rng(seed)
     return rng.uniform(800, 1200, shape), np.exp(rng.uniform(-0.9, 1.1, shape)), rng.uniform(0.7, 1.3, shape)
+
+
+def visible(folder):
+    return sorted(path.name for path in folder.iterdir() if not path.name.startswith("."))
+
+
+def assert_same_maps(one, other):
+    assert visible(one) == visible(other)
+    for path in one.glob("*.nii.gz"):
+        np.testing.assert_array_equal(volume(path), volume(other / path.name))
+
+
+def python(*arguments, **environment):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], cwd=ROOT, env=os.environ | environment, capture_output=True, text=True
+    )
+    return done.stdout + done.stderr

@@ -1,5 +1,6 @@
-import contextlib
-import os
+"""Cores and GPUs: what is used, and that every program can run there."""
+
+import math
 import re
 import subprocess
 import sys
@@ -12,6 +13,7 @@ from support import TE, decays
 import fitting
 from fitting import Protocol
 from fitting.engine.chunk import Chunk, ChunkFitter
+from fitting.execution.resources import cpu_quota
 from fitting.planning.choices import Choices
 from fitting.planning.plan import Plan
 from fitting.runtime.compiled import compiled
@@ -25,6 +27,23 @@ def coarse_products(program):
 
 def python(code):
     subprocess.run([sys.executable, "-c", code], check=True, timeout=300)
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "cores"),
+    [
+        ("0::/", {"cpu.max": "150000 100000"}, 1.5),
+        ("0::/", {"cpu.max": "max 100000"}, math.inf),
+        ("0::/job/step", {"job/cpu.max": "200000 100000", "job/step/cpu.max": "max 100000"}, 2),
+        ("3:cpu,cpuacct:/docker/x", {"cpu/cpu.cfs_quota_us": "300000", "cpu/cpu.cfs_period_us": "100000"}, 3),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, math.inf),
+    ],
+)
+def test_a_containers_quota_is_found(membership, files, cores, tmp_path):
+    for name, text in (files | {"membership": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert cpu_quota(tmp_path, tmp_path / "membership") == cores
 
 
 @pytest.mark.slow
@@ -128,23 +147,6 @@ def test_a_device_that_runs_out_of_memory_gets_smaller_batches(monkeypatch):
     room["lanes"] = 0
     with pytest.raises(fitting.InputError, match="too little free memory"):
         fitting.fit(signals, TE, ["mono"], bounds={"T2": (1e-3, 4)})
-
-
-@pytest.mark.slow
-def test_workers_of_one_machine_take_different_devices(tmp_path):
-    code = """
-import sys
-from fitting.execution.cluster import device_of_this_worker
-print(device_of_this_worker("cpu").id, device_of_this_worker("cpu").id, flush=True)
-sys.stdin.read()
-"""
-    common, taken = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "TMPDIR": str(tmp_path)}, []
-    with contextlib.ExitStack() as stack:
-        for own in ({}, {}, {"CUDA_VISIBLE_DEVICES": "1,0"}, {}):
-            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-            worker = stack.enter_context(subprocess.Popen([sys.executable, "-c", code], env=common | own, **pipes))
-            taken.append(worker.stdout.readline().strip())
-    assert taken == ["0 0", "1 1", "0 0", "0 0"]
 
 
 @pytest.mark.slow

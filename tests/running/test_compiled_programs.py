@@ -1,47 +1,61 @@
-"""What makes the first answer quick, judged by what is imported and compiled rather than by the clock."""
+"""Programs are compiled with the right options, kept safely, and used again."""
 
 import concurrent.futures
 import os
-import subprocess
+import stat
 import sys
 import time
 import typing
+from pathlib import Path
 from unittest import mock
 
 import jax
 import numpy as np
 import pytest
-from support import ROOT, SCANS, TE, decays, needs_scans, real_voxels, volume
+from support import SCANS, needs_scans, python, real_voxels, volume
 
-import fitting
-from fitting.engine.prediction import evaluate
-from fitting.runtime import compiled, loading, store
-from fitting.runtime.compiled import watching
+from fitting.runtime import compiled, identity, jax_cache, loading, store
 
 
-def python(*arguments, **environment):
-    done = subprocess.run(
-        [sys.executable, *map(str, arguments)], cwd=ROOT, env=os.environ | environment, capture_output=True, text=True
-    )
-    return done.stdout + done.stderr
+def test_the_cache_is_private():
+    assert os.stat(os.environ["JAXTEMPER_CACHE_DIR"]).st_mode & 0o077 == 0  # noqa: PTH116
 
 
-@pytest.mark.parametrize(
-    ("arguments", "expected"),
-    [(["--help"], "Usage"), (["fit", "--help"], "stretched"), (["fit", "no.nii", "--out", "x"], "no.nii does not")],
-)
-def test_help_and_a_missing_file_do_not_wait_for_jax(arguments, expected):
-    output = python("-X", "importtime", "-m", "fitting.cli", *arguments)
-    assert expected in output
-    assert "typer" in output
-    assert "jaxlib" not in output
-    assert "numpy" not in output
+@pytest.mark.parametrize(("mode", "used"), [(0o2775, False), (0o777, False), (0o755, True)])
+def test_a_cache_folder_keeps_its_mode_and_a_shared_one_is_not_used(mode, used, tmp_path):
+    tmp_path.chmod(mode)
+    assert store.is_private(tmp_path) == used
+    assert stat.S_IMODE(tmp_path.stat().st_mode) == mode
 
 
-def test_the_help_names_the_models_that_there_are(command):
-    words = " ".join(command("fit", "--help").split())
-    assert f"From {', '.join(sorted(fitting.MODELS | fitting.DIFFUSION_MODELS))}, or" in words
-    assert f"default: {','.join(fitting.models.DEFAULT_MODELS)}, or for diffusion adc,qdi,ctrw]" in words
+def test_on_windows_only_a_cache_in_the_users_profile_is_used(tmp_path, monkeypatch):
+    monkeypatch.delattr(os, "getuid")
+    monkeypatch.setenv("HOME", str(tmp_path / "me"))
+    assert store.is_private(tmp_path / "me/cache")
+    assert not store.is_private(tmp_path / "everybody")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the processor is described as Linux does it")
+def test_a_program_is_not_shared_with_a_processor_of_other_features(monkeypatch):
+    keys = []
+    for features in ("avx2 amx_tile", "avx2", "avx2"):
+        monkeypatch.setattr(Path, "read_text", lambda *_, flags=features, **__: f"flags : {flags}\n")
+        keys.append(identity.processor.__wrapped__())
+    monkeypatch.undo()
+    assert keys[0] != keys[1] == keys[2]
+    assert identity.processor() in identity.machine(jax.devices("cpu")[0])
+
+
+def test_a_truncated_cache_entry_is_removed(tmp_path):
+    from jax._src.compilation_cache import compress_executable
+
+    entries = [tmp_path / f"jit_f-{n}-cache" for n in range(2)]
+    for entry in entries:
+        entry.write_bytes(compress_executable(os.urandom(999)))
+    jax_cache._remove_damaged_entries(tmp_path, tmp_path / "checked.json")
+    entries[0].write_bytes(entries[0].read_bytes()[:500])
+    jax_cache._remove_damaged_entries(tmp_path, tmp_path / "checked.json")
+    assert [entry.exists() for entry in entries] == [False, True]
 
 
 @pytest.mark.slow
@@ -55,16 +69,6 @@ def test_a_second_interpreter_compiles_nothing_unless_the_cache_is_off(tmp_path)
     assert "minimise for mono" in python("-c", script, JAXTEMPER_CACHE_DIR=str(tmp_path))
     assert python("-c", script, JAXTEMPER_CACHE_DIR=str(tmp_path)) == "True False\n"
     assert "minimise for mono" in python("-c", script, JAXTEMPER_CACHE_DIR=str(tmp_path), JAXTEMPER_NO_CACHE="1")
-
-
-def test_nibabel_comes_without_pydicom_which_can_still_be_imported():
-    script = (
-        "import sys; from fitting.cli.parsing import import_nibabel_alone\n"
-        "import_nibabel_alone()\n"
-        "print('nibabel' in sys.modules, 'pydicom' in sys.modules)\n"
-        "import pydicom; print(pydicom.Dataset.__name__)"
-    )
-    assert python("-c", script) == "True False\nDataset\n"
 
 
 def test_preloading_loads_what_was_used_last_and_survives_its_damage(tmp_path, monkeypatch):
@@ -105,32 +109,6 @@ def test_an_option_that_xla_refuses_does_not_take_the_others_with_it():
     program = compiled.compile_with(lowered, known | {"xla_cpu_no_such_option": True})
     np.testing.assert_array_equal(program(x), [0, 2, 4])
     lowered.compile.assert_called_with(known)
-
-
-def test_echoes_that_pad_a_train_have_no_weight():
-    signals, t2 = decays(5, noise=0)
-    fitting.fit(signals, TE, ["mono"])
-    with watching((waits := []).append):
-        for count in (13, 14):
-            fit = fitting.fit(signals[:, -count:], TE[-count:], ["mono"], bounds={"C": (0, 1)})["mono"]
-            np.testing.assert_allclose(fit.params["T2"], t2, rtol=1e-6)
-    assert waits == []
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("model", ["fractional", "tempered"])
-def test_predictions_by_the_fits_own_programs_are_the_plain_models(model):
-    fit = fitting.fit(decays(20)[0], TE)[model]
-    times = np.random.default_rng(0).permutation([0, 0, *TE, *np.geomspace(1e-5, 0.3, 150)])
-    expected = evaluate(fit.model(), times)
-    np.testing.assert_allclose(fit.predict(times), expected, atol=1e-7)
-    np.testing.assert_allclose(fit.predict(times, slice(3)), expected[:3], atol=1e-7)
-
-
-def test_predictions_at_the_echoes_keep_the_order_in_which_they_were_given():
-    order = np.random.default_rng(0).permutation(len(TE))
-    fit = fitting.fit(decays(20)[0][:, order], TE[order])["tempered"]
-    np.testing.assert_allclose(fit.predict(TE[order]), evaluate(fit.model(), TE[order]), rtol=1e-8)
 
 
 @pytest.mark.slow
