@@ -14,6 +14,7 @@ from . import (
     diffusion,
     fits,
     honesty,
+    known_maps,
     optimizers,
     phase,
     posterior,
@@ -72,6 +73,7 @@ BENCHMARKS = {
     "diffusion-exponential": diffusion.exponential,
     "diffusion-halves": diffusion.halves,
     "diffusion-scale": diffusion.scale,
+    "known-maps": known_maps.known_maps,
     "scans": scans.scans,
     "simulations": scans.simulations,
 }

@@ -91,7 +91,7 @@ def fit(
         defaults |= {"use_phase": has_phase, "phase_planes": True, "channels": None}
     if noise_level is not None:
         data, defaults["noise"] = _with_noise_level(data, noise_level, options), "gaussian"
-    if known:
+    if known is not None:
         data = dataclasses.replace(data, known={**data.known, **_known_maps(known, data)})
     given = {name: value for name, value in options.items() if value is not None or name != "noise"}
     choices = filled_from(Choices, defaults | given | {"models": models})
@@ -142,6 +142,8 @@ def _with_noise_level(data: Data, noise_level: ArrayLike, options: Mapping[str, 
 
 
 def _known_maps(known: Mapping[str, Any], data: Data) -> dict[str, np.ndarray]:
+    if not hasattr(known, "items"):
+        raise InputError('known must name its maps, as in known={"B1": b1}')
     maps = {}
     for name, values in known.items():
         if isinstance(values, str | Path) and data.grid:

@@ -59,6 +59,8 @@ def known_files(texts: Iterable[str] | None) -> dict[str, Path]:
         if not (name and path) or name in files:
             raise InputError(f"--known takes NAME=PATH, once for each name; got {text!r}")
         files[name] = Path(path).expanduser()
+        if isinstance(word_or_number(path), float) and not files[name].exists():
+            raise InputError(f"--known takes an image; for one value in every voxel, give --fix {name}={path}")
     return files
 
 

@@ -25,7 +25,9 @@ if TYPE_CHECKING:
     from ..data.protocol import Column, Protocol
     from ..models import ModelClass
 
-Fixed = Annotated[list[str] | None, Option("--known", metavar="NAMES", help="Parameters that need not be estimated.")]
+Fixed = Annotated[
+    list[str] | None, Option("--known", metavar="NAMES", help="Parameters that need not be estimated, or B1=0.8.")
+]
 Repeats = Annotated[int, Option("--monte-carlo", min=0, metavar="N", help="Check the bounds with N simulated fits.")]
 UsePhase = Annotated[bool, Option("--use-phase", help="For magnitude and phase together.")]
 

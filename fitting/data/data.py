@@ -108,7 +108,7 @@ def require_samples(shape: tuple[int, ...], protocol: Protocol) -> None:
 
 def on_voxels(what: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
     """Values for each voxel, from one number or from an array whose shape is theirs but for axes of length 1."""
-    array = np.asarray(values)
+    array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
     if array.dtype.kind not in "biuf":
         raise InputError(f"{what} must be an array of real numbers; got {values!r:.60}")
     if array.ndim and array.squeeze().shape != tuple(size for size in shape if size != 1):

@@ -228,10 +228,12 @@ class Protocol:
     def doubts(self) -> list[str]:
         """Warnings about times that are implausibly long."""
         shortest = {name: self[name].min() for name in _LONGEST_FIRST if name in self.names}
+        # Small flip angles are used only with short repetition times.
+        longest = _LONGEST_FIRST | ({"tr": 1.0} if "flip" in self.varying and self["flip"].max() < 45 else {})
         return [
             f"the shortest {column(name).quantity} is {time:g} s; {name} must be in seconds"
             for name, time in shortest.items()
-            if time > _LONGEST_FIRST[name]
+            if time > longest[name]
         ]
 
     def describe(self, most: int = 16) -> str:

@@ -16,9 +16,9 @@ from .overlays.volumes import segment_names
 from .readers import Wanted
 from .scan.inputs import open_scan
 from .scan.scan import Scan, chosen_rows
-from .tables.curves import Curves, read_curves, table_among
+from .tables.curves import Curves, read_curves, table_among, without_settings
 from .tables.echo_times import in_seconds
-from .tables.protocols import is_b_heading
+from .tables.protocols import is_b_heading, standard_name
 
 
 class Overlays(NamedTuple):
@@ -69,7 +69,7 @@ def scan_data(scan: Scan, wanted: Wanted, overlays: Overlays) -> tuple[Data, Sca
         field_strength=scan.field_strength,
         echo_times=acquired["te"] if acquired.is_echo_train else None,
         notes=tuple(notes),
-        warnings=(unread,) if scan.unreadable else (),
+        warnings=(*scan.warnings, *[unread] * bool(scan.unreadable)),
     )
     phase = Stack(shape, scan.phases) if wanted.use_phase else None
     return Data(
@@ -80,17 +80,22 @@ def scan_data(scan: Scan, wanted: Wanted, overlays: Overlays) -> tuple[Data, Sca
 def table_data(curves: Curves, wanted: Wanted, overlays: Overlays) -> tuple[Data, str]:
     """With a row for each curve, and how the unit of the positions was known."""
     for_images = wanted.series, wanted.volume, wanted.phase, wanted.variable, wanted.te_variable
-    if any(for_images) or overlays.images or wanted.times or wanted.protocol:
+    if any(for_images) or overlays.images or wanted.times:
         raise InputError(
-            "a table holds its own times and curves, so --te, --bval, --protocol, --mask, --labels, --known, --phase, "
+            "a table holds its own times and curves, so --te, --mask, --labels, --known, --phase, "
             "--series, --volume and --variable do not apply"
         )
-    if is_b_heading(curves.time_heading):
+    if wanted.protocol:
+        protocol, how = wanted.protocol, f"from {wanted.protocol_source}"
+        curves = without_settings(curves, protocol)
+    elif is_b_heading(curves.time_heading):
         protocol, how = Protocol.of({"b": curves.times.values}), "in s/mm²"
     elif wanted.along == "b":
         raise InputError("for a diffusion fit, the table's first column must hold the b-values, under the heading b")
     else:
         te, how = in_seconds(curves.times, wanted.te_unit, imaging=False)
+        if standard_name(curves.time_heading) in ("flip", "ti", "tr"):
+            curves.warnings.append(f"{curves.time_heading} was taken for the echo time; give --protocol if it is not")
         protocol = Protocol.of({"te": te})
     kept = chosen_rows(protocol, wanted.skip_echoes, wanted.echoes)
     echo_times = protocol["te"] if protocol.is_echo_train else None

@@ -126,7 +126,8 @@ def record(model: ModelClass, protocol: Protocol) -> dict[str, Any]:
         low, high = parameter.default_bounds(protocol.t_max)
         scale = {"unit": parameter.unit, "log": parameter.log, "symbol": parameter.symbol}
         parameters[name] = {"low": low, "high": high, **scale}
-    summary_line = inspect.cleandoc(model.__doc__ or "").partition("\n")[0].rstrip(".")
+    # A class without a docstring is given its signature as one, so a function's own is preferred.
+    summary_line = inspect.cleandoc(getattr(model, "formula", model).__doc__ or "").partition("\n")[0].rstrip(".")
     return {
         "name": model.name,
         "built_in": not model.has_user_code,

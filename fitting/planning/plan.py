@@ -216,6 +216,10 @@ def _about_the_inputs(
     require_used(known, models)
     for name in (name for name in known if name in fix):
         raise InputError(f"{name} is both fixed and a known map; choose one")
+    for name in (name for model in models for name in model.known_maps if name in protocol):
+        raise InputError(
+            f"{name} is a known map, with a value for each voxel, so it cannot be a column of the protocol"
+        )
     notes = []
     for model in models:
         for name in (name for name in model.known_maps if name not in (*known, *fix)):

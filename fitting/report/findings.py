@@ -165,6 +165,8 @@ def _what_is_known(label: str, fit: ModelFit, things: str) -> str:
             is_fixed = (fit.posterior[name].low == fit.posterior[name].high)[fitted].all()
             words = "well determined" if information >= _KNOWN else "partly determined"
             words = "fixed" if is_fixed else "mostly the prior's" if information < _PARTLY_KNOWN else words
+        elif np.isnan(fit.sd[name][fitted]).all() and not (fit.at_bound[name] | fit.unidentified[name])[fitted].all():
+            words = "of unknown precision, since as many parameters as samples leave no residual"
         else:
             is_precise = 2 * np.count_nonzero(_is_precise(fit, name)[fitted]) > fitted.sum()
             words = f"{'precise' if is_precise else 'imprecise or on a bound'} in most {things}"

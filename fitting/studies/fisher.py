@@ -119,6 +119,8 @@ def protocol_for(kind: ModelClass, te: Any, b: Any = None, protocol: Any = None)
 
 def with_known(model: SignalModel, known: Mapping[str, Any] | None) -> SignalModel:
     """The same tissue, with these values of its known maps."""
+    if not isinstance(model, SignalModel):
+        raise InputError('give a model with values, such as Mono(A0=1, T2=0.05), or a fit\'s result["mono"].model()')
     require_used(known or {}, [type(model)])
     return type(model)(**model.field_values() | dict(known or {}))
 

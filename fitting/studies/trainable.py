@@ -173,6 +173,7 @@ class Trainable(eqx.Module):
             known: known maps in place of its own. Under `vmap`, give each voxel's here.
         """
         require_choice("solver", solver, SOLVERS)
+        require_used(known or {}, [self._bounds.model])
         (x, coefficients), te, dtype = self._point(), self._protocol.echo_times, self.raw.dtype
         maps = {name: jnp.asarray(values, dtype) for name, values in {**self._known.maps, **(known or {})}.items()}
         for name in (name for name, values in maps.items() if values.ndim > x.ndim - 1):

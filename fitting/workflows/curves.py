@@ -27,29 +27,30 @@ def fit_curves(path: Path, out: Path, options: FitOptions, overlays: Overlays) -
     curves = read_curves(path, options.choices.use_phase)
     data, how = table_data(curves, options.wanted, overlays)
 
+    names = list(data.source.names) if data.source else []
+
     def announce(run: Run) -> None:
         folder.protect([path, *options.files])
         folder.require_free(["parameters.csv", *["curves.png", "report.html"] * options.report])
         folder.require_free(["prior.json"] * options.choices.posterior)
-        protocol, positions = run.plan.protocol, f"{'b-values' if run.shells else 'times'} in {curves.time_heading!r}"
-        log.info(f"Input:  {path.name}, with {counted(len(curves.names), 'curve')} and the {positions}")
+        protocol, kind = run.plan.protocol, "settings" if options.wanted.protocol else "times"
+        positions = f"{'b-values' if run.shells else kind} in {curves.time_heading!r}"
+        log.info(f"Input:  {path.name}, with {counted(len(names), 'curve')} and the {positions}")
         log.info(f"{protocol.leading.samples.capitalize()}: {len(protocol):,}, at {protocol.describe()} ({how})")
 
     with fitted(data, options, folder, announce) as (run, seconds):
         result, signals = run.result(), run.data.signals
-        source = {"table": str(path.absolute()), "curves": curves.names, "timing": how}
+        source = {"table": str(path.absolute()), "curves": names, "timing": how}
         summary = summarise(run, result, options, source, seconds)
-        write_table(folder.staging / "parameters.csv", _rows(result, curves.names))
+        write_table(folder.staging / "parameters.csv", _rows(result, names))
         if result.priors:
             write_json(folder.staging / "prior.json", result.priors)
         shown = np.flatnonzero(is_fitted(result[run.plan.labels[0]].status))[:_MOST_PLOTTED]
         if len(shown):
-            curves_figure(result, [(i, curves.names[i], signals[i]) for i in shown]).savefig(
-                folder.staging / "curves.png"
-            )
+            curves_figure(result, [(i, names[i], signals[i]) for i in shown]).savefig(folder.staging / "curves.png")
         if options.report:
             bands = credible_bands(run, list(choose_examples(result, np.arange(len(signals)))))
-            write_report(folder.staging / "report.html", summary, Contents(result, signals, bands, names=curves.names))
+            write_report(folder.staging / "report.html", summary, Contents(result, signals, bands, names=names))
         folder.publish(summary)
     conclude(summary, "curve", folder)
 

@@ -114,7 +114,9 @@ def _announce(run: Run, scan: Scan, acquired: int, overlays: Overlays) -> None:
     origin, shape = f"from {overlays.mask.name}" if overlays.mask else "made automatically", scan.grid.shape
     log.info(f"Shape:  {' x '.join(map(str, shape))}, with {len(run.data.signals):,} voxels in the mask ({origin})")
     for name, path in overlays.known.items():
-        log.info(f"Known:  {name}, from {path.name}")
+        values = run.data.known[name][np.isfinite(run.data.known[name])]
+        median = f", with a median of {np.median(values):.3g}" if len(values) else ""
+        log.info(f"Known:  {name}, from {path.name}{median}")
     # These names are not kept among the results, since they may be a patient's.
     for line in about_unreadable(scan.unreadable):
         log.info(f"Left out: {line}")

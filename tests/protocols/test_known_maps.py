@@ -198,3 +198,23 @@ def test_training_starts_from_a_fit():
         assert model.names == ("T1", "A0") and np.isfinite(model.raw).all()
         np.testing.assert_allclose(model()[1:], result["spoiled"].predict()[1:], rtol=1e-6)
         assert np.isfinite(jax.grad(lambda m: m().sum())(model).raw).all()
+
+
+def test_a_masked_value_counts_as_missing():
+    b1 = np.ma.masked_greater(B1, 1.2)
+    found = fitting.fit(CLEAN, protocol=FLIPS, known={"B1": b1}, models=[spoiled])["spoiled"]
+    np.testing.assert_array_equal(np.isnan(found.params["T1"]), b1.mask)
+
+
+def test_a_map_in_the_wrong_place_is_refused():
+    with pytest.raises(fitting.InputError, match="must name its maps"):
+        fitting.fit(CLEAN, protocol=FLIPS, known=B1, models=[spoiled])
+    with pytest.raises(fitting.InputError, match="cannot be a column"):
+        fitting.fit(CLEAN, protocol=FLIPS | {"B1": 0.9}, models=[spoiled])
+    with pytest.raises(fitting.InputError, match="no model uses the known map b1"):
+        fitting.Trainable(spoiled, protocol=FLIPS)(known={"b1": 1.0})
+
+
+def test_milliseconds_beside_small_flip_angles_get_a_warning():
+    with pytest.warns(fitting.FitWarning, match="tr must be in seconds"):
+        fitting.fit(CLEAN, protocol=FLIPS | {"tr": 15}, known={"B1": B1}, models=[spoiled])

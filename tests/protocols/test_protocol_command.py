@@ -55,7 +55,7 @@ def test_the_maps_regions_report_plot_and_study(line, command, tmp_path):
 
     assert read_json(out / "summary.json")["input"]["protocol"] == FLIPS | {"tr": [0.015] * 6}
     page = (out / "report.html").read_text(encoding="utf-8")
-    assert "B1 from a given map" in page and "1/e time" not in page
+    assert "B1 from a given map" in page and "1/e time" not in page and "A0: Any" not in page
     explorer = json.loads(re.search(r'id="explorer-data"[^>]*>(.*?)</script>', page, re.DOTALL)[1])
     assert (explorer["positions"], explorer["axis_label"]) == (sorted(FLIPS["flip"]), "flip angle (degrees)")
     assert "known_B1" in explorer["columns"]
@@ -171,3 +171,35 @@ def test_a_real_brains_t1_is_that_of_the_closed_form(command, tmp_path):
     np.testing.assert_allclose(
         volume(tmp_path / "out/spoiled_T1.nii.gz")[inside][is_allowed], t1[is_allowed], rtol=1e-3
     )
+
+
+def test_sidecars_pair_the_files_even_if_they_contradict_the_protocol(tmp_path):
+    for i, flip in enumerate(FLIPS["flip"]):
+        save(tmp_path / f"vfa_{flip}.nii", SIGNALS[..., i], {"FlipAngle": flip, "RepetitionTime": 0.015})
+    assert not fitting.read(tmp_path, protocol=FLIPS).source.warnings
+    data = fitting.read(tmp_path, protocol={"flip": [15, 2, 5, 10, 20, 35], "tr": 0.025})
+    np.testing.assert_allclose(data.signals, SIGNALS, rtol=1e-6)
+    angle, time = data.source.warnings
+    assert "vfa_30.nii the flip angle 35 deg" in angle and "says 0.015" in time
+
+
+def test_an_order_that_nothing_confirms_gets_a_warning(tmp_path):
+    for i, flip in enumerate(FLIPS["flip"]):
+        save(tmp_path / f"vfa_{flip}.nii", SIGNALS[..., i])
+    (warning,) = fitting.read(tmp_path, protocol=FLIPS).source.warnings
+    assert "vfa_30.nii (" in warning and "no header confirms" in warning
+
+
+def test_a_table_of_curves_takes_a_protocol(command, tmp_path):
+    curves = spoiled_signals(np.array([900, 500]), np.array([0.8, 2.0]), np.ones(2))
+    table = tmp_path / "curves.csv"
+    np.savetxt(table, np.c_[FLIPS["flip"], [15] * 6, curves.T], delimiter=",", header="flip,TR (ms),a,b", comments="")
+    (tmp_path / "protocol.csv").write_text("flip,tr\n" + "".join(f"{flip},0.015\n" for flip in FLIPS["flip"]))
+    command("fit", table, "--protocol", tmp_path / "protocol.csv", "--models", MODEL, "--out", tmp_path / "out")
+    rows = list(csv.DictReader((tmp_path / "out/parameters.csv").read_text(encoding="utf-8").splitlines()))
+    assert {row["curve"]: round(float(row["T1"]), 5) for row in rows} == {"a": 0.8, "b": 2.0}
+    assert "taken for the echo time" in fitting.read(table, te_unit="ms").source.warnings[0]
+    with pytest.raises(fitting.InputError, match="must repeat a column"):
+        fitting.read(table, protocol={"flip": sorted(FLIPS["flip"]), "tr": 0.015})
+    with pytest.raises(fitting.InputError, match="has 6 rows, but the protocol has 2"):
+        fitting.read(table, protocol={"flip": [3, 20], "tr": 0.015})

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...common.messages import InputError, counted
-from ...data.protocol import Protocol
+from ...data.protocol import Protocol, column
 from ..nifti import require_same_grid
 from ..readers import Wanted
 from ..readers.description import Description, Part
@@ -36,7 +36,7 @@ def assemble_by_protocol(images: Group, wanted: Wanted) -> tuple[Scan, Train]:
     """From one image, or from several whose volumes together are the rows of the user's protocol."""
     magnitudes = [image for image in images if image.part == Part.MAGNITUDE and not image.exclusion] or images
     chosen = _chosen(magnitudes, wanted)
-    first, protocol, source, notes = chosen[0], wanted.protocol, wanted.protocol_source, []
+    first, protocol, source = chosen[0], wanted.protocol, wanted.protocol_source
     if protocol is None:
         if not first.b_file:
             raise InputError(f"there is no {first.stem}.bval beside {first.path}; give the b-values with --bval")
@@ -54,9 +54,7 @@ def assemble_by_protocol(images: Group, wanted: Wanted) -> tuple[Scan, Train]:
             f"gives {len(protocol)} b-values" if is_diffusion else f"has {len(protocol)} rows; it needs one for each"
         )
         raise InputError(f"{holder} {counted(volumes, 'volume')}, but {source} {given}")
-    if len(chosen) > 1:
-        chosen = _in_order_of(protocol, chosen)
-        notes.append(f"the rows were paired with the files in this order: {', '.join(i.path.name for i in chosen)}")
+    chosen, notes, doubts = _paired(protocol, chosen)
     for image in chosen:
         require_same_grid(first.image, image.image)
 
@@ -65,7 +63,7 @@ def assemble_by_protocol(images: Group, wanted: Wanted) -> tuple[Scan, Train]:
     # Philips' display values can be compared only once each is divided by its own slopes.
     gains = {image.image: image.gain / first.gain for image in chosen}
     rows = [Row({Part.MAGNITUDE: place}, row, gains[place.image]) for place, row in zip(places, columns, strict=True)]
-    scan = Scan(rows, f"from {source}", first.origin.series or None, notes, first.settings.sequence)
+    scan = Scan(rows, f"from {source}", first.origin.series or None, notes, first.settings.sequence, warnings=doubts)
     scan.field_strength, scan.protocol_file = first.settings.field_strength, None if wanted.protocol else first.b_file
     others = {part: [image for image in images if image.part == part] for part in Part if part != Part.MAGNITUDE}
     return scan, Train("", chosen, {part: group for part, group in others.items() if group})
@@ -95,11 +93,38 @@ def _chosen(images: Group, wanted: Wanted) -> Group:
     raise InputError("\n  ".join([f"{problem}; choose one, or describe all their volumes with --protocol:", *lines]))
 
 
-def _in_order_of(protocol: Protocol, images: Group) -> Group:
-    """By the leading column, if each image's header states one of its values. Otherwise they stay as listed."""
-    name, positions = protocol.names[0], protocol.positions
-    stated = [getattr(image.settings, _STATED.get(name, ""), None) or np.nan for image in images]
-    is_distinct = len(set(stated)) == len(stated) == len(positions)
-    if is_distinct and np.allclose(np.sort(stated), np.sort(positions), rtol=0.01, atol=0):
-        return [images[i] for i in np.argsort(stated)[np.argsort(np.argsort(positions))]]
-    return in_natural_order(images) if (np.diff(positions) >= 0).all() else images
+def _paired(protocol: Protocol, images: Group) -> tuple[Group, list[str], list[str]]:
+    """The images in the order of the rows, with notes and warnings. Their headers settle it, if they tell the images
+    apart as the protocol does. Otherwise they stay as listed."""
+    names = [name for name in protocol if name in _STATED and all(_stated(image, name) for image in images)]
+    stated = [tuple(_stated(image, name) for name in names) for image in images]
+    rows = list(zip(*(protocol[name] for name in names), strict=True))
+    is_settled = len(set(stated)) == len(set(rows)) == len(images) == len(protocol)
+    is_increasing = (np.diff(protocol.positions) >= 0).all()
+    if is_settled:
+        images = [images[stated.index(sorted(stated)[sorted(rows).index(row)])] for row in rows]
+    elif is_increasing:
+        images = in_natural_order(images)
+
+    starts = np.cumsum([0, *(image.image.volumes for image in images)])
+    notes: list[str] = []
+    doubts: list[str] = []
+    if len(images) > 1:
+        pairs = (f"{one.path.name} ({protocol.positions[i]:g})" for one, i in zip(images, starts, strict=False))
+        pairing = f"the files were paired with the protocol's {protocol.names[0]}: {', '.join(pairs)}"
+        is_sure = is_settled or is_increasing
+        (notes if is_sure else doubts).append(pairing if is_sure else f"{pairing}; no header confirms that order")
+    for name in names:
+        for image, start, end in zip(images, starts, starts[1:], strict=False):
+            if not np.isclose(protocol[name][start:end], _stated(image, name), rtol=0.01, atol=0).any():
+                doubts.append(
+                    f"the protocol gives {image.path.name} the {column(name).quantity} {protocol[name][start]:g} "
+                    f"{column(name).unit}, which was used, but its header says {_stated(image, name):g}"
+                )
+                break
+    return images, notes, doubts
+
+
+def _stated(image: Description, name: str) -> float:
+    """0 if its header does not say."""
+    return getattr(image.settings, _STATED[name]) or 0.0

@@ -11,10 +11,11 @@ import numpy as np
 from jaxtyping import Float
 
 from ...common.messages import InputError
+from ...data.protocol import Protocol
 from . import benchtop
 from .echo_times import Times, is_time_heading, nearest_unit, stated_unit
 from .parser import MISSING, parse_table
-from .protocols import is_b_heading
+from .protocols import is_b_heading, standard_name
 from .text import read_table_text
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".dps", ".1d")
@@ -82,6 +83,26 @@ def read_curves(path: Path, use_phase: bool = False) -> Curves:
     unit = table.unit or benchtop.spinsolve_unit(path, times)
     names, values = [labels[i] for i in signals], np.array(list(signals.values()))
     return Curves(Times(times, unit, str(path)), labels[table.time], names, values, notes, warnings)
+
+
+def without_settings(curves: Curves, protocol: Protocol) -> Curves:
+    """For a table whose rows a protocol describes: the columns that repeat its settings are no curves."""
+    first, source = curves.times.values, curves.times.source
+    if len(first) != len(protocol):
+        raise InputError(f"{source} has {len(first)} rows, but the protocol has {len(protocol)}; it needs one for each")
+    # The first column may be in another unit, or may count the rows.
+    settings = [protocol[name] for name in protocol] + [np.arange(len(first)), 1 + np.arange(len(first))]
+    if not any(_are_proportional(first, one) for one in settings):
+        raise InputError(f"the first column of {source} must repeat a column of the protocol, or count the rows")
+    repeated = (protocol.get(standard_name(name) or name) for name in curves.names)
+    kept = [i for i, one in enumerate(repeated) if one is None or not _are_proportional(curves.signals[i], one)]
+    if not kept:
+        raise InputError(f"{source} has no signal column beside the protocol's settings")
+    return curves._replace(names=[curves.names[i] for i in kept], signals=curves.signals[kept])
+
+
+def _are_proportional(one: np.ndarray, other: np.ndarray) -> bool:
+    return np.allclose(one * abs(other).max(), other * abs(one).max(), rtol=0.01, atol=0)
 
 
 def _complex_curves(path: Path, table: _Table, notes: list[str]) -> dict[int, np.ndarray]:

@@ -61,7 +61,7 @@ def read_protocol(path: Path) -> Protocol:
     """A table with a heading and a row for each volume, or a Camino scheme."""
     if not path.is_file():
         raise InputError(f"the protocol {path} does not exist")
-    table = parse_table(read_table_text(path), path, _standard_name)
+    table = parse_table(read_table_text(path), path, standard_name)
     if path.suffix.lower() == ".scheme" or any("VERSION:" in title for title in (*table.titles, *table.headings)):
         return _checked(_from_scheme(table._replace(headings=[])), path)
     headings, columns = table.numeric_columns(), {}
@@ -70,10 +70,10 @@ def read_protocol(path: Path) -> Protocol:
     if not table.headings:
         raise InputError(f"{path} needs a row of headings above its numbers, such as {', '.join(COLUMNS)}")
     # A standard column that holds only text is a fault, and not a remark.
-    headings |= {i: heading for i, heading in enumerate(table.headings) if _standard_name(heading)}
-    read = table.reader(i for i in headings if _standard_name(headings[i]) != "b")
+    headings |= {i: heading for i, heading in enumerate(table.headings) if standard_name(heading)}
+    read = table.reader(i for i in headings if standard_name(headings[i]) != "b")
     for i, heading in sorted(headings.items()):
-        name = _standard_name(heading) or re.sub(r"\s*[(\[].*", "", heading).strip("# ")
+        name = standard_name(heading) or re.sub(r"\s*[(\[].*", "", heading).strip("# ")
         if name in columns:
             raise InputError(f"{path} has two columns for {name}")
         if name:  # a column without a heading counts the rows
@@ -85,7 +85,7 @@ def read_protocol(path: Path) -> Protocol:
     return protocol
 
 
-def _standard_name(heading: str) -> str | None:
+def standard_name(heading: str) -> str | None:
     """A unit may follow the name, in brackets or after a word break."""
     unit = r"\s*[(\[].*|[\s_,/]+(in )?([muµμ]?s(ec\w*)?|m\w*seconds?|min|deg\w*|rad\w*|m?s(/|_?per).*)|\s*°|"
     return next(
