@@ -118,7 +118,7 @@ class Contour(Solver):
     rough_suffices_above: ClassVar[float] = 2e-3
 
     bands: tuple[_Band, ...]
-    starts_at_zero: bool = eqx.field(static=True)
+    zeros: int = eqx.field(static=True)  # how many of the times are 0
 
     @classmethod
     def rough(cls, times: np.ndarray, fastest: float = 0.0) -> "Contour":
@@ -133,7 +133,7 @@ class Contour(Solver):
     def _build(cls, echo_times: tuple[float, ...], tol: float, dtype: type) -> "Contour":
         times = np.array(echo_times)
         bands = [_band(part, tol) for part in _split(times[times > 0])]
-        return jax.tree.map(lambda x: np.asarray(x, dtype), cls(times[:, None], tuple(bands), bool(times[0] == 0)))
+        return jax.tree.map(lambda x: np.asarray(x, dtype), cls(times[:, None], tuple(bands), int((times == 0).sum())))
 
     def decay(self, k: Lanes, alpha: Lanes) -> Relaxation:
         return self._join(lambda band: band.decay(k, alpha), jnp.ones_like(k[None]))
@@ -144,9 +144,8 @@ class Contour(Solver):
 
     def _join(self, evaluate: Callable[[_Band], Relaxation], one: Split | Array) -> Relaxation:
         parts = [evaluate(band) for band in self.bands]
-        if self.starts_at_zero:
-            parts.insert(0, Relaxation(one, 0 * one, 0 * one))
-        return jax.tree.map(lambda *rows: jnp.concatenate(rows), *parts)
+        at_zero = [Relaxation(one, 0 * one, 0 * one) for _ in range(self.zeros)]
+        return jax.tree.map(lambda *rows: jnp.concatenate(rows), *at_zero, *parts)
 
 
 def _split(times: np.ndarray) -> list[np.ndarray]:

@@ -33,3 +33,12 @@ def test_predictions_at_the_echoes_keep_the_order_in_which_they_were_given():
     order = np.random.default_rng(0).permutation(len(TE))
     fit = fitting.fit(decays(20)[0][:, order], TE[order])["tempered"]
     np.testing.assert_allclose(fit.predict(TE[order]), evaluate(fit.model(), TE[order]), rtol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["contour", "soe"])
+def test_the_time_zero_may_be_repeated(solver):
+    te = np.r_[0, 0, TE]
+    signals = evaluate(fitting.Fractional(A0=1.0, T2prime=0.04, alpha=0.8), te)
+    fit = fitting.fit(signals, te, ["fractional"], solver=solver, fix={"C": 0})["fractional"]
+    np.testing.assert_allclose([fit.params["T2prime"], fit.params["alpha"]], [0.04, 0.8], rtol=5e-3)
