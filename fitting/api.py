@@ -77,6 +77,9 @@ def fit(
             "frequency" (f, in Hz) and "phase" (φ, in radians), and ω gains a sign.
         phase_planes: with `use_phase`, take `signals` for an image of up to three axes, and take out the phase that the
             scanner added to each echo. That is the default for an image from `read`.
+        field_gradient: for an image from `read` that has its phase or a field map, multiply every model by the loss of
+            signal that the field gradient causes.
+        field_strength: in tesla, for the spectrum of fat. By default it is that of the headers.
         device: "auto", "cpu", "gpu", or a list of JAX devices.
         workers: threads; by default, one for each core that the process may use.
         scheduler: the address of a Dask scheduler, to use its workers instead.
@@ -102,7 +105,10 @@ def fit(
     for warning in (*run.plan.notes, *run.warnings):
         warnings.warn(warning, FitWarning, stacklevel=2)
     shape, mask = data.signals.shape[:-1], run.data.mask
-    maps = {name: values.reshape(shape) if mask is None else scatter(values, mask) for name, values in run.maps.items()}
+    maps = {
+        name: values.reshape(shape + values.shape[1:]) if mask is None else scatter(values, mask)
+        for name, values in run.maps.items()
+    }
     result = FitResult.of_plan(maps, run.plan, run.priors)
     result.regions = run.regions
     return result
@@ -166,6 +172,7 @@ def read(
     resample_mask: bool = False,
     phase: Location | None = None,
     use_phase: bool = False,
+    field_map: Location | None = None,
     series: str | int | None = None,
     volume: str | int | None = None,
     echoes: str | None = None,
@@ -187,6 +194,7 @@ def read(
         resample_mask: resample a mask that is on another grid.
         phase: the phase, if it lies elsewhere. It implies `use_phase`.
         use_phase: read the phase too, which `fit` then uses. Otherwise `fit` reads it when it is asked to use it.
+        field_map: a file of the field in Hz, on the scan's grid, so that `fit` can allow for its gradient.
         series: which series to read, such as 24 or "4,5,6".
         volume: for time series: "mean", one volume from 0, or a range such as "4-99".
         echoes: use only "odd", "even", or such as "1,3,5-8".
@@ -200,7 +208,8 @@ def read(
     from .io.reading import Overlays, read_data  # nibabel is slow to import, and arrays never need it
 
     files = {name: Path(given) for name, given in (known or {}).items() if isinstance(given, str | Path)}
-    overlays = Overlays.of(mask and Path(mask), labels and Path(labels), files, resample_mask)  # type: ignore[arg-type]
+    mask, labels, field_map = (Path(given) if given else None for given in (mask, labels, field_map))
+    overlays = Overlays.of(mask, labels, files, resample_mask, field_map)
     chosen: Any = {name: None if arguments[name] is None else str(arguments[name]) for name in ("series", "volume")}
     wanted = Wanted(None, te_unit, variable=variable, te_variable=te_variable, skip_echoes=skip_echoes, **chosen)
     wanted = wanted._replace(echoes=echoes, use_phase=use_phase or bool(phase), phase=Path(phase) if phase else None)

@@ -7,6 +7,7 @@ not apply returns the run as it is.
 from collections.abc import Iterable
 
 from .steps.advice import give_advice
+from .steps.field_gradient import check_field_map, find_field_loss
 from .steps.least_squares import fit_least_squares
 from .steps.noise import choose_likelihood, estimate_noise, find_clipping
 from .steps.phase import check_precession, find_fat
@@ -21,6 +22,7 @@ from .steps.voxels import choose_voxels, join_phase, make_plan, read_signals
 PREPARATION: tuple[Step, ...] = (
     group_shells,
     make_plan,
+    check_field_map,
     choose_voxels,
     check_labels,
     average_shells,
@@ -32,6 +34,7 @@ PREPARATION: tuple[Step, ...] = (
 FITTING: tuple[Step, ...] = (
     check_phase,
     remove_planes,
+    find_field_loss,
     fit_least_squares,
     estimate_noise,
     sample_posterior,

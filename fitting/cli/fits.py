@@ -64,6 +64,10 @@ class _FitFlags:
     models: Annotated[str | None, Option(metavar="LIST", help=_MODELS_HELP)] = None
     use_phase: Annotated[bool, Option("--use-phase", help="Fit magnitude and phase together.")] = False
     phase_planes: Annotated[bool, Option(help="With the phase, take out what the scanner added to each echo.")] = True
+    field_gradient: Annotated[bool, Option(help="With the phase, allow for the loss to the field gradient.")] = True
+    field_strength: Annotated[
+        float | None, Option(metavar="TESLA", help="For the spectrum of fat.  [default: from the headers]")
+    ] = None
     solver: Solver = "contour"
     optimizer: Annotated[Literal["lm", "adam", "lbfgs"], Option(help="lm is Levenberg-Marquardt.")] = "lm"
     procedure: Annotated[Literal["global", "paper"], Option(help="Many starts, or the paper's one.")] = "global"
@@ -145,6 +149,9 @@ class Fit(_FitFlags):
     phase: Annotated[
         Path | None, Option(metavar="PATH", help="The phase, if it lies elsewhere. It implies --use-phase.")
     ] = None
+    field_map: Annotated[
+        Path | None, Option(metavar="FILE", help="The field in Hz, to allow for its gradient without the phase.")
+    ] = None
     series: Annotated[str | None, Option(metavar="N", help="Which series to fit; 4,5,6 joins several.")] = None
     volume: Annotated[
         str | None, Option(metavar="WHICH", help="For time series: mean, one volume from 0, or a range such as 4-99.")
@@ -154,7 +161,7 @@ class Fit(_FitFlags):
     te_variable: Annotated[str | None, Option(metavar="NAME", help="The echo times in that file.")] = None
 
     def __post_init__(self) -> None:
-        require_present(*self.inputs, self.mask, self.labels, self.phase)
+        require_present(*self.inputs, self.mask, self.labels, self.phase, self.field_map)
         self.use_phase |= self.phase is not None
         with self._started():
             self._run()
@@ -165,7 +172,7 @@ class Fit(_FitFlags):
         from ..workflows.curves import fit_curves
         from ..workflows.volume import fit_files
 
-        overlays = Overlays.of(self.mask, self.labels, known_files(self.known), self.resample_mask)
+        overlays = Overlays.of(self.mask, self.labels, known_files(self.known), self.resample_mask, self.field_map)
         if table := table_among(self.inputs):
             fit_curves(table, self.out, self.options(), overlays)
         else:

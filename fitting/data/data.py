@@ -10,6 +10,9 @@ from ..common.messages import InputError
 from ..noise.estimates import Repeats
 from .protocol import Protocol
 
+# The gyromagnetic ratio of protons.
+MHZ_PER_TESLA = 42.577
+
 
 @dataclass(frozen=True)
 class Stack:
@@ -40,13 +43,32 @@ class Noise(NamedTuple):
     negative_share: np.ndarray | None = None
 
 
+class Settings(NamedTuple):
+    """How an image was acquired, as far as its header says. Times are in seconds, and the angle is in degrees.
+
+    `sequence` is "spin echo" or "gradient echo". `name` is what the operator typed. It may name the patient, so it
+    is never shown. `field_strength` is in tesla. `encoding` is "2D" or "3D". The slices lie along the image's axis
+    `slice_axis`, and their thickness and the distance between their centres are in mm.
+    """
+
+    repetition_time: float | None = None
+    flip_angle: float | None = None
+    inversion_time: float | None = None
+    field_strength: float | None = None
+    sequence: str | None = None
+    name: str = ""
+    encoding: str | None = None
+    slice_axis: int = 2
+    slice_thickness: float | None = None
+    slice_spacing: float | None = None
+
+
 class Source(NamedTuple):
     """What the files say besides.
 
     Attributes:
         names: What to call the file of each of an image's samples, or each of a table's curves.
-        sequence: "spin echo" or "gradient echo".
-        field_strength: In tesla.
+        settings: Those of an image's first sample.
         echo_times: All that were acquired, if only some were kept.
         notes: What was decided in reading them.
         warnings: What is doubtful about them.
@@ -54,8 +76,7 @@ class Source(NamedTuple):
     """
 
     names: tuple[str, ...] = ()
-    sequence: str | None = None
-    field_strength: float | None = None
+    settings: Settings = Settings()
     echo_times: np.ndarray | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
@@ -77,6 +98,8 @@ class Data:
         label_names: the name of each label.
         noise: what is known of the noise.
         source: what the files say besides. It is None for arrays.
+        field_map: an image's field in Hz, if it was given.
+        loss: the factor by which the field gradient multiplies each sample, once a fit has worked that out.
     """
 
     signals: Any
@@ -89,6 +112,8 @@ class Data:
     label_names: Mapping[int, str] = field(default_factory=dict)
     noise: Noise = field(default_factory=Noise)
     source: Source | None = None
+    field_map: Any = None
+    loss: Any = None
 
     def __repr__(self) -> str:
         return f"Data(shape {self.signals.shape}, at {self.protocol.describe()})"

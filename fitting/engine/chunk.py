@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 
 from ..common.arrays import Curves, Lanes, assign, moduli, take
 from ..common.status import Status, screen
-from ..data.known import NOTHING_KNOWN, Known
+from ..data.known import NOTHING_KNOWN, Known, Loss
 from ..linear import LinearPart, Scale
 from ..linear.offset_limit import offset_limit
 from ..models.base import embed
@@ -44,6 +44,7 @@ class Chunk(NamedTuple):
 
     signals: Inexact[np.ndarray, "voxels samples"]
     known: Known = NOTHING_KNOWN
+    loss: Loss | None = None
 
     def rows(self, index: Any) -> "Chunk":
         return jax.tree.map(lambda array: array[index], self)
@@ -72,7 +73,7 @@ class ChunkFitter:
 
     def __call__(self, chunk: Chunk) -> np.ndarray:
         """One `record_type` for each voxel."""
-        signals, status = self.prepared(chunk)
+        signals, known, status = self.prepared(chunk)
         records = self._empty_records(status)
         usable = np.flatnonzero(status == Status.CONVERGED)
         with self.settings():
@@ -80,7 +81,7 @@ class ChunkFitter:
                 rows = usable[start : start + self.batch.voxels]
                 # Usually all can be fitted, and a slice is much the faster index.
                 index = slice(start, start + len(rows)) if len(usable) == len(status) else rows
-                for name, values in self._maps(*take((signals, chunk.known), rows)).items():
+                for name, values in self._maps(*take((signals, known), rows)).items():
                     records[name][index] = values
         return records
 
@@ -90,8 +91,9 @@ class ChunkFitter:
         with jax.enable_x64(True), jax.default_device(self.device), np.errstate(all="ignore"):
             yield
 
-    def prepared(self, chunk: Chunk) -> tuple[Curves, UInt8[np.ndarray, " voxels"]]:
-        """The signals with voxels last, samples in order and NaN where they are clipped, and each one's status."""
+    def prepared(self, chunk: Chunk) -> tuple[Curves, Known, UInt8[np.ndarray, " voxels"]]:
+        """The signals with voxels last, samples in order and NaN where they are clipped; what is known of them; and
+        each one's status."""
         ordered = np.ascontiguousarray(chunk.signals.T[self._order], self._dtype)
         status = screen(ordered, self.plan.is_signed)
         for values in chunk.known.values.values():
@@ -102,7 +104,12 @@ class ChunkFitter:
             unclipped = np.stack([end.reduce(moduli(ordered)) for end in (np.fmin, np.fmax)])
             nothing_left = screen(unclipped, self.plan.is_signed) != Status.CONVERGED
             status[clipped.any(0) & nothing_left & (status != Status.NOT_FINITE)] = Status.CLIPPED
-        return ordered, status
+        if chunk.loss is None:
+            return ordered, chunk.known, status
+        exact, rounded = (np.ascontiguousarray(part.T[self._order], np.result_type(part, float)) for part in chunk.loss)
+        if self.plan.choices.use_phase:  # turning both data and model changes no error, and keeps a real curve real
+            ordered *= np.exp(-1j * np.angle(exact))
+        return ordered, chunk.known._replace(loss=Loss(abs(exact), rounded)), status
 
     def scale(self, signals: Curves, positions: np.ndarray | None = None) -> Scale:
         """Each voxel's peak, and the most that its offset may be by default."""
@@ -245,7 +252,8 @@ class ChunkFitter:
         descents, others = [], []
         for task in (task for task in reversed(self.plan.tasks) if not self._has_one_start(task)):
             maps = {name: task.model.constants[name] * one for name in task.model.known_maps}
-            known = Known.of(maps).only(self.plan.known)
+            loss = Loss(*np.ones((2, *signal.shape))) if self.plan.has_loss else None
+            known = Known.of(maps).only(self.plan.known)._replace(loss=loss)
             voxel = Voxels(signal, *task.bounds.box(Scale(one, one)), 0.01 * one, known)
             *calls, search = self._multistart(task, task.bounds).warm_ups(voxel, len(task.nested))
             descents += calls

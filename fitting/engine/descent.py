@@ -9,7 +9,7 @@ from jaxtyping import Float
 from .. import optimizers
 from ..common.arrays import Lanes
 from ..runtime.compiled import compiled
-from ..runtime.shapes import Batch, Table, pad_samples
+from ..runtime.shapes import Batch, Table
 from .minimise import Minima, Problems, StoppingRule, minimise
 from .objective import Objective, Voxels
 
@@ -35,13 +35,9 @@ class Descent:
 
     def load(self, voxels: Voxels) -> Table[Voxels]:
         """The voxels on the device, where they stay for all of a model's descents."""
-        signal, dtype = (
-            pad_samples(voxels.signal, len(self.objective.likelihood.root_weights)),
-            self.objective.decay.kernel.times.dtype,
-        )
-        return jax.device_put(
-            Table.of(dataclasses.replace(voxels, signal=signal), self.batch.voxels, dtype), may_alias=True
-        )
+        padded = voxels.padded(len(self.objective.likelihood.root_weights))
+        table = Table.of(padded, self.batch.voxels, self.objective.decay.kernel.times.dtype)
+        return jax.device_put(table, may_alias=True)
 
     def __call__(self, voxels: Table[Voxels], starts: Starts, rule: StoppingRule, incumbent: Lanes = np.inf) -> Minima:
         """The lowest minimum of each voxel. One that has no start gets NaN and an infinite loss."""

@@ -99,7 +99,7 @@ class MultiStart:
         )
         self._search_lock = threading.Lock()
 
-    def search(self, level: Level = ()) -> DictionarySearch:
+    def search(self, level: Level) -> DictionarySearch:
         """For this level of the known maps. It is made when it is first needed, since that compiles."""
         with self._search_lock:
             return self._search(level)
@@ -200,7 +200,7 @@ class MultiStart:
         """The exact fit at `x`, with the given coefficients, or else the best ones for normal noise."""
         x = np.array(self.bounds.coordinates.canonical(_onto_bounds(x, voxels.lower, voxels.upper)))
         padded, linear = self.exact.evaluate(x, self.batch.block, voxels.known.values), self.linear_part
-        curve, jacobian = jax.tree.map(lambda rows: rows[: len(voxels.signal)], padded)
+        curve, jacobian = voxels.known.attenuated(jax.tree.map(lambda rows: rows[: len(voxels.signal)], padded))
         data = self.likelihood.weigh(voxels.signal)
         coefficients = coefficients or linear.solve(curve, data, voxels.linear_limits)
         expected, derivative = self.likelihood.mean(linear.signal(coefficients, curve), voxels.sigma)

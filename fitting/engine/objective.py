@@ -1,6 +1,7 @@
 """What the optimiser minimises: a model, its linear part and a likelihood, for a batch of voxels."""
 
 import abc
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any, Self
@@ -23,7 +24,7 @@ from ..planning.bounds import Bounds
 from ..runtime.compiled import compiled_fast
 from ..runtime.fusion import fusion_barrier, stacked, total, total_of_product
 from ..runtime.module import Module
-from ..runtime.shapes import in_blocks, pad_positions
+from ..runtime.shapes import in_blocks, pad_positions, pad_samples
 
 
 class Voxels(Module):
@@ -35,7 +36,7 @@ class Voxels(Module):
         upper: Its upper corner.
         linear_limits: Both ends of each coefficient of the linear part.
         sigma: The noise level, if the likelihood needs one.
-        known: The known maps that the model takes.
+        known: The known maps that the model takes, and the loss by which it is multiplied.
     """
 
     signal: Curves
@@ -44,6 +45,11 @@ class Voxels(Module):
     linear_limits: LinearLimits
     sigma: Lanes
     known: Known = NOTHING_KNOWN
+
+    def padded(self, samples: int) -> "Voxels":
+        """With samples that do not count, up to this number."""
+        known = self.known._replace(loss=jax.tree.map(lambda rows: pad_samples(rows, samples, 1), self.known.loss))
+        return dataclasses.replace(self, signal=pad_samples(self.signal, samples), known=known)
 
 
 class Decay(Module):
@@ -117,6 +123,10 @@ class Objective(Module):
     def model(self) -> ModelClass:
         return self.decay.model
 
+    def curve(self, x: Points, voxels: Voxels) -> tuple[Curves, Jacobian]:
+        """The model's curve in these voxels, and its derivatives."""
+        return voxels.known.attenuated(self.decay(x, voxels.known.values))
+
     @abc.abstractmethod
     def box(self, voxels: Voxels) -> tuple[Points, Points]:
         """The lower and upper bounds of the variables."""
@@ -134,7 +144,7 @@ class Projected(Objective):
 
     def __call__(self, x: Points, voxels: Voxels) -> Evaluation:
         data = self.likelihood.weigh(voxels.signal)
-        return self.linear_part.project(*self.decay(x, voxels.known.values), data, voxels.linear_limits)
+        return self.linear_part.project(*self.curve(x, voxels), data, voxels.linear_limits)
 
 
 class Joint(Objective):
@@ -157,7 +167,7 @@ class Joint(Objective):
 
     def __call__(self, x: Points, voxels: Voxels) -> Evaluation:
         (point, coefficients), linear = self.split(x), self.linear_part
-        curve, curve_jacobian = self.decay(point, voxels.known.values)
+        curve, curve_jacobian = self.curve(point, voxels)
         data = self.likelihood.weigh(voxels.signal)
         mean, derivative = self.likelihood.mean(linear.signal(coefficients, curve), voxels.sigma)
         residual, by_signal = data.root_weights * mean - data.values, data.root_weights * derivative

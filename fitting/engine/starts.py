@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..common.arrays import Curves, Lanes, moduli, namespace, take, with_precision
-from ..data.known import Level, Values, at_level
+from ..data.known import Level, Values
 from ..dictionary import Dictionary
 from ..likelihoods import Gaussian
 from ..linear import LinearLimits, LinearPart
@@ -106,11 +106,11 @@ class DictionarySearch:
             kept = np.unique((np.linspace(0, 1, _MOST_SAMPLES) ** 2 * (count - 1)).round().astype(int))
         self.kept, self.linear_part = kept, bounds.linear_part(kept)
         self.root_weights = plan.weighted_likelihood.root_weights[kept]
-        known = at_level(level, self.points.shape[1])
+        known = level.known(self.points.shape[1])
         self._decay = Decay.exact(bounds, kept)
         found = self._decay.evaluate(self.points, max(batch.block, 256), known)
-        curves, jacobian = jax.tree.map(lambda rows: rows[: len(kept)], found)
-        if level:  # a value that the formula cannot take must fail only the voxels that have it
+        curves, jacobian = level.attenuated(jax.tree.map(lambda rows: rows[: len(kept)], found), kept)
+        if level.values:  # a value that the formula cannot take must fail only the voxels that have it
             curves, jacobian = jax.tree.map(lambda rows: np.where(np.isfinite(rows), rows, 0), (curves, jacobian))
         require_finite(model, bounds.coordinates, self.points, curves)
 
@@ -135,6 +135,7 @@ class DictionarySearch:
     def starts(self, voxels: Voxels, incumbent_error: Lanes = np.inf, use_tangents: bool = True) -> Starts:
         """A start whose error is far above the others', or above `incumbent_error`, is left out as NaN. That saves up
         to 10% of a fit."""
+        voxels = dataclasses.replace(voxels, signal=voxels.known.with_rounded_loss(voxels.signal))
         errors, entries = self._best_of_each_group(voxels, use_tangents)
         starts, chosen_errors = self._choose(errors, entries)
         lowest = np.minimum(errors.min(1), incumbent_error + _LEAST_ERROR).clip(_LEAST_ERROR)

@@ -96,6 +96,8 @@ def _fingerprint(description: str, voxels: Chunk, record: np.dtype) -> str:
         digest.update(np.ascontiguousarray(signals[start : start + 4096]).data)
     for _, values in sorted(voxels.known.values.items()):
         digest.update(values.tobytes())
+    if voxels.loss:
+        digest.update(np.ascontiguousarray(voxels.loss.exact).data)
     return digest.hexdigest()
 
 

@@ -29,15 +29,23 @@ class Overlays(NamedTuple):
     names: tuple[Path, ...] = ()
     known: Mapping[str, Path] = {}
     resample_mask: bool = False
+    field_map: Path | None = None
 
     @classmethod
-    def of(cls, mask: Path | None, labels: Path | None, known: Mapping[str, Path], resample_mask: bool) -> "Overlays":
+    def of(
+        cls,
+        mask: Path | None,
+        labels: Path | None,
+        known: Mapping[str, Path],
+        resample_mask: bool,
+        field_map: Path | None = None,
+    ) -> "Overlays":
         """With the table of names that lies beside the labels."""
-        return cls(mask, labels, tables_beside(labels) if labels else (), known, resample_mask)
+        return cls(mask, labels, tables_beside(labels) if labels else (), known, resample_mask, field_map)
 
     @property
     def images(self) -> list[Path]:
-        return [*filter(None, [self.mask, self.labels]), *self.known.values()]
+        return [*filter(None, [self.mask, self.labels, self.field_map]), *self.known.values()]
 
 
 def read_data(inputs: Sequence[Path], wanted: Wanted, overlays: Overlays) -> Data:
@@ -59,21 +67,30 @@ def scan_data(scan: Scan, wanted: Wanted, overlays: Overlays) -> tuple[Data, Sca
     labels = masks.read_labels(overlays.labels, grid, notes) if overlays.labels else None
     names = (segment_names(overlays.labels) if overlays.labels else {}) | read_names(overlays.names)
     known = {name: masks.read_known(name, path, grid, notes) for name, path in overlays.known.items()}
+    field_map = masks.read_field_map(overlays.field_map, grid, notes) if overlays.field_map else None
 
     unread = (
         f"{counted(len(scan.unreadable), 'file')} could not be read, and may hold missing {acquired.leading.samples}"
     )
     source = Source(
         names=tuple(str(row.main.image.path) for row in scan.rows),
-        sequence=scan.sequence,
-        field_strength=scan.field_strength,
+        settings=scan.settings._replace(name=""),
         echo_times=acquired["te"] if acquired.is_echo_train else None,
         notes=tuple(notes),
         warnings=(*scan.warnings, *[unread] * bool(scan.unreadable)),
     )
     phase = Stack(shape, scan.phases) if wanted.use_phase else None
     return Data(
-        Stack(shape, scan.magnitudes), scan.protocol, known, phase, grid, mask, labels, names, source=source
+        Stack(shape, scan.magnitudes),
+        scan.protocol,
+        known,
+        phase,
+        grid,
+        mask,
+        labels,
+        names,
+        source=source,
+        field_map=field_map,
     ), scan
 
 
@@ -82,7 +99,7 @@ def table_data(curves: Curves, wanted: Wanted, overlays: Overlays) -> tuple[Data
     for_images = wanted.series, wanted.volume, wanted.phase, wanted.variable, wanted.te_variable
     if any(for_images) or overlays.images or wanted.times:
         raise InputError(
-            "a table holds its own times and curves, so --te, --mask, --labels, --known, --phase, "
+            "a table holds its own times and curves, so --te, --mask, --labels, --known, --field-map, --phase, "
             "--series, --volume and --variable do not apply"
         )
     if wanted.protocol:

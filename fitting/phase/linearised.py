@@ -25,9 +25,9 @@ class Linearised(NamedTuple):
 def linearised(fitter: ChunkFitter, chunk: Chunk, label: str) -> Linearised:
     """About the fit of the model `label`. The results have the echoes in order of time."""
     with fitter.settings():
-        ordered, _ = fitter.prepared(chunk)
+        ordered, known, _ = fitter.prepared(chunk)
         scale = fitter.scale(ordered)
-        fits = fitter.fit_all(ordered, scale, chunk.known, up_to=label)
+        fits = fitter.fit_all(ordered, scale, known, up_to=label)
         fit, samples = fits[label], count_samples(fits[label].voxels)
         tasks = [task for task in fitter.plan.tasks if task.label in fits]
         criteria = [samples * np.log(fits[task.label].optimum.squared_error) + 2 * task.free for task in tasks]

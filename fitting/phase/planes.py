@@ -69,6 +69,12 @@ class Planes(NamedTuple):
         angles = np.einsum("vet,vt->ve", terms, self.design(places)).astype(signals.real.dtype)
         return signals * (np.cos(angles) - 1j * np.sin(angles))
 
+    def on_grid(self, shape: tuple[int, ...], echo: int) -> Float[np.ndarray, "x y z"]:
+        """One echo's phase in every voxel of the image."""
+        offset, *ramps = self.terms[np.arange(shape[2]).clip(max=len(self.terms) - 1), echo].T
+        places = np.indices(shape, sparse=True)
+        return offset + sum(ramp * (index - at) for ramp, index, at in zip(ramps, places, self.centre, strict=True))
+
     def rows(self, te: np.ndarray) -> list[dict[str, Any]]:
         """For a table. The ramps are in radians for each voxel along that axis."""
         names, centre = ("offset", "ramp_i", "ramp_j", "ramp_k"), dict(zip("ijk", self.centre, strict=True))

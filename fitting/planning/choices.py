@@ -40,6 +40,8 @@ class Choices:
     prior: str = field(default="image", compare=False)
     use_phase: bool = field(default=False, compare=False)
     phase_planes: bool = field(default=False, compare=False)
+    field_gradient: bool = field(default=True, compare=False)
+    field_strength: float | None = field(default=None, compare=False)
 
     @property
     def is_slow(self) -> bool:
@@ -52,6 +54,8 @@ class Choices:
         optimizers.slowness(self.optimizer)
         if self.sigma is not None and not 0 < self.sigma < math.inf:
             raise InputError(f"sigma must be positive; got {self.sigma}")
+        if self.field_strength is not None and not 0 < self.field_strength < 30:
+            raise InputError(f"the field strength is in tesla, such as 2.89; got {self.field_strength}")
         if not isinstance(self.noise, Likelihood | None):
             require_choice("noise", self.noise, ("gaussian", "rician"))
         if self.use_phase and self.noise == "rician":

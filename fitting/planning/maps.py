@@ -30,6 +30,11 @@ BEST_MODEL = Map(None, "best_model", dtype=np.uint8)
 OFFSET_LIMIT = Map(None, "offset_limit", "arbitrary")
 NOISE, MISFIT = Map(None, "noise", "arbitrary"), Map(None, "misfit", dtype=np.uint8)
 CLIPPED = Map(None, "clipped", dtype=np.uint8)
+FIELD_SPREAD, FIELD_LOSS = Map(None, "field_spread", "Hz"), Map(None, "field_loss")
+DROPOUT = Map(None, "dropout", dtype=np.uint8)
+FAT, FAT_SWAP = Map(None, "fat", dtype=np.uint8), Map(None, "fat_swap", dtype=np.uint8)
+# Whether a run gives these depends on its data.
+OCCASIONAL = (CLIPPED, FIELD_SPREAD, FIELD_LOSS, DROPOUT, FAT, FAT_SWAP)
 STATISTICS = ("median", "low", "high", "information")
 
 

@@ -50,6 +50,8 @@ class Plan:
     known: tuple[str, ...] = ()
     # For each sample, the value from which samples are left out as clipped.
     ceilings: tuple[float, ...] | None = None
+    # Whether every model is multiplied by the loss to a field gradient.
+    has_loss: bool = False
 
     @functools.cached_property
     def weighted_likelihood(self) -> Likelihood:

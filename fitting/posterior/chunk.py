@@ -137,7 +137,7 @@ class _Batch(NamedTuple):
         # A rough pass finds the signal, and the guide is then the normal law with the true law's slope there.
         data, sigma = voxels.signal, voxels.sigma
         rough = Observed(dataclasses.replace(voxels, signal=likelihood.without_bias(data, sigma)), scale, shift=shift)
-        level = sampler.signals(sampler(rough, _ROUGH), voxels.known.values).mean(1)
+        level = sampler.signals(sampler(rough, _ROUGH), voxels.known).mean(1)
         above, below = (likelihood.log_density(data, level + step * sigma, sigma) for step in (0.01, -0.01))
         guide = level + sigma * (above - below) / 0.02 / likelihood.root_weights**2 + 0 * data
         guided = dataclasses.replace(voxels, signal=guide, sigma=_GUIDE_WIDENING * sigma)
@@ -147,13 +147,14 @@ class _Batch(NamedTuple):
         """How rounding the known maps changes the least-squares curve. Unless the proposal allows for that, it misses
         the posterior of precise data."""
         fit = self.fitter.fit_all(self.signals, self.scale, self.known, up_to=label)[label]
-        curves = self.sampler(label).curves(fit.optimum.x, fit.voxels.known.rounded), fit.optimum.curve
+        known = fit.voxels.known
+        curves = known.attenuated(self.sampler(label).curves(fit.optimum.x, known.rounded)), fit.optimum.curve
         rounded, exact = (fit.linear_part.signal(fit.optimum.coefficients, curve) for curve in curves)
         return np.nan_to_num(rounded - exact, posinf=0, neginf=0)
 
     def expected(self, label: str, effort: Effort) -> Float[np.ndarray, "samples draws voxels"]:
         """The data that each draw expects, in the input's unit."""
-        signals = self.sampler(label).signals(self.draw(label, effort), self._voxels(label).known.values)
+        signals = self.sampler(label).signals(self.draw(label, effort), self._voxels(label).known)
         return self.fitter.plan.likelihood.mean(signals * self.scale.peak, self.noise[label])[0]
 
     def sampler(self, label: str) -> Sampler:
@@ -185,14 +186,14 @@ def _sampler(fitter: ChunkFitter, label: str, priors: Priors, degrees_of_freedom
 def _batches(
     fitter: ChunkFitter, chunk: Chunk, noise: np.ndarray, settings: Settings, effort: Effort
 ) -> Iterator[_Batch]:
-    ordered, status = fitter.prepared(chunk)
+    ordered, all_known, status = fitter.prepared(chunk)
     usable = np.flatnonzero((status == Status.CONVERGED) & (noise > 0).all(1))
     size = max(1, min(_DRAWS_AT_ONCE // effort.draws, 2**24 // (effort.draws * len(ordered))))
     # These settings belong to the thread, and hold for the caller while it has a batch.
     with fitter.settings():
         for start in range(0, len(usable), size):
             rows = usable[start : start + size]
-            chosen, known = take((ordered, chunk.known), rows)
+            chosen, known = take((ordered, all_known), rows)
             levels = dict(zip(fitter.plan.labels, noise[rows].T.astype(float, order="C"), strict=True))
             yield _Batch(fitter, settings, rows, chosen, known, levels, fitter.scale(chosen))
 

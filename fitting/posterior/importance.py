@@ -1,6 +1,5 @@
 """Importance sampling for a batch of voxels: the work on the host that joins `proposal` to `weights`."""
 
-import dataclasses
 import functools
 import threading
 from typing import NamedTuple
@@ -73,7 +72,7 @@ class ImportanceSampler:
         """The objective that suits these voxels, and the likelihood and the voxels with its padding and precision."""
         objective = self._objective(bool(observed.voxels.sigma.min() >= LEAST_ROUGH_NOISE))
         times = objective.decay.kernel.times
-        voxels = dataclasses.replace(observed.voxels, signal=pad_samples(observed.voxels.signal, len(times)))
+        voxels = observed.voxels.padded(len(times))
         data = None if observed.data is None else pad_samples(observed.data, len(times))
         padded = self.likelihood.padded(len(times)), Observed(voxels, observed.offset_scale, data, observed.sigma)
         return objective, *with_precision(padded, times.dtype)
@@ -111,7 +110,7 @@ class ImportanceSampler:
     def _signals(self, observed: Observed, root_weights: Curves, normals: np.ndarray, uniforms: np.ndarray) -> Signals:
         voxels, linear, zero = observed.voxels, self.linear_part, 0 * observed.voxels.sigma
         signal = voxels.signal if observed.shift is None else voxels.signal + observed.shift
-        rows = linear.dictionary_rows(np.nan_to_num(signal), root_weights)
+        rows = linear.dictionary_rows(np.nan_to_num(voxels.known.with_rounded_loss(signal)), root_weights)
         offset = np.resize(root_weights, (len(rows), 1))
         rows = rows * offset
         sums = sum(rows * rows), sum(rows * offset), zero + np.sum(offset**2), voxels.sigma**2

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from scipy.special import ndtri
 
 from ..common.arrays import Curves, Lanes, Points, moduli, real_rows, take, with_precision
-from ..data.known import Level, at_level
+from ..data.known import Level
 from ..dictionary import Dictionary
 from ..engine.objective import Decay
 from ..engine.prediction import decay_times, interpolated_decay_time
@@ -82,13 +82,13 @@ def prior_dictionary(
     """Of `size` entries, at this `level` of the known maps. Samples with no weight are left out. The 1/e times are
     worked out only if it `has_times`."""
     bounds, positions = space.bounds, space.bounds.protocol.positions
-    decay, linear, known = Decay.exact(bounds), bounds.linear_part(), at_level(level, size)
+    decay, linear, known = Decay.exact(bounds), bounds.linear_part(), level.known(size)
     block = Batch.sized_for("cpu", len(positions)).block
 
     def linearised(x: Points, steps: np.ndarray) -> tuple[Curves, Dictionary, np.ndarray]:
         curves, jacobian = decay.evaluate(x, block, known)
         curves, columns = np.nan_to_num(curves[: len(positions)]), np.nan_to_num(jacobian)[:, : len(positions)]
-        changes = np.einsum("cse,cae->ase", columns, steps)
+        curves, changes = level.attenuated((curves, np.einsum("cse,cae->ase", columns, steps)))
         return curves, *linear.dictionary(curves, root_weights, list(changes), fits_offsets=False)
 
     # A first pass finds the directions in which a neighbourhood must be narrower.
@@ -112,7 +112,7 @@ def prior_dictionary(
     departures, length_changes = [], []
     for delta in 1.2 * sign_patterns(len(x)):  # where the departure from linearity is measured
         point = (x + np.einsum("abe,b->ae", steps, delta)).T.clip(*bounds.corners).T
-        moved = np.nan_to_num(decay.curves(point, block, known)[: len(positions)])
+        moved = level.attenuated(np.nan_to_num(decay.curves(point, block, known)[: len(positions)]))
         rows = real_rows(root_weights * linear.signal(linear.standard_form(moved, root_weights), moved))
         along, *across = np.einsum("dre,re->de", directions[: 1 + len(x)], rows)
         departures.append(np.array(across) / along.clip(1e-12) - extents * delta[:, None])
@@ -134,6 +134,7 @@ def prior_dictionary(
     found = Neighbourhoods(directions, entries, Table.of(entries, size, np.float32), to_start)
     times = ratios = np.ones(size)
     if has_times and not space.model.decay_time_is:
+        curves = decay.curves(x, block, known)[: len(positions)] if level.loss else curves
         times = decay_times(bounds, bounds.coordinates.decode(x) | known, curves, block)
         ratios = times / interpolated_decay_time(moduli(curves), positions[:, None])
     return PriorDictionary(with_precision(found, np.float32), times, ratios)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..common.arrays import Curves, Lanes, Points, take, with_precision
-from ..data.known import Values
+from ..data.known import Known, Values
 from ..engine.multistart import count_samples
 from ..engine.objective import Decay
 from ..engine.prediction import decay_times
@@ -110,10 +110,10 @@ class Sampler:
             lambda *fields: np.concatenate([f.T for f in fields])[place].T, *(draws for _, draws in parts)
         )
 
-    def signals(self, draws: Draws, known: Values) -> Float[np.ndarray, "samples draws voxels"]:
+    def signals(self, draws: Draws, known: Known) -> Float[np.ndarray, "samples draws voxels"]:
         """The noise-free signal of each draw."""
-        for_each_draw = {name: np.tile(values, draws.x.shape[1]) for name, values in known.items()}
-        curves = self.curves(draws.x.reshape(len(draws.x), -1), for_each_draw)
+        for_each_draw = jax.tree.map(lambda lanes: np.tile(lanes, draws.x.shape[1]), known)
+        curves = for_each_draw.attenuated(self.curves(draws.x.reshape(len(draws.x), -1), for_each_draw.values))
         coefficients = {name: values.ravel() for name, values in draws.coefficients.items()}
         return self.linear_part.signal(coefficients, curves).reshape(-1, *draws.x.shape[1:])
 

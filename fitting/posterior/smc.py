@@ -96,7 +96,7 @@ def tempered_smc(
 
     def evaluate(x: Points, uniforms: Points, precision: Array) -> _Particles:
         inside = jnp.clip(x, lower, upper)
-        curve, jacobian = objective.decay(inside, voxel.voxels.known.values)
+        curve, jacobian = objective.curve(inside, voxel.voxels)
         data = objective.likelihood.weigh(voxel.voxels.signal)
         local = objective.linear_part.project(curve, jacobian, data, voxel.voxels.linear_limits)
         log_prior, stretch = prior(inside)

@@ -121,8 +121,8 @@ def weigh(
         x = jnp.clip(block.x, guide.lower, guide.upper)
         curve = objective.decay(x, guide.known.values)[0]
         real, imaginary = fusion_barrier((curve.real, curve.imag))
-        curve = from_parts(real, imaginary) if jnp.iscomplexobj(curve) else real
-        found = weighed(objective, likelihood, voxel, curve, guide.sigma**-2, block.uniforms, block.offset)
+        seen = guide.known.attenuated(from_parts(real, imaginary) if jnp.iscomplexobj(curve) else real)
+        found = weighed(objective, likelihood, voxel, seen, guide.sigma**-2, block.uniforms, block.offset)
 
         is_inside = ((x == block.x) | (guide.lower == guide.upper)).all(0)
         found = dataclasses.replace(

@@ -11,6 +11,11 @@ from .style import pretty_unit
 _MEASURES = {
     "mask": "1 in the voxels that were fitted",
     "clipped": "1 where a sample at the scanner's ceiling was left out",
+    "field_spread": "how far the field changes across the slice",
+    "field_loss": "the factor by which the field gradient multiplies the signal, with the echoes along axis 4",
+    "dropout": "1 where the field gradient leaves too little signal",
+    "fat": "1 where fat explains the signal",
+    "fat_swap": "1 where a swap of water and fat in water_fat cannot be ruled out",
     "signals": "the signals that were fitted, with the samples along axis 4",
     "best_model": "the code of the model with the lowest AICc",
     "offset_limit": "the upper limit on the offset C",

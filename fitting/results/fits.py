@@ -14,7 +14,7 @@ from ..models import MODELS, ModelClass, SignalModel
 from ..models.columns import led_for
 from ..planning import paper
 from ..planning.choices import Range
-from ..planning.maps import known_map, model_codes
+from ..planning.maps import FIELD_LOSS, known_map, model_codes
 from ..planning.plan import Plan
 
 
@@ -46,7 +46,8 @@ class ModelFit:
     falls to 1/e, in seconds; only an echo train has one. `status` holds `fitting.Status` codes.
 
     `protocol` describes the samples that were fitted, and `te` is its echo times, or if it has none its leading column.
-    `known` has the known maps that the model took, and `limits` the bounds within which it was fitted.
+    `known` has the known maps that the model took, and `limits` the bounds within which it was fitted. `loss`
+    is the factor by which a field gradient multiplied each sample, if that was allowed for.
 
     If a posterior was asked for, `posterior` has the `median`, `low`, `high` and `information` of each parameter and of
     "decay_time". `probability` is the model's among those that were fitted, `unresolved` marks where the sampling fell
@@ -78,6 +79,7 @@ class ModelFit:
     known: dict[str, np.ndarray] = field(default_factory=dict)
     limits: Mapping[str, Range] = field(default_factory=dict)
     likelihood: Likelihood | None = None
+    loss: np.ndarray | None = None
 
     @property
     def quantities(self) -> dict[str, np.ndarray]:
@@ -89,7 +91,7 @@ class ModelFit:
         return "s" if name == "decay_time" else self.kind.declaration(name).unit
 
     def model(self, index: Any = ...) -> SignalModel:
-        """The fitted model of the voxels at `index`."""
+        """The fitted model of the voxels at `index`: the tissue's own signal, without any `loss`."""
         fitted = is_fitted(self.status[index])
         values = (self.params[name][index].astype(float) for name in self.kind.parameters())
         known = {name: known_values[index].astype(float) for name, known_values in self.known.items()}
@@ -98,6 +100,7 @@ class ModelFit:
     def predict(self, te: Any = None, index: Any = ...) -> np.ndarray:
         """The data that the fit expects, with the noise floor if it was Rician. They are complex if it used the phase.
 
+        They include any loss to a field gradient, which is interpolated between the echoes and held after the last.
         A user's model that was loaded without its code can do this at the fitted samples only.
 
         Args:
@@ -116,7 +119,20 @@ class ModelFit:
                 curves = self.stored_curves.read(index)[..., matches.argmax(1)]
                 return np.where(is_fitted(self.status[index])[..., None], curves, np.nan)
         likelihood = self.likelihood or _from_sigma(self.sigma, self.channels)
-        return likelihood.expected(predict(self.model(index), wanted, were_fitted=wanted is fitted))
+        model = self.model(index)
+        signals = predict(model, wanted, were_fitted=wanted is fitted)
+        if self.loss is not None:
+            offset = np.asarray(model.C)[..., None] if "C" in self.params else 0
+            signals = offset + (signals - offset) * _interpolated(self.loss[index], fitted.positions, wanted.positions)
+        return likelihood.expected(signals)
+
+
+def _interpolated(loss: np.ndarray, times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Linearly, from 1 at t = 0."""
+    distinct, firsts = np.unique(np.append(times, 0), return_index=True)
+    values = np.concatenate([loss, np.ones_like(loss[..., :1])], axis=-1)[..., firsts]
+    below, share = np.divmod(np.interp(wanted, distinct, np.arange(len(distinct))), 1)
+    return values[..., below.astype(int)] * (1 - share) + values[..., np.ceil(below + share).astype(int)] * share
 
 
 def _from_sigma(sigma: float | None, channels: int) -> Likelihood:
@@ -215,6 +231,7 @@ def _model_fit(maps: Mapping[str, np.ndarray], label: str, kind: ModelClass, **o
 
     others |= {measure: maps[f"{label}_{measure}"] for measure in ("mse", "aicc", "bic", "status")}
     others["decay_time"] = maps.get(f"{label}_decay_time")
+    others["loss"] = maps.get(FIELD_LOSS.name)
     others["known"] = {name: maps[known_map(name).name] for name in kind.known_maps if known_map(name).name in maps}
 
     if f"{label}_unresolved" in maps and "noise" in maps:

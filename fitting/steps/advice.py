@@ -37,7 +37,7 @@ def give_advice(run: Run) -> Run:
         run.result(),
         run.data.signals,
         run.thing,
-        run.data.source.sequence,
+        run.settings.sequence,
     )
     counts = np.bincount([*result.values()][-1].status, minlength=len(Status))
     found = [

@@ -28,7 +28,7 @@ _NOISY = 10.0
 def find_fat(run: Run) -> Run:
     """Voxels that hold fat are marked as misfits. It is looked for only if the files give the field strength."""
     plan, maps, signals = run.plan, run.maps, run.data.signals
-    strength = run.data.source and run.data.source.field_strength
+    strength = run.settings.field_strength
     if not (plan.choices.use_phase and strength and plan.protocol.is_echo_train and plan.protocol.is_new.sum() >= 4):
         return run
     real, precessing = (fat.lowest_mse(plan, maps, is_complex) for is_complex in (False, True))

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ..engine.chunk import Chunk
 from ..phase.linearised import Linearised, linearised
 from ..phase.planes import FEWEST_VOXELS, MOST_ECHOES, Signals, bright_voxels, estimate_planes
 from .run import Run
@@ -22,11 +21,11 @@ def remove_planes(run: Run) -> Run:
     """The planes are found together with the curves of a sample of voxels, which the workers fit."""
     if run.places is None or not run.choices.phase_planes:
         return run
-    signals, known = run.voxels()
+    signals, all_voxels = run.data.signals, run.voxels()
     with run.workers() as workers:
 
         def linearise(voxels: np.ndarray, corrected: Signals, label: str) -> Linearised:
-            return workers.joined(linearised, [Chunk(signals, known).rows(voxels)._replace(signals=corrected)], label)
+            return workers.joined(linearised, [all_voxels.rows(voxels)._replace(signals=corrected)], label)
 
         planes = estimate_planes(run.plan, signals, run.places, linearise)
     if not planes:

@@ -36,7 +36,7 @@ def check_labels(run: Run) -> Run:
 
 
 def fit_regions(run: Run) -> Run:
-    """A region's known maps are the means of its voxels' too."""
+    """A region's known maps are the means of its voxels' too, and so is its loss to a field gradient."""
     data, plan = run.data, run.plan
     if data.labels is None or not (members := members_of(data.labels)):
         return run
@@ -47,8 +47,9 @@ def fit_regions(run: Run) -> Run:
         name: np.array([values[voxels].mean() if len(voxels) else np.nan for voxels in averaged])
         for name, values in data.known.items()
     }
+    loss = None if data.loss is None else np.array([_mean_loss(data.loss, voxels, first_fit) for voxels in averaged])
     if not plan.choices.posterior:
-        fitted = estimate_noise(fit_least_squares(run.aside(plan, curves, known=known)))
+        fitted = estimate_noise(fit_least_squares(run.aside(plan, curves, known=known, loss=loss)))
     else:
         # A mean of magnitudes keeps their floor, but its noise is smaller, and normal.
         noise = run.maps["noise"]
@@ -56,7 +57,7 @@ def fit_regions(run: Run) -> Run:
         normal = plan if plan.likelihood.is_unbiased else dataclasses.replace(plan, likelihood=Gaussian())
         clipped = is_clipped(curves, plan.ceilings) if plan.ceilings else False
         without_floor = np.where(clipped, curves, plan.likelihood.signal_with_mean(curves))
-        fitted = run.aside(normal, without_floor, known=known, noise=Noise(levels))
+        fitted = run.aside(normal, without_floor, known=known, loss=loss, noise=Noise(levels))
         fitted = sample_posterior(estimate_noise(fit_least_squares(fitted)))
         if normal is not plan:
             fitted = fit_least_squares(fitted.replace(plan=plan).with_data(signals=curves))
@@ -74,6 +75,12 @@ def _worth_averaging(run: Run, voxels: np.ndarray) -> np.ndarray:
     usable &= np.isfinite([values[voxels] for values in run.data.known.values()]).all(0)
     whole = usable & np.concatenate([clipped_counts(signals[block], plan.ceilings) == 0 for block in _blocks(voxels)])
     return voxels[whole if 2 * whole.sum() > usable.sum() else usable]
+
+
+def _mean_loss(loss: np.ndarray, voxels: np.ndarray, fit: ModelFit) -> np.ndarray:
+    """A voxel counts by its amplitude, as it does in the mean curve."""
+    amplitudes = np.nan_to_num(fit.params["A0"][voxels])
+    return amplitudes @ loss[voxels] / amplitudes.sum() if amplitudes.sum() > 0 else np.ones_like(loss[0])
 
 
 def _mean_curve(plan: Plan, signals: np.ndarray, voxels: np.ndarray, fit: ModelFit) -> np.ndarray:

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..data.data import Data, Source
-from ..data.known import Known
+from ..data.data import Data, Settings, Source
+from ..data.known import Known, Loss
 from ..data.shells import Shells
 from ..engine.chunk import Chunk
 from ..execution.chunks import ChunkRunner, Progress
@@ -45,6 +45,7 @@ class Run:
         sampling: The posterior's settings, with its learned priors.
         priors: Their record for the summary.
         phase: The summary's account of the phase.
+        field_gradient: Its account of the correction for the field gradient.
         regions: The fits of the regions' mean curves.
         notes: What was decided.
         warnings: What is doubtful.
@@ -66,6 +67,7 @@ class Run:
     sampling: Any = None
     priors: dict[str, Any] | None = None
     phase: Mapping[str, Any] = field(default_factory=dict)
+    field_gradient: Mapping[str, Any] = field(default_factory=dict)
     regions: Regions | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
@@ -96,7 +98,13 @@ class Run:
 
     def aside(self, plan: Plan, signals: np.ndarray, **data: Any) -> "Run":
         """A run of other signals on the same hardware, ready for `fit_least_squares`."""
+        plan = dataclasses.replace(plan, has_loss=data.get("loss") is not None)
         return Run(Data(signals, plan.protocol, **data), plan.choices, self.resources, plan=plan)
+
+    @property
+    def settings(self) -> Settings:
+        """What the headers say of the acquisition."""
+        return (self.data.source or Source()).settings
 
     @property
     def floats(self) -> type:
@@ -109,8 +117,9 @@ class Run:
         return "curve" if self.data.source and not self.data.grid else "voxel"
 
     def voxels(self) -> Chunk:
-        """All of them, with their known maps."""
-        return Chunk(self.data.signals, Known.of(self.data.known))
+        """All of them, with all that is known of them."""
+        data = self.data
+        return Chunk(data.signals, Known.of(data.known), None if data.loss is None else Loss.of(data.loss))
 
     def result(self) -> FitResult:
         """The maps so far, with an entry for each voxel."""

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from ..common.arrays import Lanes, Points, take
 from ..common.messages import FitWarning, InputError
 from ..data.data import require_samples
-from ..data.known import Known, Values
+from ..data.known import Known, Level, Values
 from ..data.protocol import Protocol
 from ..engine.minimise import Minima, Problems, StoppingRule, minimise
 from ..engine.multistart import MultiStart
@@ -134,7 +134,7 @@ def _program(plan: Plan) -> Callable[[Array, Values], SignalModel]:
 
 def _optimum(multistart: MultiStart, voxels: Voxels) -> tuple[Points, Coefficients]:
     """Every start is taken all the way, because a derivative needs a far tighter optimum than a map does."""
-    starts, objective = multistart.search().traced_starts(voxels), multistart.final
+    starts, objective = multistart.search(Level()).traced_starts(voxels), multistart.final
     (size, count, each), times = starts.shape, objective.decay.kernel.times
     voxels = dataclasses.replace(voxels, signal=pad_samples(voxels.signal, len(times)))
     problems = Problems(starts.reshape(size, -1), jnp.repeat(jnp.arange(count), each), jnp.full(count * each, jnp.inf))

@@ -105,6 +105,7 @@ def summarise(
         "fit_seconds": seconds,
     }
     summary |= {"phase": run.phase} if run.phase else {}
+    summary |= {"field_gradient": run.field_gradient} if run.field_gradient else {}
     if result.priors and result.noise is not None and result.misfit is not None:
         noise = {"median_noise": np.median(result.noise), "misfit_share": result.misfit.mean()}
         summary["posterior"] = {name: result.priors[name] for name in ("prior", "noise", "methods")} | noise

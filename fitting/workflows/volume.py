@@ -16,7 +16,7 @@ from ..io.scan.scan import Row, Scan, Volumes, about_unreadable
 from ..io.store.folder import OutputFolder, flush
 from ..io.store.results import SUMMARY
 from ..io.tables.text import write_json, write_table
-from ..planning.maps import CLIPPED, Map
+from ..planning.maps import CLIPPED, OCCASIONAL, Map
 from ..planning.plan import Plan, require_distinct_names
 from ..report import Contents, View, choose_examples, methods_paragraph, write_report
 from ..report.index import OTHER_FILES, Entry, index_of
@@ -59,7 +59,13 @@ def fit_scan(acquired: Scan, folder: OutputFolder, options: FitOptions, layout: 
     data, scan = scan_data(acquired, options.wanted, overlays)
 
     def announce(run: Run) -> None:
-        outputs = [_MASK, CLIPPED, *run.plan.all_maps, *_curve_maps(run.plan), *[_SIGNALS] * _keeps_signals(run, scan)]
+        outputs = [
+            _MASK,
+            *OCCASIONAL,
+            *run.plan.all_maps,
+            *_curve_maps(run.plan),
+            *[_SIGNALS] * _keeps_signals(run, scan),
+        ]
         _reserve(folder, layout, outputs, scan, options, overlays)
         _announce(run, scan, len(acquired.rows), overlays)
 
@@ -72,7 +78,9 @@ def fit_scan(acquired: Scan, folder: OutputFolder, options: FitOptions, layout: 
             summary["regions"] = region_rows(result, run.regions) if run.regions else []
 
         images = {_MASK: np.ones(len(signals), np.uint8)}
-        images |= {output: run.maps[output.name] for output in (CLIPPED, *run.plan.all_maps) if output.name in run.maps}
+        images |= {
+            output: run.maps[output.name] for output in (*OCCASIONAL, *run.plan.all_maps) if output.name in run.maps
+        }
         summary["maps"] = {output.name: layout.image(output) for output in images}
         summary["curves"] = {output.label: layout.image(output) for output in _curve_maps(run.plan)}
         images |= {
@@ -135,7 +143,9 @@ def _reserve(
     # Many file systems do not tell upper case from lower.
     require_distinct_names(outputs, [name.lower() for name in names])
     sidecars = [path.with_name(f"{nifti.stem(path)}.json") for path in scan.files]
-    folder.protect([*scan.files, *sidecars, *options.files, *overlays.names, *filter(None, [overlays.labels])])
+    folder.protect(
+        [*scan.files, *sidecars, *options.files, *overlays.names, *filter(None, [overlays.labels, overlays.field_map])]
+    )
     folder.protect(overlays.known.values())
     # An earlier run's mask may be used again, since it is written back as it is.
     if overlays.mask and not (folder.holds(overlays.mask) and overlays.mask.name == layout.image(_MASK)):

@@ -7,13 +7,16 @@ from pathlib import Path
 import numpy as np
 
 from ...common.messages import InputError
+from ...data.data import MHZ_PER_TESLA
 from .. import nifti
 from ..nifti import Image
 from ..tables.parser import read_records
+from ..tables.text import read_json
 from .volumes import read_volume, stem
 
 # Interpolation can take a probability a little outside 0 to 1.
 _OVERSHOOT = 0.25
+_HERTZ = {"hz": 1.0, "rad/s": 1 / (2 * np.pi), "t": 1e6 * MHZ_PER_TESLA}
 
 # BIDS's headings, and those of FastSurfer, FreeSurfer and common atlases, in order of preference.
 _HEADINGS = {
@@ -70,6 +73,21 @@ def read_known(name: str, path: Path, reference: Image, notes: list[str]) -> np.
         return read_on_grid(path, reference, notes, re.escape(name), "it is on another grid, so resample it first")
     except InputError as error:
         raise InputError(f"the known map {name} must be on the scan's grid: {error}") from None
+
+
+def read_field_map(path: Path, reference: Image, notes: list[str]) -> np.ndarray:
+    """In Hz, unless a sidecar gives another of BIDS's units."""
+    sidecar = path.with_name(f"{stem(path)}.json")
+    unit = str(read_json(sidecar).get("Units", "Hz")) if sidecar.is_file() else "Hz"
+    if unit.lower() not in _HERTZ:
+        raise InputError(f"the field map must be in Hz, rad/s or T, but {sidecar} gives its unit as {unit}")
+    try:
+        values = read_on_grid(path, reference, notes, "field|b0|freq", "it is on another grid, so resample it first")
+    except InputError as error:
+        raise InputError(f"the field map must be on the scan's grid: {error}") from None
+    if not np.isfinite(values).any():
+        raise InputError(f"the field map {path} has no finite value")
+    return values * _HERTZ[unit.lower()]
 
 
 def read_on_grid(

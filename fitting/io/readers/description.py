@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...common.messages import InputError
+from ...data.data import Settings
 from ..nifti import Image
 
 COMPUTED = "computed images, which are not echoes"
@@ -26,21 +27,6 @@ class Part(enum.StrEnum):
     PHASE = "phase"
     REAL = "real part"
     IMAGINARY = "imaginary part"
-
-
-class Settings(NamedTuple):
-    """How an image was acquired, as far as its header says. Times are in seconds, and the angle is in degrees.
-
-    `sequence` is "spin echo" or "gradient echo". `name` is what the operator typed. It may name the patient, so it
-    is never shown.
-    """
-
-    repetition_time: float | None = None
-    flip_angle: float | None = None
-    inversion_time: float | None = None
-    field_strength: float | None = None
-    sequence: str | None = None
-    name: str = ""
 
 
 class Origin(NamedTuple):

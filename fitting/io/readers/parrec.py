@@ -12,9 +12,10 @@ import numpy as np
 from nibabel import parrec
 
 from ...common.messages import InputError, counted
+from ...data.data import Settings
 from ..tables.text import require_within_limit
 from .base import Found, Wanted, first_bytes, reading, require_small_enough, save
-from .description import COMPUTED, LOCALIZER, Description, Origin, Part, Settings, Timing
+from .description import COMPUTED, LOCALIZER, Description, Origin, Part, Timing
 
 # By `image_type_mr`: the part, and the end of the file's name. The other types are computed images.
 _TYPES = {0: (Part.MAGNITUDE, ""), 1: (Part.REAL, "_real"), 2: (Part.IMAGINARY, "_imaginary"), 3: (Part.PHASE, "_ph")}
@@ -104,6 +105,8 @@ def _images(header: Any, data_path: Path, number: str, out: Path, notes: list[st
             inversion_time=float(echo_lines["Inversion delay"][0]) / 1000,
             sequence=_SEQUENCES.get(echo_lines["scanning sequence"][0]),
             name=str(general.get("protocol_name", "")),
+            encoding="3D" if str(general.get("scan_mode")).upper() == "3D" else "2D",
+            slice_thickness=float(echo_lines["slice thickness"][0]),
         )
         facts: dict[str, Any] = {"times": (time / 1000,), "echo_number": echo, "stated_part": part, "fault": fault}
         images.append(dataclasses.replace(series, path=path, stem=stem, settings=settings, **facts))

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from ...common.messages import InputError
+from ...data.data import MHZ_PER_TESLA, Settings
 from .. import nifti
 from ..tables.text import read_json
-from .description import COMPUTED, FIELD_MAP, LOCALIZER, OVERLAY, Description, Origin, Part, Settings, Timing
+from .description import COMPUTED, FIELD_MAP, LOCALIZER, OVERLAY, Description, Origin, Part, Timing
 
 # For each part, its values in ImageType and its mark in a file's name.
 _PARTS = {
@@ -134,10 +135,24 @@ def _settings(fields: dict[str, Any], stem: str, seconds: float) -> Settings:
         flip_angle=_number(fields, "FlipAngle") or None,
         # A header that is this complete would mention an inversion.
         inversion_time=inversion * seconds if inversion else 0.0 if repetition else None,
-        field_strength=_number(fields, "MagneticFieldStrength"),
+        field_strength=_field_strength(fields),
         sequence=sequence,
         name=str(fields.get("SeriesDescription") or fields.get("ProtocolName") or ""),
+        encoding=encoding
+        if (encoding := str(fields.get("MRAcquisitionType")).strip().upper()) in ("2D", "3D")
+        else None,
+        slice_axis={"i": 0, "j": 1}.get(str(fields.get("SliceEncodingDirection"))[:1], 2),
+        slice_thickness=abs(_number(fields, "SliceThickness") or 0) or None,
+        slice_spacing=abs(_number(fields, "SpacingBetweenSlices") or 0) or None,
     )
+
+
+def _field_strength(fields: dict[str, Any]) -> float | None:
+    """The nominal one may be 4% out, which over a long train hides fat. A frequency far from it is not that of
+    protons in MHz."""
+    nominal, true = _number(fields, "MagneticFieldStrength"), (_number(fields, "ImagingFrequency") or 0) / MHZ_PER_TESLA
+    is_plausible = abs(true / nominal - 1) < 0.1 if nominal else 0 < true < 30
+    return round(true, 3) if is_plausible else nominal if nominal and nominal > 0 else None
 
 
 def _origin(fields: dict[str, Any]) -> Origin:

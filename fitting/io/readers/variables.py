@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...common.messages import InputError
+from ...data.data import Settings
 from ..nifti import MAX_ECHOES, MAX_VOXELS
 from ..tables.echo_times import Times, stated_unit
 from .base import Found, Wanted, require_small_enough, save
@@ -17,6 +18,7 @@ from .description import Description, Part, Timing
 from .sidecars import describe_file
 
 _TIMES_NAME = re.compile(r"(tes?|echo_?times?|t|times?)(_?(ms|us|s|sec|list|vec|array))?", re.IGNORECASE)
+_FIELD_NAME = re.compile(r"(magnetic_?)?field_?strength|tesla", re.IGNORECASE)
 _IMAGE_NAMES = ("data", "images")
 _PHASE_NAME = re.compile(r"(.*_)?(phase|pha?|phi|angle)(_.*)?", re.IGNORECASE)
 
@@ -93,6 +95,7 @@ def read_variables(path: Path, variables: Sequence[Variable], out: Path, wanted:
     save(out / "image.nii", echoes, None)
     timing = Timing(times.source, times.unit, usual_unit=None)
     description = Description(out / "image.nii", "image", () if by_protocol else tuple(times.values), timing)
+    description = dataclasses.replace(description, settings=_settings(path, variables))
     images = [description]
     for phase in [
         one for one in variables if one is not image and one.shape == image.shape and coils == 1 and _is_phase(one)
@@ -104,6 +107,15 @@ def read_variables(path: Path, variables: Sequence[Variable], out: Path, wanted:
         )
         images.append(dataclasses.replace(description, path=out / "phase.nii", stated_part=Part.PHASE))
     return Found(images, path.name if len(variables) == 1 else f"{image.name} in {path.name}", notes=notes)
+
+
+def _settings(path: Path, variables: Sequence[Variable]) -> Settings:
+    """Those of any sidecar, with the field strength that the file gives."""
+    settings = describe_file(path.with_suffix(".nii")).settings
+    for variable in (one for one in variables if _FIELD_NAME.fullmatch(one.short_name) and not one.long_axes):
+        if all(variable.shape) and 0 < (tesla := float(variable.read(path).real.item())) < 30:
+            return settings._replace(field_strength=round(tesla, 3))
+    return settings
 
 
 def _is_phase(variable: Variable) -> bool:

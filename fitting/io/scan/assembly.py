@@ -43,8 +43,7 @@ def assemble(train: Train, wanted: Wanted) -> Scan:
     echoes = [
         echoes[i]._replace(columns={"te": float(seconds[i])} | constant) for i in np.argsort(seconds, kind="stable")
     ]
-    scan = Scan(echoes, f"taken from {times.source} and {how}", train.name or None, notes, first.settings.sequence)
-    scan.field_strength = first.settings.field_strength
+    scan = Scan(echoes, f"taken from {times.source} and {how}", train.name or None, notes, first.settings)
     places = places_in_train(sorted(seconds))
     if missing := sorted(set(range(1, places[-1])) - set(places)):
         notes.append(f"the times are evenly spaced but for a gap at echo {', '.join(map(str, missing[:8]))}")

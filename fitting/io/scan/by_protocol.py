@@ -63,8 +63,8 @@ def assemble_by_protocol(images: Group, wanted: Wanted) -> tuple[Scan, Train]:
     # Philips' display values can be compared only once each is divided by its own slopes.
     gains = {image.image: image.gain / first.gain for image in chosen}
     rows = [Row({Part.MAGNITUDE: place}, row, gains[place.image]) for place, row in zip(places, columns, strict=True)]
-    scan = Scan(rows, f"from {source}", first.origin.series or None, notes, first.settings.sequence, warnings=doubts)
-    scan.field_strength, scan.protocol_file = first.settings.field_strength, None if wanted.protocol else first.b_file
+    scan = Scan(rows, f"from {source}", first.origin.series or None, notes, first.settings, warnings=doubts)
+    scan.protocol_file = None if wanted.protocol else first.b_file
     others = {part: [image for image in images if image.part == part] for part in Part if part != Part.MAGNITUDE}
     return scan, Train("", chosen, {part: group for part, group in others.items() if group})
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...common.messages import InputError
+from ...data.data import Settings
 from ...data.protocol import Protocol
 from ..nifti import Image
 from ..readers.description import Part
@@ -58,22 +59,21 @@ class Scan:
     """The `rows` of an echo train are in order of time. `timing` says where the protocol came from, and `notes` what
     else was decided.
 
-    `sequence` is "spin echo" or "gradient echo", if the input says. `origin` describes an input that was converted,
+    `settings` are those of its first image. `origin` describes an input that was converted,
     and whose files here are therefore temporary. If it `is_private`, the paths around it may name a patient.
     `warnings` are doubts about the input, and `unreadable` are files that had to be left out, each with its fault.
-    `field_strength` is in tesla. `protocol_file` is where the b-values were found, if they lay beside the image.
+    `protocol_file` is where the b-values were found, if they lay beside the image.
     """
 
     rows: list[Row]
     timing: str
     series: str | None = None
     notes: list[str] = field(default_factory=list)
-    sequence: str | None = None
+    settings: Settings = field(default_factory=Settings)
     origin: str | None = None
     is_private: bool = False
     warnings: list[str] = field(default_factory=list)
     unreadable: dict[Path, str] = field(default_factory=dict)
-    field_strength: float | None = None
     phase_scale: PhaseScale = field(default_factory=PhaseScale)
     protocol_file: Path | None = None
 

@@ -1,0 +1,1 @@
+"""The signal that a voxel loses because the field changes across it."""

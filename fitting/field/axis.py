@@ -1,0 +1,160 @@
+"""The loss along one axis of an image, with the profile that the scan itself supports."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Inexact, Int
+from scipy import optimize
+
+from ..models.coordinates import evenly_chosen
+from .differences import Differences
+from .profiles import KSpaceFilter, SliceProfile, VoxelSpread
+from .scatter import Scatter
+
+Profile = SliceProfile | KSpaceFilter
+
+SLICES = (SliceProfile(),)
+FILTERS = tuple(KSpaceFilter(taper, 0.0, 1.0, wraps) for taper in (0.0, 0.5, 1.0) for wraps in (0, 1, -1))
+# The deviations, in voxels, by which the differences may be smoothed. Anatomy adds to them what is no gradient.
+_SMOOTHINGS = (0.0, 1.0, 2.0)
+_SAMPLE_SIZE, _MOST_ECHOES, _SAMPLES_AT_ONCE = 3000, 16, 2**19
+# A gain in the log-likelihood of a typical voxel, below which the scan has not decided.
+_DECISIVE = 0.02
+# A typical slice profile is preferred, as if it had been measured to this precision in one voxel.
+_PROFILE_DEVIATION = 1.5
+
+
+class Choice(NamedTuple):
+    """`gain` is how far this loss raises the log-likelihood of a typical voxel."""
+
+    profile: Profile
+    smoothing: float
+    gain: float = 0.0
+
+
+class Axis:
+    """The lines of an image, along one of its axes, that hold voxels to be fitted.
+
+    Args:
+        amplitude: The image at its first echo, with that axis last.
+        differences: Those of the whole image along it.
+        rows: For each voxel of the image, its row among those that are fitted, or −1.
+        widths: Along each axis, 1 if differences may be smoothed along it, and otherwise 0.
+        thickness: That of a voxel, over the distance to the next.
+    """
+
+    def __init__(
+        self,
+        amplitude: np.ndarray,
+        differences: Differences,
+        rows: Int[np.ndarray, "a b voxels"],
+        widths: np.ndarray,
+        thickness: float,
+    ) -> None:
+        is_used = (rows >= 0).any(-1)
+        self.amplitude, self.rows, self.thickness = amplitude[is_used], rows[is_used], thickness
+        self.differences = {
+            smoothing: Differences(*(part[is_used] for part in differences.smoothed(smoothing * widths)))
+            for smoothing in _SMOOTHINGS
+        }
+
+    def spread(self, smoothing: float, lines: Any = ...) -> Float[np.ndarray, "lines voxels"]:
+        """How far the field changes across each voxel, in Hz. More smoothing fills in where less leaves it unknown."""
+        spread = np.full(self.rows[lines].shape, np.nan, np.float32)
+        for width in (width for width in _SMOOTHINGS if width >= smoothing):
+            spread = np.where(np.isnan(spread), self._differences(width, lines).gradient(), spread)
+        return self.thickness * spread
+
+    def in_rows(self, values: np.ndarray) -> np.ndarray:
+        """From the lines to the voxels that are fitted."""
+        return values[self.rows >= 0][np.argsort(self.rows[self.rows >= 0])]
+
+    def loss(self, choice: Choice, times: np.ndarray) -> Inexact[np.ndarray, "voxels echoes"]:
+        """For the voxels that are fitted."""
+        if isinstance(choice.profile, SliceProfile):
+            return choice.profile.loss(np.nan_to_num(self.in_rows(self.spread(choice.smoothing))), times)
+        loss = np.empty((self.rows.max() + 1, len(times)), np.complex64)
+        blocks = min(len(self.rows), 1 + self.rows.size * len(times) // _SAMPLES_AT_ONCE)
+        for lines in np.array_split(np.arange(len(self.rows)), blocks):
+            rows = self.rows[lines]
+            loss[rows[rows >= 0]] = self._losses_on(lines, times)(*choice[:2])[rows >= 0]
+        return loss
+
+    def choose(
+        self,
+        profiles: Sequence[Profile],
+        magnitudes: np.ndarray,
+        others: np.ndarray,
+        times: np.ndarray,
+        is_expected: bool,
+    ) -> Choice | None:
+        """The profile, of the kinds of these, that best explains the `magnitudes` beside the `others` axes' loss.
+
+        It is None unless the scan shows that loss. But a loss that `is_expected` stands unless the scan refutes it.
+        """
+        lines = evenly_chosen(np.arange(len(self.rows)), 1 + _SAMPLE_SIZE * len(self.rows) // len(magnitudes))
+        echoes = np.argsort(times)[np.unique(np.linspace(0, len(times) - 1, _MOST_ECHOES).round().astype(int))]
+        rows, on_lines = self.rows[lines], self._losses_on(lines, times[echoes])
+        is_used = (rows >= 0) & np.isfinite(magnitudes[rows][..., echoes]).all(-1)
+        scatter = Scatter(magnitudes[rows[is_used]][:, echoes], times[echoes])
+        before = abs(others[rows[is_used]][:, echoes])
+
+        def losses(choice: Choice) -> np.ndarray:
+            return before * abs(on_lines(*choice[:2])[is_used])
+
+        def cost(choice: Choice) -> float:
+            return scatter.cost(losses(choice)) + _doubt(choice.profile)
+
+        without = scatter.learn(before)
+        best = Choice(profiles[-1], 0.0)
+        for _ in range(2):
+            best = min((best, *(best._replace(profile=profile) for profile in profiles)), key=cost)
+            best = min((best._replace(smoothing=width) for width in _SMOOTHINGS), key=cost)
+            if isinstance(best.profile, KSpaceFilter) and without < scatter.learn(losses(best)):
+                return None
+            best = _refined(best, cost)
+            best = best._replace(gain=without - scatter.learn(losses(best)))
+        return best if best.gain > (-_DECISIVE if is_expected else _DECISIVE) else None
+
+    def _differences(self, smoothing: float, lines: Any) -> Differences:
+        return Differences(*(part[lines] for part in self.differences[smoothing]))
+
+    def _losses_on(self, lines: np.ndarray, times: np.ndarray) -> Callable[[Profile, float], np.ndarray]:
+        """As (lines, voxels, echoes), for a profile and a smoothing. What they share is worked out once."""
+        spread = functools.cache(lambda smoothing: np.nan_to_num(self.spread(smoothing, lines)))
+
+        @functools.cache
+        def voxel_spread(smoothing: float, wraps: bool) -> VoxelSpread:
+            return VoxelSpread(self.amplitude[lines], self._differences(smoothing, lines), times, wraps)
+
+        def losses(profile: Profile, smoothing: float) -> np.ndarray:
+            if isinstance(profile, SliceProfile):
+                return profile.loss(spread(smoothing), times).reshape(len(lines), -1, len(times))
+            return voxel_spread(smoothing, bool(profile.wraps)).loss(profile)
+
+        return losses
+
+
+def _doubt(profile: Profile) -> float:
+    if isinstance(profile, KSpaceFilter):
+        return 0.0
+    return float(np.sum(np.subtract(profile, SliceProfile()) ** 2)) / _PROFILE_DEVIATION**2 / 2
+
+
+def _refined(choice: Choice, cost: Callable[[Choice], float]) -> Choice:
+    """With the best values of its profile's continuous parameters, by Nelder and Mead's method."""
+    profile: Any = choice.profile
+    names, (low, high) = list(profile.RANGES), np.transpose(list(profile.RANGES.values()))
+
+    def at(x: np.ndarray) -> Choice:
+        return choice._replace(profile=profile._replace(**dict(zip(names, x.tolist(), strict=True))))
+
+    start = np.array([getattr(profile, name) for name in names])
+    steps = np.diag(np.where(start > (low + high) / 2, -0.15, 0.15) * (high - low))
+    options = {"initial_simplex": np.vstack([start, start + steps]), "maxfev": 50, "xatol": 5e-3, "fatol": 1e-3}
+    found = optimize.minimize(
+        lambda x: cost(at(x)), start, method="Nelder-Mead", bounds=[*zip(low, high, strict=True)], options=options
+    )
+    return at(found.x)

@@ -1,0 +1,96 @@
+"""How the field differs between neighbours along one axis of an image. Differences need no unwrapping."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float
+from scipy import ndimage
+
+from ..linear.complex_amplitude import bandwidth
+
+# Neighbours are compared only if the fainter has this share of the other's signal, so that neither is air.
+_LEAST_RATIO = 0.25
+# The weighted mean cosine of the residuals, below which a difference of phase is not a straight line in time.
+_COHERENT = 0.8
+_SAMPLES_AT_ONCE = 2**19
+
+
+class Differences(NamedTuple):
+    """From each voxel to the next along the last axis.
+
+    Attributes:
+        frequency: In Hz.
+        phase: At t = 0, in radians.
+        weight: How far the frequency can be trusted. It is 0 where that is unknown.
+    """
+
+    frequency: Float[np.ndarray, "*lines pairs"]
+    phase: Float[np.ndarray, "*lines pairs"]
+    weight: Float[np.ndarray, "*lines pairs"]
+
+    @classmethod
+    def of_signals(cls, image: Complex[np.ndarray, "a b voxels echoes"], times: np.ndarray) -> "Differences":
+        """Whatever phase the neighbours share, from the tissue or the scanner, cancels in their product."""
+        blocks = np.array_split(image, min(len(image), 1 + image.size // _SAMPLES_AT_ONCE))
+        found = (_line_of_phase(block[..., :-1, :], block[..., 1:, :], times.astype(np.float32)) for block in blocks)
+        frequency, phase, weight = map(np.concatenate, zip(*found, strict=True))
+        return cls(frequency, phase, weight * _are_alike(abs(image[..., 0])))
+
+    @classmethod
+    def of_map(cls, hertz: np.ndarray, amplitude: np.ndarray, times: np.ndarray) -> "Differences":
+        """A map is often 0 outside its own mask, and may be aliased as the echoes would alias it."""
+        is_known, band = np.isfinite(hertz) & ((hertz != 0) | ~hertz.any()), bandwidth(times)
+        frequency = (np.diff(np.where(is_known, hertz, 0)) + band / 2) % band - band / 2
+        weight = np.minimum(amplitude[..., 1:], amplitude[..., :-1]) * is_known[..., 1:] * is_known[..., :-1]
+        return cls(frequency, 0 * frequency, weight * _are_alike(amplitude))
+
+    def smoothed(self, widths: np.ndarray) -> "Differences":
+        """By a Gaussian with these deviations, in voxels, which also fills small holes."""
+        weight, total = (ndimage.gaussian_filter(x, widths) for x in (self.weight, self.weight * self.frequency))
+        return Differences(total / np.where(weight > 0, weight, 1), self.phase, weight)
+
+    def gradient(self) -> Float[np.ndarray, "*lines voxels"]:
+        """In Hz for each voxel, and NaN where it is unknown. A voxel with one neighbour gets it by extrapolation."""
+        known = np.where(self.weight > 0, self.frequency, np.nan)
+        padded = np.pad(known, [*[(0, 0)] * (known.ndim - 1), (2, 2)], constant_values=np.nan)
+        far_before, before, after, far_after = (padded[..., i : i + known.shape[-1] + 1] for i in range(4))
+        gradient = (before + after) / 2
+        for other in (1.5 * before - 0.5 * far_before, 1.5 * after - 0.5 * far_after, before, after):
+            gradient = np.where(np.isnan(gradient), other, gradient)
+        return gradient
+
+    def less_a_plane(self, slice_axis: int, is_tilted: bool) -> "Differences":
+        """Less the plane that fits each slice best, by least absolute deviations. Unless it `is_tilted`, it is level."""
+        frequency = self.frequency.copy()
+        for values, weight in zip(*(np.moveaxis(x, slice_axis, 0) for x in (frequency, self.weight)), strict=True):
+            design = np.column_stack([np.ones(values.size), np.argwhere(np.ones(values.shape)) * is_tilted])
+            residual = np.ones(values.size)
+            for _ in range(8):
+                root = np.sqrt(weight.ravel() / abs(residual).clip(0.5))
+                residual = values.ravel() - design @ np.linalg.lstsq(design * root[:, None], values.ravel() * root)[0]
+            values[:] = residual.reshape(values.shape)
+        return self._replace(frequency=frequency)
+
+
+def _are_alike(amplitude: Float[np.ndarray, "*lines voxels"]) -> Bool[np.ndarray, "*lines pairs"]:
+    one, other = amplitude[..., :-1], amplitude[..., 1:]
+    return np.minimum(one, other) > _LEAST_RATIO * np.maximum(one, other)
+
+
+def _line_of_phase(one: np.ndarray, other: np.ndarray, times: np.ndarray) -> Differences:
+    """The closest echoes give a first frequency, and Newton's method then finds the periodogram's peak."""
+    product, gaps = other * one.conj(), np.diff(times)
+    product *= abs(product) / (abs(one) ** 2 + abs(other) ** 2 + 1e-30)  # its size is now its phase's precision
+    is_close = (gaps > 0) & (gaps < 1.25 / bandwidth(times))
+    turn = (product[..., 1:] * product[..., :-1].conj())[..., is_close].sum(-1)
+    frequency, weights = np.angle(turn) / (2 * np.pi * gaps[is_close].mean()), abs(product)
+    total = weights.sum(-1) + 1e-30
+    centred = times - (weights @ times / total)[..., None]
+    precision = (weights * centred**2).sum(-1)
+    for _ in range(2):
+        angles = 2 * np.pi * frequency[..., None] * times
+        turned = product * (np.cos(angles) - 1j * np.sin(angles))
+        mean = turned.sum(-1)
+        slope = ((turned * centred).sum(-1) * mean.conj()).imag / (abs(mean) * precision + 1e-30)
+        frequency = frequency + slope / (2 * np.pi)
+    return Differences(frequency, np.angle(mean), np.sqrt(precision) * (abs(mean) > _COHERENT * total))
