@@ -7,13 +7,15 @@ not apply returns the run as it is.
 from collections.abc import Iterable
 
 from .steps.advice import give_advice
+from .steps.fat import find_fat, find_fat_sign, set_field_strength, settle_swaps
 from .steps.field_gradient import check_field_map, find_field_loss
 from .steps.least_squares import fit_least_squares
 from .steps.noise import choose_likelihood, estimate_noise, find_clipping
-from .steps.phase import check_precession, find_fat
-from .steps.planes import check_phase, remove_planes
+from .steps.phase import check_precession
+from .steps.planes import allow_for_the_planes, check_phase, remove_planes, return_the_bend
 from .steps.posterior import sample_posterior
 from .steps.regions import check_labels, fit_regions
+from .steps.rivals import try_rivals
 from .steps.run import Run, Step
 from .steps.shells import average_shells, group_shells
 from .steps.voxels import choose_voxels, join_phase, make_plan, read_signals
@@ -22,6 +24,7 @@ from .steps.voxels import choose_voxels, join_phase, make_plan, read_signals
 PREPARATION: tuple[Step, ...] = (
     group_shells,
     make_plan,
+    set_field_strength,
     check_field_map,
     choose_voxels,
     check_labels,
@@ -35,11 +38,16 @@ FITTING: tuple[Step, ...] = (
     check_phase,
     remove_planes,
     find_field_loss,
+    find_fat_sign,
+    return_the_bend,
+    settle_swaps,
     fit_least_squares,
     estimate_noise,
     sample_posterior,
+    allow_for_the_planes,
     find_fat,
     check_precession,
+    try_rivals,
     fit_regions,
     give_advice,
 )

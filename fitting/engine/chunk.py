@@ -160,7 +160,9 @@ class ChunkFitter:
             bounds, start = paper.as_in_the_paper(bounds, {label: fit.values for label, fit in earlier.items()})
             starts = [start]
         multistart = self._multistart(task, bounds)
-        voxels = Voxels(signal, *bounds.box(scale), (self.plan.likelihood.sigma or 0.0) / scale.peak, known)
+        voxels = Voxels(
+            signal, *bounds.box(scale, known.values), (self.plan.likelihood.sigma or 0.0) / scale.peak, known
+        )
 
         given = np.empty((*voxels.lower.shape, len(starts)))
         for position, start in enumerate(starts):

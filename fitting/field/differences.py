@@ -60,7 +60,7 @@ class Differences(NamedTuple):
         return gradient
 
     def less_a_plane(self, slice_axis: int, is_tilted: bool) -> "Differences":
-        """Less the plane that fits each slice best, by least absolute deviations. Unless it `is_tilted`, it is level."""
+        """Less each slice's plane of least absolute deviations. Unless that `is_tilted`, it is level."""
         frequency = self.frequency.copy()
         for values, weight in zip(*(np.moveaxis(x, slice_axis, 0) for x in (frequency, self.weight)), strict=True):
             design = np.column_stack([np.ones(values.size), np.argwhere(np.ones(values.shape)) * is_tilted])

@@ -68,7 +68,9 @@ class VoxelSpread:
     the loss includes what leaks in from the neighbours, and the ringing from distant edges.
     """
 
-    def __init__(self, amplitude: Float[np.ndarray, "lines voxels"], differences: Differences, times: Any, wraps: bool) -> None:
+    def __init__(
+        self, amplitude: Float[np.ndarray, "lines voxels"], differences: Differences, times: Any, wraps: bool
+    ) -> None:
         margin, size = 0 if wraps else _MARGIN, amplitude.shape[1]
         self._inside, self._size = slice(margin, margin + size), size + 2 * margin
         fading = np.pad(np.ones(size), margin, "linear_ramp")

@@ -42,12 +42,12 @@ def bandwidth(times: Any) -> float:
     return float(1 / max(gaps.min(), np.median(gaps) / 4)) if len(gaps) else 0.0
 
 
-def _period(times: np.ndarray) -> float:
+def period(times: np.ndarray) -> float:
     """The frequency that these times cannot tell from 0, if they lie on an even grid. Otherwise it is 0."""
     elapsed = np.unique(times) - times.min()
     steps = np.round(elapsed * bandwidth(times))
-    period = steps[-1] / (elapsed[-1] or 1)
-    return period if abs(elapsed * period - steps).max() < _EVENNESS else 0.0
+    frequency = steps[-1] / (elapsed[-1] or 1)
+    return frequency if abs(elapsed * frequency - steps).max() < _EVENNESS else 0.0
 
 
 class ComplexAmplitude(LinearPart):
@@ -82,12 +82,12 @@ class ComplexAmplitude(LinearPart):
             count, _MOST_FREQUENCIES
         )
         cos, sin = np.cos(_TURN * grid * first), np.sin(_TURN * grid * first)
-        period = _period(echo_times)
-        wraps = abs(high - low - period) < 2 * _EVENNESS * period
-        return type(self)(echo_times[:, None], grid, np.block([[cos, sin], [-sin, cos]]), np.float64(period * wraps))
+        alias = period(echo_times)
+        wraps = abs(high - low - alias) < 2 * _EVENNESS * alias
+        return type(self)(echo_times[:, None], grid, np.block([[cos, sin], [-sin, cos]]), np.float64(alias * wraps))
 
     def default_limits(self, scale: Scale, faintest: float, echo_times: np.ndarray) -> LinearLimits:
-        half = np.float64(_period(echo_times) or bandwidth(echo_times)) / 2
+        half = np.float64(period(echo_times) or bandwidth(echo_times)) / 2
         amplitudes = 0 * scale.peak, self.declared["A0"].high * scale.peak / faintest
         return {"A0": amplitudes, "frequency": (-half, half), "phase": (np.float64(-math.pi), np.float64(math.pi))}
 

@@ -64,6 +64,8 @@ class SignalModel(eqx.Module):
     turns_with: ClassVar[str | None] = None
     # The parameter that is the 1/e time, if one is.
     decay_time_is: ClassVar[str | None] = None
+    # From the known maps of some voxels to narrower limits of some parameters in each, if that is what the maps mean.
+    limits_from_known: ClassVar[Callable[[Mapping[str, Any]], Mapping[str, tuple[Any, Any]]] | None] = None
 
     # For the methods text and the figures.
     equation: ClassVar[str] = ""

@@ -6,13 +6,14 @@ They are dimensionless and of order one. Each follows one bounded parameter, so 
 import abc
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
 from ..common.arrays import Points
+from ..common.messages import InputError
 from ..common.parameter import Limits, Parameter
 from ..runtime.module import Module
 
@@ -105,6 +106,34 @@ class DeclaredCoordinates(Coordinates):
         for name, row, is_log, width in zip(self.names, self.canonical(x), self.logarithmic, self.widths, strict=True):
             values[name] = row.__array_namespace__().exp(row) if is_log else row * width
         return values
+
+
+class OrderedCoordinates(DeclaredCoordinates):
+    """For two parameters on one scale. Whichever of their coordinates is lower is the `smaller` one, so their order
+    holds throughout the box."""
+
+    smaller: ClassVar[str]
+    larger: ClassVar[str]
+
+    def canonical(self, x: Points) -> Points:
+        rows = dict(zip(self.names, x, strict=True))
+        one, other = rows[self.smaller], rows[self.larger]
+        xp, in_order = one.__array_namespace__(), one.real <= other.real
+        rows[self.smaller], rows[self.larger] = xp.where(in_order, one, other), xp.where(in_order, other, one)
+        return list(rows.values())
+
+    def box(self, limits: Mapping[str, tuple[Any, Any]]) -> tuple[Points, Points]:
+        (least, smaller_high), (larger_low, most) = limits[self.smaller], limits[self.larger]
+        if least > most:
+            raise InputError(
+                f"{self.smaller} cannot exceed {self.larger}, but it is at least {least:g} and "
+                f"{self.larger} at most {most:g}"
+            )
+        ordered = {
+            self.smaller: (least, np.minimum(smaller_high, most)),
+            self.larger: (np.maximum(larger_low, least), most),
+        }
+        return super().box({**limits, **ordered})
 
 
 class Candidates(NamedTuple):

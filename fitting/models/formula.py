@@ -22,7 +22,7 @@ HOOKS = (
     *("coordinates", "starts", "many_minima", "tuned_decay", "guess_decay_time", "constants_from_echoes"),
 )
 # These need a knowledge of the engine, and are for the built-in models.
-_INNER_HOOKS = ("solvers", "derived", "with_all_forms")
+_INNER_HOOKS = ("solvers", "derived", "with_all_forms", "limits_from_known")
 MOST_PARAMETERS = 14
 
 # Names become parts of file names and of column headings.

@@ -8,16 +8,23 @@ from jaxtyping import Float
 from ..common.arrays import Lanes, real_rows
 from ..engine.chunk import Chunk, ChunkFitter, Fitted
 from ..engine.multistart import count_samples
+from ..models.coordinates import Parameters
 
 
 class Linearised(NamedTuple):
     """How each voxel's squared error depends on a small change δ in the phase of its echoes, with its own parameters
-    following: it falls by  2 gradient · δ − δᵀ curvature δ.  `criterion` is the AIC of its best model, and
-    `real_criterion` that of its best model with a real decay."""
+    following: it falls by  2 gradient · δ − δᵀ (diag(stiffness) − absorbed absorbedᵀ) δ.
+
+    `values` are the fit's parameters. `mse` is its error, and `first_mse` that of the plan's first model. `criterion`
+    is the AIC of the best model, and `real_criterion` that of the best one with a real decay.
+    """
 
     gradient: Float[np.ndarray, "voxels echoes"]
-    curvature: Float[np.ndarray, "voxels echoes echoes"]
+    stiffness: Float[np.ndarray, "voxels echoes"]
+    absorbed: Float[np.ndarray, "voxels echoes parameters"]
+    values: Parameters
     mse: Lanes
+    first_mse: Lanes
     criterion: Lanes
     real_criterion: Lanes
 
@@ -39,11 +46,13 @@ def linearised(fitter: ChunkFitter, chunk: Chunk, label: str) -> Linearised:
         jacobian, information = _free_columns(fit, variance)
         overlaps = ((1j * weights * expected).conj() * jacobian).real.T
         information = information + np.einsum("arv,brv->vab", *[np.stack(list(map(real_rows, jacobian)))] * 2)
-        curvature = -overlaps @ np.linalg.solve(information, overlaps.swapaxes(1, 2))
-        np.einsum("vee->ve", curvature)[:] += abs(weights * expected).T ** 2
+        variances, axes = np.linalg.eigh(np.nan_to_num(information))
+        absorbed = overlaps @ axes / np.sqrt(variances.clip(1e-12))[:, None]
     power = scale.peak**2
+    response = (power * gradient).T, (power * abs(weights * expected) ** 2).T, scale.peak[:, None, None] * absorbed
+    errors = power * variance, power * fits[tasks[0].label].optimum.squared_error / samples
     best = np.fmin.reduce(criteria), np.fmin.reduce(real or criteria)
-    return Linearised((power * gradient).T, power[:, None, None] * curvature, power * variance, *best)
+    return Linearised(*map(np.nan_to_num, response), fit.values, *errors, *best)
 
 
 def _free_columns(fit: Fitted, variance: Lanes) -> tuple[np.ndarray, Float[np.ndarray, "voxels columns columns"]]:

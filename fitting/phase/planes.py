@@ -8,17 +8,20 @@ bundle adjustment).
 A part of the planes that is constant or linear in time cannot be told from the voxels' φ and f, and stays with them.
 """
 
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
 from ..common.arrays import Lanes
 from ..common.status import is_fitted, screen
+from ..data.protocol import Protocol
 from ..models.coordinates import evenly_chosen
-from ..planning.plan import Plan
 from .linearised import Linearised
+from .rough import rough_plane
 
 FEWEST_VOXELS, MOST_ECHOES = 100, 256
 SAMPLE_SIZE, _SAMPLE_IN_A_SLICE, _MOST_CANDIDATES = 1536, 256, 2**16
@@ -29,21 +32,9 @@ _TOLERANCE = 2
 _DAMPING = 4.0
 # Each slice gets planes of its own only if that lowers the typical MSE by this factor.
 _GAIN_BY_SLICE = 1.3
-# Joint planes miss the shared curvature by about 0.01 rad, which moves α and ω by up to 0.7 of a voxel's deviation.
-# The posterior allows for that by taking the noise to be this much larger.
-NOISE_ALLOWANCE = 1.25
-# The tissue bends the phase if a complex decay lowers the AIC by so much, in so large a share of the voxels.
-_CLEAR_GAIN, _BENT_SHARE = 6.0, 1 / 3
-# In radians. The tissue cannot bend the mean phase by more.
-_MOST_BEND = 0.5
 
 Signals = Complex[np.ndarray, "voxels echoes"]
 Places = Int[np.ndarray, "voxels 3"]
-Linearise = Callable[[Signals], Linearised]
-
-_MOST_VOXELS, _FEWEST_PAIRS = 5000, 20
-# The length of the mean of some unit phasors, above which they count as agreeing.
-_COHERENT = 0.5
 
 
 class Planes(NamedTuple):
@@ -60,6 +51,9 @@ class Planes(NamedTuple):
     @property
     def is_by_slice(self) -> bool:
         return len(self.terms) > 1
+
+    def at_echoes(self, echoes: np.ndarray) -> "Planes":
+        return self._replace(terms=self.terms[:, echoes])
 
     def design(self, places: Places) -> Float[np.ndarray, "voxels 4"]:
         return np.column_stack([np.ones(len(places)), places - self.centre])
@@ -95,79 +89,64 @@ def bright_voxels(signals: Signals) -> Int[np.ndarray, " voxels"]:
     return voxels[strength >= np.quantile(strength, 0.3)] if len(voxels) else voxels
 
 
-def estimate_planes(
-    plan: Plan, signals: Signals, places: Places, linearise: Callable[[np.ndarray, Signals, str], Linearised]
-) -> Planes | None:
-    """The planes that let the plan's models fit best, or None if there are too few voxels or too many echoes.
+class Sample(NamedTuple):
+    """Some bright voxels, from which planes are estimated. `linearise` fits them, given their corrected signals and a
+    model's label. All have their echoes in order of time."""
 
-    A model whose decay is real has a straight phase, so for it the planes are easy to find. One with a complex decay
-    can trade their shared curvature for its own. Its planes are kept if they lower the sample's AIC, or if many voxels
-    need that model even with the straight planes, since those have then taken some of the tissue's curvature.
+    signals: Signals
+    places: Places
+    linearise: Callable[[Signals, str], Linearised]
 
-    Args:
-        plan: The models, and the echo times.
-        signals: Those of all the voxels.
-        places: Their indices in the image.
-        linearise: Has the workers run `linearised` on some voxels, with these corrected signals.
-    """
-    bright, order, times = bright_voxels(signals), plan.protocol.order, plan.protocol.in_order.positions
-    if len(bright) < FEWEST_VOXELS or not 3 <= len(times) <= MOST_ECHOES or not plan.protocol.is_echo_train:
-        return None
-    sample, as_given = evenly_chosen(bright, SAMPLE_SIZE), np.argsort(order)
-    centre, strength = places[sample].mean(0).round(), np.median(abs(signals[sample]), axis=0)[order]
+    def fitted(self, planes: Planes, label: str) -> Linearised:
+        return self.linearise(planes.removed_from(self.signals, self.places), label)
 
-    def data(voxels: np.ndarray) -> tuple[Signals, Places]:
-        return signals[voxels][:, order].astype(complex), places[voxels]
+    def log_error(self, planes: Planes, label: str) -> float:
+        return float(np.nanmean(np.log(self.fitted(planes, label).mse + 1e-300)))
 
-    def with_model(task: int, voxels: np.ndarray = sample) -> Linearise:
-        return lambda corrected: linearise(voxels, corrected[:, as_given], plan.tasks[task].label)
+    def weights(self, found: Linearised) -> Lanes:
+        """Geman and McClure's, so that voxels which the model cannot fit count for little. A typical one is 1/σ²."""
+        typical = np.nanmedian(found.mse) + 1e-12 * abs(self.signals).max() ** 2
+        return np.nan_to_num(4 * typical / (found.mse + typical) ** 2)
 
-    def log_error(planes: Planes) -> float:
-        return float(np.nanmean(np.log(with_model(0)(planes.removed_from(*data(sample))).mse + 1e-300)))
-
-    def finished(planes: Planes) -> Planes:
-        return planes._replace(terms=_without_a_line(planes.terms, times, strength)[:, as_given])
-
-    rough = Planes(rough_plane(signals, places, bright, centre, order, times)[None], centre)
-    starts = (rough._replace(terms=rough.terms * kept) for kept in (0, [0, 1, 1, 1], 1))
-    straight, _ = _descend(min(starts, key=log_error), *data(sample), with_model(0))
-
-    if np.ptp(places[sample, 2]):
-        slices = [bright[places[bright, 2] == number] for number in range(places[:, 2].max() + 1)]
-        by_slice = Planes(np.array([rough_plane(signals, places, one, centre, order, times) for one in slices]), centre)
-        if log_error(by_slice) < log_error(straight) - np.log(_GAIN_BY_SLICE):
-            samples = np.concatenate([evenly_chosen(one, _SAMPLE_IN_A_SLICE) for one in slices])
-            return finished(_descend(by_slice, *data(samples), with_model(0, samples))[0])
-
-    complex_tasks = [place for place, task in enumerate(plan.tasks) if task.bounds.shape.is_complex]
-    if not complex_tasks:
-        return finished(straight)
-    flexible = with_model(complex_tasks[-1])
-    with_straight = flexible(straight.removed_from(*data(sample)))
-    is_bent = np.mean(with_straight.real_criterion - with_straight.criterion > _CLEAR_GAIN) > _BENT_SHARE
-    curved, found = _descend(_without_a_bend(straight, times, strength), *data(sample), flexible)
-    is_better = np.nansum(found.criterion) < np.nansum(with_straight.criterion)
-    return finished(curved._replace(is_joint=True) if is_bent or is_better else straight)
+    def strength(self, found: Linearised) -> Float[np.ndarray, " echoes"]:
+        """The typical signal at each echo, with a sum of 1. It is next to 0 where there is only noise."""
+        power, noise = np.median(abs(self.signals) ** 2, axis=0), np.nanmedian(found.mse)
+        strength = np.sqrt((power - 3 * noise).clip(1e-6 * power.max()))
+        return strength / strength.sum()
 
 
-def _descend(planes: Planes, signals: Signals, places: Places, linearise: Linearise) -> tuple[Planes, Linearised]:
-    """The voxels have Geman–McClure weights, so that those which the model cannot fit count for little."""
-    extent = np.append(1, np.ptp(places, axis=0).clip(1) / 2)
-    design, echoes = planes.design(places) / extent, signals.shape[1]
-    slices = places[:, 2] * planes.is_by_slice
+def curvature(found: Linearised, weights: Lanes, design: Float[np.ndarray, "voxels terms"]) -> np.ndarray:
+    """That of half the weighted error, by the terms of every echo."""
+    echoes, terms = found.stiffness.shape[1], design.shape[1]
+    matrix = np.zeros((echoes, terms, echoes, terms))
+    np.einsum("eaeb->eab", matrix)[:] = np.einsum(
+        "v,ve,va,vb->eab", weights, found.stiffness, design, design, optimize=True
+    )
+    matrix = matrix.reshape(echoes * terms, -1)
+    for absorbed in np.moveaxis(found.absorbed, 2, 0):
+        rows = (absorbed[:, :, None] * (np.sqrt(weights)[:, None] * design)[:, None]).reshape(len(design), -1)
+        matrix -= rows.T @ rows
+    return matrix
+
+
+def descend(
+    planes: Planes, sample: Sample, label: str, prior: tuple[np.ndarray, np.ndarray] | None = None
+) -> tuple[Planes, Linearised]:
+    """To the planes with which the model `label` fits best, and that fit. A `prior` is the terms to which they are
+    drawn, and its precision at each echo."""
+    extent = np.append(1, np.ptp(sample.places, axis=0).clip(1) / 2)
+    design, slices = planes.design(sample.places) / extent, sample.places[:, 2] * planes.is_by_slice
+    centre, precisions = prior or (planes.terms, np.zeros(planes.terms.shape[1]))
     earlier: dict[int, tuple[np.ndarray, np.ndarray]] = {}
     for _ in range(_MOST_STEPS):
-        found = linearise(planes.removed_from(signals, places))
-        typical = np.nanmedian(found.mse) + 1e-12 * abs(signals).max() ** 2
-        weights = np.nan_to_num(4 * typical / (found.mse + typical) ** 2)
-        gradient, curvature = (np.nan_to_num(part).reshape(len(design), -1) * weights[:, None] for part in found[:2])
-        steps, decrease = np.zeros(planes.terms.shape), 0.0
+        found = sample.fitted(planes, label)
+        weights, steps, decrease = sample.weights(found), np.zeros(planes.terms.shape), 0.0
         for number in np.unique(slices):
             inside = slices == number
-            outer = np.einsum("va,vb->vab", design[inside], design[inside]).reshape(-1, 16)
-            matrix = (curvature[inside].T @ outer).reshape(echoes, echoes, 4, 4).swapaxes(1, 2).reshape(4 * echoes, -1)
-            pull = (gradient[inside].T @ design[inside]).ravel()
-            matrix += _DAMPING * np.eye(len(matrix))
+            part = jax.tree.map(operator.itemgetter(inside), found)
+            matrix = curvature(part, weights[inside], design[inside]) + np.diag(_DAMPING + precisions.repeat(4))
+            pull = (weights[inside] * part.gradient.T) @ design[inside]
+            pull = (pull + precisions[:, None] * (centre - planes.terms)[number] * extent).ravel()
             if number in earlier:
                 # Bounds make the loss flatter than it looks, so the last step's change of slope corrects the matrix.
                 last, last_pull = earlier[number]
@@ -182,77 +161,22 @@ def _descend(planes: Planes, signals: Signals, places: Places, linearise: Linear
     return planes, found
 
 
-def _fitted_part(terms: np.ndarray, times: np.ndarray, strength: Lanes, degree: int) -> np.ndarray:
-    """The polynomial in time that fits each term at the strong echoes, beside a bipolar readout's alternation."""
-    polynomials = np.polynomial.legendre.legvander(np.interp(times, times[[0, -1]], (-1, 1)), degree)
-    basis = np.column_stack([polynomials, (-1.0) ** np.arange(len(times))])
-    weights = np.sqrt(strength / strength.max())
-    return polynomials @ (np.linalg.pinv(weights[:, None] * basis) * weights)[:-1] @ terms
+def straight_planes(
+    signals: Signals, places: Places, protocol: Protocol, sample_of: Callable[[np.ndarray], Sample], label: str
+) -> tuple[Planes, Sample, Linearised]:
+    """The planes with which the model `label` fits best, with their sample and its fit. They may still hold a line in
+    time. If that model's phase is straight, they also hold any bend that the tissue gives all voxels."""
+    bright, order, times = bright_voxels(signals), protocol.order, protocol.in_order.positions
+    sample = sample_of(evenly_chosen(bright, SAMPLE_SIZE))
+    centre = sample.places.mean(0).round()
+    rough = Planes(rough_plane(signals, places, bright, centre, order, times)[None], centre)
+    starts = (rough._replace(terms=rough.terms * kept) for kept in (0, [0, 1, 1, 1], 1))
+    planes, found = descend(min(starts, key=lambda start: sample.log_error(start, label)), sample, label)
 
-
-def _without_a_line(terms: np.ndarray, times: np.ndarray, strength: Lanes) -> np.ndarray:
-    return terms - _fitted_part(terms, times, strength, 1)
-
-
-def _without_a_bend(planes: Planes, times: np.ndarray, strength: Lanes) -> Planes:
-    """Less the part that changes slowly with time, if that is small enough to be the tissue's."""
-    terms = _without_a_line(planes.terms, times, strength)
-    bend = _fitted_part(terms, times, strength, min(3, len(times) // 3))
-    is_small = np.sqrt(np.average(bend[0, :, 0] ** 2, weights=strength)) < _MOST_BEND
-    return planes._replace(terms=terms - is_small * bend)
-
-
-def rough_plane(
-    signals: Complex[np.ndarray, "voxels echoes"],
-    places: Int[np.ndarray, "voxels 3"],
-    chosen: Int[np.ndarray, " chosen"],
-    centre: Float[np.ndarray, "3"],
-    order: Int[np.ndarray, " echoes"],
-    times: Float[np.ndarray, " echoes"],
-) -> Float[np.ndarray, "echoes 4"]:
-    """A first guess, since planes that wrap round many times would trap a descent from 0. It gives each echo's offset
-    and ramps, from the `chosen` voxels. `order` sorts the echoes into the increasing `times`.
-
-    Both come from differences of phase, which need no unwrapping. A ramp is the difference between neighbours, less
-    the straight line in time that the field explains. An offset follows from the differences between echoes.
-    """
-    terms, some = np.zeros((len(times), 4)), chosen[:: 1 + len(chosen) // _MOST_VOXELS]
-    if len(some) < _FEWEST_PAIRS:
-        return terms
-    here, line = signals[some][:, order].astype(complex), np.polynomial.polynomial.polyvander(times, 1)
-    # Only the chosen voxels' slices are searched for their neighbours.
-    near = np.flatnonzero((places[:, 2] >= places[some, 2].min()) & (places[:, 2] <= places[some, 2].max()))
-    sizes = places[near].max(0) + 2
-    keys = np.ravel_multi_index(places[near].T, sizes)
-    by_key = np.argsort(keys)
-    for axis, step in enumerate(np.eye(3, dtype=int)):
-        wanted = np.ravel_multi_index((places[some] + step).T, sizes)
-        found = by_key[np.searchsorted(keys, wanted, sorter=by_key).clip(max=len(keys) - 1)]
-        is_pair = keys[found] == wanted
-        across = np.nan_to_num(signals[near[found[is_pair]]][:, order]) * here[is_pair].conj()
-        increments, coherence = _mean_angles(_between_echoes(across))
-        # Across thick slices the field changes too much for the differences to agree.
-        if is_pair.sum() >= _FEWEST_PAIRS and np.median(coherence) > _COHERENT:
-            ramp = np.append(0, np.cumsum(increments))
-            terms[:, 1 + axis] = ramp - line @ np.linalg.lstsq(line, ramp)[0]
-
-    turns = _between_echoes(here * np.exp(-1j * (places[some] - centre) @ terms[:, 1:].T))
-    if np.ptp(np.diff(times)) < 0.02 * np.diff(times).mean():
-        # With even echoes, the second differences are free of the field too.
-        increments = np.append(0, np.cumsum(_mean_angles(_between_echoes(turns))[0]))
-    else:
-        increments = _mean_angles(turns)[0]
-    terms[1:, 0] = np.cumsum(increments)
-    return terms
-
-
-def _between_echoes(phasors: Complex[np.ndarray, "voxels echoes"]) -> Complex[np.ndarray, "voxels echoes-1"]:
-    """Their phases are the differences, and their sizes the geometric means."""
-    products = phasors[:, 1:] * phasors[:, :-1].conj()
-    return products / np.sqrt(abs(products)).clip(1e-300)
-
-
-def _mean_angles(phasors: Complex[np.ndarray, "voxels echoes"]) -> tuple[np.ndarray, np.ndarray]:
-    """For each echo, and how well the voxels agree on it."""
-    total = phasors.sum(0)
-    return np.angle(total), abs(total) / abs(phasors).sum(0).clip(1e-300)
+    if np.ptp(sample.places[:, 2]):
+        slices = [bright[places[bright, 2] == number] for number in range(places[:, 2].max() + 1)]
+        by_slice = Planes(np.array([rough_plane(signals, places, one, centre, order, times) for one in slices]), centre)
+        if sample.log_error(by_slice, label) < sample.log_error(planes, label) - np.log(_GAIN_BY_SLICE):
+            sample = sample_of(np.concatenate([evenly_chosen(one, _SAMPLE_IN_A_SLICE) for one in slices]))
+            planes, found = descend(by_slice, sample, label)
+    return planes, sample, found

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..common.arrays import Lanes, Points, namespace
 from ..common.messages import InputError
+from ..data.known import Values
 from ..data.protocol import Protocol
 from ..linear import LinearLimits, LinearPart, Scale
 from ..models import ModelClass, Parameter
@@ -162,7 +163,7 @@ class Bounds:
         limits = self.linear_limits(Scale(np.ones(1), np.ones(1)))
         return self.model.linear_part.at(self.protocol.echo_times[rows], limits)
 
-    def box(self, scale: Scale) -> tuple[Points, Points, LinearLimits]:
+    def box(self, scale: Scale, known: Values | None = None) -> tuple[Points, Points, LinearLimits]:
         """For signals scaled to a peak of 1: the two corners in the model's coordinates, and the linear part's limits,
         each with an entry for every voxel. NumPy or JAX."""
         xp, units = namespace(scale.peak), self.model.linear_part.units(scale.peak)
@@ -171,6 +172,10 @@ class Bounds:
             return xp.broadcast_to(end, scale.peak.shape)
 
         lower, upper = (xp.stack(list(map(for_each_voxel, corner))) for corner in self.corners)
+        if known and self.model.limits_from_known:
+            narrow = self.model.limits_from_known(known)
+            within = {name: tuple(end.clip(*self.limits[name]) for end in ends) for name, ends in narrow.items()}
+            lower, upper = self.coordinates.box(self.limits | within)
         linear = {}
         for name, (low, high) in self.linear_limits(scale).items():
             linear[name] = for_each_voxel(_scaled(low, units[name])), for_each_voxel(_scaled(high, units[name]))

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data.protocol import Protocol
-from ..models import DIFFUSION_MODELS, MODELS, ModelClass
+from ..models import ModelClass
+from ..models.builtin import CODES, FIRST_USERS_CODE
 from .paper import ATTRIBUTIONS
 
 _MEASURES = {"mse": "arbitrary^2", "aicc": "1", "bic": "1"}
@@ -80,12 +81,11 @@ def bit_mask_type(model: ModelClass) -> Any:
 
 
 def model_codes(models: Mapping[str, ModelClass]) -> dict[str, int]:
-    """The code in `best_model` of each label that competes. A built-in model's never changes, and users' follow."""
-    codes, others = {}, itertools.count(len(MODELS) + 1)
+    """The code in `best_model` of each label that competes. A built-in model's never changes."""
+    codes, others = {}, itertools.count(FIRST_USERS_CODE)
     for label, model in models.items():
-        family = list(MODELS if label in MODELS else DIFFUSION_MODELS)
-        if label in family and not model.has_user_code:
-            codes[label] = 1 + family.index(label)
+        if label in CODES and not model.has_user_code:
+            codes[label] = CODES[label]
         elif label not in ATTRIBUTIONS:
             codes[label] = next(others)
     return dict(sorted(codes.items(), key=lambda item: item[1]))

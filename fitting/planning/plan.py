@@ -10,6 +10,7 @@ from ..common.messages import InputError
 from ..data.protocol import Protocol
 from ..likelihoods import ComplexGaussian, Gaussian, Likelihood
 from ..models import BUILT_IN, ModelClass, find_model
+from ..models.builtin import CODES, FIRST_USERS_CODE
 from ..models.columns import led_for, named_columns
 from ..models.vetting import CurveShape, vetted
 from . import paper
@@ -224,7 +225,7 @@ def _about_the_inputs(
         )
     notes = []
     for model in models:
-        for name in (name for name in model.known_maps if name not in (*known, *fix)):
+        for name in (name for name in model.known_maps if name not in (*known, *fix) and not model.limits_from_known):
             notes.append(f"{name} was taken as {model.constants[name]:g} in {model.name}, since no map of it was given")
         columns = named_columns(model, protocol)
         used = columns if model.arguments[0] in columns else [protocol.names[0], *columns]
@@ -256,7 +257,8 @@ def _chosen_models(given: Any, protocol: Protocol) -> list[ModelClass]:
     if not 1 <= len(given) <= _MOST_MODELS:
         raise InputError(f"choose 1 to {_MOST_MODELS} models, from {', '.join([*built_in, 'your own'])}")
 
-    reserved = {name.lower() for name in (*built_in, *paper.ATTRIBUTIONS)}
+    # Programs written for an earlier release may use a later model's name for one of their own.
+    reserved = {name.lower() for name in built_in if CODES[name] < FIRST_USERS_CODE} | set(paper.ATTRIBUTIONS)
     models: dict[str, ModelClass] = {}
     for choice in {id(choice) if callable(choice) else str(choice): choice for choice in given}.values():
         model = find_model(choice)

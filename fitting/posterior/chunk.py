@@ -130,7 +130,7 @@ class _Batch(NamedTuple):
         # C stands for the noise floor, so unless the user has bounded it, its prior has the scale of the noise.
         is_floor = self.settings.prior == "image" and self.fitter.plan.limits_offset
         scale = OFFSET_SCALE * voxels.sigma if is_floor else np.full_like(voxels.sigma, _UNIFORM_SCALE)
-        shift = self._shift(label) if voxels.known.values else None
+        shift = self._shift(label) if voxels.known.values and not sampler.bounds.model.limits_from_known else None
         if likelihood.is_unbiased:
             return sampler(Observed(voxels, scale, shift=shift), effort)
 
@@ -165,11 +165,11 @@ class _Batch(NamedTuple):
 
     def _voxels(self, label: str) -> Voxels:
         bounds, peak = self.fitter.plan.reported[label].bounds, self.scale.peak
-        lower, upper, limits = bounds.box(self.scale)
+        known = self.known.only(bounds.model.known_maps)
+        lower, upper, limits = bounds.box(self.scale, known.values)
         for name, ends in limits.items():
             low, high = np.nan_to_num(ends, neginf=-_WIDEST, posinf=_WIDEST)
             limits[name] = low, np.maximum(low, high)
-        known = self.known.only(bounds.model.known_maps)
         return Voxels(self.signals / peak, lower, upper, limits, self.noise[label] / peak, known)
 
 

@@ -46,14 +46,16 @@ class Noise(NamedTuple):
 
     Attributes:
         level: As it was given or estimated. `source` says which, and it is known with so many `degrees_of_freedom`.
+        common: That at which the models are compared. It is higher where none fits.
         used: That at which each model is sampled. Where a model does not fit at an estimated `level`, its residual
             takes that place, so that its intervals are not too narrow.
-        evidence_shift: What brings each log-evidence to the voxel's lowest used level, where models can be compared.
+        evidence_shift: What brings each log-evidence to the common level.
         misfit: Where no model fits.
         can_train: Where every model has a least-squares fit.
     """
 
     level: Float[np.ndarray, " voxels"]
+    common: Float[np.ndarray, " voxels"]
     used: Float[np.ndarray, "voxels models"]
     evidence_shift: Float[np.ndarray, "voxels models"]
     degrees_of_freedom: float
@@ -69,13 +71,10 @@ def noise_of(
     given: Any,
     geometry: Any,
     repeats: Repeats | None,
-    allowance: float,
 ) -> Noise:
     """From the data and their least-squares `maps`. `given` is the level if the user gave it. For an image,
-    `geometry` is its mask and voxel sizes. The levels that are used are raised by the factor `allowance`."""
-    most_samples = len(plan.protocol) * plan.likelihood.values_per_sample
-    samples = most_samples - plan.likelihood.values_per_sample * clipped_counts(signals, plan.ceilings)
-    errors = np.array([maps[f"{label}_mse"] for label in plan.labels], float) * samples
+    `geometry` is its mask and voxel sizes."""
+    samples, errors = _errors(plan, signals, maps)
     lowest_error = np.fmin.reduce(errors)
     fitted = np.isfinite(lowest_error)
     if given is not None:
@@ -86,25 +85,55 @@ def noise_of(
         if repeats:
             variances, source = level.Variances(repeats.variances, repeats.degrees_of_freedom), "repeats"
         else:
-            variances, source = _variances(plan, signals, maps, fitted & (samples == most_samples), samples)
+            variances, source = _variances(
+                plan, signals, maps, fitted & (clipped_counts(signals, plan.ceilings) == 0), samples
+            )
         sigma, degrees_of_freedom, source = _estimated(plan, variances, source, geometry)
     sigma = np.maximum(sigma, _LEAST_NOISE * np.where(fitted, functools.reduce(np.maximum, map(abs, signals.T)), 0))
 
-    # Even the truth leaves a residual, and a fit takes at least two degrees of freedom from each part.
-    spare = np.maximum(samples - 2 * plan.likelihood.values_per_sample, 1)
-    worst = special.chdtri(np.arange(most_samples + 1).clip(1), FALSE_ALARMS)[spare]
+    spare, worst = _spare_and_worst(plan, samples)
     misfit = lowest_error > worst * sigma**2
     common = np.where(misfit, np.sqrt(lowest_error / spare), np.where(fitted, sigma, np.nan))
     # A level that the user gave holds for every model, unless none fits, or this one is hopeless.
     is_raised = errors > worst * sigma**2 * (1 if given is None else _HOPELESS)
-    common, used = allowance * common, allowance * np.where(is_raised, np.sqrt(errors / spare), common)
+    used = np.where(is_raised, np.sqrt(errors / spare), common)
+    shift = _evidence_shift(plan, samples, errors, common, used, degrees_of_freedom)
+    by_all = np.all([is_fitted(maps[f"{label}_status"]) for label in plan.labels], axis=0)
+    return Noise(sigma, common, used.T, shift.T, degrees_of_freedom, misfit, by_all, source)
 
-    # By Laplace's approximation, the evidence goes as the best fit's likelihood, times σ for each free parameter.
+
+def noise_for_rivals(
+    plan: Plan, signals: np.ndarray, maps: Mapping[str, np.ndarray], noise: Noise, voxels: np.ndarray
+) -> Noise:
+    """For other models in some `voxels` of a scan, so that their evidence can be compared with its own models'. They
+    learn no prior, since the evidence is that under the starting one."""
+    (samples, errors), common = _errors(plan, signals, maps), noise.common[voxels]
+    spare, worst = _spare_and_worst(plan, samples)
+    used = np.where(errors > worst * common**2, np.sqrt(errors / spare), common)
+    shift = _evidence_shift(plan, samples, errors, common, used, noise.degrees_of_freedom)
+    nowhere = np.zeros(len(voxels), bool)
+    return Noise(common, common, used.T, shift.T, noise.degrees_of_freedom, nowhere, nowhere, noise.source)
+
+
+def _errors(plan: Plan, signals: np.ndarray, maps: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """How many real numbers of each voxel count, and each model's sum of squares."""
+    samples = plan.likelihood.values_per_sample * (len(plan.protocol) - clipped_counts(signals, plan.ceilings))
+    return samples, np.array([maps[f"{label}_mse"] for label in plan.labels], float) * samples
+
+
+def _spare_and_worst(plan: Plan, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The degrees of freedom, and the largest χ² that passes the test. A fit takes at least two from each part."""
+    spare = np.maximum(samples - 2 * plan.likelihood.values_per_sample, 1)
+    return spare, special.chdtri(np.arange(spare.max() + 1).clip(1), FALSE_ALARMS)[spare]
+
+
+def _evidence_shift(
+    plan: Plan, samples: np.ndarray, errors: np.ndarray, common: np.ndarray, used: np.ndarray, degrees_of_freedom: float
+) -> np.ndarray:
+    """By Laplace's approximation, the evidence goes as the best fit's likelihood, times σ for each free parameter."""
     free = np.array([[task.free] for task in plan.reported.values()])
     at_common, at_used = (log_likelihood(errors / each**2, samples, degrees_of_freedom) for each in (common, used))
-    shift = np.where(is_raised, at_common - at_used + free * np.log(common / used), 0)
-    by_all = np.all([is_fitted(maps[f"{label}_status"]) for label in plan.labels], axis=0)
-    return Noise(sigma, used.T, shift.T.astype(np.float32), degrees_of_freedom, misfit, by_all, source)
+    return np.where(used > common, at_common - at_used + free * np.log(common / used), 0).astype(np.float32)
 
 
 def _variances(

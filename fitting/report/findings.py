@@ -1,13 +1,14 @@
 """The report's first screen: whether the fit worked, which model the data support, and which maps can be trusted."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..common.messages import joined
 from ..common.status import Status, is_fitted
 from ..results import FitResult, ModelFit
 from ..results.comparison import Regions
+from .explanations import about_other_explanations
 from .layers import title
 from .style import pretty_unit, shown_unit
 
@@ -28,8 +29,8 @@ class Findings(NamedTuple):
     main_models: list[str]
 
 
-def findings(result: FitResult, regions: Regions | None, things: str, phase: dict[str, Any] | None) -> Findings:
-    """`things` are "voxels" or "curves". `phase` is the summary's account of it, if it was fitted."""
+def findings(result: FitResult, regions: Regions | None, things: str, summary: dict[str, Any]) -> Findings:
+    """`things` are "voxels" or "curves"."""
     fitted = is_fitted(next(iter(result.values())).status)
     if not fitted.any():
         return Findings([f"No. None of the {things} could be fitted."], [], [], [])
@@ -40,10 +41,10 @@ def findings(result: FitResult, regions: Regions | None, things: str, phase: dic
     if len(ranked) > 1:
         others = [f"{label} in {shares[label]:.0%}" for label in ranked[1:] if shares[label] >= 0.005]
         first = f"{ranked[0]} in {shares[ranked[0]]:.0%} of the {things}"
-        support = [f"{criterion}, the data support {_listed([first, *others])}."]
+        support = [f"{criterion}, the best of the fitted models is {joined([first, *others])}."]
         for label in [label for label in ranked[1:] if shares[label] >= _WORTH_NAMING][:1]:
             support += _where(label, winners == result.codes[label], _groups(result, fitted, regions, things))
-    support += about_the_phase(phase, things) if phase else []
+    support += about_other_explanations(summary, things)
     support += [_about_the_regions(regions)] if regions and len(ranked) > 1 else []
 
     largest = max(ranked, key=lambda label: result[label].kind.dimensions())
@@ -76,37 +77,7 @@ def _about_the_prior(fit: ModelFit, things: str) -> list[str]:
         for name, dependence in fit.prior_dependence.items()
         if (fit.posterior[name].low < fit.posterior[name].high).any()
     ]
-    return [f"The dependence on the prior, as a median over the {things}, is {_listed(shares)}."] if shares else []
-
-
-def about_the_phase(phase: dict[str, Any], things: str) -> list[str]:
-    """Whether it supports the precession that the magnitudes suggest, and how much fat there is."""
-    sentences = []
-    if found := phase["precession"]:
-        omega, predicted, fitted = (
-            found[name] for name in ("omega_from_magnitudes", "predicted_over_straight", "complex_over_straight")
-        )
-        suggestion = f"the precession that the magnitudes suggest (a median ω of {omega:.0f} rad/s^α)"
-        gain = f"with it, the MSE is {1 - fitted:.0%} lower than with a phase that only grows steadily"
-        if found["is_supported"]:
-            sentences.append(
-                f"The phase supports {suggestion}: {gain}."
-                if found["is_suggested"]
-                else f"The phase shows a precession that the magnitudes do not: {gain}."
-            )
-        elif found["is_suggested"]:
-            sentences.append(
-                f"The phase does not support {suggestion}, so do not read ω as precession here. That ω fits "
-                f"{predicted:.2f} times worse than a phase that only grows steadily."
-            )
-        else:
-            sentences.append("Neither the magnitudes nor the phase suggest precession.")
-    if (phase["fat_share"] or 0) >= 0.005:
-        sentences.append(
-            f"Fat explains the signal in {phase['fat_share']:.0%} of the {things}, which are "
-            "marked as misfits and not counted as precession."
-        )
-    return sentences
+    return [f"The dependence on the prior, as a median over the {things}, is {joined(shares)}."] if shares else []
 
 
 def _winners(result: FitResult) -> tuple[np.ndarray, str]:
@@ -144,16 +115,14 @@ def _where(label: str, wins: np.ndarray, groups: dict[str, np.ndarray]) -> list[
     if len(shares) < 2:
         return []
     (least, _), (most, place) = shares[0], shares[-1]
-    return [
-        f"The support for {label} is strongest in {place} ({most:.0%}, against as little as {least:.0%} elsewhere)."
-    ]
+    return [f"The model {label} wins most often in {place} ({most:.0%}, against as little as {least:.0%} elsewhere)."]
 
 
 def _about_the_regions(regions: Regions) -> str:
     winners = _winners(regions.fit)[0][is_fitted(next(iter(regions.fit.values())).status)]
     counts = {label: np.count_nonzero(winners == code) for label, code in regions.fit.codes.items()}
     parts = [f"{label} in {count}" for label, count in counts.items() if count] or ["no model"]
-    return f"Of the regions' mean curves, which have less noise but mix their voxels, the best is {_listed(parts)}."
+    return f"Of the regions' mean curves, which have less noise but mix their voxels, the best is {joined(parts)}."
 
 
 def _what_is_known(label: str, fit: ModelFit, things: str) -> str:
@@ -171,7 +140,7 @@ def _what_is_known(label: str, fit: ModelFit, things: str) -> str:
             is_precise = 2 * np.count_nonzero(_is_precise(fit, name)[fitted]) > fitted.sum()
             words = f"{'precise' if is_precise else 'imprecise or on a bound'} in most {things}"
         verdicts.setdefault(words, []).append(title(fit, name, unit=False))
-    clauses = [f"{_listed(names)} {'is' if len(names) == 1 else 'are'} {words}" for words, names in verdicts.items()]
+    clauses = [f"{joined(names)} {'is' if len(names) == 1 else 'are'} {words}" for words, names in verdicts.items()]
     return f"In {label}, {'; '.join(clauses)}."
 
 
@@ -179,7 +148,3 @@ def _is_precise(fit: ModelFit, name: str) -> np.ndarray:
     """An α of 0.9 ± 0.15 is within a fifth of its value, and yet says almost nothing, so its range counts too."""
     low, high = fit.kind.declared[name].default_bounds(fit.protocol.t_max) if fit.protocol else (0, np.inf)
     return fit.sd[name] < np.minimum(_PRECISE * abs(fit.params[name]), _PRECISE_IN_RANGE * (high - low))
-
-
-def _listed(items: Sequence[str]) -> str:
-    return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"

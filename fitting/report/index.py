@@ -15,6 +15,7 @@ _MEASURES = {
     "field_loss": "the factor by which the field gradient multiplies the signal, with the echoes along axis 4",
     "dropout": "1 where the field gradient leaves too little signal",
     "fat": "1 where fat explains the signal",
+    "known_dominant": "1 where water_fat was held to mostly fat, −1 where to mostly water, and otherwise 0",
     "fat_swap": "1 where a swap of water and fat in water_fat cannot be ruled out",
     "signals": "the signals that were fitted, with the samples along axis 4",
     "best_model": "the code of the model with the lowest AICc",
@@ -74,7 +75,7 @@ def _description(result: FitResult, output: Map) -> str:
         for ending, text in _STATISTICS.items():
             if output.measure == name + ending:
                 return text.format(f"{'the 1/e time' if name == 'decay_time' else name} in {output.label}")
-    if not fit and output.measure.startswith("known_"):
+    if not fit and output.measure.startswith("known_") and output.measure not in _MEASURES:
         return f"the known map {output.measure.removeprefix('known_')}, as it was given"
     codes = ", ".join(f"{code} is {label}" for label, code in result.codes.items())
     return _MEASURES[output.measure].format(output.label) + (f": {codes}" if output.measure == "best_model" else "")

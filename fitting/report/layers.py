@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
-from ..planning.maps import known_map
+from ..planning.maps import DROPOUT, FAT, FAT_SWAP, FIELD_SPREAD, known_map
 from ..results import FitResult, ModelFit
 from .style import shown_unit, stroke, symbol, with_unit
 from .view import View
@@ -19,6 +19,11 @@ from .view import View
 FADING = {"hidden": 0.05, "whole": 0.3, "faintest": 0.15}
 
 _MOST_PIXELS = 256
+_MARKS = {
+    DROPOUT.name: ("dropout", "too little signal is left"),
+    FAT.name: ("fat", "fat explains the signal"),
+    FAT_SWAP.name: ("swap of water and fat", "not ruled out"),
+}
 
 
 class Layer(NamedTuple):
@@ -99,11 +104,26 @@ def layers_of(result: FitResult, tissue: np.ndarray) -> Layers:
         )
         legend = ((0, "#8c8c8c", "some model fits"), (1, "#d55e00", "none does"))
         probabilities.append(Layer("misfit", "fit at the noise level", result.misfit, legend=legend))
+    comparison += _confounds(result, tissue)
     maps = {name: values for fit in result.values() for name, values in fit.known.items()}
     known = [
         Layer(known_map(name).name, name, one, limits=_limits(one[tissue], trim=False)) for name, one in maps.items()
     ]
     return Layers(comparison, probabilities, least_squares, posterior, known)
+
+
+def _confounds(result: FitResult, tissue: np.ndarray) -> list[Layer]:
+    """Those of the field gradient and of fat. A mark that no voxel has gets no picture."""
+    layers = []
+    if (spread := result.maps.get(FIELD_SPREAD.name)) is not None:
+        most = _limits(abs(spread[tissue]))[1]
+        layers.append(Layer(FIELD_SPREAD.name, "field across the slice (Hz)", spread, limits=(-most, most)))
+    for name, (heading, meaning) in _MARKS.items():
+        if np.any(result.maps.get(name, 0)):
+            layers.append(
+                Layer(name, heading, result.maps[name], legend=((0, "#8c8c8c", "no"), (1, "#d55e00", meaning)))
+            )
+    return layers
 
 
 def _posterior_layers(

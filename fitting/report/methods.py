@@ -5,12 +5,11 @@ from typing import Any
 
 from jaxtemper import __version__
 
-from ..common.messages import counted
+from ..common.messages import counted, joined
 from ..data.protocol import Protocol, column
 from ..kernels import RealContour, Solver
 from ..likelihoods import stored_likelihood
 from ..models import BUILT_IN
-from ..phase.planes import NOISE_ALLOWANCE
 from ..planning import paper
 from ..planning.bounds import is_fixed
 from .style import pretty_unit
@@ -66,11 +65,16 @@ def methods_paragraph(summary: dict[str, Any]) -> str:
             "An offset and linear ramps of the phase were first estimated for each echo, jointly with the curves of a "
             "sample of voxels, and were removed."
         )
-        if phase["planes"]["is_joint"] and "posterior" in summary:
-            sentences.append(f"To allow for their error, the posterior took {NOISE_ALLOWANCE:g} times the noise level.")
+        sentences.append("Their uncertainty was added in quadrature to each voxel's.")
+    if axes := summary.get("field_gradient", {}).get("axes"):
+        profiles = "; ".join(f"along axis {name}, {axis['profile']}" for name, axis in axes.items())
+        sentences.append(
+            f"Each decay was multiplied by the loss to the field gradient, which came from "
+            f"{summary['field_gradient']['source']}, with profiles estimated from the scan ({profiles})."
+        )
     if phase and phase["fat_share"] is not None:
         sentences.append(
-            "Voxels that a six-peak fat spectrum (Hamilton et al., 2011) explained were marked as misfits."
+            "In voxels that a six-peak fat spectrum (Hamilton et al., 2011) explained, no precession was reported."
         )
     if options["offset_rule"]:
         sentences.append(f"{options['offset_rule']}.")
@@ -100,6 +104,11 @@ def methods_paragraph(summary: dict[str, Any]) -> str:
     sentences.append("Standard deviations come from the Jacobian at the optimum and the residual variance.")
     if "posterior" in summary:
         sentences.append(summary["posterior"]["methods"])
+    if (verdict := summary.get("verdict", {})).get("sample"):
+        sentences.append(
+            f"In {verdict['sample']} of the signals for which a fractional model was the most probable, its evidence "
+            f"was compared with that of {joined(verdict['rivals'])}."
+        )
     if summary.get("regions"):
         sentences.append("Each region's mean curve was fitted in the same way as a voxel.")
     return " ".join(sentences)
@@ -121,7 +130,9 @@ def _describe_model(definition: dict[str, Any], limits: dict[str, Any], known: S
         if name in limits
     ]
     for name, value in definition["constants"].items():
-        if name in known and name in definition["known_maps"]:
+        if name == "dominant" and definition["built_in"]:
+            details += ["swaps settled beforehand"] * (name in known)
+        elif name in known and name in definition["known_maps"]:
             details.append(f"{name} from a given map")
         elif value is not None and name not in definition["columns"]:
             details.append(f"{name} = {value:.4g}")

@@ -80,7 +80,7 @@ def _text_and_charts(summary: dict[str, Any], contents: Contents) -> dict[str, A
         "things": things,
         "protocol": result.protocol,
         "headline": _headline(result),
-        "findings": findings(result, contents.regions, things, summary.get("phase")),
+        "findings": findings(result, contents.regions, things, summary),
         "parameters": {
             label: {name: (title(fit, name), shown_factor(fit, name)) for name in fit.params}
             for label, fit in result.items()

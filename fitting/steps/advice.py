@@ -8,8 +8,10 @@ from ..common.arrays import moduli
 from ..common.messages import counted
 from ..common.status import Status, is_fitted
 from ..noise.estimates import has_a_floor
+from ..planning.maps import FAT_SWAP
 from ..planning.plan import Plan
 from ..results import FitResult
+from .fat import WATER_FAT
 from .run import Run
 
 _FAULTS = {
@@ -22,7 +24,7 @@ _STIMULATED_ECHO_MODEL = "epg"
 # A spin echo needs time for its refocusing pulse, so closer echoes than this are gradient echoes.
 _LEAST_SPIN_ECHO_SPACING = 0.003
 _LEAST_RIPPLE = 0.02
-_MANY_UNIDENTIFIED, _MANY_MISFITS, _MANY_UNRESOLVED = 0.2, 0.1, 0.01
+_MANY_UNIDENTIFIED, _MANY_MISFITS, _MANY_UNRESOLVED, _MANY_SWAPS = 0.2, 0.1, 0.01, 0.02
 _MANY_AT_A_BOUND, _MANY_NEAR_THE_FLOOR = 0.2, 0.1
 # In noise levels. There, the floor raises a magnitude by a sixth.
 _NEAR_THE_FLOOR = 2.0
@@ -32,13 +34,7 @@ def give_advice(run: Run) -> Run:
     """Bare arrays get none, since programs fit them in loops."""
     if not run.data.source:
         return run
-    plan, result, signals, thing, sequence = (
-        run.plan,
-        run.result(),
-        run.data.signals,
-        run.thing,
-        run.settings.sequence,
-    )
+    plan, result, thing = run.plan, run.result(), run.thing
     counts = np.bincount([*result.values()][-1].status, minlength=len(Status))
     found = [
         f"{counts[code]:,} {thing}s {fault} and were not fitted" for code, fault in _FAULTS.items() if counts[code]
@@ -51,16 +47,30 @@ def give_advice(run: Run) -> Run:
         listed = ", ".join(f"{counted(count, thing)} for {label}" for label, count in too_few.items() if count)
         found.append(f"too few unclipped samples were left for a fit in {listed}")
     if plan.decays:
-        found += _about_the_shells(run) if run.shells else _about_the_shape(result, signals, sequence)
+        found += (
+            _about_the_shells(run) if run.shells else _about_the_shape(result, run.data.signals, kind_of_echoes(run))
+        )
     found += _about_the_bounds(plan, result, thing)
-    if plan.choices.use_phase and sequence == "spin echo":
+    if plan.choices.use_phase and run.settings.sequence == "spin echo":
         found.append(
             "spin echoes refocus the precession, so their phase says nothing of it; it only removes the noise floor"
         )
     if len(result) > 1 and any(np.isinf(fit.aicc).any() for fit in result.values()):
         need = f"AICc needs three more {plan.protocol.leading.samples} than free parameters"
         found.append(f"{need}; a model with fewer is never chosen as the best")
+    if (swaps := np.mean(run.maps.get(FAT_SWAP.name, 0))) > _MANY_SWAPS:
+        cure = "" if plan.choices.use_phase else "; the phase would settle most"
+        found.append(f"a swap of water and fat cannot be ruled out in {swaps:.0%} of the {thing}s (see fat_swap){cure}")
     return run.warning(*found, *_about_the_posterior(result, thing))
+
+
+def kind_of_echoes(run: Run) -> str | None:
+    """That which the headers state. Otherwise an image's echoes are gradient echoes if they are very close."""
+    are_close = (
+        len(run.data.signals) >= 10
+        and np.median(np.diff(np.sort(run.plan.protocol.positions))) < _LEAST_SPIN_ECHO_SPACING
+    )
+    return run.settings.sequence or ("gradient echo" if are_close else None)
 
 
 def posterior_suggestion(summary: dict[str, Any], thing: str) -> str | None:
@@ -131,18 +141,16 @@ def _about_the_shape(result: FitResult, signals: np.ndarray, sequence: str | Non
         return []
     shapes = sample / abs(sample).mean(1, keepdims=True)
     typical = np.median(shapes, axis=0)
-    if sequence is None and len(sample) >= 10 and np.median(np.diff(te)) < _LEAST_SPIN_ECHO_SPACING:
-        sequence = "gradient echo"
-
     ripples = _ripples(te, shapes, typical)
     starts_low = typical[1] > 1.01 * typical[0] and len(te) < 1000
     if typical[-1] > typical[: min(2, len(te) - 1)].max() and not ripples:
         return ["the signal is higher at the last echo than at the first; check the order of the echo times"]
     if sequence != "spin echo" and (ripples or (starts_low and sequence)):
-        return [
-            "the signal beats, as fat and water do in a gradient echo, and no built-in model describes that; choose "
-            "in-phase echoes with --echoes, or --echoes odd if the readout is bipolar"
-        ]
+        beats = (
+            f"the signal beats, as fat and water do in a gradient echo; add {WATER_FAT} to --models, which describes "
+            "that, or choose in-phase echoes with --echoes, or --echoes odd if the readout is bipolar"
+        )
+        return [] if WATER_FAT in result else [beats]
     if (starts_low or ripples) and _STIMULATED_ECHO_MODEL not in result:
         sign = "the first echo is lower than the second" if starts_low else "odd and even echoes differ"
         return [

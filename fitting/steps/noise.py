@@ -10,7 +10,6 @@ from ..data.appearance import automatic_mask
 from ..likelihoods import Rician
 from ..noise.clipping import clipped_counts, find_ceilings
 from ..noise.estimates import find_air, has_a_floor, sigma_and_channels
-from ..phase.planes import NOISE_ALLOWANCE
 from ..planning.maps import CLIPPED, MISFIT, NOISE
 from .run import Run
 from .voxels import masked, previews
@@ -102,7 +101,6 @@ def estimate_noise(run: Run) -> Run:
 
     given = plan.likelihood.sigma or plan.choices.sigma if data.noise.level is None else data.noise.level
     geometry = data.grid and (data.mask, np.linalg.norm(data.grid.affine[:3, :3], axis=0))
-    allowance = NOISE_ALLOWANCE if run.planes and run.planes.is_joint else 1.0
-    noise = noise_of(plan, data.signals, run.maps, given, geometry, data.noise.repeats, allowance)
+    noise = noise_of(plan, data.signals, run.maps, given, geometry, data.noise.repeats)
     maps = {NOISE.name: noise.level.astype(run.floats), MISFIT.name: noise.misfit.astype(np.uint8)}
     return run.replace(noise=noise).with_maps(maps)

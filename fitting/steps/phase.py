@@ -1,6 +1,5 @@
-"""What follows a fit with the phase: finding fat, and checking the precession that the magnitudes suggest."""
+"""What follows a fit with the phase: checking the precession that the magnitudes suggest."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,6 @@ from ..engine.prediction import decays
 from ..likelihoods import ComplexGaussian
 from ..linear import Scale
 from ..models.coordinates import evenly_chosen
-from ..phase import fat
 from ..phase.planes import FEWEST_VOXELS, bright_voxels
 from ..planning.choices import Choices
 from ..planning.plan import Plan
@@ -23,27 +21,6 @@ _SAMPLE_SIZE = 400
 _SUGGESTED, _SUPPORTED = 0.25, 6.0
 # Phase whose residual has this many times the variance of the magnitude's has more in it than noise.
 _NOISY = 10.0
-
-
-def find_fat(run: Run) -> Run:
-    """Voxels that hold fat are marked as misfits. It is looked for only if the files give the field strength."""
-    plan, maps, signals = run.plan, run.maps, run.data.signals
-    strength = run.settings.field_strength
-    if not (plan.choices.use_phase and strength and plan.protocol.is_echo_train and plan.protocol.is_new.sum() >= 4):
-        return run
-    real, precessing = (fat.lowest_mse(plan, maps, is_complex) for is_complex in (False, True))
-    if real is None:
-        return run
-    choices = Choices([fat.water_and_fat], fix={"field_strength": strength}, use_phase=True)
-    fat_plan = dataclasses.replace(Plan.checked(plan.protocol, choices), ceilings=plan.ceilings)
-    # Where a real decay leaves only noise, fat has nothing to explain.
-    suspects = np.flatnonzero(real > maps["noise"] ** 2)
-    is_fat = np.zeros(len(signals), bool)
-    for voxels in np.array_split(suspects, -(-len(suspects) // 2**17)) if len(suspects) else ():
-        errors = fit_least_squares(run.aside(fat_plan, signals[voxels])).maps["water_and_fat_mse"]
-        is_fat[voxels] = fat.holds_fat(plan, real[voxels], (real if precessing is None else precessing)[voxels], errors)
-    # Fat whose spectrum is not quite this one shows as a misfit.
-    return run.with_maps(fat.with_misfits(plan, maps, is_fat | (maps["misfit"] > 0)) | {"fat": is_fat.view(np.uint8)})
 
 
 def check_precession(run: Run) -> Run:
@@ -69,6 +46,8 @@ def check_precession(run: Run) -> Run:
                 "been badly combined or the phase were in another unit; the fits may be worse than from magnitudes"
             )
     record = {
+        **run.phase,
+        "doubts": run.doubts,
         "planes": run.planes and run.planes._asdict(),
         "fat_share": None if is_fat is None else is_fat.mean(),
         "precession": _precession(run, result, sample) if len(sample) else None,

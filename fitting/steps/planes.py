@@ -2,8 +2,24 @@
 
 import numpy as np
 
+from ..execution.chunks import ChunkRunner
+from ..linear import Scale
+from ..linear.complex_amplitude import period
+from ..models.coordinates import evenly_chosen
+from ..phase.bend import doubt_of_the_frequency, share_the_bend
+from ..phase.line import trend, typical_frequency, without_a_line
 from ..phase.linearised import Linearised, linearised
-from ..phase.planes import FEWEST_VOXELS, MOST_ECHOES, Signals, bright_voxels, estimate_planes
+from ..phase.planes import (
+    FEWEST_VOXELS,
+    MOST_ECHOES,
+    SAMPLE_SIZE,
+    Planes,
+    Sample,
+    Signals,
+    bright_voxels,
+    straight_planes,
+)
+from .fat import WATER_FAT, fits_fat
 from .run import Run
 
 _NO_PLANES = (
@@ -11,6 +27,8 @@ _NO_PLANES = (
     "of one train"
 )
 _VOXELS_AT_ONCE = 2**15
+# In radians. Half a band away, the alternation would be as small as this.
+_AMBIGUOUS = np.pi / 4
 # Filtered phase stays this close to 0, as the mean of its cosine, at every echo.
 _FILTERED = 0.9
 # Phase singularities for each thousand bright voxels, at the same places in the first two echoes.
@@ -21,19 +39,108 @@ def remove_planes(run: Run) -> Run:
     """The planes are found together with the curves of a sample of voxels, which the workers fit."""
     if run.places is None or not run.choices.phase_planes:
         return run
-    signals, all_voxels = run.data.signals, run.voxels()
-    with run.workers() as workers:
-
-        def linearise(voxels: np.ndarray, corrected: Signals, label: str) -> Linearised:
-            return workers.joined(linearised, [all_voxels.rows(voxels)._replace(signals=corrected)], label)
-
-        planes = estimate_planes(run.plan, signals, run.places, linearise)
-    if not planes:
+    protocol, times = run.plan.protocol, run.plan.protocol.in_order.positions
+    has_echoes = protocol.is_echo_train and 3 <= len(times) <= MOST_ECHOES
+    if not has_echoes or len(bright_voxels(run.data.signals)) < FEWEST_VOXELS:
         return run.noting(_NO_PLANES)
+
+    with run.workers() as workers:
+        # Fat's phase may turn either way. A scan of the other convention is the complex conjugate.
+        signs = (1, -1) if fits_fat(run.plan) else (1,)
+        tries = [(sign, *_straight_planes(run, workers, sign)) for sign in signs]
+    sign, planes, sample, found = min(tries, key=lambda one: np.nanmean(np.log(one[3].mse + 1e-300)))
+
+    corrected, strength = planes.removed_from(sample.signals, sample.places), sample.strength(found)
+    slices = sample.places[:, 2] * planes.is_by_slice
+    lineless = [
+        without_a_line(terms, times, strength, typical_frequency(corrected[slices == number], times))
+        for number, terms in enumerate(planes.terms)
+    ]
+    planes = planes._replace(terms=sign * np.array([terms for terms, _ in lineless]))
+    run = run.replace(doubts={"frequency": doubt_of_the_frequency(planes, times, strength)})
+    if not planes.is_by_slice:
+        run = run.warning(*_about_the_field(run, planes, strength, sign * lineless[0][1]))
+    return _with_planes(run, planes)
+
+
+def _straight_planes(run: Run, workers: ChunkRunner, sign: int) -> tuple[Planes, Sample, Linearised]:
+    run = run if sign > 0 else run.with_data(signals=run.data.signals.conj())
+    label = WATER_FAT if fits_fat(run.plan) else run.plan.tasks[0].label
+    return straight_planes(
+        run.data.signals, run.places, run.plan.protocol, lambda voxels: _sample(run, workers, voxels), label
+    )
+
+
+def return_the_bend(run: Run) -> Run:
+    """The planes give back what bend the tissue's own precession explains. The models must first have their loss to
+    the field gradient, or they would bend to stand in for it."""
+    tasks = [task for task in run.plan.tasks if task.bounds.shape.is_complex]
+    if not (run.planes and tasks):
+        return run
+    straight = run.planes.at_echoes(run.plan.protocol.order)
+    with run.workers() as workers:
+        sample = _sample(run, workers, evenly_chosen(bright_voxels(run.data.signals), SAMPLE_SIZE))
+        acquired = straight._replace(terms=-straight.terms).removed_from(sample.signals, sample.places)
+        bend = share_the_bend(straight, sample._replace(signals=acquired), tasks[-1])
+    run = run.replace(doubts={**run.doubts, **bend.doubts}, phase={**run.phase, "is_open": bend.is_open})
+    return _with_planes(run, bend.planes) if bend.planes.is_joint else run
+
+
+def allow_for_the_planes(run: Run) -> Run:
+    """An error of the planes is shared by all voxels, so no voxel's own fit shows it. It is added to each interval."""
+    maps = {}
+    for label, (_, bounds, _) in run.plan.reported.items():
+        for name in (*bounds.model.declared, "frequency") if run.doubts else ():
+            key, parameter = f"{label}_{name}", bounds.model.declaration(name)
+            doubt = float(np.hypot(run.doubts.get(key, 0), run.doubts["frequency"] * (name == "frequency")))
+            if not doubt > 0:
+                continue
+            maps[f"{key}_sd"] = np.hypot(run.maps[f"{key}_sd"], doubt / 2 * (run.maps[key] if parameter.log else 1))
+            if f"{key}_median" in run.maps:
+                to, back = (np.log, np.exp) if parameter.log else (np.asarray, np.asarray)
+                low, median, high = (to(run.maps[f"{key}_{end}"]) for end in ("low", "median", "high"))
+                ends = back([median - np.hypot(median - low, doubt), median + np.hypot(high - median, doubt)])
+                maps[f"{key}_low"], maps[f"{key}_high"] = ends = ends.clip(*bounds.limits.get(name, parameter.domain))
+                widening = np.diff(to(ends), axis=0)[0] / np.where(high > low, high - low, np.inf)
+                information = run.maps[f"{key}_information"]
+                maps[f"{key}_information"] = (1 - (1 - information) * np.maximum(widening, 1)).clip(0)
+    return run.with_maps({name: values.astype(run.floats) for name, values in maps.items()})
+
+
+def _sample(run: Run, workers: ChunkRunner, voxels: np.ndarray) -> Sample:
+    chunk, order = run.voxels().rows(voxels), run.plan.protocol.order
+
+    def linearise(corrected: Signals, label: str) -> Linearised:
+        return workers.joined(linearised, [chunk._replace(signals=corrected[:, np.argsort(order)])], label)
+
+    return Sample(chunk.signals[:, order].astype(complex), run.places[voxels], linearise)
+
+
+def _with_planes(run: Run, in_order: Planes) -> Run:
+    """With these taken out of its signals, in place of any earlier ones."""
+    planes, signals = in_order.at_echoes(np.argsort(run.plan.protocol.order)), run.data.signals
+    change = planes._replace(terms=planes.terms - run.planes.terms) if run.planes else planes
     corrected = np.empty_like(signals)
     for block in (slice(start, start + _VOXELS_AT_ONCE) for start in range(0, len(signals), _VOXELS_AT_ONCE)):
-        corrected[block] = planes.removed_from(signals[block], run.places[block])
+        corrected[block] = change.removed_from(signals[block], run.places[block])
     return run.replace(planes=planes).with_data(signals=corrected)
+
+
+def _about_the_field(run: Run, planes: Planes, strength: np.ndarray, centre: float) -> list[str]:
+    bounds, found = run.plan.tasks[0].bounds, []
+    times, (low, high) = bounds.protocol.positions, bounds.linear_limits(Scale(np.ones(1), np.ones(1)))["frequency"]
+    if not period(times) and low < high and not low <= centre <= high:
+        half = (high - low) / 2
+        found.append(
+            f"the field is near {centre:.0f} Hz, outside the band from {low:.0f} to {high:.0f} Hz that is searched; "
+            f"add --bounds frequency={centre - half:.0f}:{centre + half:.0f}"
+        )
+    if period(times) and (alternation := abs(trend(planes.terms[0, :, 0], times, strength, 1)[1][0])) > _AMBIGUOUS:
+        found.append(
+            f"the phase of odd and even echoes differs by ±{alternation:.2f} rad, which cannot be told from a field "
+            f"that is {period(times) / 2:.0f} Hz away; the field nearer to 0 was taken"
+        )
+    return found
 
 
 def check_phase(run: Run) -> Run:

@@ -15,6 +15,7 @@ from ..results import ModelFit
 from ..results.comparison import Regions, members_of
 from .least_squares import fit_least_squares
 from .noise import estimate_noise
+from .planes import allow_for_the_planes
 from .posterior import sample_posterior
 from .run import Run
 
@@ -61,6 +62,7 @@ def fit_regions(run: Run) -> Run:
         fitted = sample_posterior(estimate_noise(fit_least_squares(fitted)))
         if normal is not plan:
             fitted = fit_least_squares(fitted.replace(plan=plan).with_data(signals=curves))
+    fitted = allow_for_the_planes(fitted.replace(doubts=run.doubts))
     return run.replace(regions=Regions(members, data.label_names, curves, fitted.result()))
 
 

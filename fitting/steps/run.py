@@ -41,11 +41,13 @@ class Run:
         places: Each voxel's indices in the image, if the phase is fitted.
         maps: By name, with an entry for each voxel.
         planes: The scanner's phase, if that was taken out.
+        doubts: How far an error of the planes could move the frequency, and each map that is named.
         noise: The noise levels, if the posterior or the phase needs them.
         sampling: The posterior's settings, with its learned priors.
         priors: Their record for the summary.
         phase: The summary's account of the phase.
         field_gradient: Its account of the correction for the field gradient.
+        verdict: Its account of the rivals of the fractional models.
         regions: The fits of the regions' mean curves.
         notes: What was decided.
         warnings: What is doubtful.
@@ -63,11 +65,13 @@ class Run:
     places: Places | None = None
     maps: Mapping[str, np.ndarray] = field(default_factory=dict)
     planes: Planes | None = None
+    doubts: Mapping[str, float] = field(default_factory=dict)
     noise: Any = None
     sampling: Any = None
     priors: dict[str, Any] | None = None
     phase: Mapping[str, Any] = field(default_factory=dict)
     field_gradient: Mapping[str, Any] = field(default_factory=dict)
+    verdict: Mapping[str, Any] = field(default_factory=dict)
     regions: Regions | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()

@@ -21,7 +21,7 @@ from ..linear import offset_limit
 from ..models.lookup import record
 from ..pipeline import FITTING, PREPARATION, through
 from ..planning.choices import Choices
-from ..report.findings import about_the_phase
+from ..report.explanations import about_other_explanations
 from ..results import FitResult
 from ..results.comparison import compare, comparison_rows
 from ..steps.advice import posterior_suggestion
@@ -106,6 +106,7 @@ def summarise(
     }
     summary |= {"phase": run.phase} if run.phase else {}
     summary |= {"field_gradient": run.field_gradient} if run.field_gradient else {}
+    summary |= {"verdict": run.verdict} if run.verdict else {}
     if result.priors and result.noise is not None and result.misfit is not None:
         noise = {"median_noise": np.median(result.noise), "misfit_share": result.misfit.mean()}
         summary["posterior"] = {name: result.priors[name] for name in ("prior", "noise", "methods")} | noise
@@ -114,7 +115,7 @@ def summarise(
 
 def conclude(summary: dict[str, Any], thing: str, folder: OutputFolder) -> None:
     log.info(f"\n{format_table(comparison_rows(summary['models']))}\n")
-    for sentence in about_the_phase(summary["phase"], f"{thing}s") if "phase" in summary else ():
+    for sentence in about_other_explanations(summary, f"{thing}s"):
         log.info(sentence)
     for warning in summary["warnings"]:
         log.info(f"Warning: {warning}")

@@ -10,12 +10,15 @@ from .fractional import Fractional
 from .gaussian import gaussian
 from .kurtosis import kurtosis
 from .mono import Mono
+from .powder import powder
 from .precessing import Precessing
 from .qdi import qdi
+from .sinc import sinc
 from .stretched import stretched
 from .stretched_adc import stretched_adc
 from .subdiffusion import subdiffusion
 from .tempered import Tempered
+from .water_fat import water_fat
 
 
 class _RelaxationModels(dict[str, ModelClass]):
@@ -25,13 +28,17 @@ class _RelaxationModels(dict[str, ModelClass]):
         return DIFFUSION_MODELS[name]
 
 
-# A model's place in its list is its code in `best_model`, so a new one goes last.
-MODELS: dict[str, ModelClass] = _RelaxationModels(
-    (model.name, model) for model in (Mono, Fractional, Tempered, stretched, biexp, gaussian, Precessing, epg)
-)
-DIFFUSION_MODELS: dict[str, ModelClass] = {
-    model.name: model for model in (adc, qdi, ctrw, subdiffusion, stretched_adc, kurtosis)
+# A model's code in `best_model` never changes. Users' models have those from 9 on, so later ones begin at 101.
+_FOR_ECHOES = {
+    **dict(enumerate((Mono, Fractional, Tempered, stretched, biexp, gaussian, Precessing, epg), 1)),
+    **dict(enumerate((sinc, water_fat), 101)),
 }
+_FOR_DIFFUSION = {**dict(enumerate((adc, qdi, ctrw, subdiffusion, stretched_adc, kurtosis), 1)), 101: powder}
+CODES = {model.name: code for family in (_FOR_ECHOES, _FOR_DIFFUSION) for code, model in family.items()}
+FIRST_USERS_CODE = 9
+
+MODELS: dict[str, ModelClass] = _RelaxationModels((model.name, model) for model in _FOR_ECHOES.values())
+DIFFUSION_MODELS: dict[str, ModelClass] = {model.name: model for model in _FOR_DIFFUSION.values()}
 BUILT_IN = {**MODELS, **DIFFUSION_MODELS}
 DEFAULT_MODELS = TE.default_models
 

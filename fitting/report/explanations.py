@@ -1,0 +1,90 @@
+"""Sentences on what else could explain a fractional decay: rival models, the scanner's phase, and fat."""
+
+from typing import Any
+
+from ..common.messages import joined
+
+# A fractional model is supported if it wins, and then beats the rivals, in this share of all the voxels.
+_SUPPORTED = 0.05
+
+
+def about_other_explanations(summary: dict[str, Any], things: str) -> list[str]:
+    """From a summary alone. `things` are "voxels" or "curves"."""
+    sentences = _about_the_rivals(summary["verdict"], things) if "verdict" in summary else []
+    if phase := summary.get("phase"):
+        sentences += _about_the_precession(phase) + _about_the_planes(phase, summary["definitions"])
+        if (phase["fat_share"] or 0) >= 0.005:
+            sentences.append(
+                f"Fat explains the signal in {phase['fat_share']:.0%} of the {things}, which the map fat marks. They "
+                "are not counted as precession."
+            )
+    return sentences
+
+
+def _about_the_rivals(verdict: dict[str, Any], things: str) -> list[str]:
+    if not verdict["was_tried"]:
+        return [
+            f"The ordinary explanations ({', '.join(verdict['rivals'])}) were not tried, so a better fit does not yet "
+            "show that the data support a fractional model; --posterior tries them."
+        ]
+    skipped = [f"The rival {name} was not tried, since {reason}." for name, reason in verdict["skipped"].items()]
+    if not verdict["share"]:
+        return [f"The data do not support a fractional model: it wins in none of the {things}."]
+    wins = f"wins among the fitted models in {verdict['share']:.0%} of the {things}"
+    if verdict["surviving"] is None:
+        return [f"A fractional model {wins}, but no ordinary explanation could be tried against it.", *skipped]
+
+    left = verdict["share"] * verdict["surviving"]
+    claim = (
+        f"support a fractional model in about {left:.0%} of the {things}"
+        if left >= _SUPPORTED
+        else "do not support a fractional model"
+    )
+    sentences = [
+        f"The data {claim}. It {wins}, and in a sample of {verdict['sample']} of those it also beats "
+        f"{joined(verdict['rivals'])} in {verdict['surviving']:.0%}."
+    ]
+    if lost := [f"{name} in {share:.0%}" for name, share in verdict["lost_to"].items() if share >= 0.005]:
+        sentences.append(f"In that sample, the best is {joined(lost)}.")
+    return sentences + skipped
+
+
+def _about_the_precession(phase: dict[str, Any]) -> list[str]:
+    """Whether the phase supports the precession that the magnitudes suggest."""
+    if not (found := phase["precession"]):
+        return []
+    if phase.get("is_open"):
+        return [
+            "The phase can neither confirm nor refute a precession: a bend that all voxels share fits about as well "
+            "when it is taken for the scanner's as for the tissue's."
+        ]
+    suggestion = (
+        f"the precession that the magnitudes suggest (a median ω of {found['omega_from_magnitudes']:.0f} rad/s^α)"
+    )
+    gain = (
+        f"with it, the MSE is {1 - found['complex_over_straight']:.0%} lower than with a phase that only grows steadily"
+    )
+    if found["is_supported"] and found["is_suggested"]:
+        return [f"The phase supports {suggestion}: {gain}."]
+    if found["is_supported"]:
+        return [f"The phase shows a precession that the magnitudes do not: {gain}."]
+    if not found["is_suggested"]:
+        return ["Neither the magnitudes nor the phase suggest precession."]
+    ratio = found["predicted_over_straight"]
+    reason = (
+        f"That ω fits {ratio:.2f} times worse than a phase that only grows steadily."
+        if ratio >= 1.01
+        else "No ω fits clearly better than a phase that only grows steadily."
+    )
+    return [f"The phase does not support {suggestion}, so do not read ω as precession here.", reason]
+
+
+def _about_the_planes(phase: dict[str, Any], definitions: dict[str, Any]) -> list[str]:
+    doubts = phase.get("doubts", {})
+    moved = [doubts[key] for label in definitions if (key := f"{label}_omega") in doubts]
+    if not moved or moved[0] < 0.5 or not (phase["is_open"] or phase["planes"]["is_joint"]):
+        return []
+    return [
+        f"What the scanner may have added to the phase could move every ω by {moved[0]:.0f} rad/s^α; the intervals "
+        "allow for that."
+    ]

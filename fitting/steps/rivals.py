@@ -1,0 +1,112 @@
+"""The verdict: whether a fractional model, where it wins, also beats the ordinary explanations of its kind of scan."""
+
+import contextlib
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ..common.messages import InputError, log
+from ..models import BUILT_IN, ModelClass
+from ..models.coordinates import evenly_chosen
+from ..planning.maps import model_codes
+from ..planning.plan import Plan
+from .advice import kind_of_echoes
+from .fat import WATER_FAT, field_strength, fits_fat
+from .least_squares import fit_least_squares
+from .posterior import sample_posterior
+from .run import Run
+
+FRACTIONAL = ("fractional", "tempered", "precessing", "stretched", "qdi", "ctrw", "subdiffusion", "stretched_adc")
+_RIVALS = {"gradient echo": ("sinc", "gaussian", WATER_FAT), "spin echo": ("epg", "biexp"), "diffusion": ("powder",)}
+_SAMPLE_SIZE = 256
+
+
+def try_rivals(run: Run) -> Run:
+    """The summary's verdict. Bare arrays have no summary."""
+    plan, codes = run.plan, list(model_codes(run.plan.models))
+    claims = [label for label in codes if label in FRACTIONAL and not plan.models[label].has_user_code]
+    if not (run.data.source and claims and (names := _names(run))):
+        return run
+    verdict: dict[str, Any] = {"fractional": claims, "rivals": names, "was_tried": plan.choices.posterior}
+    if not plan.choices.posterior:
+        return run.replace(verdict=verdict)
+
+    probabilities = np.array([run.maps[f"{label}_probability"] for label in codes])
+    has_fit = np.isfinite(probabilities).any(0)
+    wins = has_fit & np.isin(np.array(codes)[np.nan_to_num(probabilities).argmax(0)], claims)
+    rivals, skipped = _rivals(run, names)
+    sample = evenly_chosen(np.flatnonzero(wins), _SAMPLE_SIZE if rivals else 0)
+    verdict |= {"rivals": [model.name for model in rivals], "skipped": skipped}
+    verdict |= {"share": wins.sum() / max(has_fit.sum(), 1), "sample": len(sample), "surviving": None, "lost_to": {}}
+    if len(sample):
+        log.info(f"Trying {', '.join(verdict['rivals'])} where a fractional model wins")
+        theirs = _evidence(run, rivals, sample)
+        ours = [
+            np.where(run.maps[f"{label}_probability"] > 0, run.maps[f"{label}_log_evidence"], -np.inf)
+            for label in claims
+        ]
+        best = np.nan_to_num([np.fmax.reduce(ours)[sample], *theirs], nan=-np.inf).argmax(0)
+        verdict["surviving"] = np.mean(best == 0)
+        verdict["lost_to"] = {model.name: np.mean(best == place) for place, model in enumerate(rivals, 1)}
+    return run.replace(verdict=verdict)
+
+
+def _names(run: Run) -> list[str]:
+    """If the kind of echo is unknown, the rivals of both are tried."""
+    if run.shells:
+        return list(_RIVALS["diffusion"])
+    if not run.plan.protocol.is_echo_train:
+        return []
+    kind = kind_of_echoes(run)
+    return [name for each in ([kind] if kind else ["gradient echo", "spin echo"]) for name in _RIVALS[each]]
+
+
+def _plan(run: Run, models: list[ModelClass]) -> Plan:
+    """With the run's own likelihood, and its bounds on the linear part."""
+    plan, bounds = run.plan, run.plan.tasks[0].bounds
+    ranges = {name: ends for name, ends in bounds.ranges.items() if name in bounds.model.linear_part.declared}
+    choices = dataclasses.replace(
+        plan.choices,
+        models=models,
+        bounds=ranges,
+        fix=None,
+        solver="contour",
+        optimizer="lm",
+        procedure="global",
+        attribute=False,
+        cross_validate=False,
+    )
+    checked = Plan.checked(plan.protocol, choices, train=run.data.source and run.data.source.echo_times)
+    return dataclasses.replace(checked, likelihood=plan.likelihood, ceilings=plan.ceilings)
+
+
+def _rivals(run: Run, names: list[str]) -> tuple[list[ModelClass], dict[str, str]]:
+    """Those that can be fitted, and why each of the others cannot."""
+    rivals, skipped, strength = [], {}, field_strength(run.choices, run.settings)
+    for name in names:
+        model = BUILT_IN[name]
+        if name == WATER_FAT and fits_fat(run.plan):
+            model = run.plan.models[name]
+        elif name == WATER_FAT and not strength:
+            skipped[name] = "the field strength is unknown"
+            continue
+        elif name == WATER_FAT:
+            model = model.given(field_strength=strength, sign=run.phase.get("fat_sign") or 1)
+        skipped[name] = "it cannot describe these samples"
+        with contextlib.suppress(InputError):
+            _plan(run, [model])
+            rivals.append(model)
+            del skipped[name]
+    return rivals, skipped
+
+
+def _evidence(run: Run, rivals: list[ModelClass], sample: np.ndarray) -> list[np.ndarray]:
+    """Each one's, at the noise level at which the run's own models were compared."""
+    from ..posterior.diagnostics import noise_for_rivals  # SciPy is slow to import
+
+    loss = None if run.data.loss is None else run.data.loss[sample]
+    aside = fit_least_squares(run.aside(_plan(run, rivals), run.data.signals[sample], loss=loss))
+    noise = noise_for_rivals(aside.plan, aside.data.signals, aside.maps, run.noise, sample)
+    maps = sample_posterior(aside.replace(noise=noise)).maps
+    return [maps[f"{model.name}_log_evidence"] for model in rivals]
