@@ -10,8 +10,9 @@ from scipy import optimize
 
 from ..models.coordinates import evenly_chosen
 from .differences import Differences
-from .profiles import KSpaceFilter, SliceProfile, VoxelSpread
+from .profiles import KSpaceFilter, SliceProfile
 from .scatter import Scatter
+from .voxel_spread import VoxelSpread, true_differences
 
 Profile = SliceProfile | KSpaceFilter
 
@@ -19,6 +20,8 @@ SLICES = (SliceProfile(),)
 FILTERS = tuple(KSpaceFilter(taper, 0.0, 1.0, wraps) for taper in (0.0, 0.5, 1.0) for wraps in (0, 1, -1))
 # The deviations, in voxels, by which the differences may be smoothed. Anatomy adds to them what is no gradient.
 _SMOOTHINGS = (0.0, 1.0, 2.0)
+# The fewest voxels along an axis that is taken for Fourier encoded, and how many of them count as an end.
+FEWEST_ENCODED, _END = 8, 3
 _SAMPLE_SIZE, _MOST_ECHOES, _SAMPLES_AT_ONCE = 3000, 16, 2**19
 # A gain in the log-likelihood of a typical voxel, below which the scan has not decided.
 _DECISIVE = 0.02
@@ -43,6 +46,7 @@ class Axis:
         rows: For each voxel of the image, its row among those that are fitted, or −1.
         widths: Along each axis, 1 if differences may be smoothed along it, and otherwise 0.
         thickness: That of a voxel, over the distance to the next.
+        decay: If the differences came from the image: the echo times in order, and a typical voxel's signal.
     """
 
     def __init__(
@@ -52,13 +56,17 @@ class Axis:
         rows: Int[np.ndarray, "a b voxels"],
         widths: np.ndarray,
         thickness: float,
+        decay: tuple[np.ndarray, np.ndarray] | None,
     ) -> None:
         is_used = (rows >= 0).any(-1)
         self.amplitude, self.rows, self.thickness = amplitude[is_used], rows[is_used], thickness
-        self.differences = {
-            smoothing: Differences(*(part[is_used] for part in differences.smoothed(smoothing * widths)))
-            for smoothing in _SMOOTHINGS
-        }
+        self.decay, self.differences = (
+            decay,
+            {
+                smoothing: Differences(*(part[is_used] for part in differences.smoothed(smoothing * widths)))
+                for smoothing in _SMOOTHINGS
+            },
+        )
 
     def spread(self, smoothing: float, lines: Any = ...) -> Float[np.ndarray, "lines voxels"]:
         """How far the field changes across each voxel, in Hz. More smoothing fills in where less leaves it unknown."""
@@ -78,8 +86,8 @@ class Axis:
         loss = np.empty((self.rows.max() + 1, len(times)), np.complex64)
         blocks = min(len(self.rows), 1 + self.rows.size * len(times) // _SAMPLES_AT_ONCE)
         for lines in np.array_split(np.arange(len(self.rows)), blocks):
-            rows = self.rows[lines]
-            loss[rows[rows >= 0]] = self._losses_on(lines, times)(*choice[:2])[rows >= 0]
+            rows, spread = self.rows[lines], self._voxel_spread(lines, times, choice.smoothing, choice.profile, True)
+            loss[rows[rows >= 0]] = spread.loss(choice.profile)[rows >= 0]
         return loss
 
     def choose(
@@ -96,45 +104,48 @@ class Axis:
         """
         lines = evenly_chosen(np.arange(len(self.rows)), 1 + _SAMPLE_SIZE * len(self.rows) // len(magnitudes))
         echoes = np.argsort(times)[np.unique(np.linspace(0, len(times) - 1, _MOST_ECHOES).round().astype(int))]
-        rows, on_lines = self.rows[lines], self._losses_on(lines, times[echoes])
+        rows, times = self.rows[lines], times[echoes]
         is_used = (rows >= 0) & np.isfinite(magnitudes[rows][..., echoes]).all(-1)
-        scatter = Scatter(magnitudes[rows[is_used]][:, echoes], times[echoes])
-        before = abs(others[rows[is_used]][:, echoes])
+        if rows.shape[1] >= FEWEST_ENCODED:  # tissue at the image's ends may have wrapped round
+            is_used[:, :_END] = is_used[:, -_END:] = False
+        if not magnitudes[rows[is_used]].any():
+            return None
+        scatter, before = Scatter(magnitudes[rows[is_used]][:, echoes], times), abs(others[rows[is_used]][:, echoes])
+        spread = functools.cache(lambda smoothing: np.nan_to_num(self.spread(smoothing, lines))[is_used])
+        voxel_spread = functools.cache(functools.partial(self._voxel_spread, lines, times))
 
-        def losses(choice: Choice) -> np.ndarray:
-            return before * abs(on_lines(*choice[:2])[is_used])
+        def losses(choice: Choice, is_careful: bool = True) -> np.ndarray:
+            profile, smoothing, _ = choice
+            if isinstance(profile, SliceProfile):
+                return before * profile.loss(spread(smoothing), times)
+            return before * voxel_spread(smoothing, profile.rounded(), is_careful).loss(profile)[is_used]
 
-        def cost(choice: Choice) -> float:
-            return scatter.cost(losses(choice)) + _doubt(choice.profile)
+        def cost(choice: Choice, is_careful: bool = True) -> float:
+            return scatter.cost(losses(choice, is_careful)) + _doubt(choice.profile)
 
-        without = scatter.learn(before)
-        best = Choice(profiles[-1], 0.0)
+        # Most axes show no loss, and a rough look tells that in a third of the time.
+        without, rough = scatter.learn(before), functools.partial(cost, is_careful=False)
+        best = min((Choice(profile, 0.0) for profile in profiles), key=rough)
+        best = min((best._replace(smoothing=width) for width in _SMOOTHINGS), key=rough)
+        if scatter.learn(losses(best, is_careful=False)) > without and not is_expected:
+            return None
+
+        best = min((best._replace(profile=profile) for profile in profiles), key=cost)
         for _ in range(2):
-            best = min((best, *(best._replace(profile=profile) for profile in profiles)), key=cost)
-            best = min((best._replace(smoothing=width) for width in _SMOOTHINGS), key=cost)
-            if isinstance(best.profile, KSpaceFilter) and without < scatter.learn(losses(best)):
-                return None
-            best = _refined(best, cost)
+            best = _refined(min((best._replace(smoothing=width) for width in _SMOOTHINGS), key=cost), cost)
             best = best._replace(gain=without - scatter.learn(losses(best)))
         return best if best.gain > (-_DECISIVE if is_expected else _DECISIVE) else None
 
     def _differences(self, smoothing: float, lines: Any) -> Differences:
         return Differences(*(part[lines] for part in self.differences[smoothing]))
 
-    def _losses_on(self, lines: np.ndarray, times: np.ndarray) -> Callable[[Profile, float], np.ndarray]:
-        """As (lines, voxels, echoes), for a profile and a smoothing. What they share is worked out once."""
-        spread = functools.cache(lambda smoothing: np.nan_to_num(self.spread(smoothing, lines)))
-
-        @functools.cache
-        def voxel_spread(smoothing: float, wraps: bool) -> VoxelSpread:
-            return VoxelSpread(self.amplitude[lines], self._differences(smoothing, lines), times, wraps)
-
-        def losses(profile: Profile, smoothing: float) -> np.ndarray:
-            if isinstance(profile, SliceProfile):
-                return profile.loss(spread(smoothing), times).reshape(len(lines), -1, len(times))
-            return voxel_spread(smoothing, bool(profile.wraps)).loss(profile)
-
-        return losses
+    def _voxel_spread(
+        self, lines: np.ndarray, times: np.ndarray, smoothing: float, k_filter: KSpaceFilter, is_careful: bool
+    ) -> VoxelSpread:
+        amplitude, differences = self.amplitude[lines], self._differences(smoothing, lines)
+        if is_careful and self.decay:
+            differences = true_differences(amplitude, differences, *self.decay, k_filter)
+        return VoxelSpread(amplitude, differences, times, k_filter)
 
 
 def _doubt(profile: Profile) -> float:

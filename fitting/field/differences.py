@@ -49,6 +49,15 @@ class Differences(NamedTuple):
         weight, total = (ndimage.gaussian_filter(x, widths) for x in (self.weight, self.weight * self.frequency))
         return Differences(total / np.where(weight > 0, weight, 1), self.phase, weight)
 
+    def filled(self) -> "Differences":
+        """Each that is unknown is replaced by the nearest known one on its line, or by 0 if there is none."""
+        is_known, places = self.weight > 0, np.arange(self.weight.shape[-1])
+        before = np.maximum.accumulate(np.where(is_known, places, -len(places)), axis=-1)
+        after = np.minimum.accumulate(np.where(is_known, places, 2 * len(places))[..., ::-1], axis=-1)[..., ::-1]
+        nearest = np.where(places - before <= after - places, before, after).clip(0, len(places) - 1)
+        frequency, phase = (np.take_along_axis(x * is_known, nearest, axis=-1) for x in self[:2])
+        return Differences(frequency, phase, self.weight)
+
     def gradient(self) -> Float[np.ndarray, "*lines voxels"]:
         """In Hz for each voxel, and NaN where it is unknown. A voxel with one neighbour gets it by extrapolation."""
         known = np.where(self.weight > 0, self.frequency, np.nan)

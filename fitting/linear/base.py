@@ -121,16 +121,18 @@ class LinearPart(Module):
             none = np.zeros((0, *rows.shape))
             return Dictionary(rows, means, squared_norms, none, none[:, 0]), none
         changes = np.array([real_rows(root_weights * step) for step in steps])
-        for direction in self.directions(curves, root_weights, fits_offsets):
+        for direction in self.directions(standard, curves, root_weights, fits_offsets):
             changes -= direction * np.einsum("are,re->ae", changes, direction)[:, None]
         mixtures = np.linalg.eigh(np.einsum("are,bre->eab", changes, changes))[1][..., ::-1].transpose(1, 2, 0)
         tangents = np.einsum("are,ade->dre", changes, np.ascontiguousarray(mixtures))
         extents = np.sqrt(np.einsum("dre,dre->de", tangents, tangents))
         return Dictionary(rows, means, squared_norms, tangents / (extents[:, None] + 1e-12), extents), mixtures
 
-    def directions(self, curves: Curves, root_weights: Curves, with_offsets: bool) -> list[Curves]:
-        """The orthonormal directions in which the coefficients, in their order, move each curve of a dictionary."""
-        _, by_coefficient = self.jacobian(self.standard_form(curves, root_weights), curves, [])
+    def directions(
+        self, standard: Coefficients, curves: Curves, root_weights: Curves, with_offsets: bool
+    ) -> list[Curves]:
+        """The orthonormal directions in which the coefficients, in their order, move curves in `standard` form."""
+        _, by_coefficient = self.jacobian(standard, curves, [])
         found: list[Curves] = []
         for name, column in by_coefficient.items():  # Gram–Schmidt
             if with_offsets or name not in self.offsets:

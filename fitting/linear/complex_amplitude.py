@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 
 from jaxtemper.arithmetic import Split, angle, cos_sin
 
-from ..common.arrays import Curves, Jacobian, Lanes, clamp, from_parts, namespace, real_rows
+from ..common.arrays import Curves, Jacobian, Lanes, clamp, from_parts, namespace, real_rows, with_precision
 from ..common.parameter import Parameter
 from ..dictionary import Dictionary, Scores, products
 from ..likelihoods import WeightedSignal
@@ -157,8 +157,12 @@ class ComplexAmplitude(LinearPart):
     def standard_form(self, curves: Curves, root_weights: Curves) -> Coefficients:
         """They take each curve's best straight line out of its phase. A signal and the curve that fits it then agree
         but for a real amplitude."""
-        limits = {"A0": (0, np.inf), "frequency": self._grid_ends()}
-        line = self.solve(abs(curves), WeightedSignal(root_weights * curves, root_weights), limits)
+        if not np.iscomplexobj(curves) and curves.min() >= 0:
+            return super().standard_form(curves, root_weights)
+        # A dictionary is kept in float32, in which NumPy's sines take a tenth of the time.
+        rough, curves, root_weights = with_precision((self, curves, root_weights), np.float32)
+        limits = {"A0": (0, np.inf), "frequency": rough._grid_ends()}
+        line = rough.solve(abs(curves), WeightedSignal(root_weights * curves, root_weights), limits)
         return {
             "A0": np.ones(curves.shape[1], curves.real.dtype),
             "frequency": -line["frequency"],
@@ -207,6 +211,8 @@ class ComplexAmplitude(LinearPart):
     def _carrier(self, coefficients: Coefficients) -> Split:
         frequency = coefficients["frequency"][None]
         times = self.times.reshape(-1, *[1] * (frequency.ndim - 1))
+        if isinstance(frequency, np.ndarray) and frequency.dtype == np.float32:
+            times = times.astype(np.float32)
         return _turn(coefficients["phase"][None] + _TURN * times * frequency)
 
     def _grid_ends(self) -> tuple[Any, Any]:

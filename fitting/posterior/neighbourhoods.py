@@ -106,7 +106,7 @@ def prior_dictionary(
     steps = np.einsum("abe,bce->ace", steps, axes)
 
     length = np.sqrt(dictionary.squared_norms[0])
-    _, *free = linear.directions(curves, root_weights, with_offsets=False)
+    _, *free = linear.directions(linear.standard_form(curves, root_weights), curves, root_weights, with_offsets=False)
     directions = _orthonormal([dictionary.curves / length, *dictionary.tangents, *free])
     extents = dictionary.extents / length
     departures, length_changes = [], []

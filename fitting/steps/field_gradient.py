@@ -14,7 +14,6 @@ from ..phase.planes import FEWEST_VOXELS
 from ..planning.maps import DROPOUT, FIELD_SPREAD
 from .run import Run
 
-_FEWEST_ENCODED = 8
 # A voxel is marked if the root mean square of its loss over the echoes is below this.
 _LEAST_LEFT = 0.5
 _STAND_IN = "so α and ω may absorb it; the model sinc stands in for it"
@@ -43,10 +42,10 @@ def find_field_loss(run: Run) -> Run:
         return run
     if len(data.signals) < FEWEST_VOXELS:
         return run.noting(f"the field gradient was not corrected: that needs {FEWEST_VOXELS} voxels in the mask")
-    from ..field.axis import FILTERS, SLICES
+    from ..field.axis import FEWEST_ENCODED, FILTERS, SLICES
 
     axes, across, times = _axes(run), settings.slice_axis, run.plan.protocol["te"]
-    kinds: dict[int, Any] = {number: FILTERS for number in axes if data.mask.shape[number] >= _FEWEST_ENCODED}
+    kinds: dict[int, Any] = {number: FILTERS for number in axes if data.mask.shape[number] >= FEWEST_ENCODED}
     if across in axes and settings.encoding != "3D":
         kinds[across] = SLICES if settings.encoding else (*kinds.get(across, ()), *SLICES)
     expects_slices = settings.encoding == "2D" or (settings.encoding is None and data.field_map is not None)
@@ -93,6 +92,8 @@ def _axes(run: Run) -> dict[int, Any]:
         else 1.0
     )
 
+    typical = np.nanmedian(abs(data.signals[:: 1 + len(data.signals) // 4096]), axis=0)[protocol.order]
+
     axes = {}
     for number in np.flatnonzero(np.array(rows.shape) > 1).tolist():
         order = [*(other for other in range(3) if other != number), number]
@@ -109,6 +110,7 @@ def _axes(run: Run) -> dict[int, Any]:
             rows.transpose(order),
             in_plane,
             thickness if number == across else 1.0,
+            None if image is None else (times, typical),
         )
     return axes
 
@@ -158,7 +160,7 @@ def _described(choice: Any) -> dict[str, Any]:
 
 def _notes(run: Run, has_slices: bool, across: Any, profiles: dict[str, Any]) -> list[str]:
     notes = [
-        f"every model is multiplied by the loss to the field gradient along axis {name}, for {choice.profile.describe()}"
+        f"the loss to the field gradient along axis {name} is allowed for, as in {choice.profile.describe()}"
         for name, choice in profiles.items()
     ]
     if not has_slices:

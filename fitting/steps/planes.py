@@ -108,6 +108,7 @@ def allow_for_the_planes(run: Run) -> Run:
 
 
 def _sample(run: Run, workers: ChunkRunner, voxels: np.ndarray) -> Sample:
+    voxels = run.by_level(voxels)
     chunk, order = run.voxels().rows(voxels), run.plan.protocol.order
 
     def linearise(corrected: Signals, label: str) -> Linearised:

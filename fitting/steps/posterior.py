@@ -13,6 +13,7 @@ from ..common.messages import log
 from ..engine.chunk import Chunk, record_type
 from ..execution.checkpoint import Checkpoint
 from ..execution.chunks import ChunkRunner
+from ..planning.maps import DROPOUT
 from .run import Run
 
 
@@ -47,7 +48,7 @@ def _settings(run: Run, workers: ChunkRunner, voxels: Chunk) -> Any:
     name = run.plan.choices.prior
     wide = {label: chunk.starting_priors(task.bounds, name) for label, task in run.plan.reported.items()}
     settings = chunk.Settings(name, wide, run.noise.degrees_of_freedom)
-    training = training_voxels(run.noise.can_train)
+    training = run.by_level(training_voxels(run.noise.can_train & (run.maps.get(DROPOUT.name, 0) == 0)))
     if name == "flat" or not len(training):
         return settings
 

@@ -125,6 +125,10 @@ class Run:
         data = self.data
         return Chunk(data.signals, Known.of(data.known), None if data.loss is None else Loss.of(data.loss))
 
+    def by_level(self, voxels: np.ndarray) -> np.ndarray:
+        """A sample, sorted so that each chunk of it needs few dictionaries."""
+        return voxels if self.data.loss is None else voxels[np.argsort(abs(self.data.loss[voxels]).mean(1))]
+
     def result(self) -> FitResult:
         """The maps so far, with an entry for each voxel."""
         return FitResult.of_plan(self.maps, self.plan, self.priors)
