@@ -46,6 +46,8 @@ class Checkpoint:
             or also is not None
             or plan.choices.optimizer != "lm"
         )
+        # With the phase, release 0.3 could end on a decay that had underflowed.
+        corrected |= str(earlier.get("jaxtemper")).startswith("0.3.") and plan.choices.use_phase
         # Version 1 also left C free and fitted clipped samples, and knew only one channel.
         corrected |= version == 1 and bool(plan.limits_offset or plan.ceilings or plan.identity()["channels"] > 1)
         expected = _fingerprint(_as_version_1(plan), voxels, record) if version == 1 else state["fingerprint"]

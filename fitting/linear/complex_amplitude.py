@@ -126,7 +126,9 @@ class ComplexAmplitude(LinearPart):
         frequency = self._best_frequency(weighted.conj() * values, limits)
         turned = fusion_barrier(values * _turn(-_TURN * self.times * frequency[None]))
         overlap, power = _total(weighted.conj() * turned), weighted.abs2()
-        size, norm = jnp.sqrt(overlap.abs2() + _TINY), total(power).clip(_TINY)
+        # A curve that has underflowed must still turn the data by a unit phasor, or it would leave no residual.
+        overlap = Split(overlap.re + _TINY**0.5, overlap.im)
+        size, norm = jnp.sqrt(overlap.abs2()), total(power).clip(_TINY)
         amplitude, back = fusion_barrier((clamp(size / norm, *limits["A0"]), overlap.conj() * (1 / size)))
         residual = weighted * amplitude[None] - turned * back[None]
 

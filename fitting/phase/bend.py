@@ -17,7 +17,7 @@ from .planes import Planes, Sample, curvature, descend
 _EFFECTIVE_VOXELS = 16
 # In radians: the bend that any scanner may add, the jitter below which one counts as clean, that which is assumed if
 # there are too few echoes to tell, and the most by which the tissue can bend the mean phase.
-_LEAST_BEND, _CLEAN, _USUAL_JITTER, _MOST_BEND = 0.007, 0.004, 0.02, 0.5
+_LEAST_BEND, _CLEAN, _USUAL_JITTER, _MOST_BEND = 0.007, 0.004, 0.03, 0.5
 # The tissue bends the phase if a complex decay lowers the AIC by so much, in so large a share of the voxels.
 _CLEAR_GAIN, _BENT_SHARE = 6.0, 1 / 3
 # For each further parameter, the most by which chance lowers an exponential tissue's mean χ².
@@ -50,9 +50,8 @@ def doubt_of_the_frequency(planes: Planes, times: Echoes, strength: Echoes) -> f
     """In Hz. By chance, the scanner's jitter has a slope, which stays in the field."""
     centred = times - strength @ times
     slope = np.linalg.norm(strength * centred) / (strength @ centred**2)
-    return (
-        _DEVIATIONS * np.median([jitter(terms[:, 0], times, strength) for terms in planes.terms]) * slope / (2 * np.pi)
-    )
+    typical = np.median([jitter(terms[:, 0], times, strength) for terms in planes.terms])
+    return float(3 * typical * slope / (2 * np.pi))
 
 
 def share_the_bend(straight: Planes, sample: Sample, task: Task) -> Bend:

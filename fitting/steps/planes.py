@@ -27,8 +27,6 @@ _NO_PLANES = (
     "of one train"
 )
 _VOXELS_AT_ONCE = 2**15
-# In radians. Half a band away, the alternation would be as small as this.
-_AMBIGUOUS = np.pi / 4
 # Filtered phase stays this close to 0, as the mean of its cosine, at every echo.
 _FILTERED = 0.9
 # Phase singularities for each thousand bright voxels, at the same places in the first two echoes.
@@ -136,10 +134,12 @@ def _about_the_field(run: Run, planes: Planes, strength: np.ndarray, centre: flo
             f"the field is near {centre:.0f} Hz, outside the band from {low:.0f} to {high:.0f} Hz that is searched; "
             f"add --bounds frequency={centre - half:.0f}:{centre + half:.0f}"
         )
-    if period(times) and (alternation := abs(trend(planes.terms[0, :, 0], times, strength, 1)[1][0])) > _AMBIGUOUS:
+    alternation = abs(trend(planes.terms[0, :, 0], times, strength, 1)[1][0])
+    if period(times) and (alternation > np.pi / 4 or abs(centre) > period(times) / 3):
         found.append(
-            f"the phase of odd and even echoes differs by ±{alternation:.2f} rad, which cannot be told from a field "
-            f"that is {period(times) / 2:.0f} Hz away; the field nearer to 0 was taken"
+            f"the field was taken to be near {centre:.0f} Hz, and the phase of odd and even echoes to differ by "
+            f"±{alternation:.2f} rad; a field {period(times) / 2:.0f} Hz away, with ±{np.pi / 2 - alternation:.2f} "
+            "rad, would look the same"
         )
     return found
 
