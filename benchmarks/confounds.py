@@ -80,9 +80,7 @@ def one_tissue():
             covered.append(_coverage(found, omega))
             low, median, high = (np.median(ends) for ends in (found.low, found.median, found.high))
             print(f"  ω {omega}, α {alpha}: reads {median:.0f} ({low:.0f} to {high:.0f}), covered in {covered[-1]:.1%}")
-        print(
-            f"{'with' if has_errors else 'without'} the scanner's errors: {np.mean(covered):.1%}, at worst {min(covered):.1%}"
-        )
+        print(f"the scanner's errors {has_errors}: {np.mean(covered):.1%}, at worst {min(covered):.1%}")
 
 
 def fat():
@@ -91,7 +89,7 @@ def fat():
             scan, truth = scanner.water_and_fat(seed, sign, 30, te, tesla, has_errors)
             errors = abs(_fit(scan, models=["water_fat"])["water_fat"].params["fraction"] - truth)
             print(
-                f"{tesla} T, sign {sign:+}, scanner's errors {has_errors}: {np.median(errors):.4f}; swaps {np.mean(errors > 0.2):.2%}"
+                f"{tesla} T, {sign:+}, errors {has_errors}: {np.median(errors):.4f}; swaps {np.mean(errors > 0.2):.2%}"
             )
 
 

@@ -18,6 +18,7 @@ Profile = SliceProfile | KSpaceFilter
 
 SLICES = (SliceProfile(),)
 FILTERS = tuple(KSpaceFilter(taper, 0.0, 1.0, wraps) for taper in (0.0, 0.5, 1.0) for wraps in (0, 1, -1))
+_RANGES = {"width": (0.0, 1.5), "edge": (0.0, 0.6), "taper": (0.0, 1.0), "pedestal": (0.0, 1.0), "extent": (0.4, 1.0)}
 # The deviations, in voxels, by which the differences may be smoothed. Anatomy adds to them what is no gradient.
 _SMOOTHINGS = (0.0, 1.0, 2.0)
 # The fewest voxels along an axis that is taken for Fourier encoded, and how many of them count as an end.
@@ -157,7 +158,8 @@ def _doubt(profile: Profile) -> float:
 def _refined(choice: Choice, cost: Callable[[Choice], float]) -> Choice:
     """With the best values of its profile's continuous parameters, by Nelder and Mead's method."""
     profile: Any = choice.profile
-    names, (low, high) = list(profile.RANGES), np.transpose(list(profile.RANGES.values()))
+    names = [name for name in profile._fields if name in _RANGES]
+    low, high = np.transpose([_RANGES[name] for name in names])
 
     def at(x: np.ndarray) -> Choice:
         return choice._replace(profile=profile._replace(**dict(zip(names, x.tolist(), strict=True))))

@@ -1,6 +1,5 @@
 """The loss along one axis, for each way of encoding it."""
 
-from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +12,6 @@ class SliceProfile(NamedTuple):
 
     width: float = 1.0
     edge: float = 0.1
-
-    RANGES = MappingProxyType({"width": (0.0, 1.5), "edge": (0.0, 0.6)})  # type: ignore[misc]
 
     def loss(self, spread: Float[np.ndarray, " voxels"], times: np.ndarray) -> Float[np.ndarray, "voxels echoes"]:
         """`spread` is the field's change across the nominal thickness, in Hz."""
@@ -40,8 +37,6 @@ class KSpaceFilter(NamedTuple):
     pedestal: float = 0.0
     extent: float = 1.0
     wraps: int = 0
-
-    RANGES = MappingProxyType({"taper": (0.0, 1.0), "pedestal": (0.0, 1.0), "extent": (0.4, 1.0)})  # type: ignore[misc]
 
     def window(self, k: np.ndarray) -> np.ndarray:
         """At frequencies in cycles for each voxel."""

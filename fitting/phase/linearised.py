@@ -49,10 +49,11 @@ def linearised(fitter: ChunkFitter, chunk: Chunk, label: str) -> Linearised:
         variances, axes = np.linalg.eigh(np.nan_to_num(information))
         absorbed = overlaps @ axes / np.sqrt(variances.clip(1e-12))[:, None]
     power = scale.peak**2
-    response = (power * gradient).T, (power * abs(weights * expected) ** 2).T, scale.peak[:, None, None] * absorbed
+    gradient, stiffness = (np.nan_to_num(power * part).T for part in (gradient, abs(weights * expected) ** 2))
+    absorbed = np.nan_to_num(scale.peak[:, None, None] * absorbed)
     errors = power * variance, power * fits[tasks[0].label].optimum.squared_error / samples
     best = np.fmin.reduce(criteria), np.fmin.reduce(real or criteria)
-    return Linearised(*map(np.nan_to_num, response), fit.values, *errors, *best)
+    return Linearised(gradient, stiffness, absorbed, fit.values, *errors, *best)
 
 
 def _free_columns(fit: Fitted, variance: Lanes) -> tuple[np.ndarray, Float[np.ndarray, "voxels columns columns"]]:

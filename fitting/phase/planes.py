@@ -118,11 +118,11 @@ class Sample(NamedTuple):
 def curvature(found: Linearised, weights: Lanes, design: Float[np.ndarray, "voxels terms"]) -> np.ndarray:
     """That of half the weighted error, by the terms of every echo."""
     echoes, terms = found.stiffness.shape[1], design.shape[1]
-    matrix = np.zeros((echoes, terms, echoes, terms))
-    np.einsum("eaeb->eab", matrix)[:] = np.einsum(
+    blocks = np.zeros((echoes, terms, echoes, terms))
+    np.einsum("eaeb->eab", blocks)[:] = np.einsum(
         "v,ve,va,vb->eab", weights, found.stiffness, design, design, optimize=True
     )
-    matrix = matrix.reshape(echoes * terms, -1)
+    matrix = blocks.reshape(echoes * terms, -1)
     for absorbed in np.moveaxis(found.absorbed, 2, 0):
         rows = (absorbed[:, :, None] * (np.sqrt(weights)[:, None] * design)[:, None]).reshape(len(design), -1)
         matrix -= rows.T @ rows

@@ -122,7 +122,7 @@ class ModelFit:
         model = self.model(index)
         signals = predict(model, wanted, were_fitted=wanted is fitted)
         if self.loss is not None:
-            offset = np.asarray(model.C)[..., None] if "C" in self.params else 0
+            offset = np.asarray(model.field_values()["C"])[..., None] if "C" in self.params else 0
             signals = offset + (signals - offset) * _interpolated(self.loss[index], fitted.positions, wanted.positions)
         return likelihood.expected(signals)
 

@@ -88,9 +88,9 @@ def _fitted(run: Run, model: Any, voxels: Any, sign: int = 1, dominant: int = 0)
     model, data = find_model(model), run.data
     ranges = run.plan.tasks[0].bounds.ranges
     bounds = {name: ends for name, ends in ranges.items() if name in model.reported()} if fits_fat(run.plan) else {}
-    signals, loss = (
-        None if x is None else x[voxels] if sign > 0 else x[voxels].conj() for x in (data.signals, data.loss)
-    )
+    signals, loss = data.signals[voxels], None if data.loss is None else data.loss[voxels]
+    if sign < 0:
+        signals, loss = signals.conj(), None if loss is None else loss.conj()
     known = {"dominant": np.full(len(signals), dominant)} if dominant else {}
     plan = Plan.checked(
         run.plan.protocol, Choices([model], bounds=bounds, use_phase=run.choices.use_phase), list(known)

@@ -50,7 +50,8 @@ def find_field_loss(run: Run) -> Run:
         kinds[across] = SLICES if settings.encoding else (*kinds.get(across, ()), *SLICES)
     expects_slices = settings.encoding == "2D" or (settings.encoding is None and data.field_map is not None)
 
-    choices, losses, magnitudes = {}, {}, abs(data.signals)
+    losses: dict[int, np.ndarray] = {}
+    choices, magnitudes = {}, abs(data.signals)
     in_plane = sorted(kinds.keys() - {across})
     for turn, number in enumerate([across, *in_plane, across]):
         # The slice's profile is estimated again if it may have stood in for a loss within the slice.
@@ -62,7 +63,10 @@ def find_field_loss(run: Run) -> Run:
             )
             losses |= {number: axes[number].loss(choices[number], times)} if choices[number] else {}
 
-    record = {"source": "the phase" if data.field_map is None else "a field map", "slice_axis": "ijk"[across]}
+    record: dict[str, Any] = {
+        "source": "the phase" if data.field_map is None else "a field map",
+        "slice_axis": "ijk"[across],
+    }
     profiles = {"ijk"[number]: choice for number, choice in sorted(choices.items()) if choice}
     record |= {"axes": {name: _described(choice) for name, choice in profiles.items()}}
     run = run.replace(field_gradient=record).noting(*_notes(run, across in axes, choices.get(across), profiles))

@@ -17,7 +17,7 @@ from ..execution.chunks import ChunkRunner, Progress
 from ..execution.cluster import dask_pool
 from ..execution.pools import thread_pool
 from ..execution.resources import Resources
-from ..phase.planes import Places, Planes
+from ..phase.planes import Planes
 from ..planning.choices import Choices
 from ..planning.plan import Plan
 from ..results import FitResult
@@ -62,7 +62,7 @@ class Run:
     shells: Shells | None = None
     plan: Plan = None  # type: ignore[assignment]
     image: Any = None
-    places: Places | None = None
+    places: Any = None
     maps: Mapping[str, np.ndarray] = field(default_factory=dict)
     planes: Planes | None = None
     doubts: Mapping[str, float] = field(default_factory=dict)

@@ -1,5 +1,7 @@
 """The built-in models, one to a file."""
 
+from typing import Any
+
 from ...data.protocol import TE
 from ..base import ModelClass
 from .adc import adc
@@ -29,7 +31,7 @@ class _RelaxationModels(dict[str, ModelClass]):
 
 
 # A model's code in `best_model` never changes. Users' models have those from 9 on, so later ones begin at 101.
-_FOR_ECHOES = {
+_FOR_ECHOES: dict[int, Any] = {
     **dict(enumerate((Mono, Fractional, Tempered, stretched, biexp, gaussian, Precessing, epg), 1)),
     **dict(enumerate((sinc, water_fat), 101)),
 }
