@@ -16,18 +16,22 @@ from .voxel_spread import VoxelSpread, true_differences
 
 Profile = SliceProfile | KSpaceFilter
 
-SLICES = (SliceProfile(),)
-FILTERS = tuple(KSpaceFilter(taper, 0.0, 1.0, wraps) for taper in (0.0, 0.5, 1.0) for wraps in (0, 1, -1))
+SLICES = (SliceProfile(), SliceProfile(0.5, 0.3))
+FILTERS = tuple(
+    KSpaceFilter(taper, pedestal, 1.0, wraps)
+    for taper, pedestal in ((0.0, 0.0), (0.5, 0.0), (1.0, 0.0), (1.0, 0.5))
+    for wraps in (0, 1, -1)
+)
 _RANGES = {"width": (0.0, 1.5), "edge": (0.0, 0.6), "taper": (0.0, 1.0), "pedestal": (0.0, 1.0), "extent": (0.4, 1.0)}
 # The deviations, in voxels, by which the differences may be smoothed. Anatomy adds to them what is no gradient.
-_SMOOTHINGS = (0.0, 1.0, 2.0)
+_SMOOTHINGS = (0.0, 2.0, 4.0)
 # The fewest voxels along an axis that is taken for Fourier encoded, and how many of them count as an end.
 FEWEST_ENCODED, _END = 8, 3
-_SAMPLE_SIZE, _MOST_ECHOES, _SAMPLES_AT_ONCE = 3000, 16, 2**19
+_SAMPLE_SIZE, _MOST_ECHOES, _MOST_ROUNDS, _SAMPLES_AT_ONCE = 3000, 16, 6, 2**19
 # A gain in the log-likelihood of a typical voxel, below which the scan has not decided.
 _DECISIVE = 0.02
 # A typical slice profile is preferred, as if it had been measured to this precision in one voxel.
-_PROFILE_DEVIATION = 1.5
+_PROFILE_DEVIATION = 3.0
 
 
 class Choice(NamedTuple):
@@ -132,9 +136,12 @@ class Axis:
             return None
 
         best = min((best._replace(profile=profile) for profile in profiles), key=cost)
-        for _ in range(2):
+        for _ in range(_MOST_ROUNDS):
+            earlier = best.gain
             best = _refined(min((best._replace(smoothing=width) for width in _SMOOTHINGS), key=cost), cost)
             best = best._replace(gain=without - scatter.learn(losses(best)))
+            if best.gain < earlier + _DECISIVE:
+                break
         return best if best.gain > (-_DECISIVE if is_expected else _DECISIVE) else None
 
     def _differences(self, smoothing: float, lines: Any) -> Differences:

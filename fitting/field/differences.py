@@ -45,9 +45,25 @@ class Differences(NamedTuple):
         return cls(frequency, 0 * frequency, weight * _are_alike(amplitude))
 
     def smoothed(self, widths: np.ndarray) -> "Differences":
-        """By a Gaussian with these deviations, in voxels, which also fills small holes."""
-        weight, total = (ndimage.gaussian_filter(x, widths) for x in (self.weight, self.weight * self.frequency))
-        return Differences(total / np.where(weight > 0, weight, 1), self.phase, weight)
+        """By a Gaussian with these deviations, in voxels, which also fills small holes.
+
+        Vessels and fat give outliers, so those are weighted down. Smoothing the residuals once more (Tukey's twicing)
+        removes most of the bias at the tissue's edge.
+        """
+        if not widths.any() or not self.weight.any():
+            return self
+
+        def mean(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+            total, count = (ndimage.gaussian_filter(x, widths, truncate=3) for x in (weight * values, weight))
+            return total / np.where(count > 0, count, 1)
+
+        def robust(smooth: np.ndarray) -> np.ndarray:
+            residuals = abs(self.frequency - smooth)
+            return self.weight / (1 + (residuals / (3 * np.median(residuals[self.weight > 0]) + 1e-6)) ** 2)
+
+        smooth = mean(self.frequency, robust(mean(self.frequency, self.weight)))
+        smooth += mean(self.frequency - smooth, robust(smooth))
+        return Differences(smooth, self.phase, ndimage.gaussian_filter(self.weight, widths, truncate=3))
 
     def filled(self) -> "Differences":
         """Each that is unknown is replaced by the nearest known one on its line, or by 0 if there is none."""

@@ -29,8 +29,8 @@ def _about_the_rivals(verdict: dict[str, Any], things: str) -> list[str]:
         ]
     skipped = [f"The rival {name} was not tried, since {reason}." for name, reason in verdict["skipped"].items()]
     if not verdict["share"]:
-        return [f"The data do not support a fractional model: it wins in none of the {things}."]
-    wins = f"wins among the fitted models in {verdict['share']:.0%} of the {things}"
+        return [f"The data do not support a fractional model: it fits and wins in none of the {things}."]
+    wins = f"fits, and wins among the fitted models, in {verdict['share']:.0%} of the {things}"
     if verdict["surviving"] is None:
         return [f"A fractional model {wins}, but no ordinary explanation could be tried against it.", *skipped]
 

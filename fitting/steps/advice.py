@@ -23,6 +23,7 @@ _FAULTS = {
 _STIMULATED_ECHO_MODEL = "epg"
 # A spin echo needs time for its refocusing pulse, so closer echoes than this are gradient echoes.
 _LEAST_SPIN_ECHO_SPACING = 0.003
+_LEAST_SPIN_ECHO_FLIP = 60
 _LEAST_RIPPLE = 0.02
 _MANY_UNIDENTIFIED, _MANY_MISFITS, _MANY_UNRESOLVED, _MANY_SWAPS = 0.2, 0.1, 0.01, 0.02
 _MANY_AT_A_BOUND, _MANY_NEAR_THE_FLOOR = 0.2, 0.1
@@ -65,12 +66,11 @@ def give_advice(run: Run) -> Run:
 
 
 def kind_of_echoes(run: Run) -> str | None:
-    """That which the headers state. Otherwise an image's echoes are gradient echoes if they are very close."""
-    are_close = (
-        len(run.data.signals) >= 10
-        and np.median(np.diff(np.sort(run.plan.protocol.positions))) < _LEAST_SPIN_ECHO_SPACING
-    )
-    return run.settings.sequence or ("gradient echo" if are_close else None)
+    """That which the headers state. Otherwise a low flip angle, or an image's close echoes, mean gradient echoes."""
+    spacing = np.median(np.diff(np.sort(run.plan.protocol.positions)))
+    are_close = len(run.data.signals) >= 10 and spacing < _LEAST_SPIN_ECHO_SPACING
+    is_low = 0 < (run.settings.flip_angle or 0) < _LEAST_SPIN_ECHO_FLIP
+    return run.settings.sequence or ("gradient echo" if are_close or is_low else None)
 
 
 def posterior_suggestion(summary: dict[str, Any], thing: str) -> str | None:

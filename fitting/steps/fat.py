@@ -151,6 +151,8 @@ def find_fat(run: Run) -> Run:
     with np.errstate(all="ignore"):
         gain = len(plan.protocol) * plan.likelihood.values_per_sample * np.log(without / with_fat)
     is_fat = (gain > _SIGNIFICANT) & (without - with_fat > _SHARE_OF_THE_GAIN * (without - precessing))
+    if is_asked:  # pure fat may look like water, unless its neighbours tell
+        is_fat |= run.data.known.get("dominant", 0) > 0
     run = run.with_maps({FAT.name: is_fat.view(np.uint8)})
     if not run.choices.use_phase:
         return run

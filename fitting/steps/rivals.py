@@ -9,7 +9,7 @@ import numpy as np
 from ..common.messages import InputError, log
 from ..models import BUILT_IN, ModelClass
 from ..models.coordinates import evenly_chosen
-from ..planning.maps import model_codes
+from ..planning.maps import MISFIT, model_codes
 from ..planning.plan import Plan
 from .advice import kind_of_echoes
 from .fat import WATER_FAT, field_strength, fits_fat
@@ -34,7 +34,12 @@ def try_rivals(run: Run) -> Run:
 
     probabilities = np.array([run.maps[f"{label}_probability"] for label in codes])
     has_fit = np.isfinite(probabilities).any(0)
-    wins = has_fit & np.isin(np.array(codes)[np.nan_to_num(probabilities).argmax(0)], claims)
+    # Where no model fits, the winner is only the least wrong.
+    wins = (
+        has_fit
+        & (run.maps[MISFIT.name] == 0)
+        & np.isin(np.array(codes)[np.nan_to_num(probabilities).argmax(0)], claims)
+    )
     rivals, skipped = _rivals(run, names)
     sample = evenly_chosen(np.flatnonzero(wins), _SAMPLE_SIZE if rivals else 0)
     verdict |= {"rivals": [model.name for model in rivals], "skipped": skipped}

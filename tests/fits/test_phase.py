@@ -188,3 +188,10 @@ def test_sensitivity_and_design_show_what_the_phase_buys():
     above, below = (TEMPERED(1000.0, 0.08, 0.85, 6.0, 70.0 + step)(TE) for step in (1e-4, -1e-4))
     np.testing.assert_allclose(full.jacobian[:, 4], (above - below) / 2e-4, rtol=1e-6)
     assert fitting.design_echoes(tissue, 8, 0.002, 0.08, 0.002, targets=["alpha"], use_phase=True).gain > 1.05
+
+
+def test_a_decay_that_underflows_is_no_perfect_fit():
+    te = 0.0012 + 0.001 * np.arange(6)
+    signals = np.exp(-te / 0.02 + 2j * np.pi * np.linspace(-300, 300, 500)[:, None] * te) + noise((500, 6), 0.02)
+    fit = fitting.fit(signals, te, "water_fat", use_phase=True, field_strength=3, known={"dominant": -1})["water_fat"]
+    assert fit.mse.max() < 0.05**2
