@@ -12,7 +12,7 @@ from ..common.arrays import Curves, Tree, from_parts
 # The least number of steps into which the range of one map is cut, and of each of two, and of each of more.
 _STEPS = (16, 4, 2)
 # Voxels share a rounded loss if the mean share of their signal that is left lies between the same two of these.
-_SHARES_LEFT = (0.25, 0.45, 0.62, 0.78, 0.92)
+_SHARES_LEFT = (0.4, 0.68, 0.9)
 # Where less than this share of the signal is left, a sample is hardly rescaled, since that would amplify its noise.
 _FAINT = 0.05
 
@@ -27,11 +27,11 @@ class Loss(NamedTuple):
 
     @classmethod
     def of(cls, factors: Inexact[np.ndarray, "voxels samples"]) -> "Loss":
-        """A level's factor is the mean modulus of its voxels'."""
+        """A level's factor is the mean modulus of its voxels', but the flattest voxels' is 1."""
         rounded = abs(factors).astype(np.float32)
         levels = np.searchsorted(_SHARES_LEFT, rounded.mean(1))
         for level in np.unique(levels):
-            rounded[levels == level] = rounded[levels == level].mean(0, dtype=float)
+            rounded[levels == level] = rounded[levels == level].mean(0, dtype=float) if level < len(_SHARES_LEFT) else 1
         return cls(factors, rounded)
 
 

@@ -27,6 +27,8 @@ _RANGES = {"width": (0.0, 1.5), "edge": (0.0, 0.6), "taper": (0.0, 1.0), "pedest
 _SMOOTHINGS = (0.0, 2.0, 4.0)
 # The fewest voxels along an axis that is taken for Fourier encoded, and how many of them count as an end.
 FEWEST_ENCODED, _END = 8, 3
+# On a line of so many voxels, it matters little what lies beyond the ends.
+_LONG = 48
 _SAMPLE_SIZE, _MOST_ECHOES, _MOST_ROUNDS, _SAMPLES_AT_ONCE = 3000, 16, 6, 2**19
 # A gain in the log-likelihood of a typical voxel, below which the scan has not decided.
 _DECISIVE = 0.02
@@ -130,7 +132,9 @@ class Axis:
 
         # Most axes show no loss, and a rough look tells that in a third of the time.
         without, rough = scatter.learn(before), functools.partial(cost, is_careful=False)
-        best = min((Choice(profile, 0.0) for profile in profiles), key=rough)
+        are_long = rows.shape[1] >= _LONG
+        first = [profile for profile in profiles if not (are_long and getattr(profile, "wraps", 1) < 1)]
+        best = min((Choice(profile, 0.0) for profile in first), key=rough)
         best = min((best._replace(smoothing=width) for width in _SMOOTHINGS), key=rough)
         if scatter.learn(losses(best, is_careful=False)) > without and not is_expected:
             return None

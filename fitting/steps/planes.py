@@ -12,7 +12,6 @@ from ..phase.linearised import Linearised, linearised
 from ..phase.planes import (
     FEWEST_VOXELS,
     MOST_ECHOES,
-    SAMPLE_SIZE,
     Planes,
     Sample,
     Signals,
@@ -26,7 +25,7 @@ _NO_PLANES = (
     f"the scanner's phase was left in: that needs {FEWEST_VOXELS} bright voxels, and 3 to {MOST_ECHOES} echoes "
     "of one train"
 )
-_VOXELS_AT_ONCE = 2**15
+_VOXELS_AT_ONCE, _SAMPLE_FOR_THE_BEND = 2**15, 768
 # Filtered phase stays this close to 0, as the mean of its cosine, at every echo.
 _FILTERED = 0.9
 # Phase singularities for each thousand bright voxels, at the same places in the first two echoes.
@@ -77,7 +76,7 @@ def return_the_bend(run: Run) -> Run:
         return run
     straight = run.planes.at_echoes(run.plan.protocol.order)
     with run.workers() as workers:
-        sample = _sample(run, workers, evenly_chosen(bright_voxels(run.data.signals), SAMPLE_SIZE))
+        sample = _sample(run, workers, evenly_chosen(bright_voxels(run.data.signals), _SAMPLE_FOR_THE_BEND))
         acquired = straight._replace(terms=-straight.terms).removed_from(sample.signals, sample.places)
         bend = share_the_bend(straight, sample._replace(signals=acquired), tasks[-1])
     run = run.replace(doubts={**run.doubts, **bend.doubts}, phase={**run.phase, "is_open": bend.is_open})
