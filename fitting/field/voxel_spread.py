@@ -17,7 +17,7 @@ Lines = Float[np.ndarray, "lines voxels"]
 _OVERSAMPLING, _MARGIN = 2, 12
 # The filter is undone only where it passes more than about this.
 _LEAST_PASSED = 0.12
-_CORRECTIONS = 2
+_CORRECTIONS = 4
 
 
 class VoxelSpread:
@@ -77,8 +77,17 @@ def true_differences(
         images = np.moveaxis(VoxelSpread(amplitude, true, times, k_filter).images(k_filter)[1:], 0, -1) * decay
         seen = Differences.of_signals(images[None] / (abs(images).max() or 1), times)
         errors = (np.where(seen.weight[0] > 0, one - other[0], 0) for one, other in zip(measured, seen, strict=True))
-        true = true._replace(frequency=true.frequency + next(errors), phase=true.phase + np.sin(next(errors)))
+        true = true._replace(
+            frequency=true.frequency + _beyond_noise(next(errors)),
+            phase=true.phase + _beyond_noise(np.sin(next(errors))),
+        )
     return true
+
+
+def _beyond_noise(errors: Lines) -> Lines:
+    """Shrunk where they are small, since undoing the blur of noise would only add to it."""
+    noise = 3 * np.median(abs(errors[errors != 0])) if errors.any() else 1
+    return errors**3 / (errors**2 + noise**2)
 
 
 def _at(values: Lines, places: np.ndarray) -> Float[np.ndarray, "lines places"]:

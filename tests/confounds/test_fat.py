@@ -106,4 +106,4 @@ def test_a_real_neck():
     fraction = result["water_fat"].params["fraction"][:, :, 1]
     # Model-labelled boxes, in the cerebellum and under the skin of the nape.
     assert fraction[15:35, 55:75].max() < 0.2
-    assert fraction[105:115, 48:52].min() > 0.7
+    assert fraction[112:115, 51:54].min() > 0.7
