@@ -114,7 +114,7 @@ def rat():
 def minima(count=60):
     for name in _SCANS:
         _, source, *others = arguments = scan_arguments(name)
-        with _fitted(*arguments, "--use-phase") as out:
+        with _fitted(*arguments, "--use-phase", "--no-field-gradient") as out:
             result, summary = fitting.load(out), json.loads((out / "summary.json").read_bytes())
         given = {"te": result.te if "--te" in others else None, "series": "24" if "siemens" in name else None}
         scan, mask = fitting.read(source, use_phase=True, **given), result.best_model > 0

@@ -54,8 +54,9 @@ def doubt_of_the_frequency(planes: Planes, times: Echoes, strength: Echoes) -> f
     return float(3 * typical * slope / (2 * np.pi))
 
 
-def share_the_bend(straight: Planes, sample: Sample, task: Task) -> Bend:
-    """`straight` are the planes that leave no shared bend, and `task` is a model that can bend the phase."""
+def share_the_bend(straight: Planes, sample: Sample, task: Task, with_more_loss: Sample | None) -> Bend:
+    """`straight` are the planes that leave no shared bend, and `task` is a model that can bend the phase. If there is
+    a loss to the field gradient, the same sample `with_more_loss` shows what an error of that would do."""
     times, label = task.bounds.protocol.positions, task.label
     with_straight = sample.fitted(straight, label)
     strength, values = sample.strength(with_straight), 2 * len(times)
@@ -83,6 +84,12 @@ def share_the_bend(straight: Planes, sample: Sample, task: Task) -> Bend:
     others = [sample.fitted(joint._replace(terms=joint.terms + side * step), label) for side in (-1, 1)]
     names = [*task.model.declared, "frequency"]
     doubts = {f"{label}_{name}": max(_shift(task, name, fit, other) for other in others) for name in names}
+    if with_more_loss:
+        other = with_more_loss.fitted(chosen, label)
+        doubts = {
+            key: doubt + _shift(task, name, fit, other)
+            for name, (key, doubt) in zip(names, doubts.items(), strict=True)
+        }
     return Bend(chosen, doubts | {"frequency": doubt_of_the_frequency(chosen, times, strength)}, is_open)
 
 

@@ -85,6 +85,6 @@ def _about_the_planes(phase: dict[str, Any], definitions: dict[str, Any]) -> lis
     if not moved or moved[0] < 0.5 or not (phase["is_open"] or phase["planes"]["is_joint"]):
         return []
     return [
-        f"What the scanner may have added to the phase could move every ω by {moved[0]:.0f} rad/s^α; the intervals "
+        f"What the scanner may have added to the signal could move every ω by {moved[0]:.0f} rad/s^α; the intervals "
         "allow for that."
     ]

@@ -65,7 +65,7 @@ def methods_paragraph(summary: dict[str, Any]) -> str:
             "An offset and linear ramps of the phase were first estimated for each echo, jointly with the curves of a "
             "sample of voxels, and were removed."
         )
-        sentences.append("Their uncertainty was added in quadrature to each voxel's.")
+        sentences.append("Each voxel's intervals were widened by the uncertainty that all voxels share.")
     if axes := summary.get("field_gradient", {}).get("axes"):
         profiles = "; ".join(f"along axis {name}, {axis['profile']}" for name, axis in axes.items())
         sentences.append(

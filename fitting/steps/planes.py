@@ -26,6 +26,8 @@ _NO_PLANES = (
     "of one train"
 )
 _VOXELS_AT_ONCE, _SAMPLE_FOR_THE_BEND = 2**15, 768
+# In tissue that is not exponential, the logarithm of the loss is found to about half this share.
+_DOUBT_OF_THE_LOSS = 0.15
 # Filtered phase stays this close to 0, as the mean of its cosine, at every echo.
 _FILTERED = 0.9
 # Phase singularities for each thousand bright voxels, at the same places in the first two echoes.
@@ -76,27 +78,32 @@ def return_the_bend(run: Run) -> Run:
         return run
     straight = run.planes.at_echoes(run.plan.protocol.order)
     with run.workers() as workers:
-        sample = _sample(run, workers, evenly_chosen(bright_voxels(run.data.signals), _SAMPLE_FOR_THE_BEND))
+        voxels = evenly_chosen(bright_voxels(run.data.signals), _SAMPLE_FOR_THE_BEND)
+        sample = _sample(run, workers, voxels)
         acquired = straight._replace(terms=-straight.terms).removed_from(sample.signals, sample.places)
-        bend = share_the_bend(straight, sample._replace(signals=acquired), tasks[-1])
+        deeper = None if run.data.loss is None else _sample(run, workers, voxels, _DOUBT_OF_THE_LOSS)
+        bend = share_the_bend(
+            straight, sample._replace(signals=acquired), tasks[-1], deeper and deeper._replace(signals=acquired)
+        )
     run = run.replace(doubts={**run.doubts, **bend.doubts}, phase={**run.phase, "is_open": bend.is_open})
     return _with_planes(run, bend.planes) if bend.planes.is_joint else run
 
 
 def allow_for_the_planes(run: Run) -> Run:
-    """An error of the planes is shared by all voxels, so no voxel's own fit shows it. It is added to each interval."""
+    """An error of the planes, or of the slice profile, is shared by all voxels, so no voxel's own fit shows it. It
+    is added to both ends of each interval."""
     maps = {}
     for label, (_, bounds, _) in run.plan.reported.items():
         for name in (*bounds.model.declared, "frequency") if run.doubts else ():
             key, parameter = f"{label}_{name}", bounds.model.declaration(name)
-            doubt = float(np.hypot(run.doubts.get(key, 0), run.doubts["frequency"] * (name == "frequency")))
+            doubt = float(run.doubts.get(key, 0) + run.doubts["frequency"] * (name == "frequency"))
             if not doubt > 0:
                 continue
             maps[f"{key}_sd"] = np.hypot(run.maps[f"{key}_sd"], doubt / 2 * (run.maps[key] if parameter.log else 1))
             if f"{key}_median" in run.maps:
                 to, back = (np.log, np.exp) if parameter.log else (np.asarray, np.asarray)
-                low, median, high = (to(run.maps[f"{key}_{end}"]) for end in ("low", "median", "high"))
-                ends = back([median - np.hypot(median - low, doubt), median + np.hypot(high - median, doubt)])
+                low, high = (to(run.maps[f"{key}_{end}"]) for end in ("low", "high"))
+                ends = back([low - doubt, high + doubt])
                 maps[f"{key}_low"], maps[f"{key}_high"] = ends = ends.clip(*bounds.limits.get(name, parameter.domain))
                 widening = np.diff(to(ends), axis=0)[0] / np.where(high > low, high - low, np.inf)
                 information = run.maps[f"{key}_information"]
@@ -104,9 +111,12 @@ def allow_for_the_planes(run: Run) -> Run:
     return run.with_maps({name: values.astype(run.floats) for name, values in maps.items()})
 
 
-def _sample(run: Run, workers: ChunkRunner, voxels: np.ndarray) -> Sample:
+def _sample(run: Run, workers: ChunkRunner, voxels: np.ndarray, deeper: float = 0.0) -> Sample:
+    """The logarithm of their loss to the field gradient is `deeper` by this share."""
     voxels = run.by_level(voxels)
     chunk, order = run.voxels().rows(voxels), run.plan.protocol.order
+    if chunk.loss and deeper:
+        chunk = chunk._replace(loss=chunk.loss._replace(exact=chunk.loss.exact * abs(chunk.loss.exact) ** deeper))
 
     def linearise(corrected: Signals, label: str) -> Linearised:
         return workers.joined(linearised, [chunk._replace(signals=corrected[:, np.argsort(order)])], label)
