@@ -6,7 +6,7 @@ loss includes what leaks in from the neighbours, and the ringing from distant ed
 
 import numpy as np
 from jaxtyping import Complex, Float
-from scipy import fft
+from scipy import fft, ndimage
 
 from .differences import Differences
 from .profiles import KSpaceFilter
@@ -17,7 +17,8 @@ Lines = Float[np.ndarray, "lines voxels"]
 _OVERSAMPLING, _MARGIN = 2, 12
 # The filter is undone only where it passes more than about this.
 _LEAST_PASSED = 0.12
-_CORRECTIONS = 4
+# How often the differences are corrected, and the deviation, in voxels, by which each result is smoothed.
+_CORRECTIONS, _STEADYING = 4, 0.5
 
 
 class VoxelSpread:
@@ -77,17 +78,17 @@ def true_differences(
         images = np.moveaxis(VoxelSpread(amplitude, true, times, k_filter).images(k_filter)[1:], 0, -1) * decay
         seen = Differences.of_signals(images[None] / (abs(images).max() or 1), times)
         errors = (np.where(seen.weight[0] > 0, one - other[0], 0) for one, other in zip(measured, seen, strict=True))
-        true = true._replace(
-            frequency=true.frequency + _beyond_noise(next(errors)),
-            phase=true.phase + _beyond_noise(np.sin(next(errors))),
-        )
+        frequency = _with_neighbours(true.frequency + next(errors), measured.weight)
+        phasors = _with_neighbours(np.exp(1j * (true.phase + np.sin(next(errors)))), measured.weight)
+        true = true._replace(frequency=frequency, phase=np.angle(phasors))
     return true
 
 
-def _beyond_noise(errors: Lines) -> Lines:
-    """Shrunk where they are small, since undoing the blur of noise would only add to it."""
-    noise = 3 * np.median(abs(errors[errors != 0])) if errors.any() else 1
-    return errors**3 / (errors**2 + noise**2)
+def _with_neighbours(values: np.ndarray, weight: Lines) -> np.ndarray:
+    """A mean by precision. Undoing the blur adds noise, most of all at an edge, where the signal is weak."""
+    precision = (weight / (weight.max() or 1)) ** 2
+    total, count = (ndimage.gaussian_filter1d(x, _STEADYING, mode="constant") for x in (precision * values, precision))
+    return total / np.where(count > 0, count, 1)
 
 
 def _at(values: Lines, places: np.ndarray) -> Float[np.ndarray, "lines places"]:

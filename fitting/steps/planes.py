@@ -26,8 +26,8 @@ _NO_PLANES = (
     "of one train"
 )
 _VOXELS_AT_ONCE, _SAMPLE_FOR_THE_BEND = 2**15, 768
-# In tissue that is not exponential, the logarithm of the loss is found to about half this share.
-_DOUBT_OF_THE_LOSS = 0.15
+# In simulated tissue that is not exponential, the error of the loss's logarithm has an RMS of half this share.
+_DOUBT_OF_THE_LOSS = 0.3
 # Filtered phase stays this close to 0, as the mean of its cosine, at every echo.
 _FILTERED = 0.9
 # Phase singularities for each thousand bright voxels, at the same places in the first two echoes.
