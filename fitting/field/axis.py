@@ -140,6 +140,8 @@ class Axis:
             return None
 
         best = min((best._replace(profile=profile) for profile in profiles), key=cost)
+        if isinstance(best.profile, SliceProfile):  # a wrong profile can favour the wrong smoothing
+            best = min((_refined(best._replace(smoothing=width), cost) for width in _SMOOTHINGS), key=cost)
         for _ in range(_MOST_ROUNDS):
             earlier = best.gain
             best = _refined(min((best._replace(smoothing=width) for width in _SMOOTHINGS), key=cost), cost)

@@ -20,6 +20,8 @@ from .run import Run
 FRACTIONAL = ("fractional", "tempered", "precessing", "stretched", "qdi", "ctrw", "subdiffusion", "stretched_adc")
 _RIVALS = {"gradient echo": ("sinc", "gaussian", WATER_FAT), "spin echo": ("epg", "biexp"), "diffusion": ("powder",)}
 _SAMPLE_SIZE = 256
+# A rival is beaten at these odds, since a tie would go either way by chance.
+_ODDS = 3
 
 
 def try_rivals(run: Run) -> Run:
@@ -34,12 +36,7 @@ def try_rivals(run: Run) -> Run:
 
     probabilities = np.array([run.maps[f"{label}_probability"] for label in codes])
     has_fit = np.isfinite(probabilities).any(0)
-    # Where no model fits, the winner is only the least wrong.
-    wins = (
-        has_fit
-        & (run.maps[MISFIT.name] == 0)
-        & np.isin(np.array(codes)[np.nan_to_num(probabilities).argmax(0)], claims)
-    )
+    wins = has_fit & np.isin(np.array(codes)[np.nan_to_num(probabilities).argmax(0)], claims)
     rivals, skipped = _rivals(run, names)
     sample = evenly_chosen(np.flatnonzero(wins), _SAMPLE_SIZE if rivals else 0)
     verdict |= {"rivals": [model.name for model in rivals], "skipped": skipped}
@@ -51,8 +48,9 @@ def try_rivals(run: Run) -> Run:
             np.where(run.maps[f"{label}_probability"] > 0, run.maps[f"{label}_log_evidence"], -np.inf)
             for label in claims
         ]
-        best = np.nan_to_num([np.fmax.reduce(ours)[sample], *theirs], nan=-np.inf).argmax(0)
-        verdict["surviving"] = np.mean(best == 0)
+        best = np.nan_to_num([np.fmax.reduce(ours)[sample] - np.log(_ODDS), *theirs], nan=-np.inf).argmax(0)
+        # Where no model fits, the winner is only the least wrong.
+        verdict["surviving"] = np.mean((best == 0) & (run.maps[MISFIT.name][sample] == 0))
         verdict["lost_to"] = {model.name: np.mean(best == place) for place, model in enumerate(rivals, 1)}
     return run.replace(verdict=verdict)
 

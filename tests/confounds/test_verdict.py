@@ -58,9 +58,9 @@ def test_a_users_model_keeps_its_code_and_a_name_that_is_now_built_in():
             ("biexp",),
         ),
         (
-            dense_search.isochromats(TRAIN, np.array([[0.05]]), np.array([[140.0]]), 1.0)[0],
+            dense_search.isochromats(TRAIN, np.array([[0.03]]), np.array([[120.0]]), 1.0)[0],
             {"ScanningSequence": "SE"},
-            "mono,tempered",
+            "mono,fractional --echoes even --fix C=0",
             ("epg",),
         ),
         (np.array([powder(b, 2e-3, 0.2e-3) for b in B]), {}, "adc,qdi", ("powder",)),
@@ -72,7 +72,7 @@ def test_a_fractional_model_is_supported_only_if_it_beats_the_rivals(curve, side
     samples = ("--bval", ",".join(map(str, B))) if len(curve) == len(B) else ()
     times = {} if samples else {"EchoTime": (TE if len(curve) == len(TE) else TRAIN).tolist()}
     scan, mask = save(tmp_path / "scan.nii", signals, sidecar | times), save(tmp_path / "mask.nii", np.ones((8, 8, 1)))
-    arguments = "fit", scan, *samples, "--mask", mask, "--models", models, "--out"
+    arguments = "fit", scan, *samples, "--mask", mask, "--models", *models.split(), "--out"
     assert "were not tried" in command(*arguments, tmp_path / "plain", "--no-report")
 
     printed = command(*arguments, tmp_path / "out", "--posterior", "--sigma", 1.5)
@@ -88,7 +88,7 @@ def test_a_fractional_model_is_supported_only_if_it_beats_the_rivals(curve, side
     ("share", "surviving", "claim"),
     [
         (0.5, 0.11, "The data support a fractional model in about 6% of the voxels"),
-        (0.5, 0.09, "The data do not support a fractional model. It fits, and wins"),
+        (0.5, 0.09, "The data do not support a fractional model. It wins"),
         (0.5, None, "no ordinary explanation could be tried"),
         (0.0, None, "wins in none"),
     ],
