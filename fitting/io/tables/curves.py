@@ -14,7 +14,7 @@ from ...common.messages import InputError
 from ...data.protocol import Protocol
 from . import benchtop
 from .echo_times import Times, is_time_heading, nearest_unit, stated_unit
-from .parser import MISSING, parse_table
+from .parser import MISSING, Table, parse_table
 from .protocols import is_b_heading, standard_name
 from .text import read_table_text
 
@@ -132,13 +132,16 @@ def _complex_curves(path: Path, table: _Table, notes: list[str]) -> dict[int, np
 
 def _read_table(path: Path, notes: list[str]) -> _Table:
     text, unit = benchtop.geospec_data(read_table_text(path), path)
-    table = parse_table(text, path, is_time_heading)
+    table = parse_table(text, path, lambda heading: is_time_heading(heading) or is_b_heading(heading))
     names = table.numeric_columns()
     if len(used := list(names)) < 2:
         raise InputError(f"{path} has no rows of numbers with a time and at least one signal")
-    column = functools.partial(table.reader(used), gaps=("", *MISSING))
     named = next((place for place, name in enumerate(names.values()) if is_time_heading(name)), None)
+    named = _place_of_b(table, names) if named is None else named
     time, is_minispec = used[named or 0], path.suffix.lower() == ".dps"
+    # b-values have their own rule for thousands.
+    others = [i for i in used if i != time or not is_b_heading(names[time])]
+    column = functools.partial(table.reader(others), gaps=("", *MISSING))
     if named is None and len(table.lines) > 2 and not stated_unit(names[time], path):
         is_known = len(used) > 2 and (is_minispec or names[time].lower() in _COUNTERS - {""})
         if _is_counter(column(used[0]), column(used[1]), is_known):
@@ -154,6 +157,16 @@ def _read_table(path: Path, notes: list[str]) -> _Table:
         unit = unit or "ms"
     stated = nearest_unit(table.about(time), path)
     return _Table(names, columns, time, stated or unit or ("ms" if is_minispec else None))
+
+
+def _place_of_b(table: Table, names: dict[int, str]) -> int | None:
+    """Among the columns of numbers. Curves may be called a, b and c, but then the first column rises."""
+    used = list(names)
+    place = next((place for place, name in enumerate(names.values()) if is_b_heading(name)), None)
+    if not place or len(names[used[place]]) > 1 or names[used[0]].lower() in _COUNTERS:
+        return place
+    first = table.reader(used[:1])(used[0], gaps=("", *MISSING))
+    return place if first[-1] < first[0] else None
 
 
 def _is_counter(first: np.ndarray, second: np.ndarray, is_known: bool) -> bool:

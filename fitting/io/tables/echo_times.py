@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -132,8 +132,8 @@ class Found(NamedTuple):
 
 def from_other_programs(text: str, source: str) -> Found | None:
     """None if the text is in none of these forms."""
-    if re.search(r"^##(TITLE=|\$)", text, re.MULTILINE):
-        return _from_bruker(text, source)
+    if values := bruker_values(text, source, _BRUKER_NAMES):
+        return Found(values, ["ms"])
     alone = re.fullmatch(rf"\s*[\[(]?\s*({_RANGE.pattern})\s*[\])]?\s*(?P<unit>[a-zµ]*)\s*", text)
     if alone:
         return Found(_expand(alone[1], source), [alone["unit"]])
@@ -149,14 +149,18 @@ def _expand(text: str, source: str) -> list[float]:
     return [float(f"{first + n * step:.12g}") for n in range(1 + math.floor(steps + 1e-6))]
 
 
-def _from_bruker(text: str, source: str) -> Found:
-    for name in _BRUKER_NAMES:
+def bruker_values(text: str, source: object, names: Sequence[str]) -> list[float] | None:
+    """The first of these arrays that a Bruker parameter file lists. None if the text is no such file."""
+    if not re.search(r"^##(TITLE=|\$)", text, re.MULTILINE):
+        return None
+    for name in names:
         if found := re.search(rf"^##\${name}=\s*\(\s*(\d+)\s*\)([^#$]*)", text, re.MULTILINE):
-            cells = found[2].split()
+            # ParaVision 360 writes six zeros as @6*(0).
+            cells = re.sub(r"@(\d{1,4})\*\((\S+?)\)", lambda run: f" {run[2]} " * int(run[1]), found[2]).split()
             if len(cells) != int(found[1]) or not all(re.fullmatch(_NUMBER, cell) for cell in cells):
                 raise InputError(f"{source}: {name} should hold {found[1]} numbers, but it holds {' '.join(cells):.60}")
-            return Found([float(cell) for cell in cells], ["ms"])
-    raise InputError(f"{source} is a Bruker parameter file, but it lists none of {', '.join(_BRUKER_NAMES)}")
+            return [float(cell) for cell in cells]
+    raise InputError(f"{source} is a Bruker parameter file, but it lists none of {', '.join(names)}")
 
 
 def _from_matlab(text: str, source: str) -> Found | None:

@@ -101,7 +101,18 @@ def parse_table(text: str, source: object, is_known: IsKnown) -> Table:
     top = next(below, top) if delimiter else top
     data = [line for line in lines[top:] if not _is_comment(line)]
     width = max((len(cells) for _, cells in data), default=0)
+    if width == 1:
+        is_headed = top > 0 and is_known(" ".join(lines[top - 1].cells))
+        numbers = [number for number, cells in data if is_number(cells[0])] or [0]
+        _require_no_empty_cell(text, source, lines[top - 1].number if is_headed else numbers[0], numbers[-1])
     return Table(source, delimiter, *_headings(lines[:top], width, is_known), data)
+
+
+def _require_no_empty_cell(text: str, source: object, after: int, before: int) -> None:
+    """In a table of one column, a spreadsheet writes it as a pair of quotes."""
+    for number, line in enumerate(text.split("\n")[after:before], after + 1):
+        if clean(line) == '""':
+            raise InputError(f"{source}, line {number}: a value is missing")
 
 
 def _is_comment(line: Line) -> bool:
@@ -143,6 +154,8 @@ def parse_list(text: str, source: object, is_known: IsKnown) -> Table:
         labelled = re.match(r"((?:mm\^?-?2|\D)+?)(?:[:=]|[\s,;](?=\W*\d\S*[\s,;]+\d))[\s,;:=]*(?=\W*\d)", line)
         label = labelled[1] if labelled and is_known(labelled[1]) else ""
         values = line[labelled.end() :] if labelled and label else line
+        if re.search(r'(^|,) *"\d+,\d[\d.,]*" *(,|$)', values):  # the commas inside the quotes belong to the numbers
+            values = ";".join(cell for _, cells in split(values, ",", source) for cell in cells)
         bare = re.sub(r'[\[\]()"]', "", _ATTACHED_UNIT.sub("", values)).strip(" \t,;|")
         cells = re.split(r"[\s,;|]+", bare)
         is_like_data = [is_number(x) or bool(_GARBLED.fullmatch(x)) or x.lower() in MISSING for x in cells]

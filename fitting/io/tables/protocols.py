@@ -3,6 +3,8 @@
 import math
 import os
 import re
+from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +12,7 @@ from jaxtyping import Float
 
 from ...common.messages import InputError
 from ...data.protocol import COLUMNS, Protocol
-from .echo_times import SECONDS, nearest_unit
+from .echo_times import SECONDS, bruker_values, nearest_unit
 from .parser import Table, parse_list, parse_table
 from .text import read_table_text
 
@@ -47,14 +49,47 @@ def read_b_values(given: str | Path) -> Protocol:
 
 
 def parse_b_values(text: str, source: object) -> Float[np.ndarray, " volumes"]:
-    """As they are written."""
+    """As they are written: in a list, in a table of gradients, or in Bruker's method file."""
+    if effective := bruker_values(text, source, ["PVM_DwEffBval"]):
+        return np.array(effective)
     table = parse_list(text, source, is_b_heading)
     if not table.lines:
         raise InputError(f"{source} holds no b-values")
-    values, rows = table.reader([0], are_large=True)(0), len({line.number for line in table.lines})
-    if 1 < rows < len(values) and (values.min() < 0 or values.max() <= 1):
+    values, rows = table.reader([0], are_large=True)(0), _in_rows(table)
+    if rows is not None and (gradients := _gradients(rows)):
+        return gradients[0]
+    if 1 < len({line.number for line in table.lines}) < len(values) and (values.min() < 0 or values.max() <= 1):
         raise InputError(f"{source} looks like gradient directions; give the b-values, as one row or one column")
     return values
+
+
+def read_directions(path: Path, volumes: int) -> Float[np.ndarray, "volumes 3"] | None:
+    """Those that go with a file of b-values: in the .bvec beside it, or in the file itself."""
+    beside = path.with_name(re.sub(r"bval(s?)(\.txt)?$", r"bvec\1\2", path.name))
+    if beside == path or not beside.is_file():
+        text = read_table_text(path)
+        rows = None if text.startswith("##") else _in_rows(parse_list(text, path, is_b_heading))
+        gradients = None if rows is None else _gradients(rows)
+        return gradients[1] if gradients and len(gradients[1]) == volumes else None
+    rows = _in_rows(parse_list(read_table_text(beside), beside, lambda _: False), gaps=("nan",))
+    if rows is None or rows.shape not in ((3, volumes), (volumes, 3)):
+        raise InputError(f"{beside.name} does not hold three numbers for each of the {volumes} volumes")
+    return np.nan_to_num(rows.T if len(rows) == 3 else rows)
+
+
+def _in_rows(table: Table, gaps: Sequence[str] = ()) -> Float[np.ndarray, "lines cells"] | None:
+    """A list's numbers as they were laid out, if every line has as many."""
+    widths = Counter(line.number for line in table.lines)
+    return table.reader([0], True)(0, gaps).reshape(len(widths), -1) if len(set(widths.values())) == 1 else None
+
+
+def _gradients(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The b-values and directions of a table with a row for each volume. MRtrix puts b last, and DSI Studio first."""
+    if len(rows) > 1 and rows.shape[1] == 4:
+        for b, directions in ((rows[:, 3], rows[:, :3]), (rows[:, 0], rows[:, 1:])):
+            if 0 < abs(directions).max() < 2 < b.max():
+                return b, directions
+    return None
 
 
 def read_protocol(path: Path) -> Protocol:
