@@ -26,8 +26,9 @@ _NO_PLANES = (
     "of one train"
 )
 _VOXELS_AT_ONCE, _SAMPLE_FOR_THE_BEND = 2**15, 768
-# In simulated tissue that is not exponential, the error of the loss's logarithm has an RMS of half this share.
-_DOUBT_OF_THE_LOSS = 0.3
+# In simulated tissue that is not exponential, the error of the loss's logarithm has an RMS of half this share. It is up
+# to twice as large where the loss raised the likelihood by less than this gain.
+_DOUBT_OF_THE_LOSS, _CLEAR_GAIN = 0.3, 0.2
 # Filtered phase stays this close to 0, as the mean of its cosine, at every echo.
 _FILTERED = 0.9
 # Phase singularities for each thousand bright voxels, at the same places in the first two echoes.
@@ -81,12 +82,17 @@ def return_the_bend(run: Run) -> Run:
         voxels = evenly_chosen(bright_voxels(run.data.signals), _SAMPLE_FOR_THE_BEND)
         sample = _sample(run, workers, voxels)
         acquired = straight._replace(terms=-straight.terms).removed_from(sample.signals, sample.places)
-        deeper = None if run.data.loss is None else _sample(run, workers, voxels, _DOUBT_OF_THE_LOSS)
+        deeper = None if run.data.loss is None else _sample(run, workers, voxels, _doubt_of_the_loss(run))
         bend = share_the_bend(
             straight, sample._replace(signals=acquired), tasks[-1], deeper and deeper._replace(signals=acquired)
         )
     run = run.replace(doubts={**run.doubts, **bend.doubts}, phase={**run.phase, "is_open": bend.is_open})
     return _with_planes(run, bend.planes) if bend.planes.is_joint else run
+
+
+def _doubt_of_the_loss(run: Run) -> float:
+    gain = sum(axis["gain"] for axis in run.field_gradient["axes"].values())
+    return _DOUBT_OF_THE_LOSS * (1 + float(np.exp(-max(gain, 0) / _CLEAR_GAIN)))
 
 
 def allow_for_the_planes(run: Run) -> Run:
