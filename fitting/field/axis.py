@@ -34,6 +34,8 @@ _SAMPLE_SIZE, _MOST_ECHOES, _MOST_ROUNDS, _SAMPLES_AT_ONCE = 3000, 16, 6, 2**19
 _DECISIVE = 0.02
 # A typical slice profile is preferred, as if it had been measured to this precision in one voxel.
 _PROFILE_DEVIATION = 3.0
+# As a share of an ideal slice's variance. Simulated brains give up to 0.33 without a loss, and from 0.7 with one.
+_LEAST_VARIANCE = 0.45
 
 
 class Choice(NamedTuple):
@@ -148,7 +150,7 @@ class Axis:
             best = best._replace(gain=without - scatter.learn(losses(best)))
             if best.gain < earlier + _DECISIVE:
                 break
-        return best if best.gain > (-_DECISIVE if is_expected else _DECISIVE) else None
+        return best if best.gain > _DECISIVE or (is_expected and not _is_refuted(best)) else None
 
     def _differences(self, smoothing: float, lines: Any) -> Differences:
         return Differences(*(part[lines] for part in self.differences[smoothing]))
@@ -160,6 +162,13 @@ class Axis:
         if is_careful and self.decay:
             differences = true_differences(amplitude, differences, *self.decay, k_filter)
         return VoxelSpread(amplitude, differences, times, k_filter)
+
+
+def _is_refuted(choice: Choice) -> bool:
+    """Where there is no loss, the best slice is far thinner than any real one."""
+    if isinstance(choice.profile, SliceProfile):
+        return choice.profile.width**2 + 12 * choice.profile.edge**2 < _LEAST_VARIANCE
+    return choice.gain < -_DECISIVE
 
 
 def _doubt(profile: Profile) -> float:
