@@ -5,7 +5,7 @@ DEMO_FIT := $(BIN)/jaxtemper fit out/simulated/phantom.nii.gz --mask out/simulat
 	--labels out/simulated/labels.nii.gz --posterior --overwrite
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow test-all lint docs benchmark
+.PHONY: demo test test-slow test-all test-oldest lint docs benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxtemper simulate --phantom brain --snr 100 --use-phase --out out/simulated --overwrite
@@ -21,6 +21,15 @@ test-slow: $(VENV)/.has-test
 
 test-all: $(VENV)/.has-test
 	$(PYTEST)
+
+# Fits scans of each format with the lowest version that we allow of each dependency.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	$(PYTHON) .ci/oldest.py > .venv-oldest/constraints.txt
+	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/constraints.txt --editable . hypothesis mpmath pytest
+	.venv-oldest/bin/jaxtemper simulate --shape 24,24,1 --use-phase --out .venv-oldest/scan --overwrite
+	.venv-oldest/bin/jaxtemper fit .venv-oldest/scan/phantom.nii.gz --use-phase --out .venv-oldest/fit --overwrite
+	.venv-oldest/bin/python -m pytest -m "not slow" tests/io/test_formats.py tests/io/test_masks_and_arrays.py tests/diffusion
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .

@@ -56,7 +56,7 @@ def fit(
             one number. For an image from `read`, it may be a file. A voxel in which one is NaN is not fitted.
         noise_level: for a posterior, the standard deviation of normal noise: one number, or one for each voxel. By
             default it is estimated from all the voxels together. The posterior of diffusion magnitudes is instead
-            Rician by default, with `sigma` estimated from the repeated volumes at b = 0.
+            Rician by default, with `sigma` estimated from the repeated unweighted volumes.
         progress: show a bar, if the output is a terminal.
         solver: "contour" (Laplace inversion) or "soe" (the fast L1 scan).
         optimizer: "lm", "adam", "lbfgs" or any optax transformation.
@@ -65,8 +65,10 @@ def fit(
             the curve has levelled off, and elsewhere it is 0. `{"C": (0, np.inf)}` frees it.
         fix: such as `{"C": 0}`. It also sets a model's constants.
         max_b: leave out the shells above this b-value.
+        shells: average the volumes whose b-values lie close together. If not, each volume is a sample.
         noise: "gaussian", or "rician" to model the noise floor. Without `sigma`, its level is then estimated.
         sigma: the noise level in each channel, which makes the fit Rician. C is then 0 unless it is bounded.
+        noise_floor: in place of `sigma`, the mean magnitude where there is no signal. It suits denoised scans.
         channels: in a Rician fit, the number of coils of which the magnitudes are the root sum of squares.
         clipped_at: samples from this value up are left out. "auto" looks for a ceiling in `signals`; None keeps all.
         attribute: also fit "tempered_rho0" and "tempered_omega0", to show which parameter brought the gain.
@@ -172,6 +174,7 @@ def read(
     resample_mask: bool = False,
     phase: Location | None = None,
     use_phase: bool = False,
+    phase_unit: str | None = None,
     field_map: Location | None = None,
     series: str | int | None = None,
     volume: str | int | None = None,
@@ -194,9 +197,10 @@ def read(
         resample_mask: resample a mask that is on another grid.
         phase: the phase, if it lies elsewhere. It implies `use_phase`.
         use_phase: read the phase too, which `fit` then uses. Otherwise `fit` reads it when it is asked to use it.
+        phase_unit: "rad", "mrad", "deg", "turns" or "siemens", where the files do not make it evident.
         field_map: a file of the field in Hz, on the scan's grid, so that `fit` can allow for its gradient.
         series: which series to read, such as 24 or "4,5,6".
-        volume: for time series: "mean", one volume from 0, or a range such as "4-99".
+        volume: the volumes to use, from 0, such as "0-20,23". Those of a time series are averaged; "mean" takes all.
         echoes: use only "odd", "even", or such as "1,3,5-8".
         skip_echoes: leave out so many of the first echoes.
         te_unit: "s" or "ms", where a file or a list does not make it evident.
@@ -213,6 +217,7 @@ def read(
     chosen: Any = {name: None if arguments[name] is None else str(arguments[name]) for name in ("series", "volume")}
     wanted = Wanted(None, te_unit, variable=variable, te_variable=te_variable, skip_echoes=skip_echoes, **chosen)
     wanted = wanted._replace(echoes=echoes, use_phase=use_phase or bool(phase), phase=Path(phase) if phase else None)
+    wanted = wanted._replace(phase_unit=phase_unit)
     inputs = [Path(one) for one in ([path] if isinstance(path, str | Path) else path)]
     data = read_data(inputs, wanted.with_samples(te, b, protocol), overlays)
 

@@ -18,10 +18,12 @@ from .steps.regions import check_labels, fit_regions
 from .steps.rivals import try_rivals
 from .steps.run import Run, Step
 from .steps.shells import average_shells, group_shells
+from .steps.volumes import check_volumes
 from .steps.voxels import choose_voxels, join_phase, make_plan, read_signals
 
 # These read and check everything, so that a mistake costs no wait.
 PREPARATION: tuple[Step, ...] = (
+    check_volumes,
     group_shells,
     make_plan,
     set_field_strength,

@@ -31,7 +31,8 @@ def mittag_leffler(z: ArrayLike, alpha: ArrayLike, beta: ArrayLike = 1.0) -> Ine
     """E_{α,β}(z) = Σ zⁿ / Γ(αn + β), for real or complex z, 0 < α ≤ 2 and β ≥ −20.
 
     The arguments broadcast, and the result is differentiable in each. It is real if `z` is. An α or β outside the
-    domain raises ValueError, or gives NaN where it is traced; a `z` that is not finite gives NaN.
+    domain raises ValueError, or gives NaN where it is traced; a `z` that is not finite gives NaN, except that the
+    limit at −∞ is 0 for α < 2.
 
     Args:
         z: the argument.
@@ -77,6 +78,9 @@ def _mittag_leffler(
     real = jnp.promote_types(jnp.finfo(jnp.result_type(z, alpha, beta)).dtype, jnp.float32)
     rank = max(z.ndim, alpha.ndim, beta.ndim)
     x, y, alpha, beta, valid = (lax.broadcast_to_rank(a, rank) for a in (z.real, z.imag, alpha, beta, valid))
+    # A finite stand-in keeps the derivatives finite.
+    vanishes = (x == -jnp.inf) & jnp.isfinite(y) & (alpha < 2)
+    x = jnp.where(vanishes, -1, x)
     point, alpha, beta = Split(x.astype(real), y.astype(real)), alpha.astype(real), beta.astype(real)
 
     # e^s s^−β has its saddle at s = β; passing near it keeps the sum free of cancellation.
@@ -105,7 +109,8 @@ def _mittag_leffler(
         value += select(near_one, point, Split(0, 0)).exp() * near_one
     value += _asymptotic_terms(point, alpha, beta, is_far)
 
-    valid = valid & jnp.isfinite(x) & jnp.isfinite(y)
+    valid = valid & (vanishes | (jnp.isfinite(x) & jnp.isfinite(y)))
+    value = select(vanishes, Split(0, 0), value)
     re, im = nan_unless(valid, value.re), nan_unless(valid, value.im)
     return lax.complex(re, im) if jnp.iscomplexobj(z) else re
 

@@ -74,8 +74,9 @@ def enhanced_dicom(path, frames):
     return path
 
 
-def parrec(path, lines, number=4, repetition=400):
-    """Each line is a slice of `ECHOES`' shape: its pixels, slice, echo number, dynamic, image type and time in s."""
+def parrec(path, lines, number=4, repetition=400, gradients=()):
+    """Each line is a slice of `ECHOES`' shape: its pixels, slice, echo number, dynamic, image type and time in s. Any
+    `gradients` have each line's b-value and direction."""
     general = {
         "Acquisition nr": number,
         "Repetition time [ms]": repetition,
@@ -95,6 +96,8 @@ def parrec(path, lines, number=4, repetition=400):
         values = np.zeros(49, object)
         values[:11] = z, echo, dynamic, 1, kind, 2, index, 16, 100, 6, 5
         values[[12, 13, 22, 25, 28, 29, 30, 35]] = 1, 1, 2, 1, 1, 1, round(1e3 * time, 3), 30
+        if gradients:
+            values[[33, 45, 46, 47]] = gradients[index]
         text.append(" ".join(map(str, values)))
     path.parent.mkdir(parents=True, exist_ok=True)
     path.with_suffix(".PAR").write_text("\n".join(text) + "\n")

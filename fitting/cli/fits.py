@@ -58,11 +58,20 @@ class _FitFlags:
         list[str] | None, Option(metavar="NAME=PATH", help="A map that a model takes and does not fit, such as B1.")
     ] = None
     max_b: Annotated[float | None, Option(metavar="B", help="Leave out the shells above this b-value.")] = None
+    shells: Annotated[bool, Option(help="Average the volumes whose b-values lie close together.")] = True
+    volume: Annotated[
+        str | None,
+        Option(metavar="WHICH", help="The volumes to use, from 0, such as 0-20,23. Of a time series, also mean."),
+    ] = None
     resample_mask: Annotated[
         bool, Option("--resample-mask", help="Resample a mask that is on another grid, through the affines.")
     ] = False
     models: Annotated[str | None, Option(metavar="LIST", help=_MODELS_HELP)] = None
     use_phase: Annotated[bool, Option("--use-phase", help="Fit magnitude and phase together.")] = False
+    phase_unit: Annotated[
+        Literal["rad", "mrad", "deg", "turns", "siemens"] | None,
+        Option(help="How the phase is stored.  [default: from the sidecar, the vendor and the values]"),
+    ] = None
     phase_planes: Annotated[bool, Option(help="With the phase, take out what the scanner added to each echo.")] = True
     field_gradient: Annotated[bool, Option(help="With the phase, allow for the loss to the field gradient.")] = True
     field_strength: Annotated[
@@ -81,6 +90,9 @@ class _FitFlags:
     ] = None
     sigma: Annotated[
         float | None, Option(help="The noise level, if Rician or for a posterior.  [default: estimated]")
+    ] = None
+    noise_floor: Annotated[
+        float | None, Option(metavar="VALUE", help="The mean magnitude without signal, for a denoised scan.")
     ] = None
     channels: Annotated[
         int | None, Option(min=1, metavar="N", help="Coils in a root sum of squares.  [default: from the background]")
@@ -153,10 +165,6 @@ class Fit(_FitFlags):
         Path | None, Option(metavar="FILE", help="The field in Hz, to allow for its gradient without the phase.")
     ] = None
     series: Annotated[str | None, Option(metavar="N", help="Which series to fit; 4,5,6 joins several.")] = None
-    volume: Annotated[
-        str | None, Option(metavar="WHICH", help="For time series: mean, one volume from 0, or a range such as 4-99.")
-    ] = None
-
     variable: Annotated[str | None, Option(metavar="NAME", help="The image in a .mat or .npz file.")] = None
     te_variable: Annotated[str | None, Option(metavar="NAME", help="The echo times in that file.")] = None
 

@@ -108,7 +108,28 @@ def automatic_mask(first: np.ndarray, second: np.ndarray, last: np.ndarray) -> n
         if follows_tissue or not too_few_to_tell:
             threshold = top
         follows_tissue = not too_few_to_tell
-    return early > threshold
+    # Dark tissue, such as the globus pallidus, lies within bright tissue. Its darkest voxels leave small holes.
+    mask, is_dim = early > threshold, (np.fmin(first, second) > threshold / 3) & (early > threshold / 2)
+    mask |= is_dim & _is_enclosed(mask)
+    return mask | ((early > threshold / 4) & _is_enclosed(mask, reach=2))
+
+
+def _is_enclosed(mask: np.ndarray, reach: int | None = None) -> np.ndarray:
+    """Whether a voxel has the mask on both sides, within this many voxels, along at least two axes."""
+
+    def follows(lines: np.ndarray) -> np.ndarray:
+        if reach is None:
+            return np.logical_or.accumulate(lines)
+        near = lines.copy()
+        for step in range(1, reach + 1):
+            near[step:] |= lines[:-step]
+        return near
+
+    axes = np.zeros_like(mask, np.uint8)
+    for axis in range(mask.ndim):
+        lines = mask.swapaxes(0, axis)
+        axes += (follows(lines) & follows(lines[::-1])[::-1]).swapaxes(0, axis)
+    return axes >= 2
 
 
 def mask_of_peaks(peaks: np.ndarray) -> np.ndarray:

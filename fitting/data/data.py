@@ -35,12 +35,14 @@ class Noise(NamedTuple):
     Attributes:
         level: Its standard deviation in each voxel, if the user gave that.
         repeats: What repeated volumes show.
-        negative_share: In each voxel, the share of the last shell's volumes that are below 0.
+        negative_share: The share of the last shell's values that are below 0.
+        has_floor: Whether the shells are of magnitudes, and not of real values.
     """
 
     level: np.ndarray | None = None
     repeats: Repeats | None = None
-    negative_share: np.ndarray | None = None
+    negative_share: float = 0.0
+    has_floor: bool = False
 
 
 class Settings(NamedTuple):
@@ -73,6 +75,8 @@ class Source(NamedTuple):
         notes: What was decided in reading them.
         warnings: What is doubtful about them.
         with_phase: Reads them again, with the phase.
+        directions: The gradient vector of each volume of a diffusion scan, if they were given.
+        numbers: The place of each such volume in the files, from 0.
     """
 
     names: tuple[str, ...] = ()
@@ -81,6 +85,8 @@ class Source(NamedTuple):
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     with_phase: Callable[[], "Data"] | None = None
+    directions: np.ndarray | None = None
+    numbers: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,6 +1,7 @@
 """Grouping the volumes of a diffusion scan into shells."""
 
 import math
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -9,38 +10,53 @@ from jaxtyping import Float
 from ..common.messages import InputError
 from .protocol import Protocol
 
-# A scanner writes up to this for "no diffusion weighting". It counts as 0 only if the next b-value is far above it,
-# since perfusion studies measure at 10 and 20 on purpose.
-_MOST_FOR_ZERO, _LEAST_AFTER_ZERO = 20.0, 200.0
+# Up to this b-value, the direction matters so little that volumes count as unweighted.
+MOST_UNWEIGHTED = 100.0
 # A shell whose mean is this little above the highest wanted b-value is still meant.
 _ROUNDING = 1.02
 
 
 class Shells(NamedTuple):
-    """`volumes` has the indices of each row of `protocol`, and `notes` say what was decided."""
+    """`volumes` has the indices of each row of `protocol`. The `unweighted` volumes are those of the lowest shell, if
+    that is low. `notes` say what was decided."""
 
     protocol: Protocol
     volumes: list[tuple[int, ...]]
+    unweighted: tuple[int, ...]
     notes: list[str]
 
 
-def find_shells(protocol: Protocol, max_b: float | None = None) -> Shells:
+class Checked(NamedTuple):
+    """What a look at the volumes found. Those that are `no_repeats` differ from the others by more than their noise."""
+
+    left_out: frozenset[int] = frozenset()
+    no_repeats: frozenset[int] = frozenset()
+    is_scaled: bool = False
+    has_outliers: bool = False
+
+
+def find_shells(
+    protocol: Protocol, max_b: float | None = None, left_out: Collection[int] = (), average: bool = True
+) -> Shells:
     """Group the volumes whose b-values scatter round one value, and whose other columns agree.
 
     Args:
         protocol: With a row for each volume.
         max_b: Shells above this are left out.
+        left_out: Volumes that belong to no shell.
+        average: If not, each volume is a shell of its own.
     """
-    values, notes = protocol["b"], []
-    is_low = values <= _MOST_FOR_ZERO
-    if values[is_low].any() and values[~is_low].min() >= _LEAST_AFTER_ZERO:
-        notes.append(f"b-values of up to {values[is_low].max():g} s/mm² are taken as 0")
-        values = np.where(is_low, 0, values)
-
-    groups = [np.flatnonzero((values >= low) & (values <= high)) for low, high in _clusters(np.unique(values))]
+    values, notes = protocol["b"].copy(), []
+    values[list(left_out)] = np.nan
+    distinct = np.unique(values[np.isfinite(values)])
+    low, high = np.split(distinct, [_in_the_lowest_shell(distinct)])
+    ends = [(low[0], low[-1])] if len(low) else []
+    groups = _between(values, ends + _clusters(high))
     # Many lone volumes show a sweep, in which the others lie close together only by chance.
     if sum(len(group) == 1 for group in groups[1:]) > max(2, len(groups) / 4):
-        groups = [np.flatnonzero(values == value) for value in np.unique(values)]
+        groups = _between(values, ends + [(value, value) for value in high])
+    if len(low) > 1 and average:
+        notes.append(f"the b-values from {low[0]:g} to {low[-1]:g} s/mm² are one shell; --no-shells keeps them apart")
     if max_b is not None:
         kept = [group for group in groups if values[group].mean() <= _ROUNDING * max_b]
         if len(kept) < 2:
@@ -59,12 +75,29 @@ def find_shells(protocol: Protocol, max_b: float | None = None) -> Shells:
         # As acquired, so that the samples are still the user's own if none are averaged.
         groups.sort(key=lambda group: group[0])
     if len(groups) < 2:
-        raise InputError(f"the b-values are one shell, at {values.mean():.0f} s/mm²; a fit needs at least 2")
+        raise InputError(f"the b-values are one shell, at {protocol['b'].mean():.0f} s/mm²; a fit needs at least 2")
+    lowest = min(groups, key=lambda group: values[group].mean())
+    unweighted = tuple(lowest.tolist()) if values[lowest].mean() <= MOST_UNWEIGHTED else ()
+    if not average:
+        groups = list(np.sort(np.concatenate(groups))[:, None])
 
     columns = dict(protocol.take([group[0] for group in groups]))
     columns["b"] = np.array([values[group].mean() if np.ptp(values[group]) else values[group[0]] for group in groups])
     shells = Protocol.of(columns, weights=[protocol.counts[group].sum() for group in groups])
-    return Shells(shells, [tuple(group.tolist()) for group in groups], notes)
+    return Shells(shells, [tuple(group.tolist()) for group in groups], unweighted, notes)
+
+
+def _between(values: np.ndarray, ends: list[tuple[float, float]]) -> list[np.ndarray]:
+    return [np.flatnonzero((values >= low) & (values <= high)) for low, high in ends]
+
+
+def _in_the_lowest_shell(distinct: Float[np.ndarray, " values"]) -> int:
+    """How many of the increasing values are a scanner's ways of writing "no weighting", such as 0 and 5, or 55 to 65.
+    They must lie far below the next, since perfusion studies measure at 0, 10 and 20 on purpose."""
+    low, tops, nexts = distinct[:1], distinct[:-1], distinct[1:]
+    widest = np.maximum(np.minimum(10, nexts / 50), np.minimum(low, nexts / 20))
+    fitting = np.flatnonzero((tops <= MOST_UNWEIGHTED) & (tops - low <= widest) & (nexts > 3 * tops))
+    return 1 + int(fitting[-1]) if len(fitting) else 0
 
 
 def _clusters(distinct: Float[np.ndarray, " values"]) -> list[tuple[float, float]]:
@@ -73,7 +106,7 @@ def _clusters(distinct: Float[np.ndarray, " values"]) -> list[tuple[float, float
     The scatter comes from cross terms with the imaging gradients, which grow as √b.
     """
     gaps = np.diff(distinct, prepend=-np.inf, append=np.inf)
-    clusters, pending = [], [(0, len(distinct))]
+    clusters, pending = [], [(0, len(distinct))] if len(distinct) else []
     while pending:
         start, stop = pending.pop()
         low, high = distinct[start], distinct[stop - 1]

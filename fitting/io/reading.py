@@ -72,7 +72,10 @@ def scan_data(scan: Scan, wanted: Wanted, overlays: Overlays) -> tuple[Data, Sca
     unread = (
         f"{counted(len(scan.unreadable), 'file')} could not be read, and may hold missing {acquired.leading.samples}"
     )
+    directions = [row.direction for row in scan.rows if row.direction is not None]
     source = Source(
+        directions=np.array(directions) if directions else None,
+        numbers=tuple(row.number or 0 for row in scan.rows) if "b" in acquired else (),
         names=tuple(str(row.main.image.path) for row in scan.rows),
         settings=scan.settings._replace(name=""),
         echo_times=acquired["te"] if acquired.is_echo_train else None,

@@ -40,7 +40,8 @@ def named_columns(model: Any, protocol: Protocol) -> list[str]:
                 f"{', '.join(protocol)}"
             )
     optional = [name for name in model.constants if name in COLUMNS or model.has_user_code]
-    return [name for name in (first, *required, *optional) if name in protocol and name not in model.known_maps]
+    named = [name for name in (first, *required, *optional) if name in protocol and name not in model.known_maps]
+    return [] if named == [first] == [protocol.names[0]] else named  # the first argument takes the leading column
 
 
 def led_for(models: Sequence[Any], protocol: Protocol) -> Protocol:

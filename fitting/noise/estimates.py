@@ -14,7 +14,7 @@ _LEAST_SHARE = 0.15
 
 # Under this SNR, magnitudes vary by less than the noise in them.
 _LEAST_SNR = 5.0
-_MOST_NEGATIVE = 0.005
+_FEW_NEGATIVE, _MANY_NEGATIVE = 0.005, 0.03
 
 
 class Air(NamedTuple):
@@ -94,16 +94,17 @@ class RepeatedVolumes:
     """Takes the volumes one at a time. Only differences within successive pairs count, so a slow drift does not."""
 
     def __init__(self) -> None:
-        self._waiting: np.ndarray | None = None
+        self._waiting: dict[float, np.ndarray] = {}
         self._squares, self._pairs = np.zeros(1, np.float32), 0
 
-    def add(self, values: Float[np.ndarray, " voxels"]) -> None:
-        if self._waiting is None:
-            self._waiting = values.astype(np.float32)
+    def add(self, values: Float[np.ndarray, " voxels"], kind: float = 0) -> None:
+        """A volume is paired only with one of its `kind`."""
+        if kind not in self._waiting:
+            self._waiting[kind] = values.astype(np.float32)
             return
         with np.errstate(invalid="ignore", over="ignore"):
-            self._squares = self._squares + (values - self._waiting) ** 2
-        self._waiting, self._pairs = None, self._pairs + 1
+            self._squares = self._squares + (values - self._waiting.pop(kind)) ** 2
+        self._pairs += 1
 
     def repeats(self, means: Float[np.ndarray, " voxels"]) -> Repeats | None:
         """None without a pair, or if most voxels show no noise."""
@@ -112,7 +113,16 @@ class RepeatedVolumes:
         return Repeats(means, self._squares / (2 * self._pairs), self._pairs)
 
 
-def has_a_floor(negative_share: Float[np.ndarray, " voxels"] | None) -> bool:
-    """Whether a diffusion scan's volumes are magnitudes, from how much of its last shell is below 0. Interpolation
-    makes a few values negative, but images that were made real-valued to remove the floor have many."""
-    return negative_share is not None and len(negative_share) > 0 and bool(negative_share.mean() < _MOST_NEGATIVE)
+def has_a_floor(negative_share: float, means: Float[np.ndarray, " voxels"], repeats: Repeats | None) -> bool:
+    """Whether a diffusion scan's volumes are magnitudes, from how much of its last shell is below 0.
+
+    Interpolation and the removal of ringing make a few values negative. Images that were made real-valued, to remove
+    the floor, have as many as normal noise would give about the shell's `means`.
+    """
+    if negative_share < _FEW_NEGATIVE:
+        return len(means) > 0
+    if not repeats or not (sigma := repeats.sigma()):
+        return negative_share < _MANY_NEGATIVE
+    from scipy.special import ndtr  # SciPy is slow to import
+
+    return bool(negative_share < min(np.nanmean(ndtr(-means / sigma)) / 3 + _FEW_NEGATIVE, 3 * _MANY_NEGATIVE))

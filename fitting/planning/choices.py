@@ -12,6 +12,8 @@ from ..kernels import SOLVERS
 from ..likelihoods import Likelihood
 from ..noise.estimates import MOST_CHANNELS
 
+CHANNELS_NEED_RICIAN = "channels describes the noise of a Rician fit; add --noise rician, or in Python give sigma"
+
 Range = tuple[Any, Any]  # None leaves that side at its default
 
 
@@ -30,8 +32,10 @@ class Choices:
     bounds: Mapping[str, Range] | None = field(default=None, compare=False)
     fix: Mapping[str, float] | None = field(default=None, compare=False)
     max_b: float | None = field(default=None, compare=False)
+    shells: bool = field(default=True, compare=False)
     noise: str | Likelihood | None = field(default=None, compare=False)
     sigma: float | None = field(default=None, compare=False)
+    noise_floor: float | None = field(default=None, compare=False)
     channels: int | None = field(default=1, compare=False)
     clipped_at: float | str | None = field(default="auto", compare=False)
     attribute: bool = False
@@ -54,6 +58,12 @@ class Choices:
         optimizers.slowness(self.optimizer)
         if self.sigma is not None and not 0 < self.sigma < math.inf:
             raise InputError(f"sigma must be positive; got {self.sigma}")
+        if self.noise_floor is not None:
+            if not 0 < self.noise_floor < math.inf:
+                raise InputError(f"the noise floor must be positive; got {self.noise_floor}")
+            if self.sigma is not None or self.noise not in (None, "rician"):
+                raise InputError("the noise floor sets the noise level of a Rician fit; leave out --sigma and --noise")
+            object.__setattr__(self, "noise", "rician")
         if self.field_strength is not None and not 0 < self.field_strength < 30:
             raise InputError(f"the field strength is in tesla, such as 2.89; got {self.field_strength}")
         if not isinstance(self.noise, Likelihood | None):
@@ -69,10 +79,9 @@ class Choices:
             )
         if self.channels not in (None, *range(1, MOST_CHANNELS + 1)):
             raise InputError(f"channels must be a whole number from 1 to {MOST_CHANNELS}; got {self.channels}")
-        if (self.channels or 1) > 1 and self.noise != "rician":
-            raise InputError(
-                "channels describes the noise of a Rician fit; add --noise rician, or in Python give sigma"
-            )
+        # The posterior of a diffusion scan is Rician unasked.
+        if (self.channels or 1) > 1 and self.noise != "rician" and not (self.posterior and self.noise is None):
+            raise InputError(CHANNELS_NEED_RICIAN)
         is_ceiling = isinstance(self.clipped_at, numbers.Real) and float(self.clipped_at) > 0
         if not is_ceiling and self.clipped_at not in ("auto", None):
             raise InputError(f"the clipping level must be positive, auto or none; got {self.clipped_at!r}")

@@ -7,7 +7,7 @@ import numpy as np
 from ..common.arrays import moduli
 from ..common.messages import counted
 from ..common.status import Status, is_fitted
-from ..noise.estimates import has_a_floor
+from ..noise.magnitude import noise_floor
 from ..planning.maps import FAT_SWAP
 from ..planning.plan import Plan
 from ..results import FitResult
@@ -29,6 +29,8 @@ _MANY_UNIDENTIFIED, _MANY_MISFITS, _MANY_UNRESOLVED, _MANY_SWAPS = 0.2, 0.1, 0.0
 _MANY_AT_A_BOUND, _MANY_NEAR_THE_FLOOR = 0.2, 0.1
 # In noise levels. There, the floor raises a magnitude by a sixth.
 _NEAR_THE_FLOOR = 2.0
+# A floor is reported if it is so many times what the noise explains.
+_HIDDEN, _FEWEST_FOR_A_FLOOR = 1.75, 100
 
 
 def give_advice(run: Run) -> Run:
@@ -121,17 +123,44 @@ def _about_the_bounds(plan: Plan, result: FitResult, thing: str) -> list[str]:
 
 
 def _about_the_shells(run: Run) -> list[str]:
-    signals, thing, (_, repeats, negative_share) = run.data.signals, run.thing, run.data.noise
-    if np.mean(signals[:, -1] > signals[:, 0]) > 0.75:
-        return ["the signal is higher in the last shell than in the first; check the order of the b-values"]
-    if run.plan.likelihood.sigma or not repeats or not has_a_floor(negative_share) or not (sigma := repeats.sigma()):
+    signals, thing, (_, repeats, _, has_floor) = run.data.signals, run.thing, run.data.noise
+    order = run.plan.protocol.order
+    if run.checked.has_outliers:  # they would be taken for noise, or for its floor
         return []
-    if (share := np.mean(signals[:, -1] < _NEAR_THE_FLOOR * sigma)) > _MANY_NEAR_THE_FLOOR:
+    if np.mean(signals[:, order[-1]] > signals[:, order[0]]) > 0.75:
+        return ["the signal is higher in the last shell than in the first; check the order of the b-values"]
+    sigma = run.plan.likelihood.sigma or (repeats.sigma() if repeats else None)
+    if has_floor and (floor := _hidden_floor(run, sigma)):
+        return [
+            f"the signals level off at about {floor:.3g}, which is more than their noise explains; such a floor is "
+            "left by denoising, or by several channels, and it mimics a fractional model; allow for it with "
+            f"--noise-floor {floor:.3g}, or with the background's mean in the original images"
+        ]
+    if run.plan.likelihood.sigma or not has_floor or not sigma:
+        return []
+    if (share := np.mean(signals[:, order[-1]] < _NEAR_THE_FLOOR * sigma)) > _MANY_NEAR_THE_FLOOR:
         return [
             f"the last shell is near the noise floor in {share:.0%} of the {thing}s, which bends the curve as a "
             "fractional model does; add --noise rician, or leave that shell out with --max-b"
         ]
     return []
+
+
+def _hidden_floor(run: Run, sigma: float | None) -> float | None:
+    """One that is well above the floor of this noise level, if it explains the data as well as any model did."""
+    protocol, signals, result = run.plan.protocol, run.data.signals, run.result()
+    usable = np.flatnonzero(np.isfinite(signals).all(1) & (signals[:, protocol.order[0]] > 0))
+    curved = [task for task in run.plan.tasks if task.label in result and 2 < task.free < len(protocol)]
+    if not curved or protocol.varying != ("b",) or len(usable) < _FEWEST_FOR_A_FLOOR:
+        return None
+    from ..noise import floor  # SciPy is slow to import
+
+    b, weights, some = protocol.in_order.positions, protocol.in_order.counts, usable[:: 1 + len(usable) // 256]
+    variance = min(np.nanmean(result[task.label].mse[some]) / (1 - task.free / len(b)) for task in curved)
+    level = floor.under_exponentials(signals[some][:, protocol.order].astype(float), b, weights, variance)
+    level = level or floor.plateau(signals[usable[:: 1 + len(usable) // 20_000]][:, protocol.order], b) or 0
+    expected = (sigma or np.sqrt(variance)) * noise_floor(getattr(run.plan.likelihood, "channels", 1))
+    return level if level > max(_HIDDEN * expected, 0.004 * np.median(signals[some, protocol.order[0]])) else None
 
 
 def _about_the_shape(result: FitResult, signals: np.ndarray, sequence: str | None) -> list[str]:

@@ -5,11 +5,13 @@ import dataclasses
 import numpy as np
 
 from ..common.arrays import moduli
-from ..common.messages import counted
+from ..common.messages import InputError, counted
 from ..data.appearance import automatic_mask
 from ..likelihoods import Rician
 from ..noise.clipping import clipped_counts, find_ceilings
-from ..noise.estimates import find_air, has_a_floor, sigma_and_channels
+from ..noise.estimates import find_air, sigma_and_channels
+from ..noise.magnitude import noise_floor
+from ..planning.choices import CHANNELS_NEED_RICIAN
 from ..planning.maps import CLIPPED, MISFIT, NOISE
 from .run import Run
 from .voxels import masked, previews
@@ -29,14 +31,25 @@ def choose_likelihood(run: Run) -> Run:
     The posterior of diffusion magnitudes is Rician unasked. With no C to absorb the floor, that would otherwise be sure
     evidence for a fractional model.
     """
-    choices, repeats = run.choices, run.data.noise.repeats
-    unasked = choices.noise is None and choices.posterior and has_a_floor(run.data.noise.negative_share)
+    choices, (_, repeats, negative_share, has_floor) = run.choices, run.data.noise
+    if choices.noise_floor:
+        channels = choices.channels or 1
+        return _rician(run, choices.noise_floor / noise_floor(channels), channels)
+    has_channels = (choices.channels or 1) > 1
+    may_be_rician = choices.noise is None and choices.posterior and run.shells is not None
+    unasked = may_be_rician and (has_floor or has_channels)
     if choices.noise != "rician" and not unasked:
-        return run
+        if has_channels:
+            raise InputError(CHANNELS_NEED_RICIAN)
+        real = (
+            f"{negative_share:.1%} of the last shell's values are negative, so the data are taken to be real-valued, "
+            "without a noise floor; --noise rician would model one"
+        )
+        return run.noting(real) if may_be_rician and negative_share else run
     air = find_air(*previews(run)[::2]) if run.data.grid else None
     sigma, source = choices.sigma, "the background"
     if sigma is None and repeats:
-        sigma, source = repeats.sigma(), "the repeated volumes at b = 0"
+        sigma, source = repeats.sigma(), "the repeated unweighted volumes"
     elif sigma is None and air is None and choices.posterior:
         sigma, source = _from_tissue(run), "the tissue, since there is no air"
     if unasked and sigma is None and air is None:
@@ -57,7 +70,11 @@ def choose_likelihood(run: Run) -> Run:
         notes.append(f"the background looks like the root sum of squares of {channels} channels")
     elif choices.channels is None and (choices.sigma is not None or (air is None and run.shells)):
         notes.append("the noise is taken to be of one channel; for a root sum of squares, give --channels")
-    return run.replace(plan=dataclasses.replace(run.plan, likelihood=Rician(sigma, channels))).noting(*notes)
+    return _rician(run, sigma, channels).noting(*notes)
+
+
+def _rician(run: Run, sigma: float, channels: int) -> Run:
+    return run.replace(plan=dataclasses.replace(run.plan, likelihood=Rician(sigma, channels)))
 
 
 def _from_tissue(run: Run) -> float | None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..data.data import Data, Settings, Source
 from ..data.known import Known, Loss
-from ..data.shells import Shells
+from ..data.shells import Checked, Shells
 from ..engine.chunk import Chunk
 from ..execution.chunks import ChunkRunner, Progress
 from ..execution.cluster import dask_pool
@@ -35,6 +35,7 @@ class Run:
         resources: The hardware to use.
         progress: What is shown meanwhile.
         resume_folder: Where finished chunks are kept.
+        checked: What a look at the volumes of a diffusion scan found.
         shells: Which volumes are averaged, in a diffusion fit.
         plan: The models, their bounds and the likelihood.
         image: The data of a whole image, before any mask.
@@ -59,6 +60,7 @@ class Run:
     progress: Progress = field(default_factory=Progress)
     resume_folder: Path | None = None
 
+    checked: Checked = field(default_factory=Checked)
     shells: Shells | None = None
     plan: Plan = None  # type: ignore[assignment]
     image: Any = None

@@ -51,6 +51,7 @@ class OtherDatasets(NamedTuple):
 def fit_dataset(root: Path, out: Path, subjects: Sequence[str], others: OtherDatasets, options: FitOptions) -> None:
     """A collection that fails does not stop the others; all failures are raised together at the end."""
     found = {subject.name: find_collections(root, subject) for subject in find_subjects(root, subjects)}
+    found = {name: _without_non_targets(collections, options.wanted) for name, collections in found.items()}
     if not any(found.values()):
         problem = f"{root} has no {KINDS} magnitude images for {', '.join(found) or 'any subject'}"
         if suffixes := other_suffixes([root / name for name in found]):
@@ -87,6 +88,14 @@ def fit_dataset(root: Path, out: Path, subjects: Sequence[str], others: OtherDat
                     record.write_text(describe(error), encoding="utf-8", errors="replace")
     if failures:
         raise InputError("\n  ".join([f"{len(failures)} could not be fitted:", *failures]))
+
+
+def _without_non_targets(collections: list[Collection], wanted: Wanted) -> list[Collection]:
+    reasons = [collection.exclusion(wanted.protocol) for collection in collections]
+    for collection, reason in zip(collections, reasons, strict=True):
+        if reason:
+            log.info(f"Note:   skipped {collection.name}, since {reason}")
+    return [collection for collection, reason in zip(collections, reasons, strict=True) if not reason]
 
 
 def _suited(found: dict[str, list[Collection]], options: FitOptions) -> tuple[dict[str, list[Collection]], str | None]:
@@ -146,7 +155,7 @@ def _scan(collection: Collection, images: list[Description], wanted: Wanted) -> 
     if collection.along == "b" and wanted.times:
         raise InputError("--te belongs to relaxation fits, and these are diffusion data")
     if collection.along == "b" or (wanted.protocol and not wanted.times):
-        scan, train = assemble_by_protocol(images, wanted)
+        scan, train = assemble_by_protocol(images, wanted, by_name=True)
     else:
         train, notes = choose_train(images, by_name=True, echoes=len(images))
         scan = assemble(dataclasses.replace(train, name=""), wanted)
@@ -154,7 +163,7 @@ def _scan(collection: Collection, images: list[Description], wanted: Wanted) -> 
     parts = collection.images(collection.other_parts)
     if wanted.use_phase and not (parts or scan.rows[0].has_phase):
         raise InputError("--use-phase needs part-phase images, or part-real and part-imag, and it has none")
-    phase.offer_phase(scan, train, phase.named_phase(parts, collection.folder) if parts else {}, wanted.use_phase)
+    phase.offer_phase(scan, train, phase.named_phase(parts, collection.folder) if parts else {}, wanted)
     return scan
 
 

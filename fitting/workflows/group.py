@@ -27,6 +27,10 @@ def summarise_group(root: Path, out: Path, chosen: Sequence[str], overwrite: boo
     subjects, participants = find_subjects(root, chosen), read_participants(root)
     members, missing = [], {}
     found = {subject.name: find_collections(root, subject) for subject in subjects}
+    found = {
+        name: [one for one in scans if one.summary_in(out).exists() or not one.exclusion()]
+        for name, scans in found.items()
+    }
     # A study of the echoes does not miss its diffusion scans, nor the reverse.
     studied = {one.along for collections in found.values() for one in collections if one.summary_in(out).exists()}
     for subject, collections in found.items():

@@ -23,7 +23,7 @@ from support import (
 import fitting
 
 # Interleaved, and scattered round their shells.
-B = np.array([5, 995, 2000, 3005, 500, 0, 1005, 4000, 2995, 2000, 5000, 0, 500, 4000, 5000])
+B = np.array([0, 995, 2000, 3005, 500, 0, 1005, 4000, 2995, 2000, 5000, 0, 500, 4000, 5000])
 SHELLS = (B / 500).round() * 500
 D = np.linspace(4e-4, 1.5e-3, 24).reshape(4, 3, 2)
 SIGNALS = (1000 * np.exp(-D[..., None] * SHELLS)).astype(np.float32)
@@ -115,6 +115,29 @@ def test_a_table_with_b_values(command, tmp_path):
         assert float(next(csv.DictReader(file))["D"]) == pytest.approx(4e-4, rel=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("heading", "columns"),
+    [("signal,b", (1, 0)), ("b,signal\ns/mm2,a.u.", (0, 1)), ("n,signal,b-value", (2, 1, 0))],
+)
+def test_the_b_values_of_a_table_may_stand_anywhere(tmp_path, heading, columns):
+    b = np.array([0, 250, 500, 1000, 2000])
+    values = np.c_[b, 900 * np.exp(-1e-3 * b), range(5)]
+    np.savetxt(table := tmp_path / "roi.csv", values[:, columns], "%g", ",", header=heading, comments="")
+    data = fitting.read(table)
+    assert data.protocol["b"].tolist() == b.tolist()
+    np.testing.assert_allclose(data.signals, values.T[1:2], rtol=1e-5)
+
+
+def test_a_curve_may_be_called_b(tmp_path):
+    (tmp_path / "curves.csv").write_text("x (ms),a,b\n5,90,80\n10,80,60\n15,70,45\n")
+    assert fitting.read(tmp_path / "curves.csv").protocol["te"].tolist() == [0.005, 0.01, 0.015]
+
+
+def test_a_built_in_model_ignores_the_other_columns_of_a_protocol():
+    protocol = {"b": SHELLS, "te": 0.08, "diffusion_time": np.resize([0.02, 0.05], len(B))}
+    np.testing.assert_allclose(fitting.fit(SIGNALS, protocol=protocol, models="qdi")["qdi"].params["D"], D, rtol=1e-4)
+
+
 def test_a_killed_run_resumes(command, scan, tmp_path, monkeypatch):
     arguments = "fit", scan, "--models", "adc", "--chunk-size", 3, "--workers", 1, "--out", tmp_path / "out"
     interrupt(command, arguments, monkeypatch)
@@ -137,7 +160,7 @@ def test_a_simulated_study_from_bids_to_the_group_table(command, tmp_path):
     (study / "sub-02/dwi/sub-02_dwi.bval").unlink()
     options = "--labels", study / "derivatives/labels", "--models", "adc,qdi", "--posterior"
     printed = command("bids", study, out, "participant", *options) + command("bids", study, out, "group")
-    assert "estimated from the repeated volumes at b = 0: sigma = 16." in printed
+    assert "estimated from the repeated unweighted volumes: sigma = 16." in printed
     with (out / "group_regions.tsv").open() as file:
         rows = [row for row in csv.DictReader(file, delimiter="\t") if row["name"] == "white matter"]
     orders = [float(row["posterior_median"]) for row in rows if row["parameter"] == "alpha"]

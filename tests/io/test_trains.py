@@ -360,7 +360,7 @@ def test_an_unpacked_archive_does_not_wait_for_the_fit(tmp_path, monkeypatch):
     (scratch := tmp_path / "scratch").mkdir()
     monkeypatch.setattr("tempfile.tempdir", str(scratch))
     with open_scan([tmp_path / archive], Wanted()):
-        contents = [path.read_bytes() for path in scratch.rglob("*") if path.is_file()]
+        contents = [path.read_bytes() for path in scratch.rglob("*") if path.is_file() and path.suffix != ".lock"]
     assert len(contents) == 5
     assert not any(word in content for content in contents for word in (b"Testsubject", b"ZX90417", b"19020304"))
 

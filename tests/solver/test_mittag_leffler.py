@@ -94,6 +94,12 @@ def test_outside_the_domain_is_an_error_or_nan(alpha, beta, name):
     assert np.isnan(GRADIENT(jnp.array([-1.0, alpha, beta]))).all()
 
 
+def test_the_limit_at_minus_infinity():
+    assert mittag_leffler(-np.inf, np.array([0.5, 1.0, 1.5])).tolist() == [0, 0, 0]
+    assert not np.any(GRADIENT(jnp.array([-np.inf, 0.5, 1.0])))
+    assert np.isnan(mittag_leffler(np.array([-np.inf, np.nan]), 2.0)).all()  # the cosine has no limit
+
+
 def test_float32_is_followed():
     value = mittag_leffler(np.complex64(-2 + 5j), 0.9)
     assert value.dtype == np.complex64

@@ -1,5 +1,6 @@
 """Finding multi-echo collections and diffusion scans by their names, and naming what is derived from them."""
 
+import contextlib
 import dataclasses
 import hashlib
 import itertools
@@ -12,11 +13,13 @@ from typing import Any, NamedTuple
 from jaxtemper import __version__
 
 from ...common.messages import InputError
+from ...data.protocol import Protocol
 from ...planning.maps import Map
 from ...planning.paper import ATTRIBUTIONS
 from .. import nifti
 from ..readers.description import Description
 from ..readers.sidecars import describe
+from ..scan.diffusion import is_diffusion
 from ..tables.text import read_json
 
 # What a derived parametric map may have, in the standard's order, before its `desc`.
@@ -93,6 +96,20 @@ class Collection(NamedTuple):
             )
         return images
 
+    def exclusion(self, protocol: Protocol | None = None) -> str | None:
+        """Why this image in `dwi` is no diffusion scan, if it is not. A user's `protocol` may say that it is one."""
+        if self.suffix != DIFFUSION:
+            return None
+        with contextlib.suppress(InputError):  # a fault is reported when it is fitted
+            images = self.images()
+            volumes = sum(image.image.volumes for image in images)
+            if volumes == 1:
+                return "it is a single volume, such as a map from the scanner"
+            is_described = protocol is not None and len(protocol) == volumes
+            if all(image.b_file and not is_diffusion(image) for image in images) and not is_described:
+                return "it is computed, or has no weighted volumes"
+        return None
+
     def _inherited(self, path: Path) -> dict[str, Any]:
         metadata: dict[str, Any] = {}
         for sidecar in applying_to(path, self.root, ".json"):
@@ -161,13 +178,33 @@ def find_collections(root: Path, subject: Path) -> list[Collection]:
 
 
 def _diffusion_scans(root: Path, subject: Path) -> list[Collection]:
-    """Each magnitude image is a collection of its own."""
-    scans = []
+    """Each magnitude image is a collection of its own, unless `MultipartID` makes it a part of one."""
+    groups = defaultdict(list)
     for path in sorted(itertools.chain(subject.glob("dwi/sub-*"), subject.glob("ses-*/dwi/sub-*"))):
         entities, suffix = parse_name(path)
         if nifti.stem(path) and suffix == DIFFUSION and entities.pop("part", "mag") == "mag":
-            scans.append(Collection(root, path.parent.relative_to(root), entities, suffix, [path]))
-    return scans
+            scan = Collection(root, path.parent.relative_to(root), entities, suffix, [path])
+            groups[_whole_of(scan)].append(scan)
+    scans = [parts[0] for parts in groups.values() if len(parts) == 1]
+    for whole, (first, *others) in groups.items():
+        if others:
+            shared = {
+                k: value for k, value in first.entities.items() if all(o.entities.get(k) == value for o in others)
+            }
+            scan = first._replace(entities=shared, files=[part.files[0] for part in (first, *others)])
+            while any(other.prefix == scan.prefix for other in scans):
+                scan = scan._replace(entities=shared | {"acq": scan.entities.get("acq", "") + whole[0]})
+            scans.append(scan)
+    return sorted(scans, key=lambda scan: scan.files[0])
+
+
+def _whole_of(scan: Collection) -> tuple[Any, ...]:
+    """What the parts of one scan share. Those of opposite phase encodings are distorted differently."""
+    with contextlib.suppress(InputError):  # a fault is reported when it is fitted
+        sidecar = scan._inherited(scan.files[0])
+        if label := re.sub("[^A-Za-z0-9]", "", str(sidecar.get("MultipartID") or "")):
+            return label, scan.folder, scan.entities.get("dir"), str(sidecar.get("PhaseEncodingDirection"))
+    return (scan.files[0],)
 
 
 def other_suffixes(subjects: Sequence[Path]) -> list[str]:

@@ -33,6 +33,7 @@ class Wanted(NamedTuple):
         protocol: The user's protocol or b-values. `protocol_source` is what messages call it.
         ignore: Files that are not part of the input, such as the mask.
         along: The column that the user's models and options are meant for, if they say.
+        b_file: The file of the user's b-values, which the directions may go with.
     """
 
     times: Times | None = None
@@ -48,7 +49,9 @@ class Wanted(NamedTuple):
     echoes: str | None = None
     use_phase: bool = False
     phase: Path | None = None
+    phase_unit: str | None = None
     along: str | None = None
+    b_file: Path | None = None
 
     def with_samples(self, te: Any = None, b: Any = None, protocol: Any = None) -> "Wanted":
         """With whichever of these the user gave: as numbers, as a list typed out, or as a file."""
@@ -67,7 +70,8 @@ class Wanted(NamedTuple):
         table = read(given) if is_text else given_protocol(None, b, protocol)
         source = Path(given).name if is_text and os.path.isfile(given) else flags[0]  # noqa: PTH113  (it may be a list)
         times = Times(table["te"], "s", source) if table.is_echo_train else None
-        return self._replace(times=times, protocol=table, protocol_source=source)
+        b_file = Path(given) if b is not None and source != flags[0] else None
+        return self._replace(times=times, protocol=table, protocol_source=source, b_file=b_file)
 
 
 @dataclass
@@ -127,6 +131,14 @@ def require_small_enough(what: str, size: int) -> None:
             f"{what} declares {size / 2**30:,.1f} GiB, above the limit of {MAX_ARRAY_BYTES // 2**30} GiB for arrays; "
             "if it is not damaged, save it as NIfTI"
         )
+
+
+def save_gradients(image: Path, b: np.ndarray, directions: np.ndarray | None = None) -> Path:
+    """Beside a converted image. The file of the b-values comes back."""
+    np.savetxt(image.with_suffix(".bval"), [b], "%.10g")
+    if directions is not None:
+        np.savetxt(image.with_suffix(".bvec"), directions.T, "%.6f")
+    return image.with_suffix(".bval")
 
 
 def save(path: Path, values: np.ndarray, affine: np.ndarray | None) -> None:

@@ -65,6 +65,9 @@ class Description:
         fault: Why it cannot be read. This is raised only if the image is needed.
         has_metadata: Whether it came with a header or a sidecar at all.
         b_file: The file of its b-values, if it has one.
+        phase_encoding: The direction of the phase encoding, if it is stated.
+        unit: That of its values, if it is stated.
+        vendor: The scanner's maker, in lower case.
     """
 
     path: Path
@@ -81,6 +84,9 @@ class Description:
     fault: str | None = None
     has_metadata: bool = True
     b_file: Path | None = None
+    phase_encoding: str = ""
+    unit: str = ""
+    vendor: str = ""
 
     @functools.cached_property
     def image(self) -> Image:
@@ -91,6 +97,11 @@ class Description:
     @property
     def part(self) -> Part:
         return self.stated_part or Part.MAGNITUDE
+
+    @property
+    def series_name(self) -> str:
+        """What `--series` calls it."""
+        return self.origin.series or self.stem
 
     @property
     def is_derived(self) -> bool:
@@ -128,12 +139,14 @@ class Description:
         return 1 / (rescale * scale) if requested or shows_in_header else 1.0
 
 
-def difference(one: Description, other: Description) -> str | None:
+def difference(one: Description, other: Description, by_origin_alone: bool = False) -> str | None:
     """Why two images cannot be echoes of one train, if they cannot. What a header leaves out is no difference."""
     for name in ("study", "patient_id", "patient_name"):
         first, second = getattr(one.origin, name), getattr(other.origin, name)
         if first and second and first != second:
             return "they belong to two studies" if name == "study" else "they belong to two patients"
+    if by_origin_alone:
+        return None
     for name, unit in (("repetition_time", "s"), ("flip_angle", "degrees"), ("inversion_time", "s")):
         first, second = getattr(one.settings, name), getattr(other.settings, name)
         if first is not None and second is not None and not math.isclose(first, second, rel_tol=0.005):

@@ -180,8 +180,9 @@ def _describe(path: Path, label: str) -> Description:
     if re.search(r"_e\d", ending):
         label = label.partition("_")[0]
     renamed = path.rename(path.with_name(f"{label}{ending}.nii"))
-    if (b_file := path.with_suffix(".bval")).exists():
-        b_file.rename(renamed.with_suffix(".bval"))
+    for suffix in (".bval", ".bvec"):
+        if path.with_suffix(suffix).exists():
+            path.with_suffix(suffix).rename(renamed.with_suffix(suffix))
     return describe(renamed, sidecar)
 
 

@@ -14,7 +14,7 @@ from nibabel import parrec
 from ...common.messages import InputError, counted
 from ...data.data import Settings
 from ..tables.text import require_within_limit
-from .base import Found, Wanted, first_bytes, reading, require_small_enough, save
+from .base import Found, Wanted, first_bytes, reading, require_small_enough, save, save_gradients
 from .description import COMPUTED, LOCALIZER, Description, Origin, Part, Timing
 
 # By `image_type_mr`: the part, and the end of the file's name. The other types are computed images.
@@ -74,7 +74,9 @@ def _images(header: Any, data_path: Path, number: str, out: Path, notes: list[st
     """Each line of the header is one slice."""
     general, lines = header.general_info, header.image_defs
     origin = Origin(number, str(general.get("exam_date", "")), str(general.get("patient_name", "")))
-    series = Description(out / f"series{number}", f"series{number}", timing=Timing("the header"), origin=origin)
+    series = Description(
+        out / f"series{number}", f"series{number}", timing=Timing("the header"), origin=origin, vendor="philips"
+    )
     is_acquired = np.isin(lines["image_type_mr"], list(_TYPES)) & (lines["scanning sequence"] != _CALCULATED)
     images = [] if is_acquired.all() else [dataclasses.replace(series, exclusion=COMPUTED)]
     if len(set(lines["slice orientation"])) > 1:
@@ -109,6 +111,10 @@ def _images(header: Any, data_path: Path, number: str, out: Path, notes: list[st
             slice_thickness=float(echo_lines["slice thickness"][0]),
         )
         facts: dict[str, Any] = {"times": (time / 1000,), "echo_number": echo, "stated_part": part, "fault": fault}
+        if not fault and echo_lines["diffusion_b_factor"].any():
+            volumes = echo_lines[echo_lines["slice number"] == echo_lines["slice number"][0]]
+            directions = volumes["diffusion"] if "diffusion" in volumes.dtype.names else None  # from version 4.1
+            facts["b_file"] = save_gradients(path, volumes["diffusion_b_factor"], directions)
         images.append(dataclasses.replace(series, path=path, stem=stem, settings=settings, **facts))
     return images
 
@@ -125,10 +131,11 @@ def _without_a_stopped_dynamic(lines: np.ndarray, stored: int, number: str, note
 
 
 def _by_echo(lines: np.ndarray) -> dict[tuple[int, int, float], np.ndarray]:
-    """The lines of each type, echo number and echo time, by slice and then by dynamic. The time may change from one
+    """The lines of each type, echo number and echo time, by slice and then by volume. The time may change from one
     dynamic to the next."""
     groups = collections.defaultdict(list)
-    for row in np.lexsort([lines["dynamic scan number"], lines["slice number"]]):
+    keys = ("gradient orientation number", "diffusion b value number", "dynamic scan number", "slice number")
+    for row in np.lexsort([lines[key].astype(int) for key in keys if key in (lines.dtype.names or ())]):
         line = lines[row]
         groups[int(line["image_type_mr"]), int(line["echo number"]), float(line["echo_time"])].append(row)
     return {key: lines[rows] for key, rows in groups.items()}

@@ -66,6 +66,9 @@ def describe(path: Path, sidecar: dict[str, Any]) -> Description:
         exclusion=_exclusion(image_type, part, stem, str(fields.get("Units"))),
         has_metadata=bool(sidecar),
         b_file=_b_file(path),
+        phase_encoding=str(fields.get("PhaseEncodingDirection") or ""),
+        unit=str(fields.get("Units") or "").strip().lower(),
+        vendor=str(fields.get("Manufacturer") or "").strip().lower(),
     )
 
 

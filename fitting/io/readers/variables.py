@@ -13,11 +13,14 @@ from ...common.messages import InputError
 from ...data.data import Settings
 from ..nifti import MAX_ECHOES, MAX_VOXELS
 from ..tables.echo_times import Times, stated_unit
-from .base import Found, Wanted, require_small_enough, save
+from ..tables.protocols import read_b_values
+from .base import Found, Wanted, require_small_enough, save, save_gradients
 from .description import Description, Part, Timing
 from .sidecars import describe_file
 
 _TIMES_NAME = re.compile(r"(tes?|echo_?times?|t|times?)(_?(ms|us|s|sec|list|vec|array))?", re.IGNORECASE)
+_B_NAME = re.compile(r"b(_?val(ue)?s?)?", re.IGNORECASE)
+_DIRECTIONS_NAME = re.compile(r"b_?vec(tor)?s?", re.IGNORECASE)
 _FIELD_NAME = re.compile(r"(magnetic_?)?field_?strength|tesla", re.IGNORECASE)
 _IMAGE_NAMES = ("data", "images")
 _PHASE_NAME = re.compile(r"(.*_)?(phase|pha?|phi|angle)(_.*)?", re.IGNORECASE)
@@ -68,6 +71,8 @@ def read_variables(path: Path, variables: Sequence[Variable], out: Path, wanted:
     by_protocol = (
         wanted.protocol and not wanted.times and Times(wanted.protocol.positions, None, wanted.protocol_source)
     )
+    if (b := None if wanted.times or by_protocol else _b_values(path, variables, wanted)) is not None:
+        by_protocol = b
     times = wanted.times or by_protocol or _times(path, variables, wanted.te_variable)
     image = _image(path, variables, wanted.variable, len(times.values))
     notes: list[str] = []
@@ -96,6 +101,10 @@ def read_variables(path: Path, variables: Sequence[Variable], out: Path, wanted:
     timing = Timing(times.source, times.unit, usual_unit=None)
     description = Description(out / "image.nii", "image", () if by_protocol else tuple(times.values), timing)
     description = dataclasses.replace(description, settings=_settings(path, variables))
+    if b is not None:
+        directions = _directions(path, variables, len(b.values))
+        b_file = save_gradients(description.path, b.values, directions)
+        description = dataclasses.replace(description, b_file=b_file, timing=Timing("the header"))
     images = [description]
     for phase in [
         one for one in variables if one is not image and one.shape == image.shape and coils == 1 and _is_phase(one)
@@ -153,6 +162,25 @@ def _times(path: Path, variables: Sequence[Variable], name: str | None) -> Times
     return Times(chosen.read(path).real.astype(float).ravel(), stated_unit(chosen.short_name, source), source)
 
 
+def _b_values(path: Path, variables: Sequence[Variable], wanted: Wanted) -> Times | None:
+    """Those of a variable, or of a file beside it, unless the file has echo times and those are not declined."""
+    vectors = [variable for variable in variables if len(variable.long_axes) == 1]
+    if wanted.te_variable or (wanted.along != "b" and any(_TIMES_NAME.fullmatch(one.short_name) for one in vectors)):
+        return None
+    if len(named := [one for one in vectors if _B_NAME.fullmatch(one.short_name)]) == 1:
+        return Times(named[0].read(path).real.astype(float).ravel(), None, f"{named[0].name} of {path.name}")
+    beside = describe_file(path.with_suffix(".nii")).b_file
+    return Times(read_b_values(beside)["b"], None, beside.name) if beside else None
+
+
+def _directions(path: Path, variables: Sequence[Variable], volumes: int) -> np.ndarray | None:
+    for variable in (one for one in variables if _DIRECTIONS_NAME.fullmatch(one.short_name)):
+        if variable.shape in ((3, volumes), (volumes, 3)):
+            values = variable.read(path).real
+            return values.T if len(values) == 3 else values
+    return None
+
+
 def _sidecar_times(path: Path) -> tuple[float, ...]:
     description = describe_file(path.with_suffix(".nii"))
     if description.fault:
@@ -166,7 +194,8 @@ def _image(path: Path, variables: Sequence[Variable], name: str | None, echoes: 
     if path.suffix.lower() == ".npy":
         return variables[0]
     with_echoes = [variable for variable in variables if echoes in variable.shape and not variable.is_logical]
-    with_echoes = [variable for variable in with_echoes if not _TIMES_NAME.fullmatch(variable.short_name)]
+    for name_of_a_setting in (_TIMES_NAME, _DIRECTIONS_NAME):
+        with_echoes = [variable for variable in with_echoes if not name_of_a_setting.fullmatch(variable.short_name)]
     with_echoes = [variable for variable in with_echoes if not _is_phase(variable)] or with_echoes
     candidates = [variable for variable in with_echoes if variable.short_name.lower() in _IMAGE_NAMES]
     candidates = candidates or [variable for variable in with_echoes if len(variable.long_axes) > 1] or with_echoes

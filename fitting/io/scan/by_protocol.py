@@ -1,5 +1,7 @@
 """A scan whose volumes a protocol describes: the user's own, or the b-values that lie beside a diffusion image."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ...common.messages import InputError, counted
@@ -7,45 +9,33 @@ from ...data.protocol import Protocol, column
 from ..nifti import require_same_grid
 from ..readers import Wanted
 from ..readers.description import Description, Part
-from ..tables.protocols import parse_b_values, read_b_values
-from ..tables.text import read_table_text
+from . import diffusion
 from .assembly import in_natural_order
-from .scan import Row, Scan, Volumes
+from .scan import Row, Scan, Volumes, listed_numbers
 from .trains import Group, Train
 
 # The settings that a header may state, by their column.
 _STATED = {"flip": "flip_angle", "ti": "inversion_time", "tr": "repetition_time"}
 
 
-def is_diffusion(image: Description) -> bool:
-    """Whether b-values lie beside it, and are not all 0, as they are for a series that maps the distortions."""
-    if not image.b_file or image.exclusion or image.part != Part.MAGNITUDE:
-        return False
-    try:
-        return bool(parse_b_values(read_table_text(image.b_file), image.b_file).any())
-    except InputError:
-        return True  # the fault is reported if this image is the one to fit
+def assemble_by_protocol(
+    images: Group, wanted: Wanted, by_name: bool = False, spare: Sequence[Description] = ()
+) -> tuple[Scan, Train]:
+    """From one image, or from several whose volumes together are the rows of the protocol.
 
-
-def name_of(image: Description) -> str:
-    """What `--series` calls it."""
-    return image.origin.series or image.stem
-
-
-def assemble_by_protocol(images: Group, wanted: Wanted) -> tuple[Scan, Train]:
-    """From one image, or from several whose volumes together are the rows of the user's protocol."""
+    Images that were given `by_name` are all meant. The `spare` ones may be a diffusion scan's unweighted series.
+    """
     magnitudes = [image for image in images if image.part == Part.MAGNITUDE and not image.exclusion] or images
-    chosen = _chosen(magnitudes, wanted)
+    chosen = _chosen(magnitudes, wanted, by_name, spare)
     first, protocol, source = chosen[0], wanted.protocol, wanted.protocol_source
+    notes: list[str] = []
+    doubts: list[str] = []
     if protocol is None:
-        if not first.b_file:
-            raise InputError(f"there is no {first.stem}.bval beside {first.path}; give the b-values with --bval")
-        protocol = read_b_values(first.b_file)
-        source = "the header" if first.timing.source == "the header" else first.b_file.name
+        protocol, source = diffusion.b_values_of(chosen, notes)
     is_diffusion = protocol.names == ("b",)
-    for flag in (flag for flag, value in (("--te-unit", wanted.te_unit), ("--volume", wanted.volume)) if value):
+    if wanted.te_unit:
         these = "these are diffusion data" if is_diffusion else f"{source} describes every volume, with its units"
-        raise InputError(f"{flag} belongs to relaxation fits, and {these}")
+        raise InputError(f"--te-unit belongs to relaxation fits, and {these}")
     if wanted.use_phase and is_diffusion:
         raise InputError("the phase belongs to relaxation fits, and these are diffusion data")
     if (volumes := sum(image.image.volumes for image in chosen)) != len(protocol):
@@ -54,30 +44,54 @@ def assemble_by_protocol(images: Group, wanted: Wanted) -> tuple[Scan, Train]:
             f"gives {len(protocol)} b-values" if is_diffusion else f"has {len(protocol)} rows; it needs one for each"
         )
         raise InputError(f"{holder} {counted(volumes, 'volume')}, but {source} {given}")
-    chosen, notes, doubts = _paired(protocol, chosen)
+    if wanted.protocol:
+        chosen, notes, doubts = _paired(protocol, chosen)
     for image in chosen:
         require_same_grid(first.image, image.image)
+    if is_diffusion:
+        diffusion.require_comparable(chosen, protocol["b"])
 
     places = [Volumes(image.image, (index,)) for image in chosen for index in range(image.image.volumes)]
     columns = [dict(zip(protocol.names, row, strict=True)) for row in zip(*protocol.values, strict=True)]
+    directions = diffusion.directions_of(chosen, wanted.b_file, doubts) if "b" in protocol else [None] * volumes
     # Philips' display values can be compared only once each is divided by its own slopes.
     gains = {image.image: image.gain / first.gain for image in chosen}
-    rows = [Row({Part.MAGNITUDE: place}, row, gains[place.image]) for place, row in zip(places, columns, strict=True)]
-    scan = Scan(rows, f"from {source}", first.origin.series or None, notes, first.settings, warnings=doubts)
+    rows = [
+        Row({Part.MAGNITUDE: places[i]}, columns[i], gains[places[i].image], i, directions[i])
+        for i in _kept(wanted.volume, volumes, notes)
+    ]
+    series = ",".join(dict.fromkeys(filter(None, (image.origin.series for image in chosen))))
+    scan = Scan(rows, f"from {source}", series or None, notes, first.settings, warnings=doubts)
     scan.protocol_file = None if wanted.protocol else first.b_file
     others = {part: [image for image in images if image.part == part] for part in Part if part != Part.MAGNITUDE}
     return scan, Train("", chosen, {part: group for part, group in others.items() if group})
 
 
-def _chosen(images: Group, wanted: Wanted) -> Group:
+def _kept(which: str | None, count: int, notes: list[str]) -> Sequence[int]:
+    """The volumes that --volume lists."""
+    if which is None:
+        return range(count)
+    if len(kept := listed_numbers(which, 0, count - 1)) < 2:
+        raise InputError(
+            f"here --volume lists the volumes to use: at least two from 0 to {count - 1}, such as 0,2-{count - 1}; "
+            f"got {which}"
+        )
+    notes.append(f"--volume keeps {len(kept)} of the {count} volumes")
+    return kept
+
+
+def _chosen(images: Group, wanted: Wanted, by_name: bool, spare: Sequence[Description]) -> Group:
     """Those that the user means."""
-    names = [name_of(image) for image in images]
-    names = names if len(set(names)) == len(names) else [image.stem for image in images]
+    offered = [*images, *spare]
+    names = [image.series_name for image in offered]
+    names = names if len(set(names)) == len(names) else [image.stem for image in offered]
     if wanted.series:
         asked = [name.strip().lstrip("0") for name in wanted.series.split(",")]
-        chosen = [image for one in asked for image, name in zip(images, names, strict=True) if name.lstrip("0") == one]
-        if len(chosen) == len(asked) and (wanted.protocol or len(chosen) == 1):
+        chosen = [image for one in asked for image, name in zip(offered, names, strict=True) if name.lstrip("0") == one]
+        if len(chosen) == len(set(asked)) == len(asked):
             return chosen
+    elif not wanted.protocol and (joined := offered if by_name else diffusion.parts_of_one_scan(images, spare)):
+        return joined
     elif len(images) == 1:
         return images
     elif wanted.protocol:
@@ -89,8 +103,8 @@ def _chosen(images: Group, wanted: Wanted) -> Group:
             return images if volumes == len(wanted.protocol) or not stacks else stacks
     kind = "series" if wanted.protocol and wanted.protocol.names != ("b",) else "diffusion series"
     problem = f"there is no {kind} {wanted.series}" if wanted.series else f"there are {len(images)} {kind}"
-    lines = [f"--series {name}   {image.path.name}" for name, image in zip(names, images, strict=True)]
-    raise InputError("\n  ".join([f"{problem}; choose one, or describe all their volumes with --protocol:", *lines]))
+    lines = [f"--series {name}   {diffusion.in_brief(image)}" for name, image in zip(names, images, strict=False)]
+    raise InputError("\n  ".join([f"{problem}; choose one, or list those that are parts of one scan:", *lines]))
 
 
 def _paired(protocol: Protocol, images: Group) -> tuple[Group, list[str], list[str]]:

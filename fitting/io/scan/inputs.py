@@ -18,9 +18,11 @@ from ..readers.sidecars import describe_file
 from ..tables.echo_times import Times
 from . import phase
 from .assembly import assemble
-from .by_protocol import assemble_by_protocol, is_diffusion, name_of
+from .by_protocol import assemble_by_protocol
 from .choice import choose_train
+from .diffusion import is_diffusion
 from .scan import Scan, about_unreadable
+from .scratch import PREFIX, remove_abandoned, scratch_folder
 from .trains import Train, find_trains
 
 _KNOWN = "NIfTI, DICOM, PAR/REC, .mat, .npy, .npz, a zip of those, or a table (.csv, .tsv, .txt, .dat, .dps)"
@@ -33,12 +35,11 @@ def open_scan(inputs: Sequence[Path], wanted: Wanted) -> Iterator[Scan]:
         if not path.exists():
             raise InputError(f"{path} does not exist")
     wanted = wanted._replace(ignore=[*wanted.ignore, *filter(None, [wanted.phase])])
+    remove_abandoned()
     with contextlib.ExitStack() as stack:
 
         def scratch() -> Path:
-            return Path(
-                stack.enter_context(tempfile.TemporaryDirectory(prefix="jaxtemper-", ignore_cleanup_errors=True))
-            )
+            return stack.enter_context(scratch_folder())
 
         zips = [path for path in inputs if path.suffix.lower() == ".zip" and path.is_file()]
         unpacked = [unpack(path, scratch()) if path in zips else path for path in inputs]
@@ -104,22 +105,25 @@ def _assemble(found: Found, wanted: Wanted, by_name: bool, scratch: Callable[[],
     """Group the table of volumes. Echoes are fitted before diffusion series, unless the user asks otherwise."""
 
     def scan_of(images: list[Description], by_protocol: bool) -> Scan:
-        scan, train = (
-            assemble_by_protocol(images, wanted) if by_protocol else _echo_train(images, found, wanted, by_name)
-        )
+        if by_protocol:
+            spare = [one for one in found.images if one not in images and one.part == Part.MAGNITUDE]
+            scan, train = assemble_by_protocol(images, wanted, by_name, [one for one in spare if not one.exclusion])
+        else:
+            scan, train = _echo_train(images, found, wanted, by_name)
         _record_origin(scan, found)
         if wanted.phase:
-            phase.add_phase(scan, train, _named_phase(wanted.phase, scan, scratch), is_named=True)
+            phase.add_phase(scan, train, _named_phase(wanted.phase, scan, scratch), wanted, is_named=True)
         elif scan.protocol.names != ("b",):
-            phase.offer_phase(scan, train, phase.companions_of(train, by_name and not found.origin), wanted.use_phase)
+            phase.offer_phase(scan, train, phase.companions_of(train, by_name and not found.origin), wanted)
         return scan
 
     if wanted.protocol and not wanted.times:
         return scan_of(found.images, by_protocol=True)
-    weighted = [] if wanted.times or wanted.volume else list(filter(is_diffusion, found.images))
+    weighted = [] if wanted.times else list(filter(is_diffusion, found.images))
     others = [image for image in found.images if image not in weighted]
-    names = {name.lstrip("0") for image in weighted for name in (name_of(image), image.stem)}
-    if weighted and (wanted.along == "b" or not others or (wanted.series or "/").lstrip("0") in names):
+    names = {name.lstrip("0") for image in weighted for name in (image.series_name, image.stem)}
+    is_asked_for = any(name.strip().lstrip("0") in names for name in (wanted.series or "/").split(","))
+    if weighted and (wanted.along == "b" or not others or is_asked_for):
         return scan_of(weighted, by_protocol=True)
     if wanted.along == "b" and len(others) == 1 and not others[0].times[1:] and not found.origin and not wanted.times:
         return scan_of(others, by_protocol=True)
@@ -130,7 +134,7 @@ def _assemble(found: Found, wanted: Wanted, by_name: bool, scratch: Callable[[],
             return scan_of(weighted, by_protocol=True)
         raise
     for image in weighted if wanted.series is None else ():
-        scan.notes.append(f"skipped a diffusion series, which --series {name_of(image)} would fit")
+        scan.notes.append(f"skipped a diffusion series, which --series {image.series_name} would fit")
     return scan
 
 
@@ -180,5 +184,5 @@ def _named_phase(path: Path, scan: Scan, scratch: Callable[[], Path]) -> dict[Pa
 
 def _without_scratch(message: str, zips: Sequence[Path]) -> str:
     """The temporary folder is gone by the time that the user reads the message."""
-    scratch = re.escape(os.path.join(tempfile.gettempdir(), "jaxtemper-")) + r"\w{8}([/\\]\d+\b)?"  # noqa: PTH118
+    scratch = re.escape(os.path.join(tempfile.gettempdir(), PREFIX)) + r"\w{8}([/\\]\d+\b)?"  # noqa: PTH118
     return re.sub(scratch, lambda _: str(zips[0]) if zips else "the input", re.sub(scratch + r"[/\\]", "", message))

@@ -1,38 +1,20 @@
-"""Pairing a scan's magnitudes with its phase, and telling the unit in which that is stored."""
+"""Pairing a scan's magnitudes with its phase."""
 
 import contextlib
 import math
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
-
 from ...common.messages import InputError, counted
-from ...data import appearance
 from .. import nifti
 from ..nifti import require_same_grid
+from ..readers import Wanted
 from ..readers.description import Description, Part, natural_key
 from ..readers.sidecars import describe, describe_file
-from . import parts
-from .scan import PhaseScale, Scan, Volumes
+from .phase_unit import read_stored_phase
+from .scan import Scan, Volumes
 from .trains import Group, Train, are_namesakes, find_trains
 
-# The ends of a whole turn as scanners and converters store it, the stored value of 0, and what to call it.
-_CONVENTIONS = (
-    (0, 2 * math.pi, 0, "in radians"),
-    (-4096, 4096, 0, "as Siemens' integers from −4096 to 4095"),
-    (0, 4096, 2048, "as integers from 0 to 4095"),
-    (-2048, 2048, 0, "as integers from −2048 to 2047"),
-    (-1000 * math.pi, 1000 * math.pi, 0, "in milliradians, as Philips and GE do"),
-    (0, 2000 * math.pi, 0, "in milliradians"),
-    (-180, 180, 0, "in degrees"),
-    (0, 360, 0, "in degrees"),
-    (-32768, 32768, 0, "as signed 16-bit integers"),
-    (0, 65536, 32768, "as unsigned 16-bit integers"),
-    (-1, 1, 0, "in half turns"),
-)
-# Unwrapped phase is rarely larger, in radians.
-_MOST_UNWRAPPED = 150.0
 _MOST_SIBLINGS = 2000
 
 
@@ -56,10 +38,10 @@ def companions_of(train: Train, look_beside: bool) -> dict[Part, Group]:
     return {}
 
 
-def offer_phase(scan: Scan, train: Train, companions: dict[Part, Group], is_wanted: bool) -> None:
+def offer_phase(scan: Scan, train: Train, companions: dict[Part, Group], wanted: Wanted) -> None:
     """Add the phase if it is wanted, and otherwise say so if it is there."""
-    if is_wanted:
-        add_phase(scan, train, companions)
+    if wanted.use_phase:
+        add_phase(scan, train, companions, wanted)
     elif has_phase(scan, companions):
         scan.notes.append("the phase is at hand, but only the magnitude is fitted; --use-phase fits both")
 
@@ -68,7 +50,7 @@ def has_phase(scan: Scan, companions: dict[Part, Group]) -> bool:
     return scan.rows[0].has_phase or Part.PHASE in companions or {Part.REAL, Part.IMAGINARY} <= companions.keys()
 
 
-def add_phase(scan: Scan, train: Train, companions: dict[Part, Group], is_named: bool = False) -> None:
+def add_phase(scan: Scan, train: Train, companions: dict[Part, Group], wanted: Wanted, is_named: bool = False) -> None:
     """Give every echo of the scan its phase. If the user named the `companions`, they replace any that it has."""
     if not has_phase(scan, companions):
         raise InputError(
@@ -86,7 +68,9 @@ def add_phase(scan: Scan, train: Train, companions: dict[Part, Group], is_named:
 
     phases, how = [echo.parts.get(Part.PHASE) for echo in scan.rows], "complex values"
     if phases[0] and not phases[0].image.is_complex:
-        scan.phase_scale, unit = _scale([(phase.image, phase.indices[0]) for phase in phases if phase])
+        described = (one for group in (train.echoes, *companions.values()) for one in group)
+        header = next((one for one in described if one.path == phases[0].image.path), train.echoes[0])
+        unit = read_stored_phase(scan, wanted.phase_unit, header.unit, header.vendor or train.echoes[0].vendor)
         how = f"{'its phase images' if scan.origin else phases[0].image.path.name}, which stores it {unit}"
     elif Part.IMAGINARY in scan.rows[0].parts:
         how = "real and imaginary parts"
@@ -156,37 +140,3 @@ def _paired(scan: Scan, train: Train, images: Group, part: Part) -> list[Volumes
     as_filed = sorted(scan.rows, key=lambda echo: (natural_key(magnitudes[echo.main.image].stem), echo.main.indices))
     by_magnitude = {echo.main: one for echo, (_, one) in zip(as_filed, offered, strict=True)}
     return [by_magnitude[echo.main] for echo in scan.rows]
-
-
-def _scale(stack: parts.Stack) -> tuple[PhaseScale, str]:
-    """From the range of the values, since headers rarely say. Noise in the air takes every value of a turn."""
-    samples = parts.samples(stack)
-    lows, highs = (np.array([float(end(values)) for values in samples]) for end in (np.min, np.max))
-    low, high, name = lows.min(), highs.max(), stack[0][0].path
-    if low == high:
-        raise InputError(f"the phase in {name} is the same everywhere, so it holds nothing")
-    for start, end, zero, unit in _CONVENTIONS:
-        if max(abs(low - start), abs(high - end)) < 0.02 * (end - start):
-            return PhaseScale(end - start, zero), unit
-    if max(-low, high) <= 1.001 * math.pi:
-        return PhaseScale(), "in radians"
-    if appearance.decays(samples) and samples[-1].mean() < 0.9 * samples[0].mean():
-        raise InputError(f"{name} was given as the phase, but its values decay like magnitudes")
-    # Any other scale shows in that every echo reaches the same two ends.
-    if max(np.ptp(lows), np.ptp(highs)) < 0.005 * (high - low):
-        return PhaseScale(
-            high - low, (low + high) / 2
-        ), f"from {low:.6g} to {high:.6g}, which is taken for a whole turn"
-    if max(-low, high) < _MOST_UNWRAPPED and any((values != values.round()).any() for values in samples):
-        return PhaseScale(), "unwrapped, in radians"
-    holders = [
-        ends
-        for ends in _CONVENTIONS[1:]
-        if ends[0] - 1 <= low and high <= ends[1] + 1 and high - low > 0.6 * (ends[1] - ends[0])
-    ]
-    if len(holders) == 1:
-        start, end, zero, unit = holders[0]
-        return PhaseScale(end - start, zero), unit
-    raise InputError(
-        f"the phase in {name} runs from {low:g} to {high:g}, which does not show its unit; convert it to radians"
-    )

@@ -32,12 +32,14 @@ class PhaseScale(NamedTuple):
 
 class Row(NamedTuple):
     """The images of one sample, by the part that they show, with its `columns` of the protocol. The volumes of a time
-    series are averaged, and scaled by `gain`. `number` is the scanner's count of the echo."""
+    series are averaged, and scaled by `gain`. `number` is the scanner's count of the echo, or the volume's place
+    in a scan that a protocol describes. `direction` is that of a diffusion gradient."""
 
     parts: dict[Part, Volumes]
     columns: Mapping[str, float] = {}
     gain: float = 1.0
     number: int | None = None
+    direction: np.ndarray | None = None
 
     @property
     def main(self) -> Volumes:
@@ -62,7 +64,8 @@ class Scan:
     `settings` are those of its first image. `origin` describes an input that was converted,
     and whose files here are therefore temporary. If it `is_private`, the paths around it may name a patient.
     `warnings` are doubts about the input, and `unreadable` are files that had to be left out, each with its fault.
-    `protocol_file` is where the b-values were found, if they lay beside the image.
+    `protocol_file` is where the b-values were found, if they lay beside the image. The voxels that are
+    `without_phase` had it masked out.
     """
 
     rows: list[Row]
@@ -76,6 +79,7 @@ class Scan:
     unreadable: dict[Path, str] = field(default_factory=dict)
     phase_scale: PhaseScale = field(default_factory=PhaseScale)
     protocol_file: Path | None = None
+    without_phase: np.ndarray | None = None
 
     @property
     def grid(self) -> Image:
@@ -114,7 +118,8 @@ class Scan:
 
         if Part.PHASE in parts and not parts[Part.PHASE].image.is_complex:
             turn, zero = self.phase_scale
-            return ((volume - np.float32(zero)) * np.float32(2 * np.pi / turn) for volume in stored(Part.PHASE))
+            zeros = np.float32(zero if self.without_phase is None else np.where(self.without_phase, np.nan, zero))
+            return ((volume - zeros) * np.float32(2 * np.pi / turn) for volume in stored(Part.PHASE))
         if Part.IMAGINARY in parts:
             return (np.arctan2(*pair) for pair in zip(stored(Part.IMAGINARY), stored(Part.REAL), strict=True))
         return map(np.angle, stored(Part.PHASE if Part.PHASE in parts else Part.MAGNITUDE, np.complex64))
@@ -137,7 +142,9 @@ def chosen_rows(protocol: Protocol, skip: int, which: str | None, numbers: Seque
     if protocol.is_echo_train:
         return protocol.order[chosen_echoes(protocol.in_order.values[0], skip, which, numbers)].tolist()
     if skip or which:
-        these = "diffusion data; use --max-b" if "b" in protocol.varying else "data that are not one echo train"
+        these = (
+            "diffusion data; use --max-b or --volume" if "b" in protocol.varying else "data that are not one echo train"
+        )
         raise InputError(f"--skip-echoes and --echoes do not apply to {these}")
     return list(range(len(protocol)))
 
@@ -152,7 +159,7 @@ def chosen_echoes(te: Sequence[float], skip: int, which: str | None, numbers: Se
         positions = [i for i, place in enumerate(places_in_train(te, numbers)) if place % 2 == remainder]
     elif which is None:
         positions = list(range(len(te)))
-    elif listed := _listed(which, 1, len(te)):
+    elif listed := listed_numbers(which, 1, len(te)):
         positions = [number - 1 for number in listed]
     else:
         raise InputError(f"--echoes takes odd, even, or numbers from 1 to {len(te)} such as 1,3,5-8; got {which}")
@@ -179,7 +186,7 @@ def places_in_train(te: Sequence[float], numbers: Sequence[int | None] = ()) -> 
 
 def chosen_volumes(which: str | None, count: int) -> tuple[int, ...]:
     """The volumes of a time series to average, counting from 0."""
-    listed = range(count) if which == "mean" else _listed(which or "", 0, count - 1)
+    listed = range(count) if which == "mean" else listed_numbers(which or "", 0, count - 1)
     if not listed:
         raise InputError(
             f"each echo's file holds {count} volumes, so axis 4 is time and not echoes; fit their mean with --volume "
@@ -188,7 +195,7 @@ def chosen_volumes(which: str | None, count: int) -> tuple[int, ...]:
     return tuple(listed)
 
 
-def _listed(text: str, first: int, last: int) -> list[int]:
+def listed_numbers(text: str, first: int, last: int) -> list[int]:
     """The numbers in a list such as 1,3,5-8 or 4-, or none if it is not one. A range includes both its ends."""
     numbers: set[int] = set()
     for part in text.split(","):

@@ -42,10 +42,10 @@ def is_b_heading(text: str) -> bool:
 def read_b_values(given: str | Path) -> Protocol:
     """From a file, or from a list typed on the command line."""
     if os.path.exists(given):  # noqa: PTH110  (Path.exists raises for a list too long to be a name)
-        return _checked({"b": parse_b_values(read_table_text(Path(given)), given)}, given)
+        return checked_protocol({"b": parse_b_values(read_table_text(Path(given)), given)}, given)
     if not re.fullmatch(r"[\d\s,;.eE+-]+", str(given)):
         raise InputError(f"{given} does not exist, and is not a list of b-values")
-    return _checked({"b": parse_b_values(str(given), "the list of b-values")}, "the list")
+    return checked_protocol({"b": parse_b_values(str(given), "the list of b-values")}, "the list")
 
 
 def parse_b_values(text: str, source: object) -> Float[np.ndarray, " volumes"]:
@@ -98,7 +98,7 @@ def read_protocol(path: Path) -> Protocol:
         raise InputError(f"the protocol {path} does not exist")
     table = parse_table(read_table_text(path), path, standard_name)
     if path.suffix.lower() == ".scheme" or any("VERSION:" in title for title in (*table.titles, *table.headings)):
-        return _checked(_from_scheme(table._replace(headings=[])), path)
+        return checked_protocol(_from_scheme(table._replace(headings=[])), path)
     headings, columns = table.numeric_columns(), {}
     if not headings:
         raise InputError(f"{path} has no rows of numbers")
@@ -114,7 +114,7 @@ def read_protocol(path: Path) -> Protocol:
         if name:  # a column without a heading counts the rows
             values = table.reader([i], are_large=True)(i) if name == "b" else read(i)
             columns[name] = _in_usual_unit(values, name, table.about(i)[: 1 + bool(table.units)], table)
-    protocol = _checked(columns, path)
+    protocol = checked_protocol(columns, path)
     for doubt in protocol.doubts():
         raise InputError(f"{path}: {doubt}, unless its heading gives another unit, as in te (ms)")
     return protocol
@@ -155,7 +155,8 @@ def _from_scheme(table: Table) -> dict[str, np.ndarray]:
     return {"b": (_GAMMA * strength * duration) ** 2 * time / 1e6, "diffusion_time": time, "te": te}
 
 
-def _checked(columns: dict[str, np.ndarray], source: object) -> Protocol:
+def checked_protocol(columns: dict[str, np.ndarray], source: object) -> Protocol:
+    """A fault is reported with its source."""
     try:
         return Protocol.of(columns)
     except InputError as error:
