@@ -59,6 +59,7 @@ def test_every_layout_reads_the_same(tmp_path, content):
         ('0\n500\n""\n1000\n', "line 3: a value is missing"),
         ("b\n0\n500\n1.000\n2.000\n", "thousands separator"),
         ("##TITLE=Parameter List\n##$PVM_EchoTime=20\n", "Bruker parameter file, but it lists none of PVM_DwEffBval"),
+        ("b\nabout 0\n500\n1000\n", "line 2: 'about' is not a number"),
         ("0 1 2 3", "must be s/mm²"),
         ("0 -1000 2000", "not negative"),
         ("0 1 0\n0 0 1\n0 0 0", "gradient directions"),

@@ -166,6 +166,7 @@ def _place_of_b(table: Table, names: dict[int, str]) -> int | None:
     if not place or len(names[used[place]]) > 1 or names[used[0]].lower() in _COUNTERS:
         return place
     first = table.reader(used[:1])(used[0], gaps=("", *MISSING))
+    first = first[np.isfinite(first)]
     return place if first[-1] < first[0] else None
 
 

@@ -160,7 +160,8 @@ def parse_list(text: str, source: object, is_known: IsKnown) -> Table:
         cells = re.split(r"[\s,;|]+", bare)
         is_like_data = [is_number(x) or bool(_GARBLED.fullmatch(x)) or x.lower() in MISSING for x in cells]
         # Titles come first; later, a word is a typing error and must be reported.
-        if bare and (texts or (is_like_data[0] and 2 * sum(is_like_data) > len(cells))):
+        is_under_a_heading = bool(titles) and is_known(titles[-1]) and len(cells) == 2 and is_number(cells[1])
+        if bare and (texts or is_under_a_heading or (is_like_data[0] and 2 * sum(is_like_data) > len(cells))):
             texts[number] = bare
             titles += [label, *(f"({unit})" for unit in _ATTACHED_UNIT.findall(values))]
         elif not texts:
