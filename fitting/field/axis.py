@@ -30,8 +30,9 @@ FEWEST_ENCODED, _END = 8, 3
 # On a line of so many voxels, it matters little what lies beyond the ends.
 _LONG = 48
 _SAMPLE_SIZE, _MOST_ECHOES, _MOST_ROUNDS, _SAMPLES_AT_ONCE = 3000, 16, 6, 2**19
-# A gain in the log-likelihood of a typical voxel, below which the scan has not decided.
-_DECISIVE = 0.02
+# A gain in the log-likelihood of a typical voxel, below which the scan has not decided, and one that tissues which
+# happen to follow the gradient do not give.
+_DECISIVE, _CLEAR = 0.02, 0.2
 # A typical slice profile is preferred, as if it had been measured to this precision in one voxel.
 _PROFILE_DEVIATION = 3.0
 # As a share of an ideal slice's variance. Simulated brains give up to 0.33 without a loss, and from 0.7 with one.
@@ -165,10 +166,11 @@ class Axis:
 
 
 def _is_refuted(choice: Choice) -> bool:
-    """Where there is no loss, the best slice is far thinner than any real one."""
-    if isinstance(choice.profile, SliceProfile):
-        return choice.profile.width**2 + 12 * choice.profile.edge**2 < _LEAST_VARIANCE
-    return choice.gain < -_DECISIVE
+    """Where there is no loss, the best slice is far thinner than any real one, or clearly worse than none."""
+    profile, _, gain = choice
+    if isinstance(profile, KSpaceFilter):
+        return gain < -_DECISIVE
+    return profile.width**2 + 12 * profile.edge**2 < _LEAST_VARIANCE or gain < -_CLEAR
 
 
 def _doubt(profile: Profile) -> float:

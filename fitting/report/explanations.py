@@ -30,7 +30,7 @@ def _about_the_rivals(verdict: dict[str, Any], things: str) -> list[str]:
     skipped = [f"The rival {name} was not tried, since {reason}." for name, reason in verdict["skipped"].items()]
     if not verdict["share"]:
         return [f"The data do not support a fractional model: it wins in none of the {things}."]
-    wins = f"wins among the fitted models in {verdict['share']:.0%} of the {things}"
+    wins = f"wins in {verdict['share']:.0%} of the {things}"
     if verdict["surviving"] is None:
         return [f"A fractional model {wins}, but no ordinary explanation could be tried against it.", *skipped]
 
@@ -45,7 +45,7 @@ def _about_the_rivals(verdict: dict[str, Any], things: str) -> list[str]:
         f"level and beats {joined(verdict['rivals'])} in {verdict['surviving']:.0%}."
     ]
     if lost := [f"{name} in {share:.0%}" for name, share in verdict["lost_to"].items() if share >= 0.005]:
-        sentences.append(f"In that sample, the best ordinary explanation does about as well or better: {joined(lost)}.")
+        sentences.append(f"A rival does as well or better: {joined(lost)}.")
     return sentences + skipped
 
 

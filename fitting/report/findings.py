@@ -122,7 +122,7 @@ def _about_the_regions(regions: Regions) -> str:
     winners = _winners(regions.fit)[0][is_fitted(next(iter(regions.fit.values())).status)]
     counts = {label: np.count_nonzero(winners == code) for label, code in regions.fit.codes.items()}
     parts = [f"{label} in {count}" for label, count in counts.items() if count] or ["no model"]
-    return f"Of the regions' mean curves, which have less noise but mix their voxels, the best is {joined(parts)}."
+    return f"Of the regions' mean curves, the best is {joined(parts)}."
 
 
 def _what_is_known(label: str, fit: ModelFit, things: str) -> str:

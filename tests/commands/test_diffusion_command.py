@@ -117,7 +117,12 @@ def test_a_table_with_b_values(command, tmp_path):
 
 @pytest.mark.parametrize(
     ("heading", "columns"),
-    [("signal,b", (1, 0)), ("b,signal\ns/mm2,a.u.", (0, 1)), ("n,signal,b-value", (2, 1, 0))],
+    [
+        ("signal,b", (1, 0)),
+        ("signal,b\n-,-", (1, 0)),
+        ("b,signal\ns/mm2,a.u.", (0, 1)),
+        ("n,signal,b-value", (2, 1, 0)),
+    ],
 )
 def test_the_b_values_of_a_table_may_stand_anywhere(tmp_path, heading, columns):
     b = np.array([0, 250, 500, 1000, 2000])

@@ -23,7 +23,7 @@ _SPREADSHEET_ERROR = r"#[A-Z]+[/!?][A-Z0!]*"
 # A number with a unit or an accountant's minus, or with a letter for a digit, is a fault in the data and not a title.
 _GARBLED = re.compile(rf"[-+]?(?=.*\d)[\d.,OoIl]*[OoIl][\d.,OoIl]*|\d+[.,][^\W\d]|{_SPREADSHEET_ERROR}")
 _NEARLY_A_NUMBER = re.compile(r"[-+]?\d[\d.,]* ?[^\W\d]+|\(\d[\d.,]*\)|\d[\d.,]*-")
-_UNIT = re.compile(r"\W?([muµμ]?s(ec)?|deg(rees?)?|rad(ians?)?|°|m?s/\S+?)\W?", re.IGNORECASE)
+_UNIT = re.compile(r"\W?([muµμ]?s(ec)?|deg(rees?)?|rad(ians?)?|°|m?s/\S+?|a\.?u|-)\W?", re.IGNORECASE)
 _ATTACHED_UNIT = re.compile(r"(?<=[\d.])\s?((?:[muµμ]|milli-?|micro-?)?s(?:ec(?:ond)?s?)?)\b", re.IGNORECASE)
 
 # Whether a heading is that of a column which the caller knows.
