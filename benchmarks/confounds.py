@@ -121,7 +121,7 @@ def abdomens():
                 print("  with the gradient {}: α {:+.2f}, |ω| {:+.2f}, R2* {:+.2f}".format(where, *ranks))
 
 
-def cost(rounds=2):
+def cost(rounds=3):
     """Whole commands on the simulated slices, with their programs compiled. The verdict is timed within one run."""
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)

@@ -95,13 +95,14 @@ class MultiStart:
             times = bounds.protocol.positions / bounds.t_max
             self._candidates = self.model.starts(bounds.coordinates, *bounds.corners, times)
         self._search = functools.lru_cache(_MOST_DICTIONARIES)(
-            functools.partial(DictionarySearch, plan, bounds, self._candidates, batch)  # type: ignore[arg-type]
+            functools.partial(DictionarySearch, plan, bounds, self._candidates, batch, {})  # type: ignore[arg-type]
         )
-        self._search_lock = threading.Lock()
+        self._locks: dict[Level, threading.Lock] = {}
 
     def search(self, level: Level) -> DictionarySearch:
-        """For this level of the known maps. It is made when it is first needed, since that compiles."""
-        with self._search_lock:
+        """For this level of the known maps. It is made when it is first needed, since that compiles. Workers make
+        those of different levels side by side."""
+        with self._locks.setdefault(level, threading.Lock()):
             return self._search(level)
 
     def _found_starts(self, voxels: Voxels, incumbent_error: Lanes = np.inf, use_tangents: bool = True) -> Starts:

@@ -92,9 +92,14 @@ class RateBins:
 
 
 class DictionarySearch:
-    """The dictionary of one model's `candidates` at one `level` of its known maps, and the choice of starts from it."""
+    """The dictionary of one model's `candidates` at one `level` of its known maps, and the choice of starts from it.
 
-    def __init__(self, plan: Plan, bounds: Bounds, candidates: Candidates, batch: Batch, level: Level) -> None:
+    The levels of a loss have the same curves before it, which are kept in `shared`.
+    """
+
+    def __init__(
+        self, plan: Plan, bounds: Bounds, candidates: Candidates, batch: Batch, shared: dict, level: Level
+    ) -> None:
         model, count = bounds.model, len(bounds.protocol)
         self.candidates, self.batch = candidates, batch
         self.groups, self.members, _ = candidates.groups.shape
@@ -108,7 +113,9 @@ class DictionarySearch:
         self.root_weights = plan.weighted_likelihood.root_weights[kept]
         known = level.known(self.points.shape[1])
         self._decay = Decay.exact(bounds, kept)
-        found = self._decay.evaluate(self.points, max(batch.block, 256), known)
+        found = shared.get(level.values) or self._decay.evaluate(self.points, max(batch.block, 256), known)
+        if plan.has_loss and not level.values:
+            shared[level.values] = found
         curves, jacobian = level.attenuated(jax.tree.map(lambda rows: rows[: len(kept)], found), kept)
         if level.values:  # a value that the formula cannot take must fail only the voxels that have it
             curves, jacobian = jax.tree.map(lambda rows: np.where(np.isfinite(rows), rows, 0), (curves, jacobian))
@@ -118,7 +125,10 @@ class DictionarySearch:
         if candidates.reach is not None:
             reach = np.broadcast_to(candidates.reach, candidates.groups.shape).reshape(-1, model.dimensions()).T
             steps = [column * distance for column, distance in zip(jacobian, reach, strict=True) if distance.any()]
-        dictionary, _ = self.linear_part.dictionary(curves, self.root_weights, steps)
+        parts = self.linear_part, curves, self.root_weights, steps
+        # Each level of the loss needs one, and float32 takes half the time.
+        linear_part, *arguments = with_precision(parts, np.float32) if level.loss else parts
+        dictionary, _ = linear_part.dictionary(*arguments)
         rows, weights = len(dictionary.curves), np.resize(self.root_weights, (len(dictionary.curves), 1))
         padding = (0, padded_length(rows) - rows), (0, 0)
         first_tangent = {

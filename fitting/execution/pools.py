@@ -89,8 +89,9 @@ def _is_quick(plan: Plan) -> bool:
 
 
 @contextlib.contextmanager
-def thread_pool(plan: Plan, resources: Resources, voxels: int) -> Iterator[Pool]:
-    """XLA and NumPy release the interpreter's lock, so threads run side by side."""
+def thread_pool(plan: Plan, resources: Resources, voxels: int, warm_up: bool = True) -> Iterator[Pool]:
+    """XLA and NumPy release the interpreter's lock, so threads run side by side. To `warm_up` is to make the programs
+    and dictionaries of all the plan's models at once, before they are needed."""
     devices, threads = resources.devices(), resources.threads()
     # Without the store, each runtime would compile everything for itself.
     if store.folder() and isinstance(resources.device, str) and resources.platform() == "cpu":
@@ -112,7 +113,7 @@ def thread_pool(plan: Plan, resources: Resources, voxels: int) -> Iterator[Pool]
 
     executor = concurrent.futures.ThreadPoolExecutor(threads, initializer=take_a_device)
     try:
-        if threads > 1:
+        if threads > 1 and warm_up:
             for position in range(_warm_ups_due(plan, devices[0])):
                 submit(_warm_up, position)
         yield Pool(submit, lambda: threads)

@@ -47,6 +47,7 @@ class Scatter:
             covariance = (self._trust * departures.T) @ departures / len(departures) + self._covariances.mean(0)
             self._precision = np.linalg.inv(covariance)
         self._prepare()
+        self._log_volume = -np.linalg.slogdet(self._covariances)[1].mean() - np.linalg.slogdet(self._precision)[1]
         return self.cost(losses)
 
     def cost(self, losses: Losses) -> float:
@@ -57,7 +58,6 @@ class Scatter:
 
     def _prepare(self) -> None:
         self._covariances = np.linalg.inv(self._grams + self._precision)
-        self._log_volume = -np.linalg.slogdet(self._covariances)[1].mean() - np.linalg.slogdet(self._precision)[1]
         self._about_the_mean = self._precision @ np.einsum("v,vab->ab", self._trust, self._covariances @ self._grams)
 
     def _departures(self, losses: Losses) -> tuple[np.ndarray, np.ndarray]:

@@ -44,7 +44,7 @@ def remove_planes(run: Run) -> Run:
     if not has_echoes or len(bright_voxels(run.data.signals)) < FEWEST_VOXELS:
         return run.noting(_NO_PLANES)
 
-    with run.workers() as workers:
+    with run.workers(warm_up=not (run.data.grid and run.choices.field_gradient)) as workers:
         # Fat's phase may turn either way. A scan of the other convention is the complex conjugate.
         signs = (1, -1) if fits_fat(run.plan) else (1,)
         tries = [(sign, *_straight_planes(run, workers, sign)) for sign in signs]

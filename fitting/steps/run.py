@@ -136,10 +136,10 @@ class Run:
         return FitResult.of_plan(self.maps, self.plan, self.priors)
 
     @contextlib.contextmanager
-    def workers(self) -> Iterator[ChunkRunner]:
-        """Threads, or the workers of a Dask scheduler."""
+    def workers(self, warm_up: bool = True) -> Iterator[ChunkRunner]:
+        """Threads, or the workers of a Dask scheduler. They should not `warm_up` for a plan that may yet change."""
         plan, resources, voxels = self.plan, self.resources, len(self.data.signals)
-        pool = dask_pool(plan, resources) if resources.scheduler else thread_pool(plan, resources, voxels)
+        pool = dask_pool(plan, resources) if resources.scheduler else thread_pool(plan, resources, voxels, warm_up)
         with watching(self.progress.compiling), pool as started:
             yield ChunkRunner(started, self.progress)
 
