@@ -54,14 +54,15 @@ class ImportanceSampler:
         self.has_times = has_times and not space.model.decay_time_is
         self.linear_part = space.bounds.linear_part()
         self._objective = functools.cache(self._new_objective)
-        self._dictionary, self._lock = functools.lru_cache(_MOST_DICTIONARIES)(self._new_dictionary), threading.Lock()
+        self._dictionary = functools.lru_cache(_MOST_DICTIONARIES)(self._new_dictionary)
+        self._locks: dict[Level, threading.Lock] = {}
 
     def __call__(self, observed: Observed, size: int, draws: int) -> Weighted:
         """So many `draws` from a dictionary of about `size` entries, for voxels that all lack the same samples and have
         one level of the known maps."""
         ((level, _),) = observed.voxels.known.groups()
         root_weights = self.likelihood.root_weights * ~np.isnan(observed.voxels.signal[:, :1])
-        with self._lock:
+        with self._locks.setdefault(level, threading.Lock()):  # other levels are made side by side
             dictionary = self._dictionary(tuple(root_weights[:, 0].tolist()), size, level)
         capacity = _DRAWS_IN_A_CALL // draws
         spans = (slice(start, start + capacity) for start in range(0, len(observed.voxels.sigma), capacity))
