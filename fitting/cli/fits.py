@@ -70,7 +70,7 @@ class _FitFlags:
     use_phase: Annotated[bool, Option("--use-phase", help="Fit magnitude and phase together.")] = False
     phase_unit: Annotated[
         Literal["rad", "mrad", "deg", "turns", "siemens"] | None,
-        Option(help="How the phase is stored.  [default: from the sidecar, the vendor and the values]"),
+        Option(help="How the phase is stored. It implies --use-phase.  [default: from the headers and the values]"),
     ] = None
     phase_planes: Annotated[bool, Option(help="With the phase, take out what the scanner added to each echo.")] = True
     field_gradient: Annotated[bool, Option(help="With the phase, allow for the loss to the field gradient.")] = True
@@ -114,6 +114,7 @@ class _FitFlags:
     @contextlib.contextmanager
     def _started(self) -> Iterator[None]:
         require_present(self.protocol, *known_files(self.known).values())
+        self.use_phase |= self.phase_unit is not None
         if self.device == "cpu" or self.scheduler:
             leave_gpus_alone()
         on_default_workers = self.solver == "contour" and self.device != "gpu" and not (self.workers or self.scheduler)

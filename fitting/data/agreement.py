@@ -77,16 +77,16 @@ class Levels:
                 scatter = min(1.48 * np.median(departures), 1.05 * np.median(abs(np.diff(levels))))
                 tolerance = max(_WEIGHTED_TOLERANCE + least, _DEVIATIONS * scatter)
                 found += [*shell[(departures > tolerance) & (beyond_fibres[shell] > departures / 2)]]
-        return np.union1d(found, self._too_bright(shells)).astype(int)
+        return np.union1d(found, self._out_of_order(shells)).astype(int)
 
-    def _too_bright(self, shells: Shells) -> list[int]:
-        """The volumes of shells that outshine the two shells before them, if only b varies."""
+    def _out_of_order(self, shells: Shells) -> list[int]:
+        """The volumes of both shells, wherever one outshines another of a lower b-value."""
         if shells.protocol.varying != ("b",):
             return []
         ordered = [list(shells.volumes[row]) for row in shells.protocol.order]
-        typical = [np.median(self.levels[shell]) for shell in ordered]
-        rises = [level - max(typical[max(row - 2, 0) : row], default=level) for row, level in enumerate(typical)]
-        return [index for shell, rise in zip(ordered, rises, strict=True) if rise > _MOST_RISE for index in shell]
+        typical = np.array([np.median(self.levels[shell]) for shell in ordered])
+        rises = np.triu(typical - typical[:, None] > _MOST_RISE)
+        return [index for row in np.flatnonzero(rises.any(0) | rises.any(1)) for index in ordered[row]]
 
     def _beyond_fibres(self, shells: Shells, directions: Directions | None) -> Float[np.ndarray, " volumes"]:
         """What one diffusion tensor leaves of each level. It is infinite unless the tensor explains most of them."""

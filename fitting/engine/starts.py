@@ -127,8 +127,8 @@ class DictionarySearch:
             steps = [column * distance for column, distance in zip(jacobian, reach, strict=True) if distance.any()]
         parts = self.linear_part, curves, self.root_weights, steps
         # Each level of the loss needs one, and float32 takes half the time.
-        linear_part, *arguments = with_precision(parts, np.float32) if level.loss else parts
-        dictionary, _ = linear_part.dictionary(*arguments)
+        linear_part, entries, root_weights, steps = with_precision(parts, np.float32) if level.loss else parts
+        dictionary, _ = linear_part.dictionary(entries, root_weights, steps)
         rows, weights = len(dictionary.curves), np.resize(self.root_weights, (len(dictionary.curves), 1))
         padding = (0, padded_length(rows) - rows), (0, 0)
         first_tangent = {

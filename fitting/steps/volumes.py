@@ -137,13 +137,14 @@ def _name_outliers(run: Run, tissue: Levels) -> Run:
         outliers = outliers[run.data.protocol["b"][outliers] <= 1.05 * run.choices.max_b]
     if not len(outliers):
         return run
-    others = _spans(_numbers(run, np.setdiff1d(range(len(tissue.means)), outliers)))
-    cure = f"leave them out with --volume {others}" if run.data.grid else "leave them out"
+    others = np.setdiff1d(range(len(tissue.means)), outliers)
+    cure = "check the order of the b-values, and give any joined runs as separate files"
+    if sum(not set(shell).isdisjoint(others) for shell in shells.volumes) > 1:
+        cure += "; or else leave them out" + f" with --volume {_spans(_numbers(run, others))}" * bool(run.data.grid)
     checked = checked._replace(has_outliers=True, no_repeats=checked.no_repeats | set(outliers.tolist()))
     return run.replace(checked=checked).warning(
         f"the brightness of {_named(run, outliers)} does not match the b-values or the other volumes of the shell, "
-        "which distorts D and α; check the order of the b-values, give any joined runs as separate files, or else "
-        + cure
+        f"which distorts D and α; {cure}"
     )
 
 

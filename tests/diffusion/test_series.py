@@ -48,6 +48,13 @@ def test_a_dicom_series_for_each_b_value(command, tmp_path, flags):
     assert min(error_of(found), error_of(found[::-1])) < 0.005
 
 
+def test_a_named_image_is_taken_as_unweighted_only_if_the_scan_lacks_one(tmp_path):
+    plain = save(tmp_path / "plain.nii.gz", simulated()[..., 0])
+    whole, weighted = write(tmp_path / "a", simulated()), write(tmp_path / "b", simulated(B[4:]), B[4:])
+    assert len(fitting.read([whole, plain]).protocol) == len(B)
+    assert fitting.read([weighted, plain]).protocol["b"].tolist() == [*B[4:], 0]
+
+
 def test_a_reversed_pair_at_five_is_no_diffusion_scan(command, tmp_path):
     b = np.maximum(B, 5)
     write(tmp_path / "in/ap", simulated(b), b), write(tmp_path / "in/pa", simulated([5, 5]), [5, 5])

@@ -106,6 +106,13 @@ def test_other_volumes_are_named_and_the_advice_mends_the_fit(command, tmp_path,
     assert "Warning" not in printed and error < 0.005
 
 
+def test_a_sweep_that_is_out_of_order_is_named(tmp_path):
+    b = np.array([0, 100, 200, 400, 700, 1000, 1500, 2000])
+    assert "order of the b-values" in checked(write(tmp_path / "dwi", simulated(b[[0, 5, 2, 3, 6, 1, 4, 7]]), b))
+    said = checked(write(tmp_path / "reversed", simulated(B[::-1]), B))
+    assert "order of the b-values" in said and "--volume" not in said
+
+
 def test_volumes_keep_their_numbers_when_some_are_left_out(command, tmp_path):
     scan = write(tmp_path / "dwi", simulated(gain=np.arange(len(B)) != 15))
     assert "--volume 1,3-14,16-21" in fitted(command, tmp_path / "out", scan, "--volume", "1,3-")[0]

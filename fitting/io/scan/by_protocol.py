@@ -50,6 +50,8 @@ def assemble_by_protocol(
         require_same_grid(first.image, image.image)
     if is_diffusion:
         diffusion.require_comparable(chosen, protocol["b"])
+        if len({image.phase_encoding for image in chosen} - {""}) > 1:
+            doubts.append("the joined images have different phase encodings, so their distortions must be corrected")
 
     places = [Volumes(image.image, (index,)) for image in chosen for index in range(image.image.volumes)]
     columns = [dict(zip(protocol.names, row, strict=True)) for row in zip(*protocol.values, strict=True)]
@@ -90,7 +92,7 @@ def _chosen(images: Group, wanted: Wanted, by_name: bool, spare: Sequence[Descri
         chosen = [image for one in asked for image, name in zip(offered, names, strict=True) if name.lstrip("0") == one]
         if len(chosen) == len(set(asked)) == len(asked):
             return chosen
-    elif not wanted.protocol and (joined := offered if by_name else diffusion.parts_of_one_scan(images, spare)):
+    elif not wanted.protocol and (joined := diffusion.parts_of_one_scan(images, spare, by_name)):
         return joined
     elif len(images) == 1:
         return images

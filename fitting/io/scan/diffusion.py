@@ -74,16 +74,19 @@ def directions_of(images: Group, b_file: Path | None, warnings: list[str]) -> li
     return [None] * count
 
 
-def parts_of_one_scan(images: Group, spare: Sequence[Description]) -> Group:
-    """The images, if each has other shells, and their names differ only in numbers. Otherwise none.
+def parts_of_one_scan(images: Group, spare: Sequence[Description], by_name: bool) -> Group:
+    """The images, if they were given `by_name`, or if each has other shells and their names differ only in numbers.
+    Otherwise none.
 
     If no image has an unweighted volume, the `spare` images of such a name are the unweighted series.
     """
     if not all(image.b_file for image in images):
-        return []
+        return images if by_name else []
     if all(_listed(image).min() > MOST_UNWEIGHTED for image in images):
-        alike = (one for one in spare if _pattern(one) == _pattern(images[0]) and one.is_readable)
+        alike = (one for one in spare if (by_name or _pattern(one) == _pattern(images[0])) and one.is_readable)
         images = [*images, *(one for one in alike if one.b_file or _may_be_unweighted(one))]
+    if by_name:
+        return images
     shells = [{round(b, -2) for b in _listed(image) if b > MOST_UNWEIGHTED} for image in images]
     if len(set(map(_pattern, images))) > 1 or len(set().union(*shells)) < sum(map(len, shells)):
         return []
