@@ -180,7 +180,8 @@ def test_a_run_that_release_0_3_left_unfinished_resumes(run, command, tmp_path, 
     monkeypatch.chdir(STORED_0_3)
     shutil.copytree(f"{run}/chunks", tmp_path / ".summary.partial/chunks")
     options = ("--mask", "mask.nii.gz", "--chunk-size", 3, "--no-report", "--out", tmp_path)
-    assert "Resuming: 6 of 9" in command("fit", *RUNS_0_3[run].split(), *options)
+    expected = "this release corrects their results" if run == "phase" else "Resuming: 6 of 9"
+    assert expected in command("fit", *RUNS_0_3[run].split(), *options)
     old, new = (read_json(folder / "summary.json") for folder in (STORED_0_3 / run / "results", tmp_path))
     assert_has_every_key(new, old)
     assert set(new["files"]) >= set(old["files"])

@@ -18,7 +18,10 @@ class Samples(NamedTuple):
 
     @classmethod
     def of(cls, model: Any, protocol: Protocol) -> "Samples":
-        columns = {name: protocol[name] for name in named_columns(model, protocol)}
+        names = named_columns(model, protocol)
+        # The first argument takes the leading column anyway, and a model's tuned form may take nothing by name.
+        is_leading = names == [model.arguments[0]] == [protocol.names[0]]
+        columns = {} if is_leading else {name: protocol[name] for name in names}
         return cls(protocol.positions, columns, protocol.echo_times)
 
 
@@ -40,8 +43,7 @@ def named_columns(model: Any, protocol: Protocol) -> list[str]:
                 f"{', '.join(protocol)}"
             )
     optional = [name for name in model.constants if name in COLUMNS or model.has_user_code]
-    named = [name for name in (first, *required, *optional) if name in protocol and name not in model.known_maps]
-    return [] if named == [first] == [protocol.names[0]] else named  # the first argument takes the leading column
+    return [name for name in (first, *required, *optional) if name in protocol and name not in model.known_maps]
 
 
 def led_for(models: Sequence[Any], protocol: Protocol) -> Protocol:

@@ -91,7 +91,7 @@ def _program(plan: Plan) -> Callable[[Array, Values], SignalModel]:
     bounds, solver = plan.tasks[-1].bounds, plan.choices.solver
     samples, te = Samples.of(bounds.model, bounds.protocol), bounds.protocol.positions
     multistart = _outside_any_trace(lambda: MultiStart(plan, bounds, Batch.sized_for("cpu", len(te))))
-    _outside_any_trace(multistart.search)
+    _outside_any_trace(lambda: multistart.search(Level()))
     # The derivative is of all the parameters together.
     joint = Joint(multistart.exact, multistart.linear_part, plan.weighted_likelihood)
 

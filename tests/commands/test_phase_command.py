@@ -158,9 +158,10 @@ def test_a_users_complex_model_is_stored_and_studied(command, tmp_path):
         "def chirped(t, T, chirp):\n    return jnp.exp(-t / T + 1j * chirp * t**2)\n"
     )
     image, model, out = exponentials()[0], f"{tmp_path}/mine.py:chirped", tmp_path / "out"
-    command(*write(tmp_path, image), "--use-phase", "--models", model, "--out", out)
+    command(*write(tmp_path, image), "--use-phase", "--no-phase-planes", "--models", model, "--out", out)
     stored, with_code = (fitting.load(out, models)["chirped"] for models in ((), [model]))
     np.testing.assert_allclose(stored.predict(TE), with_code.predict(TE), rtol=1e-4)
+    # With the planes, the deviation would also hold their doubt.
     command("sensitivity", "--fit", out, "--model", model, "--out", tmp_path / "study")
     np.testing.assert_allclose(volume(tmp_path / "study/chirped_chirp_crb.nii.gz"), stored.sd["chirp"], rtol=1e-3)
 
@@ -200,11 +201,12 @@ def test_fat_is_a_misfit_and_precession_is_not(sign, command, tmp_path):
 
 @pytest.mark.slow
 @needs_scans
-def test_the_rats_phase_refutes_the_precession_of_its_magnitudes(command, tmp_path):
+def test_the_rats_shared_bend_leaves_its_precession_open(command, tmp_path):
     scan = SCANS / "rat_brain_gre"
     command("fit", scan, "--te", scan / "te_ms.txt", "--mask", scan / "mask.nii.gz", "--use-phase", "--out", tmp_path)
-    assert "The phase does not support the precession" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "can neither confirm nor refute a precession" in (tmp_path / "report.html").read_text(encoding="utf-8")
     corner = (volume(scan / "mag.nii.gz") * np.exp(1j * volume(scan / "phase.nii.gz")))[:20, :20]
     summary = read_json(tmp_path / "summary.json")
+    assert summary["phase"]["precession"]["is_suggested"] and not summary["phase"]["precession"]["is_supported"]
     assert summary["models"]["mono"]["median_mse"] < 1.12 * np.var(corner.real)
     assert [warning for warning in summary["warnings"] if "tau of tempered sits" not in warning] == []
