@@ -7,6 +7,7 @@ not apply returns the run as it is.
 from collections.abc import Iterable
 
 from .steps.advice import give_advice
+from .steps.echo_times import scale_by_echo_time
 from .steps.fat import find_fat, find_fat_sign, set_field_strength, settle_swaps
 from .steps.field_gradient import check_field_map, find_field_loss
 from .steps.least_squares import fit_least_squares
@@ -18,6 +19,7 @@ from .steps.regions import check_labels, fit_regions
 from .steps.rivals import try_rivals
 from .steps.run import Run, Step
 from .steps.shells import average_shells, group_shells
+from .steps.t1 import find_polarity, scale_b1
 from .steps.volumes import check_volumes
 from .steps.voxels import choose_voxels, join_phase, make_plan, read_signals
 
@@ -27,12 +29,15 @@ PREPARATION: tuple[Step, ...] = (
     group_shells,
     make_plan,
     set_field_strength,
+    find_polarity,
     check_field_map,
     choose_voxels,
     check_labels,
+    scale_b1,
     average_shells,
     read_signals,
     choose_likelihood,
+    scale_by_echo_time,
     find_clipping,
     join_phase,
 )

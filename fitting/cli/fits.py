@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 # Each built-in model has a file of its own name, so they can be listed without importing them.
 _BUILT_IN = [module.name for module in pkgutil.iter_modules([str(Path(__file__).parents[1] / "models" / "builtin")])]
 _MODELS_HELP = f"From {', '.join(_BUILT_IN)}, or your own as FILE.py:NAME.  "
-_MODELS_HELP += "[default: mono,fractional,tempered, or for diffusion adc,qdi,ctrw]"
+_MODELS_HELP += "[default: mono,fractional,tempered; adc,qdi,ctrw; ir,fractional_ir,tempered_ir; or vfa]"
 
 
 @dataclass(kw_only=True)
@@ -139,8 +139,10 @@ class _FitFlags:
             "clipped_at": word_or_number(self.clipped_at),
         }
         meant = ["b"] if self.bval or self.max_b is not None else [model.along for model in models or ()]
+        # A user's model may say what it is for by the name of its first argument.
+        meant += [model.arguments[0] if model.arguments[0] in ("ti", "flip") else None for model in models or ()]
         wanted = Wanted(**{name: value for name, value in vars(self).items() if name in Wanted._fields})
-        wanted = wanted._replace(protocol=None, along=next(filter(None, meant), None))
+        wanted = wanted._replace(protocol=None, along=next(filter(None, meant), None), has_models=bool(models))
         # A list may be too long to be a name, and `Path.is_file` would raise.
         files = [Path(given) for given in (self.te, self.bval, self.protocol) if given and os.path.isfile(given)]  # noqa: PTH113
         choices, resources = filled_from(Choices, vars(self) | parsed), filled_from(Resources, vars(self))
@@ -190,7 +192,7 @@ class Fit(_FitFlags):
 
 @dataclass
 class Bids(_FitFlags):
-    """Fit every multi-echo and diffusion scan of a BIDS dataset, or gather the subjects' regions."""
+    """Fit every multi-echo, diffusion and T1 scan of a BIDS dataset, or gather the subjects' regions."""
 
     context: Context
     bids_dir: Annotated[Path, Argument(help="The BIDS dataset.")]

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from ..common.arrays import Curves, Tree, from_parts
+from ..common.messages import InputError
 
 # The least number of steps into which the range of one map is cut, and of each of two, and of each of more.
 _STEPS = (16, 4, 2)
@@ -117,3 +118,11 @@ def _rounded(values: Float[np.ndarray, " voxels"], steps: int) -> Float[np.ndarr
     # Each far outlier would otherwise get a dictionary of its own.
     ends = max(finite.min(), low - width), min(finite.max(), high + width)
     return (step * (np.floor(values / step) + 0.5)).clip(*ends)
+
+
+def b1_unit(typical: float) -> float:
+    """What stands for the nominal flip angle in a B1 map that has this median: 1, or 100 for percent."""
+    for unit in (1.0, 100.0):
+        if unit / 4 <= typical <= 3 * unit:
+            return unit
+    raise InputError(f"B1 must be a ratio near 1, or in percent, but it is typically {typical:.4g}; scale it so")

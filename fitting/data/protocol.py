@@ -38,6 +38,11 @@ class Column(NamedTuple):
         return f"{self.name}_{self.unit}".replace("/", "_per_").replace("^", "").rstrip("_")
 
     @property
+    def key(self) -> str:
+        """Under which a summary lists the files of the samples."""
+        return "volumes" if " " in self.samples else self.samples
+
+    @property
     def label(self) -> str:
         """For a plot, such as "echo time (ms)"."""
         return f"{self.quantity} ({self.display_unit})" if self.display_unit else self.quantity
@@ -48,13 +53,30 @@ TE = Column(
     "te", "echo time", *_SECONDS, "EchoTime", "echo", "echoes", "relaxation", ("mono", "fractional", "tempered")
 )
 B = Column("b", "b-value", "s/mm^2", "s/mm²", 1.0, "BValues", "shell", "shells", "diffusion", ("adc", "qdi", "ctrw"))
+TI = Column(
+    *("ti", "inversion time", *_SECONDS, "InversionTime", "inversion time", "inversion times"),
+    *("inversion recovery", ("ir", "fractional_ir", "tempered_ir")),
+)
+FLIP = Column(
+    "flip",
+    "flip angle",
+    "deg",
+    "degrees",
+    1.0,
+    "FlipAngle",
+    "flip angle",
+    "flip angles",
+    "variable flip angle",
+    ("vfa",),
+)
+T1_COLUMNS = (TI.name, FLIP.name)
 # Of those that vary, the first leads, unless the models need another.
 COLUMNS = {
     column.name: column
     for column in (
         B,
-        Column("ti", "inversion time", *_SECONDS, "InversionTime"),
-        Column("flip", "flip angle", "deg", "degrees", 1.0, "FlipAngle"),
+        TI,
+        FLIP,
         TE,
         Column("tr", "repetition time", *_SECONDS, "RepetitionTimeExcitation"),
         Column("diffusion_time", "diffusion time", *_SECONDS, "DiffusionTime"),
@@ -219,9 +241,22 @@ class Protocol:
         leading = tuple(np.asarray(positions, float).ravel().tolist())
         return Protocol(self.names, (leading, *(values[:1] * len(leading) for values in self.values[1:])))
 
+    @property
+    def is_one_curve(self) -> bool:
+        """Whether any other column that varies follows the leading one, as a repetition time may follow an inversion
+        time."""
+        steps = np.diff(self.in_order.values)[:, self.is_new[1:]]
+        return bool(steps[0].all() and (steps >= 0).all())
+
+    def refined(self, steps: int) -> "Protocol":
+        """Its distinct rows in order, with so many `steps` from each to the next."""
+        rows = np.array(self.in_order.values)[:, self.is_new]
+        places = np.arange((rows.shape[1] - 1) * steps + 1) / steps
+        return Protocol(self.names, tuple(tuple(np.interp(places, range(len(row)), row).tolist()) for row in rows))
+
     def abscissa(self) -> tuple[Float[np.ndarray, " samples"], str]:
-        """Where a plot puts each sample, and its axis' label. If several columns vary, the samples are counted."""
-        if len(self.varying) < 2:
+        """Where a plot puts each sample, and its axis' label. Unless it `is_one_curve`, the samples are counted."""
+        if self.is_one_curve:
             return self.leading.display_factor * self.positions, self.leading.label
         return 1.0 + np.argsort(self.order), f"sample, in order of {', then '.join(self.varying)}"
 

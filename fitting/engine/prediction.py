@@ -95,7 +95,8 @@ def _decay(decay: Decay, x: Points, ends: Lanes, known: Parameters) -> Curves:
 def evaluate(model: SignalModel, te: np.ndarray | Protocol) -> Inexact[np.ndarray, "... samples"]:
     """`model(te)`, by programs that any number of voxels share. A protocol must be led as the model needs."""
     samples = Samples.of(model, te) if isinstance(te, Protocol) else Samples(te, {}, te)
-    kind, shape, values = type(model).for_echoes(samples.positions), *_flattened(model)
+    kind = model.for_protocol(te) if isinstance(te, Protocol) else type(model)
+    kind, shape, values = kind.for_echoes(samples.positions), *_flattened(model)
     if not np.prod(shape):
         return np.empty((*shape, len(te)))
     size = 1 if np.prod(shape) == 1 or len(te) > _MOST_SAMPLES else _VOXELS_AT_ONCE

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtemper import __version__
 
 from ..engine.chunk import Chunk
-from ..models.vetting import CurveShape
+from ..models.base import CurveShape
 from ..planning.plan import Plan
 
 FORMAT_VERSION = 2

@@ -205,9 +205,9 @@ def reoriented(values: np.ndarray, affine: np.ndarray, reference: Image) -> tupl
     return orientations.apply_orientation(values, turn), affine @ orientations.inv_ornt_aff(turn, values.shape)
 
 
-def resampled(values: np.ndarray, affine: np.ndarray, reference: Image) -> np.ndarray:
-    """On the grid of `reference`, by nearest neighbour, and 0 outside the image."""
+def resampled(values: np.ndarray, affine: np.ndarray, reference: Image, order: int = 0) -> np.ndarray:
+    """On the grid of `reference`, by nearest neighbour or with `order` 1 linearly, and 0 outside the image."""
     from scipy import ndimage  # slow to import
 
     to_source = np.linalg.pinv(affine)[:3] @ reference.affine
-    return ndimage.affine_transform(values, to_source, output_shape=reference.shape, order=0, mode="grid-constant")
+    return ndimage.affine_transform(values, to_source, output_shape=reference.shape, order=order, mode="grid-constant")

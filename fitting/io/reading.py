@@ -22,7 +22,8 @@ from .tables.protocols import is_b_heading, standard_name
 
 
 class Overlays(NamedTuple):
-    """Files that go with a scan. `names` are tables that name the labels, the most specific first."""
+    """Files that go with a scan. `names` are tables that name the labels, the most specific first. The known
+    maps that are `smooth` may be interpolated onto its grid."""
 
     mask: Path | None = None
     labels: Path | None = None
@@ -30,6 +31,7 @@ class Overlays(NamedTuple):
     known: Mapping[str, Path] = {}
     resample_mask: bool = False
     field_map: Path | None = None
+    smooth: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -66,7 +68,10 @@ def scan_data(scan: Scan, wanted: Wanted, overlays: Overlays) -> tuple[Data, Sca
     mask = masks.read_mask(overlays.mask, grid, notes, overlays.resample_mask) if overlays.mask else None
     labels = masks.read_labels(overlays.labels, grid, notes) if overlays.labels else None
     names = (segment_names(overlays.labels) if overlays.labels else {}) | read_names(overlays.names)
-    known = {name: masks.read_known(name, path, grid, notes) for name, path in overlays.known.items()}
+    known = {
+        name: masks.read_known(name, path, grid, notes, name in overlays.smooth)
+        for name, path in overlays.known.items()
+    }
     field_map = masks.read_field_map(overlays.field_map, grid, notes) if overlays.field_map else None
 
     unread = (
@@ -105,6 +110,8 @@ def table_data(curves: Curves, wanted: Wanted, overlays: Overlays) -> tuple[Data
             "a table holds its own times and curves, so --te, --mask, --labels, --known, --field-map, --phase, "
             "--series, --volume and --variable do not apply"
         )
+    # A user's model that does not say what it is for takes the times as echo times, whatever their heading.
+    along = wanted.along or (None if wanted.has_models else standard_name(curves.time_heading))
     if wanted.protocol:
         protocol, how = wanted.protocol, f"from {wanted.protocol_source}"
         curves = without_settings(curves, protocol)
@@ -112,11 +119,13 @@ def table_data(curves: Curves, wanted: Wanted, overlays: Overlays) -> tuple[Data
         protocol, how = Protocol.of({"b": curves.times.values}), "in s/mm²"
     elif wanted.along == "b":
         raise InputError("for a diffusion fit, the table's first column must hold the b-values, under the heading b")
+    elif along == "flip":
+        protocol, how = Protocol.of({"flip": curves.times.values}), "in degrees"
     else:
-        te, how = in_seconds(curves.times, wanted.te_unit, imaging=False)
-        if standard_name(curves.time_heading) in ("flip", "ti", "tr"):
+        times, how = in_seconds(curves.times, wanted.te_unit, imaging=False)
+        if along != "ti" and standard_name(curves.time_heading) in ("flip", "ti", "tr"):
             curves.warnings.append(f"{curves.time_heading} was taken for the echo time; give --protocol if it is not")
-        protocol = Protocol.of({"te": te})
+        protocol = Protocol.of({"ti" if along == "ti" else "te": times})
     kept = chosen_rows(protocol, wanted.skip_echoes, wanted.echoes)
     echo_times = protocol["te"] if protocol.is_echo_train else None
     source = Source(

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxtemper.arithmetic import Split
 
-from ..common.arrays import Lanes
+from ..common.arrays import Curves, Lanes
 from ..runtime.module import Module
 
 
@@ -19,6 +19,16 @@ class Relaxation(NamedTuple):
     value: Any
     by_log_k: Any
     by_alpha: Any
+
+
+class Recovery(NamedTuple):
+    """The solution of the tempered equation D^(α,ρ) u = k(1 − u) from u = `start`, with its derivatives."""
+
+    value: Curves
+    by_log_k: Curves
+    by_alpha: Curves
+    by_rho: Curves
+    by_start: Curves
 
 
 class Kernel(Module):
@@ -64,3 +74,7 @@ class Solver(Kernel):
     @abc.abstractmethod
     def precession(self, k: Split, alpha: Lanes) -> Relaxation:
         """For k in the fourth quadrant."""
+
+    @abc.abstractmethod
+    def recovery(self, k: Lanes, alpha: Lanes, rho: Lanes, start: Lanes) -> Recovery:
+        """For real k > 0."""

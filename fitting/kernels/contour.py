@@ -18,11 +18,12 @@ from jaxtyping import Array, Float
 
 from jaxtemper.arithmetic import Split, cos_sin, select
 
-from ..common.arrays import Curves, Lanes
+from ..common.arrays import Curves, Lanes, Tree
 from ..runtime.fusion import fusion_barrier
 from ..runtime.module import Module
-from .base import Kernel, Relaxation, Solver
+from .base import Kernel, Recovery, Relaxation, Solver
 
+_PLAIN_PAIRS = 14
 _WIDEST_BAND = 64.0
 # A band has as many nodes as the next of these ratios of times needs, so that similar trains share programs.
 _RATIOS = (4.001, 33.0, _WIDEST_BAND)
@@ -52,6 +53,22 @@ class _Band(Module):
         value, by_log_k, by_alpha = map(Split.__add__, line, self._pole(log_k, alpha[None]))
         by_log_k = fusion_barrier(by_log_k)
         return Relaxation(fusion_barrier(value - nudge * by_log_k), by_log_k, by_alpha)
+
+    def recovery(self, k: Lanes, alpha: Lanes, rho: Lanes, start: Lanes) -> Recovery:
+        """With p = s + ρ in the place of s in R, the transform is (1 + (start · s/p − 1) R)/s."""
+        alpha, nodes = alpha[None], fusion_barrier(self.log_nodes.exp())
+        shifted = nodes + rho[None]
+        log_p, inverse = fusion_barrier((shifted.log(), Split(1, 0) / shifted))
+        turn = Split(*cos_sin(alpha * log_p.im))
+        ratio, slope = fusion_barrier(_ratio_and_slope(jnp.exp(alpha * log_p.re), turn, k[None]))
+        by_start, factor = nodes * inverse * ratio, nodes * inverse * start[None] - 1
+        by_log_power = factor * slope
+        by_rho = (by_log_power * alpha - by_start * start[None]) * inverse
+        value, *slopes = (
+            jnp.matmul(self.weights, 2 * jnp.concatenate([part.re, -part.im]), precision="highest")
+            for part in (factor * ratio, -by_log_power, by_log_power * log_p, by_rho, by_start)
+        )
+        return Recovery(1 + value, *slopes)
 
     def _powers(self, alpha: Lanes) -> tuple[Array, Split]:
         """s^α at the nodes, as a modulus and a turn. XLA would form their product in place, and not vectorise that."""
@@ -136,16 +153,21 @@ class Contour(Solver):
         return jax.tree.map(lambda x: np.asarray(x, dtype), cls(times[:, None], tuple(bands), int((times == 0).sum())))
 
     def decay(self, k: Lanes, alpha: Lanes) -> Relaxation:
-        return self._join(lambda band: band.decay(k, alpha), jnp.ones_like(k[None]))
+        one = jnp.ones_like(k[None])
+        return self._join(lambda band: band.decay(k, alpha), Relaxation(one, 0 * one, 0 * one))
 
     def precession(self, k: Split, alpha: Lanes) -> Relaxation:
-        one = jnp.ones_like(alpha[None])
-        return self._join(lambda band: band.precession(k, alpha), Split(one, 0 * one))
+        one = Split(jnp.ones_like(alpha[None]), jnp.zeros_like(alpha[None]))
+        return self._join(lambda band: band.precession(k, alpha), Relaxation(one, 0 * one, 0 * one))
 
-    def _join(self, evaluate: Callable[[_Band], Relaxation], one: Split | Array) -> Relaxation:
-        parts = [evaluate(band) for band in self.bands]
-        at_zero = [Relaxation(one, 0 * one, 0 * one) for _ in range(self.zeros)]
-        return jax.tree.map(lambda *rows: jnp.concatenate(rows), *at_zero, *parts)
+    def recovery(self, k: Lanes, alpha: Lanes, rho: Lanes, start: Lanes) -> Recovery:
+        zero = jnp.zeros_like(k[None])
+        at_zero = Recovery(start[None], zero, zero, zero, 1 + zero)
+        return self._join(lambda band: band.recovery(k, alpha, rho, start), at_zero)
+
+    def _join(self, evaluate: Callable[[_Band], Tree], at_zero: Tree) -> Tree:
+        parts = [at_zero] * self.zeros + [evaluate(band) for band in self.bands]
+        return jax.tree.map(lambda *rows: jnp.concatenate(rows), *parts)
 
 
 def _split(times: np.ndarray) -> list[np.ndarray]:
@@ -174,6 +196,18 @@ def hyperbola_rule(times: np.ndarray, ratio: float, pairs: int) -> tuple[np.ndar
     nodes = mu * (1 + np.sin(w))
     weights = np.exp(times[:, None] * nodes) * (spacing * mu * np.cos(w) / (2 * np.pi * nodes))
     return nodes, weights, (mu, tilt, spacing)
+
+
+def inverted_recovery(k: Array, alpha: Array, rho: Array, start: Array, times: Array) -> Array:
+    """The plain form of `recovery`, good to about 1e-12. Each time has a hyperbola of its own, so that it is
+    differentiable in the times too."""
+    nodes, (weights,), _ = hyperbola_rule(np.ones(1), 1.0, _PLAIN_PAIRS)
+    k, alpha, rho, start, times = (x[..., None] for x in jnp.broadcast_arrays(k, alpha, rho, start, times))
+    nodes, weights = (np.expand_dims(row, tuple(range(k.ndim - 1))) for row in (nodes, weights))
+    s = nodes / jnp.where(times == 0, 1, times)
+    power = jnp.exp(alpha * jnp.log(s + rho))
+    value = 1 + 2 * (weights * (start * s / (s + rho) - 1) * power / (power + k)).real.sum(-1)
+    return jnp.where(times[..., 0] == 0, start[..., 0], value)
 
 
 def _band(times: np.ndarray, tol: float) -> _Band:

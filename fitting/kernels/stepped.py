@@ -8,6 +8,7 @@ Ranking the starts uses `FastTrapezoid`, which has no such damping and needs a s
 import functools
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -23,7 +24,7 @@ from jaxtemper.caputo import Operator
 from jaxtemper.methods.base import FastMethod
 
 from ..common.arrays import Lanes
-from .base import Relaxation, Solver
+from .base import Recovery, Relaxation, Solver
 
 _REFINEMENTS = (3, 4, 5, 6)
 # The kernel's error alternates in sign, so the solution is some fifty times more accurate than this.
@@ -65,8 +66,11 @@ class _Start(NamedTuple):
         return self.first_slope
 
 
-def march(method: FastMethod, route: Route, k: Split | Lanes, alpha: Lanes) -> Float[Array, "meshes echoes parts"]:
+def march(
+    method: FastMethod, route: Route, k: Split | Lanes, alpha: Lanes, rho: Lanes | None = None
+) -> Float[Array, "meshes echoes parts"]:
     """From u = 1, through every mesh. For a complex k, the lanes' real parts are followed by their imaginary ones.
+    With `rho`, u is followed by −∫ e^(−ρt) du, which is what a tempered recovery has regained (Feng et al., 2021).
 
     `jaxtemper.solve` gives the same numbers. This equation cannot fail and its meshes are short, so the guards are left
     out, and all that depends on the mesh alone is worked out ahead.
@@ -78,16 +82,21 @@ def march(method: FastMethod, route: Route, k: Split | Lanes, alpha: Lanes) -> F
     beginning: Any = _Start(u0, _times(-k, u0))
     constants, empty = method.init(operator, beginning)
 
-    def step(state: tuple[Array, Any, Array], given: tuple[Any, ...]) -> tuple[Any, None]:
-        (previous, memory, kept), (n, is_last, row, intake) = state, given
+    beginning_of_mesh = u0, [] if rho is None else [0 * u0], empty
+
+    def step(state: tuple[Any, ...], given: tuple[Any, ...]) -> tuple[Any, None]:
+        (previous, regained, memory, kept), (n, is_last, row, intake) = state, given
         base, gain = method.split(operator, constants, memory, n, previous)
         u = _times(_inverse(1 + k * gain[: len(alpha)]), base)
         memory = method.absorb(intake, memory, previous, u, _times(-k, u))
-        onward = jax.tree.map(lambda fresh, old: jnp.where(is_last, fresh, old), (u0, empty), (u, memory))
-        return (*onward, lax.dynamic_update_index_in_dim(kept, u, row, 0, allow_negative_indices=False)), None
+        if rho is not None:
+            regained = [regained[0] + (previous - u) * jnp.exp(-rho * (route.ts[n] - operator.step_size(n) / 2))]
+        onward = jax.tree.map(lambda new, old: jnp.where(is_last, new, old), beginning_of_mesh, (u, regained, memory))
+        parts = jnp.concatenate([u, *regained])
+        return (*onward, lax.dynamic_update_index_in_dim(kept, parts, row, 0, allow_negative_indices=False)), None
 
     intakes = jax.vmap(lambda n: method.intake(operator, constants, n))(route.ends)
-    start = u0, empty, jnp.tile(u0, (route.rows.size, 1))
+    start = *beginning_of_mesh, jnp.tile(jnp.concatenate([u0, *beginning_of_mesh[1]]), (route.rows.size, 1))
     (*_, kept), _ = lax.scan(step, start, (route.ends, route.is_last, route.kept_in, intakes))
     return kept[route.rows]
 
@@ -137,30 +146,54 @@ class Stepped(Solver):
     def precession(self, k: Split, alpha: Lanes) -> Relaxation:
         return Relaxation(*(Split(*jnp.split(parts, 2, axis=1)) for parts in self._relax(k, alpha)))
 
-    def _relax(self, k: Split | Lanes, alpha: Lanes) -> Relaxation:
-        def solve(scale: Lanes, alpha: Lanes) -> Array:
-            solutions = march(self.method, self.route, k * scale, alpha)
-            return _extrapolate(list(solutions), jnp.resize(alpha, (1, solutions.shape[2])))
+    def recovery(self, k: Lanes, alpha: Lanes, rho: Lanes, start: Lanes) -> Recovery:
+        def solve(scale: Lanes, alpha: Lanes, rho: Lanes) -> tuple[Array, Array]:
+            decay, regained = jnp.split(self._solve(k * scale, alpha, rho), 2, axis=1)
+            left = decay * jnp.exp(-rho[None] * self.times)
+            return start[None] * left + regained, left
 
-        # Lanes are independent, so a tangent of ones gives every lane's own derivative.
-        ones = jnp.ones_like(alpha)
-        seeds = jnp.eye(2, dtype=alpha.dtype)[:, :, None] * ones[None, None]
-        value, slopes = jax.vmap(lambda seed: jax.jvp(solve, (ones, alpha), tuple(seed)), out_axes=(None, 0))(seeds)
+        (value, by_start), (slopes, _) = _with_derivatives(solve, jnp.ones_like(alpha), alpha, rho)
+        return Recovery(value, *slopes, by_start)  # type: ignore[call-arg]
+
+    def _relax(self, k: Split | Lanes, alpha: Lanes) -> Relaxation:
+        value, slopes = _with_derivatives(
+            lambda scale, alpha: self._solve(k * scale, alpha), jnp.ones_like(alpha), alpha
+        )
         return Relaxation(value, *slopes)
+
+    def _solve(self, k: Split | Lanes, alpha: Lanes, rho: Lanes | None = None) -> Array:
+        solutions = march(self.method, self.route, k, alpha, rho)
+        return _extrapolate(list(solutions), jnp.resize(alpha, (1, solutions.shape[2])))
+
+
+def _with_derivatives(function: Callable[..., Any], *arguments: Lanes) -> tuple[Any, Any]:
+    """Lanes are independent, so a tangent of ones gives every lane's own derivative."""
+    seeds = jnp.eye(len(arguments), dtype=arguments[0].dtype)[:, :, None] * jnp.ones_like(arguments[0])[None, None]
+    return jax.vmap(lambda seed: jax.jvp(function, arguments, tuple(seed)), out_axes=(None, 0))(seeds)
 
 
 def stepped_relaxation(k: Array, alpha: Array, times: Float[Array, " echoes"]) -> Array:
     """The plain form, with echoes on a new last axis: differentiable in the times too, and good to about 1e-5 while
     the precession turns by less than `PLAIN_RADIANS`."""
+    return _stepped(jt.Diagonal(-k), jnp.ones(k.shape), alpha, 0.0, times)
+
+
+def stepped_recovery(k: Array, alpha: Array, rho: Array, start: Array, times: Float[Array, " echoes"]) -> Array:
+    """The plain form of `recovery`, likewise. It steps the tempered equation itself."""
+    return _stepped(jt.Diagonal(-k, forcing=k), start, alpha, rho, times)
+
+
+def _stepped(term: Any, start: Array, alpha: Array, rho: Array | float, times: Float[Array, " echoes"]) -> Array:
     order, counts = jnp.argsort(times), np.full(len(times), -(-_PLAIN_STEPS // len(times)))
     # Repeated times, and time 0, would make empty steps, so only those are moved on by a few roundings.
     least = 100 * jnp.finfo(times.dtype).eps * times.max() * counts[0] * jnp.arange(1, len(times) + 1)
     ends = lax.cummax(jnp.maximum(times[order] - least, 0)) + least
     method = jt.FastL1(1e-6, decades=min(22, -2.5 * math.log10(jnp.finfo(times.dtype).eps)))
-    solve = functools.partial(jt.solve, jt.Diagonal(-k), jnp.ones(k.shape), alpha=alpha, method=method, throw=False)
+    solve = functools.partial(jt.solve, term, start, alpha=alpha, rho=rho, method=method, throw=False)
     solutions = [solve(_mesh(ends, counts, factor), save_at=ends).us for factor in _REFINEMENTS]
-    values = _extrapolate(solutions, lax.broadcast_to_rank(alpha, k.ndim + 1))
-    return jnp.where(lax.broadcast_to_rank(times, values.ndim) == 0, 1, jnp.moveaxis(values[jnp.argsort(order)], 0, -1))
+    values = _extrapolate(solutions, lax.broadcast_to_rank(alpha, start.ndim + 1))
+    values = jnp.moveaxis(values[jnp.argsort(order)], 0, -1)
+    return jnp.where(lax.broadcast_to_rank(times, values.ndim) == 0, start[..., None], values)
 
 
 def _mesh(times: Any, counts: np.ndarray, factor: int) -> Any:

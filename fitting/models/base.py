@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import types
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxtemper.checks import concrete
 
-from ..common.arrays import Curves, Jacobian, Lanes
+from ..common.arrays import Curves, Jacobian, Lanes, moduli
 from ..common.messages import InputError, require_choice
 from ..common.parameter import Parameter
 from ..data.protocol import Protocol
@@ -27,8 +27,28 @@ from .coordinates import Candidates, Coordinates, DeclaredCoordinates, throughou
 ModelClass = type["SignalModel"]
 
 
+class CurveShape(NamedTuple):
+    """How a model's curves depart from a positive decay that starts near 1, which the defaults are made for.
+
+    `faintest` is the least absolute value that a curve's peak may have, so that A0 is given room to make up for it.
+    """
+
+    is_signed: bool = False
+    rises: bool = False
+    faintest: float = 1.0
+    is_complex: bool = False
+
+    @classmethod
+    def of(cls, curves: np.ndarray, is_decay: bool) -> "CurveShape":
+        is_complex, curves = np.iscomplexobj(curves), moduli(curves)
+        peaks = abs(curves).max(0)
+        is_signed, rises = curves.min() < -0.05 * peaks.max(), np.mean(curves[-1] > curves[0] + 0.01 * peaks) > 0.1
+        faintest = max(peaks.min(), 1e-3 * peaks.max()) if rises or not is_decay else peaks.max()
+        return cls(bool(is_signed), bool(rises), float(faintest) if 0 < faintest < 0.5 else 1.0, is_complex)
+
+
 class SignalModel(eqx.Module):
-    """S(t) = A0 · decay(t) + C, where t is an echo time in seconds, or a b-value in s/mm².
+    """S(t) = A0 · decay(t) + C, where t is an echo time in seconds, or another column of the protocol.
 
     A subclass is a model, and an instance is that model with values: scalars, or arrays of one shape. Its fields are
     A0, the nonlinear parameters, and C. `with_phase` gives the form that is fitted to complex data.
@@ -38,7 +58,7 @@ class SignalModel(eqx.Module):
     declared: ClassVar[Mapping[str, Parameter]]
     # Those of them that follow from the others. They are reported, but cannot be bounded.
     derived_parameters: ClassVar[tuple[str, ...]] = ()
-    # The column that it is meant for: "te" or "b". None suits any.
+    # The column that it is meant for, such as "te" or "b". None suits any.
     along: ClassVar[str | None] = None
     # Its formula's first argument, and any others that need a column of the protocol.
     arguments: ClassVar[tuple[str, ...]] = ("t",)
@@ -55,6 +75,10 @@ class SignalModel(eqx.Module):
     # parameters. Parameters of the same name carry over. The first is `nested`: always fitted, as a start.
     contains: ClassVar[Mapping[str, Mapping[str, float | str]]] = {}
     nested: ClassVar[str | None] = None
+    # Those of them that are special cases only while a constant, which is named here, is None.
+    contains_without: ClassVar[Mapping[str, str]] = {}
+    # A user's model has this found by trial.
+    shape_of_curves: ClassVar[CurveShape] = CurveShape()
 
     coordinates: ClassVar[type[Coordinates]] = DeclaredCoordinates
     # Whether the starts should first be screened under a loose tolerance.
@@ -83,13 +107,14 @@ class SignalModel(eqx.Module):
         """The signal.
 
         Args:
-            te: the echo times in seconds, or for a diffusion model the b-values in s/mm², or a protocol.
+            te: a protocol, or the values of the model's one column: times in seconds, or b-values in s/mm².
             solver: "contour" for the closed form, or "soe" to step the equation.
         """
         require_choice("solver", solver, SOLVERS)
         if hasattr(te, "keys"):
-            te = Samples.of(self, led_for([self], Protocol.of(te)))
-        elif len(self.arguments) > 1 and not isinstance(te, Samples):
+            protocol = led_for([self], Protocol.of(te))
+            return self.for_protocol(protocol)(**self.field_values())(Samples.of(self, protocol), solver)
+        if len(self.arguments) > 1 and not isinstance(te, Samples):
             raise InputError(f"{self.name} takes the columns {', '.join(self.arguments)}; call it with a protocol")
         positions, columns, echo_times = te if isinstance(te, Samples) else (te, {}, te)
         settled = type(self) if (train := concrete(positions)) is None else self.for_echoes(train.ravel())
@@ -164,6 +189,21 @@ class SignalModel(eqx.Module):
         """The same model, with the constants that depend on the echo train settled."""
         return cls.given(**cls.constants_from_echoes(te, cls.constants))
 
+    @classmethod
+    def for_protocol(cls, protocol: Protocol) -> ModelClass:
+        """The same model, with the constants that depend on the protocol's other columns settled."""
+        return cls.given(**cls.constants_from_protocol(protocol, cls.constants))
+
+    @classmethod
+    def special_cases(cls) -> list[str]:
+        """Those that it `contains`, with its present constants."""
+        return [name for name in cls.contains if cls.constants.get(cls.contains_without.get(name, "")) is None]
+
+    @classmethod
+    def curve_shape(cls) -> CurveShape:
+        """That of a built-in model."""
+        return cls.shape_of_curves._replace(is_complex=cls.uses_phase and bool(cls.turns_with))
+
     @abc.abstractmethod
     def decay(self, te: Array, solver: str) -> Array:
         """The plain form, differentiable in everything. The last axis is the echoes'; the values' has length 1.
@@ -185,6 +225,11 @@ class SignalModel(eqx.Module):
     @staticmethod
     def constants_from_echoes(te: np.ndarray, constants: Mapping[str, Any]) -> dict[str, Any]:
         """For a model that must know the whole train. It raises `InputError` for one that it cannot describe."""
+        return {}
+
+    @staticmethod
+    def constants_from_protocol(protocol: Protocol, constants: Mapping[str, Any]) -> dict[str, Any]:
+        """Likewise from a whole protocol. What is settled already must stay, so that a fit can predict other scans."""
         return {}
 
     @staticmethod

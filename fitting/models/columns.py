@@ -63,9 +63,9 @@ def _needed_lead(model: Any, protocol: Protocol) -> str | None:
     if model.along and model.along not in protocol.varying:
         meant, found = COLUMNS[model.along], protocol.leading.contrast
         these = f"these are {found} data" if len(protocol.names) == 1 and found else f"the protocol has {columns}"
+        kind = f"{'an' if meant.contrast[0] in 'aeiou' else 'a'} {meant.contrast} model"
         raise InputError(
-            f"{model.name} is a {meant.contrast} model, but {these}; it needs {meant.quantity}s that vary, in the "
-            f"column {meant.name}"
+            f"{model.name} is {kind}, but {these}; it needs {meant.quantity}s that vary, in the column {meant.name}"
         )
     if model.along or is_named:
         return model.along

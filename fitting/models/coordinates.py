@@ -21,6 +21,7 @@ Parameters = dict[str, np.ndarray]
 
 _IMAGINARY_STEP = 1e-30
 
+_GRID_POINTS = 256
 _BISECTIONS = 5
 _POINTS_IN_A_CELL = (16, 64, 256)  # for one, two, and more free parameters
 
@@ -193,3 +194,10 @@ def throughout_the_box(lower: np.ndarray, upper: np.ndarray) -> Candidates:
     return Candidates(
         points, always=0, best=min(len(cells), max(4, dimensions + 1)), within=2.0, reach=spacing[None, None] / 2
     )
+
+
+def grid_starts(coordinates: Any, lower: np.ndarray, upper: np.ndarray, positions: np.ndarray) -> Candidates:
+    """One start: the best point of a grid, which has 4 values of each parameter but the first."""
+    counts = [_GRID_POINTS // 4 ** (len(lower) - 1) * max(1, len(lower) - 1), *[4] * (len(lower) - 1)]
+    lines = [np.linspace(low, high, count) for low, high, count in zip(lower, upper, counts, strict=True)]
+    return Candidates(np.stack(np.meshgrid(*lines), axis=-1).reshape(1, -1, len(lower)), always=1, best=0)

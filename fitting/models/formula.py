@@ -22,7 +22,10 @@ HOOKS = (
     *("coordinates", "starts", "many_minima", "tuned_decay", "guess_decay_time", "constants_from_echoes"),
 )
 # These need a knowledge of the engine, and are for the built-in models.
-_INNER_HOOKS = ("solvers", "derived", "with_all_forms", "limits_from_known")
+_INNER_HOOKS = (
+    *("solvers", "derived", "with_all_forms", "limits_from_known"),
+    *("constants_from_protocol", "contains_without", "shape_of_curves"),
+)
 MOST_PARAMETERS = 14
 
 # Names become parts of file names and of column headings.
@@ -128,7 +131,7 @@ def from_function(function: Callable[..., Array], declarations: Mapping[str, Any
         raise InputError(f"the model {name} must declare {key} as fitting.Parameter(low, high); got {hooks[key]!r}")
 
     if "along" in hooks:
-        require_choice(f"axis of {name}", hooks["along"], ("te", "b"))
+        require_choice(f"axis of {name}", hooks["along"], ("te", "b", "ti", "flip"))
     elif hooks.get("contains") and not is_built_in:
         from .builtin import BUILT_IN
 

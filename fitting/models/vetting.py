@@ -5,18 +5,17 @@ import hashlib
 import itertools
 import uuid
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
-from ..common.arrays import moduli
 from ..common.messages import InputError
 from ..common.parameter import Limits
 from ..data.protocol import Protocol
 from ..kernels import Kernel
 from ..runtime.identity import program_text
-from .base import ModelClass, embed, variant
+from .base import CurveShape, ModelClass, embed, variant
 from .builtin import BUILT_IN
 from .columns import Samples
 from .coordinates import Coordinates, evenly_spread
@@ -25,26 +24,6 @@ from .lookup import explain, where_in_users_code
 
 _TRIAL_POINTS = 512
 _MOST_TRIAL_TIMES = 256
-
-
-class CurveShape(NamedTuple):
-    """How a model's curves depart from a positive decay that starts near 1, which the defaults are made for.
-
-    `faintest` is the least absolute value that a curve's peak may have, so that A0 is given room to make up for it.
-    """
-
-    is_signed: bool = False
-    rises: bool = False
-    faintest: float = 1.0
-    is_complex: bool = False
-
-    @classmethod
-    def of(cls, curves: np.ndarray, is_decay: bool) -> "CurveShape":
-        is_complex, curves = np.iscomplexobj(curves), moduli(curves)
-        peaks = abs(curves).max(0)
-        is_signed, rises = curves.min() < -0.05 * peaks.max(), np.mean(curves[-1] > curves[0] + 0.01 * peaks) > 0.1
-        faintest = max(peaks.min(), 1e-3 * peaks.max()) if rises or not is_decay else peaks.max()
-        return cls(bool(is_signed), bool(rises), float(faintest) if 0 < faintest < 0.5 else 1.0, is_complex)
 
 
 _passed: dict[tuple[ModelClass, tuple[Any, ...], Protocol], CurveShape] = {}
@@ -63,7 +42,7 @@ def vetted(model: ModelClass, protocol: Protocol, limits: Limits) -> tuple[Model
     """The same, once the decay has been seen to be finite within `limits` and to contain what it claims to, and
     the shape of its curves."""
     if not model.has_user_code:
-        return model, CurveShape(is_complex=model.uses_phase and bool(model.turns_with))
+        return model, model.curve_shape()
     tried = _trial(protocol)
     model, lowered = _traced(model, tried)
     trial = (model, tuple(limits.items()), protocol)

@@ -14,8 +14,8 @@ from ..data.known import Values
 from ..data.protocol import Protocol
 from ..linear import LinearLimits, LinearPart, Scale
 from ..models import ModelClass, Parameter
+from ..models.base import CurveShape
 from ..models.coordinates import Coordinates
-from ..models.vetting import CurveShape
 from .choices import Range
 
 _ABOUT_MAPS = "for a map, the model must declare it as known, and it is then given with known= (--known)"
@@ -33,7 +33,7 @@ def settled(
     of_parameters = {name: value for name, value in fix.items() if name in reported or name not in constants}
     ranges = checked_ranges(bounds, of_parameters, models)
     ranges |= {name: (0.0, 0.0) for name in zero_by_default(models[0], protocol) if name not in ranges}
-    return [model.for_echoes(train) for model in models], ranges
+    return [model.for_protocol(protocol).for_echoes(train) for model in models], ranges
 
 
 def zero_by_default(model: ModelClass, protocol: Protocol) -> tuple[str, ...]:

@@ -32,16 +32,22 @@ OFFSET_LIMIT = Map(None, "offset_limit", "arbitrary")
 NOISE, MISFIT = Map(None, "noise", "arbitrary"), Map(None, "misfit", dtype=np.uint8)
 CLIPPED = Map(None, "clipped", dtype=np.uint8)
 FIELD_SPREAD, FIELD_LOSS = Map(None, "field_spread", "Hz"), Map(None, "field_loss")
+TE_SCALE = Map(None, "te_scale")
 DROPOUT = Map(None, "dropout", dtype=np.uint8)
 FAT, FAT_SWAP = Map(None, "fat", dtype=np.uint8), Map(None, "fat_swap", dtype=np.uint8)
 # Whether a run gives these depends on its data.
-OCCASIONAL = (CLIPPED, FIELD_SPREAD, FIELD_LOSS, DROPOUT, FAT, FAT_SWAP)
+OCCASIONAL = (CLIPPED, FIELD_SPREAD, FIELD_LOSS, TE_SCALE, DROPOUT, FAT, FAT_SWAP)
 STATISTICS = ("median", "low", "high", "information")
 
 
 def _decay_time(protocol: Protocol) -> dict[str, str]:
     """Its name and unit, if there is one."""
     return {"decay_time": "s"} if protocol.is_echo_train else {}
+
+
+def loss_map(protocol: Protocol) -> Map:
+    """That which holds the factor on every model's samples, if there is one."""
+    return TE_SCALE if "b" in protocol.varying else FIELD_LOSS
 
 
 def known_map(name: str) -> Map:

@@ -1,18 +1,20 @@
 """Everything that decides a fit's result, checked once."""
 
 import collections
+import dataclasses
 import functools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ..common.messages import InputError
-from ..data.protocol import Protocol
+from ..common.messages import InputError, joined
+from ..data.protocol import T1_COLUMNS, Protocol, column
 from ..likelihoods import ComplexGaussian, Gaussian, Likelihood
 from ..models import BUILT_IN, ModelClass, find_model
+from ..models.base import CurveShape
 from ..models.builtin import CODES, FIRST_USERS_CODE
 from ..models.columns import led_for, named_columns
-from ..models.vetting import CurveShape, vetted
+from ..models.vetting import vetted
 from . import paper
 from .bounds import Bounds, free_parameters, samples_needed, settled
 from .choices import Choices, Range
@@ -51,7 +53,7 @@ class Plan:
     known: tuple[str, ...] = ()
     # For each sample, the value from which samples are left out as clipped.
     ceilings: tuple[float, ...] | None = None
-    # Whether every model is multiplied by the loss to a field gradient.
+    # Whether every model is multiplied by a known loss of signal: to a field gradient, or to a longer echo time.
     has_loss: bool = False
 
     @functools.cached_property
@@ -125,12 +127,25 @@ class Plan:
         probabilities = [Map(label, "probability") for label in model_codes(self.models)]
         return [*maps, *self.posterior_maps, *probabilities, NOISE, MISFIT]
 
+    def given(self, kind: type, **constants: Any) -> "Plan":
+        """With these values for the constants of the built-in models of this `kind`."""
+        tasks = []
+        for task in self.tasks:
+            if issubclass(task.model, kind):
+                model = task.model.given(**constants)
+                task = task._replace(bounds=dataclasses.replace(task.bounds, model=model, shape=model.curve_shape()))
+            tasks.append(task)
+        return dataclasses.replace(self, tasks=tuple(tasks))
+
     def identity(self) -> dict[str, Any]:
         """Plain data that are equal for two plans exactly when their least-squares results are. Unfinished runs are
         known by them, so what a release adds is left out while it has its default."""
         tasks = []
         for label, bounds, nested in self.tasks:
-            model = (bounds.model.name, bounds.model.constants, bounds.model.fingerprint)
+            constants = bounds.model.constants
+            if not bounds.model.has_user_code:
+                constants = {name: value for name, value in constants.items() if value is not None}
+            model = (bounds.model.name, constants, bounds.model.fingerprint)
             limits = {name: [float(end) for end in ends] for name, ends in bounds.limits.items()}
             tasks.append((label, model, bounds.ranges, limits, nested))
         choices, protocol, likelihood = self.choices, self.protocol, self.likelihood
@@ -156,10 +171,11 @@ class Plan:
         _require_choices_for(protocol, choices)
         if not choices.use_phase and any(model.uses_phase for model in models):
             raise InputError("a model in its form with_phase fits complex signals; give use_phase=True too")
+        models, notes = _able_to_describe(models, protocol) if choices.models is None else (models, [])
         models = [model.with_phase() if choices.use_phase else model for model in models]
         train = protocol.positions if train is None else train
         models, ranges = settled(models, choices.bounds or {}, choices.fix or {}, protocol, train)
-        notes = _about_the_inputs(models, protocol, known, choices.fix or {})
+        notes += _about_the_inputs(models, protocol, known, choices.fix or {})
 
         likelihood = choices.noise
         if not isinstance(likelihood, Likelihood):  # a Rician one comes later, when the noise level is known
@@ -223,19 +239,29 @@ def _about_the_inputs(
         raise InputError(
             f"{name} is a known map, with a value for each voxel, so it cannot be a column of the protocol"
         )
-    notes = []
+    notes, ignoring = [], collections.defaultdict(list)
     for model in models:
         for name in (name for name in model.known_maps if name not in (*known, *fix) and not model.limits_from_known):
             notes.append(f"{name} was taken as {model.constants[name]:g} in {model.name}, since no map of it was given")
         columns = named_columns(model, protocol)
         used = columns if model.arguments[0] in columns else [protocol.names[0], *columns]
+        used += ["te"] * is_scaled_by_echo_time(models, protocol)
         if unused := [name for name in protocol.varying if name not in used]:
-            notes.append(f"{model.name} ignores {' and '.join(unused)}, though that varies in the protocol")
+            ignoring[" and ".join(unused)].append(model.name)
+    for unused_columns, names in ignoring.items():
+        verb = "ignores" if len(names) == 1 else "ignore"
+        notes.append(f"{joined(names)} {verb} {unused_columns}, though that varies in the protocol")
     return notes
 
 
+def is_scaled_by_echo_time(models: Iterable[ModelClass], protocol: Protocol) -> bool:
+    """Whether these are diffusion magnitudes at several echo times, which none of the models allows for itself."""
+    is_heeded = any(model.uses_phase or "te" in named_columns(model, protocol) for model in models)
+    return protocol.names[0] == "b" and "te" in protocol.varying and not is_heeded
+
+
 def _require_choices_for(protocol: Protocol, choices: Choices) -> None:
-    is_diffusion = protocol.varying == ("b",)
+    is_diffusion = "b" in protocol.varying and "te" not in protocol.varying
     about_echoes = {
         "the phase": choices.use_phase and is_diffusion,
         "the soe solver": choices.solver != "contour" and is_diffusion,
@@ -250,8 +276,13 @@ def _require_choices_for(protocol: Protocol, choices: Choices) -> None:
 def _chosen_models(given: Any, protocol: Protocol) -> list[ModelClass]:
     """In the order of their codes."""
     built_in = [name for name, model in BUILT_IN.items() if model.along in protocol.varying]
-    if given is None and not (given := protocol.leading.default_models):
-        raise InputError(f"no built-in model describes {protocol.leading.quantity}s; give your own among the models")
+    if given is None:
+        given, leading = protocol.leading.default_models, protocol.names[0]
+        # A T1 model allows for the repetition time, and for nothing else.
+        others = [name for name in protocol.varying if name not in (leading, "tr") and leading in T1_COLUMNS]
+        if not given or others:
+            quantities = joined([f"{column(name).quantity}s" for name in (leading, *others)])
+            raise InputError(f"no built-in model describes {quantities} that vary; give your own among the models")
     if isinstance(given, str) or callable(given):
         given = [given]
     if not 1 <= len(given) <= _MOST_MODELS:
@@ -268,6 +299,18 @@ def _chosen_models(given: Any, protocol: Protocol) -> list[ModelClass]:
             raise InputError(f"two of the models are called {model.name}; rename one")
     led_for(list(models.values()), protocol)  # models of two contrasts would share their codes
     return [models[name] for name in model_codes(models)]
+
+
+def _able_to_describe(models: list[ModelClass], protocol: Protocol) -> tuple[list[ModelClass], list[str]]:
+    """The default models that suit this protocol, and a note on any others. The first must."""
+    kept, skipped = models[:1], collections.defaultdict(list)
+    for model in models[1:]:
+        try:
+            model.for_protocol(protocol)
+            kept.append(model)
+        except InputError as error:
+            skipped[str(error)].append(model.name)
+    return kept, [f"skipped {joined(names)}: {reason}" for reason, names in skipped.items()]
 
 
 def _with_enough_samples(
@@ -298,7 +341,7 @@ def _tasks(
     def add(model: ModelClass) -> None:
         if model.name in tasks:
             return
-        nested = tuple(name for name in model.contains if name == model.nested or name in chosen)
+        nested = tuple(name for name in model.special_cases() if name == model.nested or name in chosen)
         for name in nested:
             add(chosen.get(name) or (BUILT_IN[name].with_phase() if model.uses_phase else BUILT_IN[name]))
         if attribute and model.name == paper.MODEL.name:
@@ -306,7 +349,7 @@ def _tasks(
                 without = bounds_of(model, {**ranges, attribution.parameter: (0.0, 0.0)})
                 tasks[label] = Task(label, without, nested[:1])
             nested += tuple(paper.ATTRIBUTIONS)
-        bounds = bounds_of(model, ranges, shape=models.get(model, CurveShape()))
+        bounds = bounds_of(model, ranges, shape=models.get(model, model.curve_shape()))
         _ = bounds.corners  # a model's own coordinates may refuse these bounds
         tasks[model.name] = Task(model.name, bounds, nested)
 

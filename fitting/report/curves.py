@@ -16,11 +16,9 @@ Bands = Mapping[str, np.ndarray]
 
 def _panes(result: FitResult, index: Any, signal: np.ndarray) -> list[Pane]:
     samples, signal = result.protocol.in_order, signal[result.protocol.order]
-    x, dense = samples.abscissa()[0], samples
-    if len(samples.varying) == 1:  # points between the samples as well, so that the curves are smooth
-        steps = max(1, 200 // len(x))
-        between = np.arange((len(x) - 1) * steps + 1) / steps
-        dense = samples.at(np.unique(np.interp(between, np.arange(len(x)), samples.positions)))
+    x = samples.abscissa()[0]
+    # With points between the samples as well, the curves are smooth.
+    dense = samples.refined(max(1, 200 // len(x))) if samples.is_one_curve else samples
     curves, residuals = [Series(x, moduli(signal), "#444444", dots=True)], []
     phases = (
         [Series(x, bend(result, index, samples.echo_times, signal), "#444444", dots=True)] if result.uses_phase else []

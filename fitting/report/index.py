@@ -13,6 +13,7 @@ _MEASURES = {
     "clipped": "1 where a sample at the scanner's ceiling was left out",
     "field_spread": "how far the field changes across the slice",
     "field_loss": "the factor by which the field gradient multiplies the signal, with the echoes along axis 4",
+    "te_scale": "the factor by which its echo time scales each shell, with the shells along axis 4",
     "dropout": "1 where the field gradient leaves too little signal",
     "fat": "1 where fat explains the signal",
     "known_dominant": "1 where water_fat was held to mostly fat, −1 where to mostly water, and otherwise 0",
@@ -76,6 +77,6 @@ def _description(result: FitResult, output: Map) -> str:
             if output.measure == name + ending:
                 return text.format(f"{'the 1/e time' if name == 'decay_time' else name} in {output.label}")
     if not fit and output.measure.startswith("known_") and output.measure not in _MEASURES:
-        return f"the known map {output.measure.removeprefix('known_')}, as it was given"
+        return f"the known map {output.measure.removeprefix('known_')}"
     codes = ", ".join(f"{code} is {label}" for label, code in result.codes.items())
     return _MEASURES[output.measure].format(output.label) + (f": {codes}" if output.measure == "best_model" else "")

@@ -76,7 +76,7 @@ def _text_and_charts(summary: dict[str, Any], contents: Contents) -> dict[str, A
     compares = len(result) > 1 and len(contents.signals) > 3
     return {
         "summary": summary,
-        "title": _title(summary["input"], result.protocol.leading.samples),
+        "title": _title(summary["input"], result.protocol.leading.key),
         "things": things,
         "protocol": result.protocol,
         "headline": _headline(result),

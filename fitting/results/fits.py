@@ -14,7 +14,7 @@ from ..models import MODELS, ModelClass, SignalModel
 from ..models.columns import led_for
 from ..planning import paper
 from ..planning.choices import Range
-from ..planning.maps import FIELD_LOSS, known_map, model_codes
+from ..planning.maps import known_map, loss_map, model_codes
 from ..planning.plan import Plan
 
 
@@ -47,7 +47,7 @@ class ModelFit:
 
     `protocol` describes the samples that were fitted, and `te` is its echo times, or if it has none its leading column.
     `known` has the known maps that the model took, and `limits` the bounds within which it was fitted. `loss`
-    is the factor by which a field gradient multiplied each sample, if that was allowed for.
+    is the factor by which a field gradient, or a diffusion shell's echo time, multiplied each sample.
 
     If a posterior was asked for, `posterior` has the `median`, `low`, `high` and `information` of each parameter and of
     "decay_time". `probability` is the model's among those that were fitted, `unresolved` marks where the sampling fell
@@ -100,7 +100,7 @@ class ModelFit:
     def predict(self, te: Any = None, index: Any = ...) -> np.ndarray:
         """The data that the fit expects, with the noise floor if it was Rician. They are complex if it used the phase.
 
-        They include any loss to a field gradient, which is interpolated between the echoes and held after the last.
+        They include any `loss`, which is interpolated between the echoes and held after the last.
         A user's model that was loaded without its code can do this at the fitted samples only.
 
         Args:
@@ -123,15 +123,15 @@ class ModelFit:
         signals = predict(model, wanted, were_fitted=wanted is fitted)
         if self.loss is not None:
             offset = np.asarray(model.field_values()["C"])[..., None] if "C" in self.params else 0
-            signals = offset + (signals - offset) * _interpolated(self.loss[index], fitted.positions, wanted.positions)
+            signals = offset + (signals - offset) * _interpolated(self.loss[index], fitted, wanted)
         return likelihood.expected(signals)
 
 
-def _interpolated(loss: np.ndarray, times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Linearly, from 1 at t = 0."""
-    distinct, firsts = np.unique(np.append(times, 0), return_index=True)
+def _interpolated(loss: np.ndarray, fitted: Protocol, wanted: Protocol) -> np.ndarray:
+    """Linearly in the echo time, from 1 at t = 0."""
+    distinct, firsts = np.unique(np.append(fitted["te"], 0), return_index=True)
     values = np.concatenate([loss, np.ones_like(loss[..., :1])], axis=-1)[..., firsts]
-    below, share = np.divmod(np.interp(wanted, distinct, np.arange(len(distinct))), 1)
+    below, share = np.divmod(np.interp(wanted.echo_times, distinct, np.arange(len(distinct))), 1)
     return values[..., below.astype(int)] * (1 - share) + values[..., np.ceil(below + share).astype(int)] * share
 
 
@@ -231,7 +231,7 @@ def _model_fit(maps: Mapping[str, np.ndarray], label: str, kind: ModelClass, **o
 
     others |= {measure: maps[f"{label}_{measure}"] for measure in ("mse", "aicc", "bic", "status")}
     others["decay_time"] = maps.get(f"{label}_decay_time")
-    others["loss"] = maps.get(FIELD_LOSS.name)
+    others["loss"] = maps.get(loss_map(others["protocol"]).name)
     others["known"] = {name: maps[known_map(name).name] for name in kind.known_maps if known_map(name).name in maps}
 
     if f"{label}_unresolved" in maps and "noise" in maps:

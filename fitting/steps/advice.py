@@ -49,12 +49,12 @@ def give_advice(run: Run) -> Run:
     if any(too_few.values()):
         listed = ", ".join(f"{counted(count, thing)} for {label}" for label, count in too_few.items() if count)
         found.append(f"too few unclipped samples were left for a fit in {listed}")
-    if plan.decays:
-        found += (
-            _about_the_shells(run) if run.shells else _about_the_shape(result, run.data.signals, kind_of_echoes(run))
-        )
+    if run.shells and not (plan.rises or plan.is_signed):
+        found += _about_the_shells(run)
+    elif plan.decays:
+        found += _about_the_shape(result, run.data.signals, kind_of_echoes(run))
     found += _about_the_bounds(plan, result, thing)
-    if plan.choices.use_phase and run.settings.sequence == "spin echo":
+    if plan.choices.use_phase and run.settings.sequence == "spin echo" and "te" in plan.protocol.varying:
         found.append(
             "spin echoes refocus the precession, so their phase says nothing of it; it only removes the noise floor"
         )

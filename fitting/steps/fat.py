@@ -54,12 +54,7 @@ def set_field_strength(run: Run) -> Run:
 
 
 def _with_constants(run: Run, **constants: Any) -> Run:
-    model = run.plan.models[WATER_FAT].given(**constants)
-    tasks = [
-        task._replace(bounds=dataclasses.replace(task.bounds, model=model)) if task.label == WATER_FAT else task
-        for task in run.plan.tasks
-    ]
-    return run.replace(plan=dataclasses.replace(run.plan, tasks=tuple(tasks)))
+    return run.replace(plan=run.plan.given(water_fat, **constants))
 
 
 def find_fat_sign(run: Run) -> Run:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..engine.chunk import Chunk, ChunkFitter, record_type
 from ..execution.checkpoint import Checkpoint
-from ..planning.maps import FIELD_LOSS, known_map
+from ..planning.maps import known_map, loss_map
 from ..runtime.shapes import Batch
 from .run import Run
 
@@ -16,7 +16,7 @@ def fit_least_squares(run: Run) -> Run:
     checkpoint = Checkpoint(run.resume_folder, run.plan, voxels, size, record) if run.resume_folder else None
     with run.workers() as workers:
         maps = workers.in_chunks(_fit, [voxels], record, size, checkpoint)
-    maps |= {} if run.data.loss is None else {FIELD_LOSS.name: run.data.loss}
+    maps |= {} if run.data.loss is None else {loss_map(run.plan.protocol).name: run.data.loss}
     return run.with_maps(maps | {known_map(name).name: one.astype(run.floats) for name, one in run.data.known.items()})
 
 

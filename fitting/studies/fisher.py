@@ -111,9 +111,9 @@ def with_phase(model: SignalModel, fixed: Sequence[str], use_phase: bool) -> tup
 
 
 def protocol_for(kind: ModelClass, te: Any, b: Any = None, protocol: Any = None) -> Protocol:
-    """The one that the user gave, led as the model needs. For a diffusion model, `te` may hold the b-values."""
-    if kind.along == "b" and b is None and not hasattr(te, "keys"):
-        te, b = None, te
+    """The one that the user gave, led as the model needs. `te` may hold the model's own column instead."""
+    if kind.along not in (None, "te") and te is not None and b is None and not hasattr(te, "keys"):
+        te = {kind.along: np.squeeze(te)}
     return led_for([kind], given_protocol(te, b, protocol))
 
 
@@ -141,7 +141,7 @@ def real_jacobian(jacobian: Any) -> Any:
 
 def for_study(model: SignalModel, protocol: Protocol) -> SignalModel:
     """The same values, in a class that knows its echo train and stands for its code as it is now."""
-    return identified(model.for_echoes(protocol.positions), protocol)(**model.field_values())
+    return identified(model.for_protocol(protocol).for_echoes(protocol.positions), protocol)(**model.field_values())
 
 
 def sensitivity(

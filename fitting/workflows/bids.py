@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..common.messages import InputError, describe, log
-from ..data.protocol import COLUMNS
+from ..data.protocol import COLUMNS, T1_COLUMNS
 from ..io.bids.collections import (
     KINDS,
     Collection,
@@ -18,16 +18,17 @@ from ..io.bids.collections import (
     find_subjects,
     other_suffixes,
 )
-from ..io.bids.derivative import describe_dataset, failure_record, find_overlay
+from ..io.bids.derivative import describe_dataset, failure_record, find_b1_map, find_overlay
 from ..io.nifti import Image
 from ..io.readers import Wanted
-from ..io.readers.description import Description
+from ..io.readers.description import Description, Part
 from ..io.reading import Overlays
 from ..io.scan import phase
 from ..io.scan.assembly import assemble
 from ..io.scan.by_protocol import assemble_by_protocol
 from ..io.scan.choice import choose_train
 from ..io.scan.scan import Scan
+from ..io.scan.t1_series import as_scan, in_order
 from ..io.store.folder import AlreadyFinished, OutputFolder
 from ..io.tables.text import read_json
 from .fit import FitOptions
@@ -78,7 +79,7 @@ def fit_dataset(root: Path, out: Path, subjects: Sequence[str], others: OtherDat
                 _fit_collection(collection, out, others, options)
                 record.unlink(missing_ok=True)
             except Exception as error:  # whatever went wrong, it must not cost the other subjects
-                if collection.along == may_skip and isinstance(error, InputError):
+                if collection.along in may_skip and isinstance(error, InputError):
                     log.info(f"Skipped: {describe(error)}")
                 else:
                     failures.append(f"{collection.name}: {describe(error)}")
@@ -98,19 +99,22 @@ def _without_non_targets(collections: list[Collection], wanted: Wanted) -> list[
     return [collection for collection, reason in zip(collections, reasons, strict=True) if not reason]
 
 
-def _suited(found: dict[str, list[Collection]], options: FitOptions) -> tuple[dict[str, list[Collection]], str | None]:
-    """The collections that the options are meant for, and the axis of any that may be skipped if they do not suit.
+def _suited(found: dict[str, list[Collection]], options: FitOptions) -> tuple[dict[str, list[Collection]], list[str]]:
+    """The collections that the options are meant for, and the axes of any that may be skipped if they do not suit.
 
-    A dataset with echoes and diffusion scans has both fitted by default. Models that do not say what they are for are
-    then taken to be for the echoes, and a diffusion scan that nobody asked for does not make the run fail.
+    A dataset with several kinds of scan has all fitted by default. Echoes come before diffusion, and that before T1.
+    Models that do not say what they are for are taken to be for the first kind, and a scan of a later kind that nobody
+    asked for does not make the run fail.
     """
-    if len({collection.along for collections in found.values() for collection in collections}) < 2:
-        return found, None
-    along = options.wanted.along or ("te" if options.choices.models or options.wanted.times else None)
-    if along is None:
-        return found, "b"
+    present = {collection.along for collections in found.values() for collection in collections}
+    first, *later = (name for name in ("te", "b", *T1_COLUMNS) if name in present)
+    along = options.wanted.along or ("te" if options.wanted.times else first if options.choices.models else None)
+    if not later or along is None:
+        return found, [] if first in T1_COLUMNS else later
+    if along not in present:
+        raise InputError(f"these options are for {COLUMNS[along].contrast}, but the dataset has no such scan")
     log.info(f"These options are for {COLUMNS[along].contrast}, so the dataset's other scans are left out")
-    return {name: [one for one in collections if one.along == along] for name, collections in found.items()}, None
+    return {name: [one for one in collections if one.along == along] for name, collections in found.items()}, []
 
 
 def _require_images(folder: Path, suffix: str) -> None:
@@ -124,7 +128,7 @@ def _require_images(folder: Path, suffix: str) -> None:
 
 def _fit_collection(collection: Collection, out: Path, others: OtherDatasets, options: FitOptions) -> None:
     summary, images = collection.summary_in(out), collection.images()
-    overlays = _overlays(collection, images[0].image, others)
+    overlays = _with_b1_map(_overlays(collection, images[0].image, others), collection, images[0].image, options)
     digests = {
         f"{name}_digest": path and digest_of([path])
         for name, path in (("labels", overlays.labels), ("mask", overlays.mask), *overlays.known.items())
@@ -152,15 +156,18 @@ def _fit_collection(collection: Collection, out: Path, others: OtherDatasets, op
 def _scan(collection: Collection, images: list[Description], wanted: Wanted) -> Scan:
     if collection.along == "te" and wanted.protocol and wanted.protocol.names == ("b",):
         raise InputError("--bval belongs to diffusion fits, and these are relaxation data")
-    if collection.along == "b" and wanted.times:
-        raise InputError("--te belongs to relaxation fits, and these are diffusion data")
+    if collection.along != "te" and wanted.times:
+        raise InputError(f"--te belongs to relaxation fits, and these are {COLUMNS[collection.along].contrast} data")
+    parts = collection.images(collection.other_parts)
     if collection.along == "b" or (wanted.protocol and not wanted.times):
         scan, train = assemble_by_protocol(images, wanted, by_name=True)
+    elif collection.along in T1_COLUMNS:
+        main = [image for image in images if image.part != Part.IMAGINARY]
+        scan, train = as_scan(in_order(COLUMNS[collection.along], main), [*images, *parts], wanted)
     else:
         train, notes = choose_train(images, by_name=True, echoes=len(images))
         scan = assemble(dataclasses.replace(train, name=""), wanted)
         scan.notes += notes
-    parts = collection.images(collection.other_parts)
     if wanted.use_phase and not (parts or scan.rows[0].has_phase):
         raise InputError("--use-phase needs part-phase images, or part-real and part-imag, and it has none")
     phase.offer_phase(scan, train, phase.named_phase(parts, collection.folder) if parts else {}, wanted)
@@ -178,6 +185,16 @@ def _overlays(collection: Collection, grid: Image, others: OtherDatasets) -> Ove
     known = {name: required(path, name) if path.is_dir() else path for name, path in others.known.items()}
     tables = applying_to(labels, others.labels, ".tsv") if labels and others.labels else []
     return Overlays(mask, labels, tuple(reversed(tables)), known, others.resample_mask)
+
+
+def _with_b1_map(overlays: Overlays, collection: Collection, grid: Image, options: FitOptions) -> Overlays:
+    """The dataset's own, if a model takes one and the user gave none."""
+    models = options.choices.models or ()
+    is_taken = any("B1" in model.known_maps for model in models) if models else collection.along == "flip"
+    if not is_taken or "B1" in (*overlays.known, *(options.choices.fix or ())):
+        return overlays
+    found = find_b1_map(collection, grid)
+    return overlays._replace(known={**overlays.known, "B1": found}, smooth=("B1",)) if found else overlays
 
 
 def _require_same_request(

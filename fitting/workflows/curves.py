@@ -33,7 +33,7 @@ def fit_curves(path: Path, out: Path, options: FitOptions, overlays: Overlays) -
         folder.protect([path, *options.files])
         folder.require_free(["parameters.csv", *["curves.png", "report.html"] * options.report])
         folder.require_free(["prior.json"] * options.choices.posterior)
-        protocol, kind = run.plan.protocol, "settings" if options.wanted.protocol else "times"
+        protocol, kind = run.plan.protocol, "times" if "te" in run.plan.protocol.varying else "settings"
         positions = f"{'b-values' if run.shells else kind} in {curves.time_heading!r}"
         log.info(f"Input:  {path.name}, with {counted(len(names), 'curve')} and the {positions}")
         log.info(f"{protocol.leading.samples.capitalize()}: {len(protocol):,}, at {protocol.describe()} ({how})")

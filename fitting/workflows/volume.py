@@ -235,7 +235,7 @@ def _describe_input(run: Run, scan: Scan, overlays: Overlays, layout: Layout) ->
         samples.append({"file": layout.image(_SIGNALS), "volumes": [position]} if keeps_signals else sample)
     described = {
         "origin": scan.origin,
-        run.plan.protocol.leading.samples: samples,
+        run.plan.protocol.leading.key: samples,
         "series": scan.series,
         "timing": scan.timing,
         "shape": scan.grid.shape,

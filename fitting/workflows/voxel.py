@@ -26,7 +26,7 @@ def plot_voxels(fit: Path, voxels: Sequence[tuple[int, ...]], out: Path, data: P
         if not is_fitted(status := next(iter(result.values())).status[voxel]):
             raise InputError(f"voxel {voxel} was not fitted: {Status(status).name.lower().replace('_', ' ')}")
 
-    images, samples = {}, source[result.protocol.leading.samples]
+    images, samples = {}, source[result.protocol.leading.key]
     parts = [
         part for echo in samples for part in (echo, echo.get("imaginary"), *echo.get("parts", {}).values()) if part
     ]

@@ -1,4 +1,4 @@
-"""Finding multi-echo collections and diffusion scans by their names, and naming what is derived from them."""
+"""Finding collections of images and diffusion scans by their names, and naming what is derived from them."""
 
 import contextlib
 import dataclasses
@@ -29,8 +29,11 @@ _NUMBERED = ("run", "chunk")
 Entities = dict[str, str]
 
 MAP_SUFFIXES = {"MEGRE": "T2starmap", "MESE": "T2map", "MPM": "T2starmap", "T2starw": "T2starmap", "T2w": "T2map"}
+MAP_SUFFIXES |= {"IRT1": "T1map", "VFA": "T1map"}
 DIFFUSION = "dwi"
-KINDS = "MEGRE, MESE, MPM, T2starw, multi-echo T2w or dwi"
+KINDS = "MEGRE, MESE, MPM, T2starw, multi-echo T2w, IRT1, VFA or dwi"
+# The column that varies, and the entity that counts it, where that is not the echo.
+_VARYING = {DIFFUSION: ("b", ""), "IRT1": ("ti", "inv"), "VFA": ("flip", "flip")}
 # With fewer echoes, an image of these suffixes is an ordinary one, such as a pair that is weighted by PD and T2.
 _FEWEST_ECHOES = {"MPM": 2, "T2starw": 2, "T2w": 3}
 
@@ -59,7 +62,7 @@ def valid_for_a_map(entities: Entities, mark: str = "") -> Entities:
 
 
 class Collection(NamedTuple):
-    """The magnitude echoes of one acquisition. `entities` are theirs, without the echo and the part.
+    """The magnitudes of one acquisition. `entities` are theirs, without the part and that which counts them.
 
     `mark` sets its maps apart from those of another collection that would have the same names. `other_parts` are its
     phase, or its real and imaginary parts beside a magnitude.
@@ -80,7 +83,7 @@ class Collection(NamedTuple):
     @property
     def along(self) -> str:
         """The column that varies between its volumes."""
-        return "b" if self.suffix == DIFFUSION else "te"
+        return _VARYING.get(self.suffix, ("te",))[0]
 
     @property
     def prefix(self) -> str:
@@ -122,9 +125,11 @@ class Collection(NamedTuple):
         return earlier if earlier.exists() else earlier.with_name(self.file_name(Map(None, "summary"), ".json"))
 
     def file_name(self, output: Map, extension: str) -> str:
-        """The 1/e time is the standard map: it is in seconds for every model, and is T2 itself for an exponential."""
+        """The 1/e time is the standard map: it is in seconds for every model, and is T2 itself for an exponential.
+        A scan for T1 has the T1 of `ir` or `vfa` instead."""
         description = f"_desc-{output.label.replace('_', '')}" if output.label else ""
-        if output.measure == "decay_time" and output.label not in ATTRIBUTIONS:
+        is_t1 = MAP_SUFFIXES.get(self.suffix) == "T1map"
+        if output.measure == ("T1" if is_t1 else "decay_time") and output.label not in (None, *ATTRIBUTIONS):
             return f"{self.prefix}{description}_{MAP_SUFFIXES[self.suffix]}{extension}"
         return f"{self.prefix}_from-{self.suffix}{description}_{output.measure.replace('_', '')}{extension}"
 
@@ -166,11 +171,14 @@ def find_collections(root: Path, subject: Path) -> list[Collection]:
     for path in sorted(itertools.chain(subject.glob("anat/sub-*"), subject.glob("ses-*/anat/sub-*"))):
         entities, suffix = parse_name(path)
         if nifti.stem(path) and suffix in MAP_SUFFIXES:
-            shared = tuple(pair for pair in entities.items() if pair[0] not in ("echo", "part"))
+            counting = _VARYING.get(suffix, ("te", "echo"))[1]
+            shared = tuple(pair for pair in entities.items() if pair[0] not in (counting, "part"))
             groups[path.parent.relative_to(root), shared, suffix][entities.get("part", "mag")].append(path)
     collections = []
     for (folder, shared, suffix), parts in groups.items():
-        files = parts["mag"] or (parts["real"] + parts["imag"] if parts["real"] and parts["imag"] else [])
+        # A real part alone is a phase-sensitive inversion recovery.
+        is_whole = parts["real"] and (parts["imag"] or suffix == "IRT1")
+        files = parts["mag"] or (parts["real"] + parts["imag"] if is_whole else [])
         if files and len(parts["mag"] or parts["real"]) >= _FEWEST_ECHOES.get(suffix, 1):
             others = parts["phase"] or (parts["real"] + parts["imag"] if parts["mag"] else [])
             collections.append(Collection(root, folder, dict(shared), suffix, files, other_parts=tuple(others)))
@@ -212,7 +220,7 @@ def other_suffixes(subjects: Sequence[Path]) -> list[str]:
     paths = (
         path for subject in subjects for folder in ("anat", "ses-*/anat") for path in subject.glob(f"{folder}/*_echo-*")
     )
-    return sorted({parse_name(path)[1] for path in paths if nifti.stem(path)} - {"MEGRE", "MESE"})
+    return sorted({parse_name(path)[1] for path in paths if nifti.stem(path)} - {"MEGRE", "MESE", *_VARYING})
 
 
 def _told_apart(collections: list[Collection]) -> list[Collection]:

@@ -17,6 +17,7 @@ _IGNORED = [*(f"*_from-{suffix}_*" for suffix in (*MAP_SUFFIXES, DIFFUSION)), "/
 
 # These say what an image shows, and not which scan it belongs to.
 _DESCRIPTIVE = ("desc", "label", "seg", "atlas")
+_STANDARD_SUFFIXES = {"B1": "TB1map"}
 
 
 def failure_record(out: Path, name: str) -> Path:
@@ -72,7 +73,7 @@ def find_overlay(
     likeness = {}
     for path in sorted([*folder.glob(f"{subject}_*"), *folder.glob(f"{subject}/**/{subject}_*")]):
         entities, own_suffix = parse_name(path)
-        if nifti.stem(path) and own_suffix == suffix and (match or "") in path.name:
+        if nifti.stem(path) and own_suffix in (suffix, _STANDARD_SUFFIXES.get(suffix)) and (match or "") in path.name:
             shared = [key for key in entities if key in collection.entities and key not in _DESCRIPTIVE]
             if all(entities[key] == collection.entities[key] for key in shared):
                 likeness[path] = (len(shared), entities.get("space") == collection.entities.get("space"))
@@ -88,6 +89,33 @@ def find_overlay(
         if space and not re.fullmatch("orig|native|anat|T[12]w|scanner|fsnative", space):
             raise InputError(f"{best[0].name} is in the space {space}, and must be registered to the scan")
     return best[0] if best else None
+
+
+def find_b1_map(collection: Collection, grid: nifti.Image) -> Path | None:
+    """The TB1map that a sidecar means for the collection, or else that whose name suits it. The raw dataset is searched
+    before its derivatives."""
+    subject, session = f"sub-{collection.entities['sub']}", collection.entities.get("ses")
+    for folder in (collection.root, *sorted(collection.root.glob("derivatives/*/"))):
+        maps = [path for path in sorted(folder.glob(f"{subject}/**/{subject}_*TB1map.nii*")) if nifti.stem(path)]
+        if len(meant := [path for path in maps if _is_intended_for(path, collection)]) == 1:
+            return meant[0]
+        if found := find_overlay(folder, "TB1map", collection, grid, None):
+            return found
+        # Its `acq` and `run` tell the methods of mapping B1 apart, and need not be the collection's.
+        maps = [path for path in maps if parse_name(path)[0].get("ses") == session]
+        if len(maps) > 1:
+            raise InputError(
+                f"{' and '.join(path.name for path in maps)} may be its B1 map; say which with IntendedFor"
+            )
+        if maps:
+            return maps[0]
+    return None
+
+
+def _is_intended_for(path: Path, collection: Collection) -> bool:
+    sidecar = path.with_name(f"{nifti.stem(path)}.json")
+    intended = str(read_json(sidecar).get("IntendedFor", "")) if sidecar.is_file() else ""
+    return any(file.name in intended for file in collection.files)
 
 
 def _is_on_grid(path: Path, grid: nifti.Image) -> bool:

@@ -67,10 +67,11 @@ def read_labels(path: Path, reference: Image, notes: list[str]) -> np.ndarray:
     return values.round().astype(np.int64)
 
 
-def read_known(name: str, path: Path, reference: Image, notes: list[str]) -> np.ndarray:
-    """A map's values would need interpolating, which is a choice for the user, so it is never resampled."""
+def read_known(name: str, path: Path, reference: Image, notes: list[str], is_smooth: bool = False) -> np.ndarray:
+    """How to interpolate a map is a choice for the user, so it is resampled only if it is known to be smooth."""
     try:
-        return read_on_grid(path, reference, notes, re.escape(name), "it is on another grid, so resample it first")
+        cure = None if is_smooth else "it is on another grid, so resample it first"
+        return read_on_grid(path, reference, notes, re.escape(name), cure, is_smooth)
     except InputError as error:
         raise InputError(f"the known map {name} must be on the scan's grid: {error}") from None
 
@@ -91,10 +92,10 @@ def read_field_map(path: Path, reference: Image, notes: list[str]) -> np.ndarray
 
 
 def read_on_grid(
-    path: Path, reference: Image, notes: list[str], names: str = "", cure: str | None = None
+    path: Path, reference: Image, notes: list[str], names: str = "", cure: str | None = None, is_smooth: bool = False
 ) -> np.ndarray:
     """One volume on the grid of `reference`. `names` picks among the variables of a file of arrays. A volume on another
-    grid is resampled, unless there is a `cure` to suggest instead."""
+    grid is resampled, unless there is a `cure` to suggest instead. In one that `is_smooth`, 0 is no value."""
     volume = read_volume(path, reference.shape, names)
     if volume.variable:
         notes.append(f"the variable {volume.variable} of {path.name} is used")
@@ -119,13 +120,17 @@ def read_on_grid(
         raise InputError(f"{problem}; it is in a template's space, and must be registered to the scan")
     if stored.shape == reference.shape and np.array_equal(abs(volume.affine), np.eye(4)):
         raise InputError(f"{problem}; its affine is the identity, so save it again with the scan's affine")
-    if not (values := nifti.resampled(np.nan_to_num(values), affine, reference)).any():
+    source = np.nan_to_num(values)
+    if not (values := nifti.resampled(source, affine, reference)).any():
         raise InputError(f"{problem}, and nothing in it overlaps the scan; is it another scan's?")
     if cure:
         raise InputError(f"{problem}; {cure}")
+    if is_smooth:  # voxels without a value must not drag their neighbours down
+        total, weight = (nifti.resampled(one.astype(float), affine, reference, 1) for one in (source, source != 0))
+        values = np.divide(total, weight, out=np.zeros(total.shape), where=values != 0)
     notes.append(
-        f"{path.name} is on another grid, and was resampled by nearest neighbour through the affines; this is right "
-        "only if the two are aligned"
+        f"{path.name} is on another grid, and was resampled {'linearly' if is_smooth else 'by nearest neighbour'} "
+        "through the affines; this is right only if the two are aligned"
     )
     return values
 

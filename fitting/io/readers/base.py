@@ -33,6 +33,7 @@ class Wanted(NamedTuple):
         protocol: The user's protocol or b-values. `protocol_source` is what messages call it.
         ignore: Files that are not part of the input, such as the mask.
         along: The column that the user's models and options are meant for, if they say.
+        has_models: Whether the user chose the models.
         b_file: The file of the user's b-values, which the directions may go with.
     """
 
@@ -51,6 +52,7 @@ class Wanted(NamedTuple):
     phase: Path | None = None
     phase_unit: str | None = None
     along: str | None = None
+    has_models: bool = False
     b_file: Path | None = None
 
     def with_samples(self, te: Any = None, b: Any = None, protocol: Any = None) -> "Wanted":

@@ -131,8 +131,10 @@ def _settings(fields: dict[str, Any], stem: str, seconds: float) -> Settings:
         sequence = "spin echo"
     elif words & {"GR", "GRADIENT", "MEGRE", "T2starw", "MPM"}:
         sequence = "gradient echo"
-    repetition = _number(fields, "RepetitionTime") or _number(fields, "RepetitionTimeExcitation")
     inversion = _number(fields, "InversionTime")
+    # BIDS tells the time between inversions from that between excitations. RepetitionTime may be either, or a volume's.
+    names = ("Preparation", "", "Excitation") if inversion else ("Excitation", "")
+    repetition = next(filter(None, (_number(fields, f"RepetitionTime{name}") for name in names)), None)
     return Settings(
         repetition_time=repetition * seconds if repetition else None,
         flip_angle=_number(fields, "FlipAngle") or None,

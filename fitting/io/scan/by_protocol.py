@@ -60,7 +60,7 @@ def assemble_by_protocol(
     gains = {image.image: image.gain / first.gain for image in chosen}
     rows = [
         Row({Part.MAGNITUDE: places[i]}, columns[i], gains[places[i].image], i, directions[i])
-        for i in _kept(wanted.volume, volumes, notes)
+        for i in kept_volumes(wanted.volume, volumes, notes)
     ]
     series = ",".join(dict.fromkeys(filter(None, (image.origin.series for image in chosen))))
     scan = Scan(rows, f"from {source}", series or None, notes, first.settings, warnings=doubts)
@@ -69,7 +69,7 @@ def assemble_by_protocol(
     return scan, Train("", chosen, {part: group for part, group in others.items() if group})
 
 
-def _kept(which: str | None, count: int, notes: list[str]) -> Sequence[int]:
+def kept_volumes(which: str | None, count: int, notes: list[str]) -> Sequence[int]:
     """The volumes that --volume lists."""
     if which is None:
         return range(count)
@@ -112,13 +112,13 @@ def _chosen(images: Group, wanted: Wanted, by_name: bool, spare: Sequence[Descri
 def _paired(protocol: Protocol, images: Group) -> tuple[Group, list[str], list[str]]:
     """The images in the order of the rows, with notes and warnings. Their headers settle it, if they tell the images
     apart as the protocol does. Otherwise they stay as listed."""
-    names = [name for name in protocol if name in _STATED and all(_stated(image, name) for image in images)]
-    stated = [tuple(_stated(image, name) for name in names) for image in images]
+    names = [name for name in protocol if name in _STATED and all(stated(image, name) for image in images)]
+    settings = [tuple(stated(image, name) for name in names) for image in images]
     rows = list(zip(*(protocol[name] for name in names), strict=True))
-    is_settled = len(set(stated)) == len(set(rows)) == len(images) == len(protocol)
+    is_settled = len(set(settings)) == len(set(rows)) == len(images) == len(protocol)
     is_increasing = (np.diff(protocol.positions) >= 0).all()
     if is_settled:
-        images = [images[stated.index(sorted(stated)[sorted(rows).index(row)])] for row in rows]
+        images = [images[settings.index(sorted(settings)[sorted(rows).index(row)])] for row in rows]
     elif is_increasing:
         images = in_natural_order(images)
 
@@ -132,15 +132,15 @@ def _paired(protocol: Protocol, images: Group) -> tuple[Group, list[str], list[s
         (notes if is_sure else doubts).append(pairing if is_sure else f"{pairing}; no header confirms that order")
     for name in names:
         for image, start, end in zip(images, starts, starts[1:], strict=False):
-            if not np.isclose(protocol[name][start:end], _stated(image, name), rtol=0.01, atol=0).any():
+            if not np.isclose(protocol[name][start:end], stated(image, name), rtol=0.01, atol=0).any():
                 doubts.append(
                     f"the protocol gives {image.path.name} the {column(name).quantity} {protocol[name][start]:g} "
-                    f"{column(name).unit}, which was used, but its header says {_stated(image, name):g}"
+                    f"{column(name).unit}, which was used, but its header says {stated(image, name):g}"
                 )
                 break
     return images, notes, doubts
 
 
-def _stated(image: Description, name: str) -> float:
-    """0 if its header does not say."""
+def stated(image: Description, name: str) -> float:
+    """Its value in this column, or 0 if its header does not say."""
     return getattr(image.settings, _STATED[name]) or 0.0

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from ...common.messages import InputError
+from ...data.protocol import T1_COLUMNS
 from ..readers import FORMATS, Found, Wanted, matlab, numpy_arrays
 from ..readers.base import NoTrain
 from ..readers.description import Description, Part
@@ -23,6 +24,7 @@ from .choice import choose_train
 from .diffusion import is_diffusion
 from .scan import Scan, about_unreadable
 from .scratch import PREFIX, remove_abandoned, scratch_folder
+from .t1_series import Series, assemble_series, find_series
 from .trains import Train, find_trains
 
 _KNOWN = "NIfTI, DICOM, PAR/REC, .mat, .npy, .npz, a zip of those, or a table (.csv, .tsv, .txt, .dat, .dps)"
@@ -73,7 +75,7 @@ def _scan(inputs: Sequence[Path], wanted: Wanted, scratch: Callable[[], Path]) -
         except NoTrain as error:
             refusals.append(error)
         except InputError as error:
-            has_axis = found and any(image.times or image.b_file for image in found.images)
+            has_axis = found and any(one.times or one.b_file or one.settings.inversion_time for one in found.images)
             if found and not (found.origin or wanted.times or wanted.protocol or has_axis):
                 refusals.append(NoTrain(error))  # NIfTI without times may be a stray beside another format
                 continue
@@ -102,10 +104,12 @@ def _readers(inputs: Sequence[Path], wanted: Wanted, scratch: Callable[[], Path]
 
 
 def _assemble(found: Found, wanted: Wanted, by_name: bool, scratch: Callable[[], Path]) -> Scan:
-    """Group the table of volumes. Echoes are fitted before diffusion series, unless the user asks otherwise."""
+    """Group the table of volumes. Echoes come before diffusion, and that before T1, unless the user asks otherwise."""
 
-    def scan_of(images: list[Description], by_protocol: bool) -> Scan:
-        if by_protocol:
+    def scan_of(images: list[Description], by_protocol: bool = False, for_t1: bool = False) -> Scan:
+        if for_t1:
+            scan, train = assemble_series(images, wanted, by_name)
+        elif by_protocol:
             spare = [one for one in found.images if one not in images and one.part == Part.MAGNITUDE]
             scan, train = assemble_by_protocol(images, wanted, by_name, [one for one in spare if not one.exclusion])
         else:
@@ -120,6 +124,10 @@ def _assemble(found: Found, wanted: Wanted, by_name: bool, scratch: Callable[[],
     if wanted.protocol and not wanted.times:
         return scan_of(found.images, by_protocol=True)
     weighted = [] if wanted.times else list(filter(is_diffusion, found.images))
+    # Finding the trains is slow for thousands of echoes, so it waits until there seems to be a scan for T1.
+    for_t1 = find_series(_without_echoes(found.images)) if not wanted.times and find_series(found.images) else []
+    if not wanted.times and _means_t1(for_t1, found.images, wanted, has_shells=bool(weighted)):
+        return scan_of(_without_echoes(found.images), for_t1=True)
     others = [image for image in found.images if image not in weighted]
     names = {name.lstrip("0") for image in weighted for name in (image.series_name, image.stem)}
     is_asked_for = any(name.strip().lstrip("0") in names for name in (wanted.series or "/").split(","))
@@ -127,15 +135,33 @@ def _assemble(found: Found, wanted: Wanted, by_name: bool, scratch: Callable[[],
         return scan_of(weighted, by_protocol=True)
     if wanted.along == "b" and len(others) == 1 and not others[0].times[1:] and not found.origin and not wanted.times:
         return scan_of(others, by_protocol=True)
+    skipped = [f"skipped a diffusion series, which --series {image.series_name} would fit" for image in weighted]
     try:
-        scan = scan_of(others, by_protocol=False)
+        scan = scan_of(others)
     except InputError:
-        if weighted and not wanted.series and not _holds_echoes(others):
-            return scan_of(weighted, by_protocol=True)
-        raise
-    for image in weighted if wanted.series is None else ():
-        scan.notes.append(f"skipped a diffusion series, which --series {image.series_name} would fit")
+        if not weighted or wanted.series or _holds_echoes(others):
+            raise
+        scan, skipped = scan_of(weighted, by_protocol=True), []
+    skipped += [f"skipped a scan for T1 ({one}), which --series {one.name} would fit" for one in for_t1]
+    scan.notes += skipped if wanted.series is None else []
     return scan
+
+
+def _without_echoes(images: list[Description]) -> list[Description]:
+    trains = [train for train in find_trains(images)[0] if not train.is_minor]
+    echoes = {image for train in trains for group in (train.echoes, *train.companions.values()) for image in group}
+    return [image for image in images if image not in echoes]
+
+
+def _means_t1(found: list[Series], images: list[Description], wanted: Wanted, has_shells: bool) -> bool:
+    """Whether the models or --series ask for one of these, or the images hold nothing that comes before it."""
+    if wanted.along in (*T1_COLUMNS, "b"):
+        return wanted.along != "b"
+    if wanted.series:
+        names = {name.strip().lstrip("0") for name in wanted.series.split(",")}
+        return bool(found and find_series([image for image in images if image.series_name.lstrip("0") in names]))
+    trains = find_trains(images)[0] if found else []
+    return bool(found) and not has_shells and not _holds_echoes([e for t in trains if not t.is_minor for e in t.echoes])
 
 
 def _holds_echoes(images: list[Description]) -> bool:

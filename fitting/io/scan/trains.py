@@ -110,6 +110,11 @@ def are_namesakes(one: Description, other: Description) -> bool:
     return _bare(_pattern(one)) == _bare(_pattern(other)) or _bare(one.stem) == _bare(other.stem)
 
 
+def is_survey(image: Description) -> bool:
+    """Whether its name calls it a localizer."""
+    return bool(_SURVEY.search(image.settings.name))
+
+
 def have_a_time_each(images: Group) -> bool:
     return len({image.times for image in images if len(image.times) == 1}) == len(images)
 
@@ -190,7 +195,7 @@ def _as_trains(groups: list[Group], join_series: bool, left_out: LeftOut) -> lis
     for group in (group for group in groups if group[0] not in joined):
         if len(group) > 1 or group[0].is_4d or len(group[0].times) > 1:
             number = next(filter(None, (image.origin.series for image in group)), "")
-            is_minor = bool(_SURVEY.search(group[0].settings.name)) or len(_times(group)) == 1 < len(group)
+            is_minor = is_survey(group[0]) or len(_times(group)) == 1 < len(group)
             trains.append(Train(number or _patterns(group)[group[0]], group, is_minor=is_minor))
         else:
             left_out[_why_alone(group[0], groups)] += group
@@ -226,7 +231,7 @@ def _one_series_each(images: Group) -> list[Group]:
 def _why_alone(image: Description, groups: list[Group]) -> str:
     if image.part != Part.MAGNITUDE:
         return image.part
-    if _SURVEY.search(image.settings.name):
+    if is_survey(image):
         return LOCALIZER
     namesakes = [first for first, *_ in groups if _label(first) == _label(image) and first.times != image.times]
     reason = next(filter(None, (difference(image, other) for other in namesakes)), None)

@@ -97,6 +97,8 @@ def read_protocol(path: Path) -> Protocol:
     if not path.is_file():
         raise InputError(f"the protocol {path} does not exist")
     table = parse_table(read_table_text(path), path, standard_name)
+    if not table.headings and standard_name(path.stem) and len(table.numeric_columns()) == 1:
+        table = table._replace(headings=[path.stem])  # such as ti_ms.txt
     if path.suffix.lower() == ".scheme" or any("VERSION:" in title for title in (*table.titles, *table.headings)):
         return checked_protocol(_from_scheme(table._replace(headings=[])), path)
     headings, columns = table.numeric_columns(), {}
@@ -152,7 +154,10 @@ def _from_scheme(table: Table) -> dict[str, np.ndarray]:
         return {"b": values[0] / 1e6}
     strength, separation, duration, te = values
     time = separation - duration / 3
-    return {"b": (_GAMMA * strength * duration) ** 2 * time / 1e6, "diffusion_time": time, "te": te}
+    b = (_GAMMA * strength * duration) ** 2 * time / 1e6
+    # Without a gradient there is no diffusion time, and schemes write 0. Any time will do, so one in use is taken.
+    time = np.where((time == 0) & (b == 0), time[b > 0].min() if b.any() else 0, time)
+    return {"b": b, "diffusion_time": time, "te": te}
 
 
 def checked_protocol(columns: dict[str, np.ndarray], source: object) -> Protocol:

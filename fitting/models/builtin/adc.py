@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..diffusion import DIFFUSIVITY, grid_starts
+from ..coordinates import grid_starts
+from ..diffusion import DIFFUSIVITY
 from ..formula import model
 
 

@@ -39,6 +39,6 @@ class _WithKurtosis(DeclaredCoordinates):
     colour="#999933",
     **random_walk_hooks(beta_is=None),
 )
-def subdiffusion(b: Array, D: Array, alpha: Array) -> Array:
-    """Its kurtosis K follows from α, and needs no limit on b."""
-    return random_walk(b, D, alpha, 1.0)
+def subdiffusion(b: Array, D: Array, alpha: Array, diffusion_time: Any = None, t0: Any = None) -> Array:
+    """Its kurtosis K follows from α, and needs no limit on b. D is that at the diffusion time `t0`."""
+    return random_walk(b, D, alpha, 1.0, diffusion_time, t0)
