@@ -19,6 +19,7 @@ from fitting.simulation import simulate_diffusion
 from .common import ROOT, SHARED, command
 
 _SCANS = {"human_brain_dwi": "dwi", "dwi_uneven_shells": "small_101D"}
+_COVERED = ("adc", "qdi", "ctrw", "subdiffusion", "stretched_adc")
 _B = np.repeat([0.0, 750, 1500, 2250, 3000, 3750, 4500, 5200, 6000], [6, 3, 6, 9, 12, 15, 18, 21, 24])
 
 
@@ -47,7 +48,7 @@ def _scipy(name, signals, b, many_starts):
 def minima():
     for scan in _SCANS:
         signals, b = diffusion_scan(scan)
-        for name in fitting.DIFFUSION_MODELS:
+        for name in (*_COVERED, "kurtosis"):
             ours = fitting.fit(signals[:300], b=b, models=[name])[name].mse
             theirs = _scipy(name, signals[:300], b, many_starts=True)[1]
             print(f"{scan}, {name}: {np.mean(ours <= 1.01 * theirs):.1%} of 300 voxels are within 1% of SciPy's MSE")
@@ -102,7 +103,7 @@ def _from_the_prior(model, count, rng):
 
 def coverage():
     """Truths from the flat prior. The curve of kurtosis rises beyond any image for most of that, so it is left out."""
-    for name in list(fitting.DIFFUSION_MODELS)[:-1]:
+    for name in _COVERED:
         model, rng = fitting.DIFFUSION_MODELS[name], np.random.default_rng(0)
         truth = _from_the_prior(model, 3000, rng)
         curves = evaluate(model(**truth), _B)

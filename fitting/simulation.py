@@ -7,8 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
+from .data.protocol import Protocol
 from .engine.prediction import evaluate
-from .models import DIFFUSION_MODELS, Tempered
+from .models import BUILT_IN, Tempered
 from .noise.magnitude import add_noise
 
 # A0, τ (s), α, ρ (1/s), ω (rad/s^α), C: a row of monoexponential regions, a fractional one and a tempered one.
@@ -42,6 +43,13 @@ _LESION_DISCS = ((-0.38, 0.36, 0.065), (0.42, -0.30, 0.05), (0.25, 0.48, 0.04))
 USUAL_B_VALUES = np.repeat([0.0, 500, 1000, 2000, 3000, 4000, 5000], [8, 6, 9, 12, 15, 18, 21])
 # For each of the brain's tissues: A0 over AMPLITUDE, D (mm²/s), and the α of quasi-diffusion.
 _DIFFUSION = np.array([(1.5, 2.8e-3, 1), (1.0, 9e-4, 0.88), (0.8, 7e-4, 0.7), (0.9, 8e-4, 0.82), (1.2, 1.4e-3, 0.92)])
+# Its T1, in seconds.
+_T1 = np.array([3.5, 1.35, 0.85, 1.1, 1.7])
+USUAL_PROTOCOLS = {
+    "diffusion": {"b": USUAL_B_VALUES},
+    "ir": {"ti": np.array([50, 150, 300, 500, 750, 1100, 1600, 2300, 3200]) / 1000, "tr": 10.0},
+    "vfa": {"flip": np.array([3, 6, 12, 20]), "tr": 0.015},
+}
 
 
 class Phantom(NamedTuple):
@@ -167,7 +175,21 @@ def simulate_diffusion(shape: tuple[int, ...], b: np.ndarray, sigma: float, seed
     values = {"A0": AMPLITUDE * amplitude * ripple(0.08), "D": diffusivity * ripple(0.08)}
     values["alpha"] = 1 - (1 - alpha) * ripple(0.1)
     distinct, places = np.unique(b, return_inverse=True)
-    return imaged(labels, evaluate(DIFFUSION_MODELS["qdi"](**values), distinct)[:, places], values, sigma, rng)
+    return imaged(labels, evaluate(BUILT_IN["qdi"](**values), distinct)[:, places], values, sigma, rng)
+
+
+def simulate_t1(shape: tuple[int, ...], protocol: Protocol, sigma: float, seed: int) -> Phantom:
+    """An exponential inversion recovery, or spoiled gradient echoes under an uneven B1, as the protocol suggests."""
+    rng = np.random.default_rng(seed)
+    labels, ripple = drawn_brain(shape, rng)
+    tissue = labels[labels > 0] - 1
+    amplitude = np.array(list(TISSUES.values()))[tissue, 0]
+    values = {"A0": AMPLITUDE * amplitude * ripple(0.08), "T1": _T1[tissue] * ripple(0.05)}
+    if "ti" in protocol.varying:
+        model, values["inversion"] = BUILT_IN["ir"], 1.92 * ripple(0.03)
+    else:  # the steady state is about a tenth of A0
+        model, values["A0"], values["B1"] = BUILT_IN["vfa"], 10 * values["A0"], ripple(0.15)
+    return imaged(labels, evaluate(model(**values), protocol), values, sigma, rng)
 
 
 def directions(count: int) -> np.ndarray:

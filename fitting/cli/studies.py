@@ -42,7 +42,8 @@ _DEFAULTS = {"A0": (1.0,), "C": (0.0,), "frequency": (0.0,), "phase": (0.0,)}
 def simulate(
     out: Out,
     phantom: Annotated[
-        Literal["squares", "brain", "diffusion"], Option(help="Nine uniform regions, a drawn brain, or its diffusion.")
+        Literal["squares", "brain", "diffusion", "ir", "vfa"],
+        Option(help="Nine uniform regions; or a drawn brain's echoes, diffusion, inversion recovery or flip angles."),
     ] = "squares",
     shape: Annotated[str | None, Option(metavar="X,Y,Z", help="The size.  [default: 48,48,1, or 96,112,3]")] = None,
     te: EchoTimes = None,
@@ -53,12 +54,18 @@ def simulate(
     overwrite: Overwrite = False,
     use_phase: Annotated[bool, Option("--use-phase", help="Write the phase too, with a scanner's errors.")] = False,
     bval: BValues = None,
+    protocol: Annotated[
+        Path | None, Option(metavar="FILE", help="For ir or vfa: a table of inversion times or flip angles.")
+    ] = None,
 ) -> None:
-    """Write a simulated phantom with its true parameters. It has 30 echoes, 2 ms apart, or 7 diffusion shells."""
+    """Write a simulated phantom with its true parameters. It has 30 echoes, 2 ms apart, 7 diffusion shells, 9 inversion
+    times or 4 flip angles."""
     import numpy as np
 
     from ..data.protocol import Protocol
-    from ..simulation import USUAL_B_VALUES
+    from ..models import find_model
+    from ..models.columns import led_for
+    from ..simulation import USUAL_PROTOCOLS
     from ..workflows.simulate import Recipe, write_phantom, write_study
 
     size = three_integers(shape or ("48,48,1" if phantom == "squares" else "96,112,3"), "--shape")
@@ -66,10 +73,15 @@ def simulate(
         raise InputError("--shape must be at least 5,5,1 to hold the regions")
     if not snr > 0:
         raise InputError("--snr must be positive; use inf for no noise")
-    if (te or use_phase) if phantom == "diffusion" else bval:
-        raise InputError("--bval goes with --phantom diffusion, and --te and --use-phase with the others")
-    usual = Protocol.of({"b": USUAL_B_VALUES} if phantom == "diffusion" else {"te": np.arange(1, 31) / 500})
-    recipe = Recipe(phantom, size, _protocol(te, te_unit, bval) if te or bval else usual, snr, seed, use_phase)
+    is_for_t1, has_echoes = phantom in ("ir", "vfa"), phantom in ("squares", "brain")
+    if ((te or use_phase) and not has_echoes) or (bval and phantom != "diffusion") or (protocol and not is_for_t1):
+        raise InputError(
+            "--bval goes with --phantom diffusion, --protocol with ir and vfa, and --te and --use-phase with the others"
+        )
+    samples = Protocol.of(USUAL_PROTOCOLS.get(phantom, {"te": np.arange(1, 31) / 500}))
+    samples = _protocol(te, te_unit, bval, protocol) if te or bval or protocol else samples
+    samples = led_for([find_model(phantom)], samples) if is_for_t1 else samples
+    recipe = Recipe(phantom, size, samples, snr, seed, use_phase)
     if subjects:
         write_study(out, recipe, subjects, overwrite)
     else:
@@ -137,10 +149,10 @@ def design(
     param: Annotated[
         list[str], Option(metavar="NAME=LO:HI", help="A range of tissues, or one value; times in seconds.")
     ],
-    count: Annotated[int, Option(max=256, metavar="N", help="The number of echoes, or of diffusion volumes.")],
-    earliest: Annotated[float | None, Option(help="The earliest possible echo.")] = None,
-    latest: Annotated[float | None, Option(help="The latest possible echo.")] = None,
-    spacing: Annotated[float | None, Option(help="The least time between echoes, or step between b-values.")] = None,
+    count: Annotated[int, Option(max=256, metavar="N", help="The number of echoes, or of other volumes.")],
+    earliest: Annotated[float | None, Option(help="The earliest possible echo or inversion time.")] = None,
+    latest: Annotated[float | None, Option(help="The latest possible one.")] = None,
+    spacing: Annotated[float | None, Option(help="The least step between times, b-values or flip angles.")] = None,
     max_b: Annotated[float | None, Option(metavar="B", help="Design b-values from 0 to this, in s/mm2.")] = None,
     te_unit: TimeUnit = None,
     target: Annotated[
@@ -153,8 +165,11 @@ def design(
     out: Annotated[Path | None, Option(metavar="DIR", help="A folder for the times and a plot.")] = None,
     overwrite: Overwrite = False,
     use_phase: UsePhase = False,
+    max_flip: Annotated[
+        float | None, Option(metavar="DEGREES", help="Design flip angles up to this, for vfa with --param tr=SECONDS.")
+    ] = None,
 ) -> None:
-    """Choose echo times or b-values that minimise the Cramer-Rao bound."""
+    """Choose echo times, inversion times, flip angles or b-values that minimise the Cramer-Rao bound."""
     import numpy as np
 
     from ..io.store.folder import OutputFolder
@@ -164,7 +179,7 @@ def design(
     _require_positive(sigma)
     kind, values = _complete(model, assignments(param, "--param", "NAME=LO:HI or NAME=VALUE", (1, 2)), use_phase)
     tissues = studies.spread_over(kind, {name: (ends[0], ends[-1]) for name, ends in values.items()})
-    column, limits = _design_limits(earliest, latest, spacing, te_unit, max_b)
+    column, limits = _design_limits(kind.along, count, earliest, latest, spacing, te_unit, max_b, max_flip)
     noise = sigma or float(np.mean(values["A0"])) / 1000
     studies.design(
         column,
@@ -201,23 +216,40 @@ def _protocol(te: str | None, te_unit: str | None, bval: str | None, table: Path
 
 
 def _design_limits(
-    earliest: float | None, latest: float | None, spacing: float | None, te_unit: str | None, max_b: float | None
+    along: str | None,
+    count: int,
+    earliest: float | None,
+    latest: float | None,
+    spacing: float | None,
+    te_unit: str | None,
+    max_b: float | None,
+    max_flip: float | None,
 ) -> tuple["Column", dict[str, float]]:
     import numpy as np
 
-    from ..data.protocol import TE, B
+    from ..data.protocol import FLIP, TE, TI, B
     from ..io.tables.echo_times import Times, in_seconds
 
-    if max_b is not None and earliest is None and latest is None:
-        return B, {"earliest": 0.0, "latest": max_b, "spacing": spacing or 0.0}
-    if max_b is not None or earliest is None or latest is None or spacing is None:
-        raise InputError("give --earliest, --latest and --spacing to design echo times, or --max-b to design b-values")
+    ends = [(column, end) for column, end in ((B, max_b), (FLIP, max_flip)) if end is not None]
+    if len(ends) == 1 and earliest is None and latest is None:
+        ((column, end),) = ends
+        # A flip angle of 0 gives no signal.
+        return column, {"earliest": float(column is FLIP), "latest": end, "spacing": spacing or 0.0}
+    column = TI if along == TI.name else TE
+    if column is TI and spacing is None and earliest is not None and latest is not None:
+        # The bound would gather them at three values, whose magnitudes do not show where the null is.
+        spacing = (latest - earliest) / (3 * max(count, 1))
+    if ends or earliest is None or latest is None or spacing is None:
+        raise InputError(
+            "give --earliest, --latest and --spacing to design echo times or inversion times, or --max-b to design "
+            "b-values, or --max-flip to design flip angles"
+        )
     times, how = in_seconds(
         Times(np.array([earliest, latest]), None, "--earliest and --latest"), te_unit, imaging=False
     )
-    print(f"Echo times are {how}")
+    print(f"{column.quantity.capitalize()}s are {how}")
     spacing *= times.max() / max(earliest, latest)
-    return TE, {"earliest": times[0], "latest": times[1], "spacing": spacing}
+    return column, {"earliest": times[0], "latest": times[1], "spacing": spacing}
 
 
 def _complete(model: str, values: dict[str, Any], use_phase: bool) -> tuple["ModelClass", dict[str, Any]]:

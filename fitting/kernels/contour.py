@@ -18,12 +18,11 @@ from jaxtyping import Array, Float
 
 from jaxtemper.arithmetic import Split, cos_sin, select
 
-from ..common.arrays import Curves, Lanes, Tree
+from ..common.arrays import Curves, Lanes, Tree, namespace
 from ..runtime.fusion import fusion_barrier
 from ..runtime.module import Module
 from .base import Kernel, Recovery, Relaxation, Solver
 
-_PLAIN_PAIRS = 14
 _WIDEST_BAND = 64.0
 # A band has as many nodes as the next of these ratios of times needs, so that similar trains share programs.
 _RATIOS = (4.001, 33.0, _WIDEST_BAND)
@@ -133,13 +132,14 @@ class Contour(Solver):
     """Accurate to about 1e-9, or 1e-4 in its rough form, at any frequency."""
 
     rough_suffices_above: ClassVar[float] = 2e-3
+    rough_tolerance: ClassVar[float] = 1e-3
 
     bands: tuple[_Band, ...]
     zeros: int = eqx.field(static=True)  # how many of the times are 0
 
     @classmethod
     def rough(cls, times: np.ndarray, fastest: float = 0.0) -> "Contour":
-        return cls._build(tuple(times), 1e-3, np.float32)
+        return cls._build(tuple(times), cls.rough_tolerance, np.float32)
 
     @classmethod
     def final(cls, times: np.ndarray, fastest: float = 0.0) -> "Contour":
@@ -170,6 +170,13 @@ class Contour(Solver):
         return jax.tree.map(lambda *rows: jnp.concatenate(rows), *parts)
 
 
+class FineContour(Contour):
+    """For a curve that is a small difference of two large terms, as a slow recovery is."""
+
+    rough_suffices_above: ClassVar[float] = math.inf
+    rough_tolerance: ClassVar[float] = 1e-5
+
+
 def _split(times: np.ndarray) -> list[np.ndarray]:
     count = max(1, math.ceil(math.log(times[-1] / times[0], _WIDEST_BAND)))
     edges = np.geomspace(times[0], times[-1], count + 1)[1:-1]
@@ -198,16 +205,17 @@ def hyperbola_rule(times: np.ndarray, ratio: float, pairs: int) -> tuple[np.ndar
     return nodes, weights, (mu, tilt, spacing)
 
 
-def inverted_recovery(k: Array, alpha: Array, rho: Array, start: Array, times: Array) -> Array:
+def inverted_recovery(k: Any, alpha: Any, rho: Any, start: Any, times: Any, pairs: int = 14) -> Any:
     """The plain form of `recovery`, good to about 1e-12. Each time has a hyperbola of its own, so that it is
-    differentiable in the times too."""
-    nodes, (weights,), _ = hyperbola_rule(np.ones(1), 1.0, _PLAIN_PAIRS)
-    k, alpha, rho, start, times = (x[..., None] for x in jnp.broadcast_arrays(k, alpha, rho, start, times))
+    differentiable in the times too. NumPy or JAX."""
+    nodes, (weights,), _ = hyperbola_rule(np.ones(1), 1.0, pairs)
+    xp = namespace(times)
+    k, alpha, rho, start, times = (x[..., None] for x in xp.broadcast_arrays(k, alpha, rho, start, times))
     nodes, weights = (np.expand_dims(row, tuple(range(k.ndim - 1))) for row in (nodes, weights))
-    s = nodes / jnp.where(times == 0, 1, times)
-    power = jnp.exp(alpha * jnp.log(s + rho))
+    s = nodes / xp.where(times == 0, 1, times)
+    power = xp.exp(alpha * xp.log(s + rho))
     value = 1 + 2 * (weights * (start * s / (s + rho) - 1) * power / (power + k)).real.sum(-1)
-    return jnp.where(times[..., 0] == 0, start[..., 0], value)
+    return xp.where(times[..., 0] == 0, start[..., 0], value)
 
 
 def _band(times: np.ndarray, tol: float) -> _Band:

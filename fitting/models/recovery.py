@@ -7,16 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..common.arrays import Curves, Jacobian, Lanes, Points
+from ..common.arrays import Curves, Jacobian
 from ..common.messages import InputError
 from ..common.parameter import Parameter
 from ..data.protocol import Protocol
 from ..kernels import SOLVERS, Kernel
+from ..kernels.contour import FineContour, inverted_recovery
 from .base import CurveShape, SignalModel
-from .coordinates import Coordinates, DeclaredCoordinates, Parameters
+from .coordinates import Candidates, Coordinates, evenly_spread
+from .speed import OrderCoordinates, SpeedCoordinates, with_tau
 
 # A perfect inversion is 2, and a saturation 1. A short repetition time lowers it, and a Look–Locker readout raises it.
 INVERSION = Parameter(0.5, 2.5, symbol="k", domain=(0.0, np.inf), prior=(0.68, 0.5))
+
+_POINTS_TRIED, _MOST_TIMES = 2**14, 12
 
 
 def recovery_time(unit: str = "s", symbol: str | None = None, instead_of: str | None = None) -> Parameter:
@@ -35,12 +39,29 @@ class RecoveryModel(SignalModel):
     along: ClassVar[str | None] = "ti"
     arguments: ClassVar[tuple[str, ...]] = ("ti",)
     constants: ClassVar[Mapping[str, Any]] = {"polarity": 0, "uses_tr": None}
+    coordinates: ClassVar[type[Coordinates]] = SpeedCoordinates
 
     @classmethod
     def as_measured(cls, curve: Array, jacobian: Jacobian | None = None) -> tuple[Curves, Jacobian]:
         """M_z and its derivatives, with the sign that the data give them."""
         sign = 1 if cls.uses_phase else cls.constants["polarity"] or jnp.where(curve < 0, -1, 1).astype(curve.dtype)
         return sign * curve, [sign * column for column in jacobian or ()]
+
+    @classmethod
+    def starts(cls, coordinates: Any, lower: np.ndarray, upper: np.ndarray, times: np.ndarray) -> Candidates:
+        """Magnitudes have a minimum for each number of samples that may lie before the null. So the points are grouped
+        by that, and each group has as many, however small a part of the box it is."""
+        dimensions, times = len(lower), np.unique(times) * coordinates.t_max
+        points = lower + evenly_spread(_POINTS_TRIED, dimensions) * (upper - lower)
+        values, some = coordinates.decode(points.T), np.linspace(0, len(times) - 1, _MOST_TIMES).round().astype(int)
+        rate, alpha, rho = 1 / values.get("T1", values.get("T1prime")), values.get("alpha", 1.0), values.get("rho", 0.0)
+        curves = inverted_recovery(rate, alpha, rho, 1 - values["inversion"], times[np.unique(some), None], pairs=3)
+        counts, group, sizes = np.unique((curves < 0).sum(0), return_inverse=True, return_counts=True)
+
+        members = min(4 ** (dimensions + 1), 512)
+        groups = np.array([np.resize(points[group == one], (members, dimensions)) for one in range(len(counts))])
+        spacing = (sizes[:, None, None] / _POINTS_TRIED / members) ** (1 / dimensions) * (upper - lower)
+        return Candidates(groups, always=0, best=min(dimensions, len(groups)), reach=spacing / 2)
 
     @classmethod
     def curve_shape(cls) -> CurveShape:
@@ -53,32 +74,19 @@ class RecoveryModel(SignalModel):
         return {"uses_tr": int("tr" in protocol.varying)} if constants["uses_tr"] is None else {}
 
 
-class _BothTimes(DeclaredCoordinates):
-    """The first coordinate is the logarithm of τ = T1′^(1/α), or of T1′ itself when the bounds are on T1′."""
-
-    def decode(self, x: Points) -> Parameters:
-        return FractionalRecovery.with_all_forms(super().decode(x))
+class _T1Coordinates(OrderCoordinates):
+    constant: ClassVar[str] = "T1prime"
 
 
 class FractionalRecovery(RecoveryModel):
     """A solution of the Bloch equation for M_z, with a Caputo derivative of order α."""
 
-    coordinates: ClassVar[type[Coordinates]] = _BothTimes
-    solvers: ClassVar[Mapping[str, type[Kernel]]] = SOLVERS
-
-    @staticmethod
-    def rate(coordinates: Any, first: Lanes, alpha: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-        """1/T1′ for time in units of t_max, and its logarithm's derivatives by the first coordinate and by α."""
-        log_t_max, ones = jnp.log(coordinates.t_max), jnp.ones_like(alpha)
-        if coordinates.names[0] == "T1prime":
-            return jnp.exp(alpha * log_t_max - first), -ones, log_t_max * ones
-        return jnp.exp(alpha * (log_t_max - first)), -alpha, log_t_max - first
+    coordinates: ClassVar[type[Coordinates]] = _T1Coordinates
+    solvers: ClassVar[Mapping[str, type[Kernel]]] = SOLVERS | {"contour": FineContour}
 
     @staticmethod
     def with_all_forms(values: Mapping[str, Any]) -> dict[str, Any]:
-        if "T1prime" in values:
-            return {"tau": values["T1prime"] ** (1 / values["alpha"]), **values}
-        return {"T1prime": values["tau"] ** values["alpha"], **values}
+        return with_tau(values, _T1Coordinates.constant)
 
     @staticmethod
     def constants_from_protocol(protocol: Protocol, constants: Mapping[str, Any]) -> dict[str, Any]:

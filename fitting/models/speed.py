@@ -13,8 +13,11 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtemper.arithmetic import Split
+
 from ..common.arrays import Lanes, Points
 from ..common.parameter import Limits, Parameter
+from ..runtime.fusion import fusion_barrier
 from .base import SignalModel
 from .coordinates import Candidates, Coordinates, Parameters
 
@@ -46,6 +49,35 @@ class SpeedCoordinates(Coordinates):
     def speed(self, first: Lanes) -> tuple[Lanes, Lanes]:
         """t_max/T, and its derivative."""
         return _KNEE * jnp.expm1(first), _KNEE * jnp.exp(first)
+
+
+def with_tau(values: Mapping[str, Any], constant: str) -> dict[str, Any]:
+    """With both a fractional equation's `constant`, such as T2′ in s^α, and its time τ = T2′^(1/α)."""
+    if constant in values:
+        return {"tau": values[constant] ** (1 / values["alpha"]), **values}
+    return {constant: values["tau"] ** values["alpha"], **values}
+
+
+class OrderCoordinates(SpeedCoordinates):
+    """The first coordinate follows τ, or the `constant` itself when the bounds are on that. The second is α."""
+
+    constant: ClassVar[str] = "T2prime"
+
+    def decode(self, x: Points) -> Parameters:
+        return with_tau(super().decode(x), self.constant)
+
+    def rate(self, first: Lanes, alpha: Lanes, scaled_omega: Any = 0) -> tuple[Split, list[Split]]:
+        """k = 1/T2′ − iω for time in units of t_max, and the derivatives of log k by the axes of τ, α and ω."""
+        speed, growth = self.speed(first)
+        log_t_max = jnp.log(self.t_max)
+        unit = jnp.exp((alpha - 1) * log_t_max)
+        if self.names[0] == self.constant:
+            real, by_speed, by_alpha = speed * unit, growth / speed, log_t_max
+        else:
+            real, by_speed, by_alpha = jnp.exp(alpha * jnp.log(speed)), alpha * growth / speed, jnp.log(speed)
+        k = Split(real, -unit * scaled_omega)
+        changes = Split(real * by_speed, 0), Split(real * by_alpha, k.im * log_t_max), Split(0, -unit)
+        return k, fusion_barrier([change / k for change in changes])
 
 
 class SpeedModel(SignalModel):

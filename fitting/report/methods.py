@@ -28,6 +28,12 @@ _DEFAULT_ENDS = {
     "C": ("0", "a limit"),
     "frequency": ("the lowest", "the highest that the echoes tell apart"),
 }
+# What a constant of a built-in model means, unless it is 0 or None.
+_SETTLED = {
+    "polarity": "the data's own sign in place of the modulus",
+    "uses_tr": "the further term (k − 1) exp(−TR/T1) inside the modulus",
+    "t0": "its argument times (t/t₀)^(α−β) for a diffusion time t, t₀ = {:.4g} s, β = 1 unless it is fitted",
+}
 
 
 def methods_paragraph(summary: dict[str, Any]) -> str:
@@ -49,7 +55,13 @@ def methods_paragraph(summary: dict[str, Any]) -> str:
         f"time as {form}, using jaxtemper {__version__} (JAX {versions['jax']}, optax {versions['optax']}, "
         f"Python {versions['python']})."
     ]
-    if protocol.counts.max() > 1:
+    if "te_scale" in summary.get("maps", ()):
+        sentences.append(
+            "The volumes of each shell were averaged, and its model was scaled by the ratio of the unweighted signal "
+            "at its echo time to that at the shortest. Its weight allowed for its number of volumes and for the noise "
+            "of that ratio."
+        )
+    elif protocol.counts.max() > 1:
         sentences.append(
             f"The {protocol.counts.sum():g} volumes were averaged over the directions of each {sample}, and each mean "
             "was weighted by its number of volumes."
@@ -59,7 +71,9 @@ def methods_paragraph(summary: dict[str, Any]) -> str:
         sentences.append(_describe_model(definition, limits, options["known"]))
     linear = options["limits"][next(iter(models))]
     ranges = [_describe_range(name, "1", linear[name]) for name in _DEFAULT_ENDS if name in linear]
-    sentences.append(f"All had {' and '.join(ranges)}.")
+    # The curve of vfa is faint, so its amplitude has more room.
+    room = "10,000 × peak" if any(one["built_in"] and one["name"] == "vfa" for one in models.values()) else "10 × peak"
+    sentences.append(f"All had {' and '.join(ranges).replace('10 × peak', room)}.")
     if phase and phase["planes"]:
         sentences.append(
             "An offset and linear ramps of the phase were first estimated for each echo, jointly with the curves of a "
@@ -132,6 +146,8 @@ def _describe_model(definition: dict[str, Any], limits: dict[str, Any], known: S
     for name, value in definition["constants"].items():
         if name == "dominant" and definition["built_in"]:
             details += ["swaps settled beforehand"] * (name in known)
+        elif name in _SETTLED and definition["built_in"]:
+            details += [_SETTLED[name].format(value)] if value else []
         elif name in known and name in definition["known_maps"]:
             details.append(f"{name} from a given map")
         elif value is not None and name not in definition["columns"]:

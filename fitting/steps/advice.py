@@ -7,6 +7,7 @@ import numpy as np
 from ..common.arrays import moduli
 from ..common.messages import counted
 from ..common.status import Status, is_fitted
+from ..models import BUILT_IN, ModelClass
 from ..noise.magnitude import noise_floor
 from ..planning.maps import FAT_SWAP
 from ..planning.plan import Plan
@@ -107,7 +108,7 @@ def _about_the_bounds(plan: Plan, result: FitResult, thing: str) -> list[str]:
     found = []
     for label, (_, bounds, _) in plan.reported.items():
         fit, fitted = result[label], is_fitted(result[label].status)
-        as_nested = fit.kind.contains.get(fit.kind.nested or "", {})
+        as_nested = _as_simpler_models(fit.kind)
         for name, (low, high) in bounds.limits.items() if fitted.any() else ():
             values, at_bound = fit.params[name][fitted], fit.at_bound[name][fitted]
             unit = "" if fit.unit(name) == "1" else f" {fit.unit(name)}"
@@ -120,6 +121,11 @@ def _about_the_bounds(plan: Plan, result: FitResult, thing: str) -> list[str]:
                         f"{thing}s, where its least-squares map shows the bound and not the tissue"
                     )
     return found
+
+
+def _as_simpler_models(model: ModelClass) -> dict[str, float | str]:
+    """The values at which it is the model that it extends, and at which that is the one before."""
+    return {**_as_simpler_models(BUILT_IN[model.nested]), **model.contains[model.nested]} if model.nested else {}
 
 
 def _about_the_shells(run: Run) -> list[str]:

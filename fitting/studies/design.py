@@ -1,4 +1,4 @@
-"""Echo times or b-values that minimise the Cramér–Rao bound."""
+"""Echo times, inversion times, flip angles or b-values that minimise the Cramér–Rao bound."""
 
 import functools
 from collections.abc import Sequence
@@ -68,6 +68,8 @@ def design_echoes(
     use_phase: bool = False,
 ) -> Design:
     """`count` times in [earliest, latest] seconds, at least `spacing` apart, found by gradient descent.
+
+    For a model of inversion recovery they are inversion times, and for `vfa` they are flip angles in degrees.
 
     Args:
         tissues: a model whose values are arrays, with an entry for each tissue.

@@ -7,18 +7,27 @@ import nibabel
 import numpy as np
 
 from ..common.messages import InputError, counted, log
-from ..data.protocol import Protocol
+from ..data.protocol import T1_COLUMNS, Protocol, column
 from ..data.shells import find_shells
 from ..io.store.folder import OutputFolder
 from ..io.tables.text import read_json, write_json, write_table
-from ..simulation import AMPLITUDE, TISSUES, Phantom, directions, simulate, simulate_brain, simulate_diffusion
+from ..simulation import (
+    AMPLITUDE,
+    TISSUES,
+    Phantom,
+    directions,
+    simulate,
+    simulate_brain,
+    simulate_diffusion,
+    simulate_t1,
+)
 
 _STUDY = "A study simulated by jaxtemper"
 _SIDECAR = {"MagneticFieldStrength": 3, "Simulated": True}
 
 
 class Recipe(NamedTuple):
-    """`drawing` is "squares", "brain" or "diffusion"."""
+    """`drawing` is "squares", "brain", "diffusion", "ir" or "vfa"."""
 
     drawing: str
     shape: tuple[int, ...]
@@ -35,13 +44,19 @@ class Recipe(NamedTuple):
     def sigma(self) -> float:
         return AMPLITUDE / self.snr
 
+    @property
+    def is_for_t1(self) -> bool:
+        return self.protocol.names[0] in T1_COLUMNS
+
     def phantom(self, number: int = 0) -> Phantom:
+        if self.is_for_t1:
+            return simulate_t1(self.shape, self.protocol, self.sigma, self.seed + number)
         draw = {"squares": simulate, "brain": simulate_brain, "diffusion": simulate_diffusion}[self.drawing]
         phantom = draw(self.shape, self.te, self.sigma, self.seed + number)
         return phantom.with_phase(self.te, self.sigma, self.seed + number) if self.use_phase else phantom
 
     def describe(self) -> str:
-        fitted = self.protocol if self.protocol.is_echo_train else find_shells(self.protocol).protocol
+        fitted = find_shells(self.protocol).protocol if "b" in self.protocol else self.protocol
         noise = "the phase, and noise" if self.use_phase else "Rician noise"
         return f"{len(fitted)} {fitted.leading.samples} at {fitted.describe()}, with {noise} of sigma {self.sigma:g}"
 
@@ -64,7 +79,10 @@ def write_phantom(out: Path, recipe: Recipe, overwrite: bool) -> None:
             _save(folder.staging / f"{name}.nii.gz", values)
         times = recipe.protocol.sidecar() if recipe.protocol.is_echo_train else {}
         write_json(folder.staging / "phantom.json", times | {"Simulated": True, "NoiseSigma": recipe.sigma})
-        if not recipe.protocol.is_echo_train:
+        if recipe.is_for_t1:
+            rows = [{name: recipe.protocol[name][i] for name in recipe.protocol} for i in range(len(recipe.protocol))]
+            write_table(folder.staging / "protocol.tsv", rows)
+        elif not recipe.protocol.is_echo_train:
             _write_gradients(folder.staging / "phantom", recipe.te)
         recipe.write_names(folder.staging / "labels.tsv")
         folder.publish(
@@ -93,6 +111,7 @@ def write_study(out: Path, recipe: Recipe, subjects: int, overwrite: bool) -> No
     for pattern in (
         "sub-*/anat/sub-*_echo-*_MEGRE.*",
         "sub-*/dwi/sub-*_dwi.*",
+        *("sub-*/anat/sub-*_inv-*_IRT1.*", "sub-*/anat/sub-*_flip-*_VFA.*", "sub-*/fmap/sub-*_TB1map.*"),
         "derivatives/labels/sub-*/anat/sub-*_d*.nii.gz",
     ):
         for earlier in out.glob(pattern):
@@ -101,7 +120,8 @@ def write_study(out: Path, recipe: Recipe, subjects: int, overwrite: bool) -> No
     names = [f"sub-{number:02}" for number in range(1, subjects + 1)]
     for number, name in enumerate(names):
         phantom = recipe.phantom(number)
-        (_write_echoes if recipe.protocol.is_echo_train else _write_diffusion)(out / name, recipe, phantom)
+        write = {"te": _write_echoes, "b": _write_diffusion}.get(recipe.protocol.names[0], _write_for_t1)
+        write(out / name, recipe, phantom)
         _save(derived / name / "anat" / f"{name}_dseg.nii.gz", phantom.labels)
         _save(derived / name / "anat" / f"{name}_desc-brain_mask.nii.gz", (phantom.labels > 0).astype(np.uint8))
     rows = [{"participant_id": name, "group": "AB"[number % 2]} for number, name in enumerate(names)]
@@ -124,6 +144,18 @@ def _write_diffusion(subject: Path, recipe: Recipe, phantom: Phantom) -> None:
     _save(stem.with_suffix(".nii.gz"), phantom.signals)
     write_json(stem.with_suffix(".json"), _SIDECAR)
     _write_gradients(stem, recipe.te)
+
+
+def _write_for_t1(subject: Path, recipe: Recipe, phantom: Phantom) -> None:
+    protocol = recipe.protocol
+    entity, suffix, sequence = ("inv", "IRT1", "IR") if "ti" in protocol.varying else ("flip", "VFA", "SPGR")
+    for row in range(len(protocol)):
+        stem = subject / "anat" / f"{subject.name}_{entity}-{row + 1}_{suffix}"
+        settings = {column(name).bids_key or name: protocol[name][row] for name in protocol}
+        _save(stem.with_suffix(".nii.gz"), phantom.signals[..., row])
+        write_json(stem.with_suffix(".json"), settings | {"PulseSequenceType": sequence, **_SIDECAR})
+    if "B1" in phantom.truth:
+        _save(subject / "fmap" / f"{subject.name}_TB1map.nii.gz", 100 * phantom.truth["B1"])
 
 
 def _write_gradients(stem: Path, b: np.ndarray) -> None:

@@ -13,7 +13,7 @@ from ..common.arrays import moduli, take, with_precision
 from ..common.messages import InputError, log
 from ..common.status import is_fitted
 from ..data.data import gather, scatter
-from ..data.protocol import TE, Column, Protocol, column
+from ..data.protocol import B, Column, Protocol, column
 from ..io import nifti
 from ..io.store.folder import OutputFolder
 from ..io.store.results import load, read_summary
@@ -222,7 +222,7 @@ def design(
     gains = {name: rows[0][name] / rows[1][name] for name in measures}
 
     designed = Protocol.of({column.name: found.te}).describe(most=len(found.te))
-    log.info(f"{'Echo times' if column is TE else 'b-values'}: {designed}")
+    log.info(f"{'b-value' if column is B else column.quantity.capitalize()}s: {designed}")
     log.info(
         f"Relative error of {', '.join(found.targets)} at sigma = {sigma:g} (root mean square over the tissues):\n"
     )

@@ -8,39 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxtemper.arithmetic import Split
 from jaxtemper.special import relaxation_function
 
-from ...common.arrays import Curves, Jacobian, Lanes, Points
+from ...common.arrays import Curves, Jacobian, Lanes
 from ...common.parameter import Parameter, relaxation_time
 from ...kernels import SOLVERS, Kernel, Solver
 from ...kernels.stepped import stepped_relaxation
-from ...runtime.fusion import fusion_barrier
-from ..coordinates import Candidates, Coordinates, Parameters
-from ..speed import SpeedCoordinates, SpeedModel
+from ..coordinates import Candidates, Coordinates
+from ..speed import OrderCoordinates, SpeedModel, with_tau
 
 # How many values of α the dictionary has.
 ORDERS = 6
-
-
-class OrderCoordinates(SpeedCoordinates):
-    """The first coordinate follows τ = T2′^(1/α), or T2′ itself when the bounds are on T2′. The second is α."""
-
-    def decode(self, x: Points) -> Parameters:
-        return BlochModel.with_all_forms(super().decode(x))
-
-    def rate(self, first: Lanes, alpha: Lanes, scaled_omega: Any = 0) -> tuple[Split, list[Split]]:
-        """k = 1/T2′ − iω for time in units of t_max, and the derivatives of log k by the axes of τ, α and ω."""
-        speed, growth = self.speed(first)
-        log_t_max = jnp.log(self.t_max)
-        unit = jnp.exp((alpha - 1) * log_t_max)
-        if self.names[0] == "T2prime":
-            real, by_speed, by_alpha = speed * unit, growth / speed, log_t_max
-        else:
-            real, by_speed, by_alpha = jnp.exp(alpha * jnp.log(speed)), alpha * growth / speed, jnp.log(speed)
-        k = Split(real, -unit * scaled_omega)
-        changes = Split(real * by_speed, 0), Split(real * by_alpha, k.im * log_t_max), Split(0, -unit)
-        return k, fusion_barrier([change / k for change in changes])
 
 
 class BlochModel(SpeedModel):
@@ -51,9 +29,7 @@ class BlochModel(SpeedModel):
 
     @staticmethod
     def with_all_forms(values: Mapping[str, Any]) -> dict[str, Any]:
-        if "T2prime" in values:
-            return {"tau": values["T2prime"] ** (1 / values["alpha"]), **values}
-        return {"T2prime": values["tau"] ** values["alpha"], **values}
+        return with_tau(values, OrderCoordinates.constant)
 
     @staticmethod
     def guess_decay_time(values: Mapping[str, Any]) -> np.ndarray | None:

@@ -40,11 +40,7 @@ class FractionalInversionRecovery(FractionalRecovery):
 
     @classmethod
     def tuned_decay(cls, kernel: Solver, coordinates: Any, x: tuple[Lanes, ...]) -> tuple[Curves, Jacobian]:
-        _, per_alpha, per_k = coordinates.widths
-        alpha, k = x[1] * per_alpha, x[2][None] * per_k
-        rate, by_first, by_order = cls.rate(coordinates, x[0], alpha)
-        left, by_log_rate, by_alpha = kernel.decay(rate, alpha)
-        by_alpha += by_log_rate * by_order[None]
-        return cls.as_measured(
-            1 - k * left, [-k * by_log_rate * by_first[None], -k * by_alpha * per_alpha, -left * per_k]
-        )
+        (rate, log_rate_by), k = coordinates.rate(*x[:2]), x[2][None]
+        left, by_log_rate, by_alpha = kernel.decay(rate.re, x[1])
+        by_speed, by_order = (by_log_rate * change.re[None] for change in log_rate_by[:2])
+        return cls.as_measured(1 - k * left, [-k * by_speed, -k * (by_order + by_alpha), -left])

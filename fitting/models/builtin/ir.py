@@ -4,17 +4,13 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from ...common.arrays import Curves, Jacobian, Lanes
 from ...common.messages import InputError
 from ...common.parameter import Parameter
 from ...kernels import SOLVERS, ClosedForm, Kernel
-from ..coordinates import Candidates, evenly_spread
 from ..recovery import INVERSION, RecoveryModel, recovery_time
-
-_POINTS = 256
 
 
 class InversionRecovery(RecoveryModel):
@@ -44,25 +40,14 @@ class InversionRecovery(RecoveryModel):
     def tuned_decay(
         cls, kernel: Kernel, coordinates: Any, x: tuple[Lanes, ...], columns: Mapping[str, Array] | None = None
     ) -> tuple[Curves, Jacobian]:
-        rate, k = jnp.exp(-x[0])[None], x[1][None] * coordinates.widths[1]
-        elapsed = kernel.times * (coordinates.t_max * rate)
-        left = jnp.exp(-elapsed)
-        curve, by_log_t1, by_k = 1 - k * left, -k * elapsed * left, -left
+        speed, growth, k = (row[None] for row in (*coordinates.speed(x[0]), x[1]))
+        left = jnp.exp(-speed * kernel.times)
+        curve, by_speed, by_k = 1 - k * left, k * kernel.times * left, -left
         if cls.constants["uses_tr"]:
-            period = _repetition_times(columns)[:, None] * rate
-            left = jnp.exp(-period)
-            curve, by_log_t1, by_k = curve + (k - 1) * left, by_log_t1 + (k - 1) * period * left, by_k + left
-        return cls.as_measured(curve, [by_log_t1, by_k * coordinates.widths[1]])
-
-    @classmethod
-    def starts(cls, coordinates: Any, lower: np.ndarray, upper: np.ndarray, times: np.ndarray) -> Candidates:
-        """The sample nearest to the null may lie on either side of it, and each gives a minimum. So one group has an
-        even number of samples before its null, and the other an odd number."""
-        points = lower + evenly_spread(_POINTS, 2) * (upper - lower)
-        values = coordinates.decode(points.T)
-        null = values["T1"] * np.log(values["inversion"].clip(1)) / coordinates.t_max
-        groups = points[np.argsort(np.searchsorted(np.unique(times), null) % 2, kind="stable")].reshape(2, -1, 2)
-        return Candidates(groups, always=2, best=0)
+            periods = _repetition_times(columns)[:, None] / coordinates.t_max
+            left = jnp.exp(-speed * periods)
+            curve, by_speed, by_k = curve + (k - 1) * left, by_speed - (k - 1) * periods * left, by_k + left
+        return cls.as_measured(curve, [growth * by_speed, by_k])
 
 
 def _repetition_times(columns: Mapping[str, Array] | None) -> Array:

@@ -11,7 +11,8 @@ from ...common.arrays import Curves, Jacobian, Lanes
 from ...common.parameter import Parameter
 from ...kernels import Solver
 from ..coordinates import Candidates
-from .fractional import BlochModel, Fractional, OrderCoordinates, relaxation
+from ..speed import OrderCoordinates
+from .fractional import BlochModel, Fractional, relaxation
 from .tempered import Tempered
 
 

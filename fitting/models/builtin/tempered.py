@@ -14,7 +14,8 @@ from ...common.arrays import Curves, Jacobian, Lanes, from_parts
 from ...common.parameter import NOT_NEGATIVE, Parameter
 from ...kernels import Solver
 from ..coordinates import Candidates
-from .fractional import BlochModel, Fractional, OrderCoordinates, relaxation
+from ..speed import OrderCoordinates
+from .fractional import BlochModel, Fractional, relaxation
 
 # Orders, as fractions of the way from α's upper bound to its lower one.
 _RINGING_ORDERS = np.array([0.03, 0.07, 0.12, 0.18, 0.25, 0.33, 0.43])

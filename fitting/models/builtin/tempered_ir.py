@@ -47,10 +47,7 @@ class TemperedInversionRecovery(FractionalRecovery):
 
     @classmethod
     def tuned_decay(cls, kernel: Solver, coordinates: Any, x: tuple[Lanes, ...]) -> tuple[Curves, Jacobian]:
-        _, per_alpha, per_k, per_rho = coordinates.widths
-        alpha, per_rho = x[1] * per_alpha, per_rho * coordinates.t_max
-        rate, by_first, by_order = cls.rate(coordinates, x[0], alpha)
-        curve, by_log_rate, by_alpha, by_rho, by_start = kernel.recovery(rate, alpha, x[3] * per_rho, 1 - x[2] * per_k)
-        by_alpha += by_log_rate * by_order[None]
-        jacobian = [by_log_rate * by_first[None], by_alpha * per_alpha, -by_start * per_k, by_rho * per_rho]
-        return cls.as_measured(curve, jacobian)
+        rate, log_rate_by = coordinates.rate(*x[:2])
+        curve, by_log_rate, by_alpha, by_rho, by_start = kernel.recovery(rate.re, x[1], x[3], 1 - x[2])
+        by_speed, by_order = (by_log_rate * change.re[None] for change in log_rate_by[:2])
+        return cls.as_measured(curve, [by_speed, by_order + by_alpha, -by_start, by_rho])
