@@ -8,13 +8,16 @@ import tempfile
 import warnings
 from pathlib import Path
 
+import nibabel
 import numpy as np
 
 import fitting
 from fitting.data.shells import find_shells
+from fitting.engine.prediction import evaluate
 from fitting.execution.resources import allowed_cores
+from fitting.noise.magnitude import add_noise
 
-from .common import ROOT, SHARED
+from .common import ROOT, SHARED, command, first_and_median
 from .diffusion import diffusion_scan
 
 _DATA = SHARED / "data"
