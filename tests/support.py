@@ -151,6 +151,14 @@ def spoiled_tissues(shape, seed=0):
     return rng.uniform(800, 1200, shape), np.exp(rng.uniform(-0.9, 1.1, shape)), rng.uniform(0.7, 1.3, shape)
 
 
+TI = np.array([50, 150, 300, 500, 750, 1100, 1600, 2300, 3200]) / 1000
+
+
+def recoveries(T1, k):
+    """Exponential ones, with their sign."""
+    return 1 - np.asarray(k)[..., None] * np.exp(-TI / np.asarray(T1)[..., None])
+
+
 def visible(folder):
     return sorted(path.name for path in folder.iterdir() if not path.name.startswith("."))
 

@@ -150,7 +150,11 @@ class Protocol:
 
     def sidecar(self) -> dict[str, Any]:
         """The fields that describe it in the sidecar of a BIDS map."""
-        fields = {column(name).bids_key or name: self[name] for name in self.names}
+        fields = {}
+        for name in self.names:
+            key, varies = column(name).bids_key or name, name in self.varying
+            # BIDS allows only a single number under the keys of these two.
+            fields[f"{key}List" if varies and name in ("ti", "tr") else key] = self[name] if varies else self[name][0]
         return fields | ({"VolumesPerShell": self.counts.astype(int)} if "b" in self.varying else {})
 
     def keys(self) -> tuple[str, ...]:
@@ -280,7 +284,7 @@ class Protocol:
             if not parts and self.counts.max() > 1 and len(self) <= most:
                 shown = [f"{value} (×{count:g})" for value, count in zip(shown, self.counts, strict=False)]
             listed = ", ".join(shown if len(shown) <= most else [*shown[:6], "...", *shown[-2:]])
-            parts.append(f"{name if len(self.names) > 1 else ''} {listed} {column(name).display_unit}".strip())
+            parts.append(f"{name if parts else ''} {listed} {column(name).display_unit}".strip())
         return "; ".join(parts)
 
 

@@ -107,7 +107,7 @@ def test_a_column_that_a_model_ignores_is_pointed_out():
         ({"protocol": {"flip": [3] * 6, "tr": 0.015}}, "nothing else varies"),
         ({"protocol": [3, 20]}, "must name its columns"),
         ({"protocol": FLIPS, "te": TE[:6]}, "not both"),
-        ({"protocol": FLIPS, "models": None}, "no built-in model describes flip angles"),
+        ({"protocol": {"tr": TE[:6]}, "models": None}, "no built-in model describes repetition times"),
         ({"protocol": FLIPS, "models": ["mono"]}, "it needs echo times that vary"),
         ({"protocol": {"te": TE[:6], "b": 500 * np.arange(6)}, "models": ["mono", "adc"]}, "fit them separately"),
     ],

@@ -198,7 +198,7 @@ def test_a_table_of_curves_takes_a_protocol(command, tmp_path):
     command("fit", table, "--protocol", tmp_path / "protocol.csv", "--models", MODEL, "--out", tmp_path / "out")
     rows = list(csv.DictReader((tmp_path / "out/parameters.csv").read_text(encoding="utf-8").splitlines()))
     assert {row["curve"]: round(float(row["T1"]), 5) for row in rows} == {"a": 0.8, "b": 2.0}
-    assert "taken for the echo time" in fitting.read(table, te_unit="ms").source.warnings[0]
+    assert fitting.read(table).protocol["flip"].tolist() == FLIPS["flip"]
     with pytest.raises(fitting.InputError, match="must repeat a column"):
         fitting.read(table, protocol={"flip": sorted(FLIPS["flip"]), "tr": 0.015})
     with pytest.raises(fitting.InputError, match="has 6 rows, but the protocol has 2"):

@@ -20,8 +20,11 @@ def test_help_and_a_missing_file_do_not_wait_for_jax(arguments, expected):
 
 def test_the_help_names_the_models_that_there_are(command):
     words = " ".join(command("fit", "--help").split())
-    assert f"From {', '.join(sorted(fitting.MODELS | fitting.DIFFUSION_MODELS))}, or" in words
-    assert f"default: {','.join(fitting.models.DEFAULT_MODELS)}, or for diffusion adc,qdi,ctrw]" in words
+    assert f"From {', '.join(sorted(fitting.models.BUILT_IN))}, or" in words
+    assert (
+        f"default: {','.join(fitting.models.DEFAULT_MODELS)}; adc,qdi,ctrw; ir,fractional_ir,tempered_ir; or vfa]"
+        in words
+    )
 
 
 def test_nibabel_comes_without_pydicom_which_can_still_be_imported():

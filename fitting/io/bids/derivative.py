@@ -82,7 +82,8 @@ def find_overlay(
     best = [path for path in candidates if likeness[path] == max(likeness[candidate] for candidate in candidates)]
     if len(best) > 1:
         flag = {"dseg": "--labels-match", "mask": "--masks-match"}.get(suffix)
-        cure = f"choose with {flag}, as in desc-NAME" if flag else "leave one"
+        other = "say which with IntendedFor" if suffix == "TB1map" else "leave one"
+        cure = f"choose with {flag}, as in desc-NAME" if flag else other
         raise InputError(f"{' and '.join(path.name for path in best)} all suit it; {cure}")
     if best and not likeness[best[0]][1] and not _is_on_grid(best[0], grid):
         space = parse_name(best[0])[0].get("space")

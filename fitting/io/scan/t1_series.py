@@ -140,7 +140,8 @@ def as_scan(series: Series, others: Group, wanted: Wanted) -> tuple[Scan, Train]
     if any(periods) and not all(periods):
         raise InputError(f"{images[periods.index(0)].path.name} states no repetition time, though the others do")
     periods = periods if _differ(periods) else periods[:1] * len(periods)
-    rows, companions = [], defaultdict(list)
+    companions: dict[Part, Group] = defaultdict(list)
+    rows = []
     for place in kept_volumes(wanted.volume, len(images), notes):
         image, parts = images[place], {images[place].part: images[place]} | _other_parts(images[place], others, column)
         for part, one in parts.items():

@@ -41,7 +41,9 @@ _FOR_ECHOES: dict[int, Any] = {
     **dict(enumerate((sinc, water_fat), 101)),
 }
 _FOR_DIFFUSION = {**dict(enumerate((adc, qdi, ctrw, subdiffusion, stretched_adc, kurtosis), 1)), 101: powder, 102: ivim}
-_FOR_T1 = dict(enumerate((InversionRecovery, FractionalInversionRecovery, TemperedInversionRecovery, vfa), 101))
+_FOR_T1: dict[int, Any] = dict(
+    enumerate((InversionRecovery, FractionalInversionRecovery, TemperedInversionRecovery, vfa), 101)
+)
 CODES = {model.name: code for family in (_FOR_ECHOES, _FOR_DIFFUSION, _FOR_T1) for code, model in family.items()}
 FIRST_USERS_CODE = 9
 
