@@ -176,7 +176,7 @@ def speed():
     for _ in range(3):
         ours = _rate(np.resize(signals, (400_000, len(protocol))), protocol=protocol, models=["ir"])
         best = fitting.fit(signals[:4000], protocol=protocol, models=["ir"])["ir"].mse
-        for name, job, count in (("a SciPy loop", "one_start", 4000), ("qmrpy", "with_qmrpy", 400)):
+        for name, job, count in (("a SciPy loop", "one_start", 4000), ("qmrpy", "with_qmrpy", 4000)):
             seconds, found = peer(job, protocol, zip(signals[:count]))
             share = np.mean(found[:, 0] <= 1.01 * best[:count])
             print(f"ir: {ours:,.0f} voxels/s, {ours * seconds / count:.0f}x {name}, which fits as well in {share:.0%}")

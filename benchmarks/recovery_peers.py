@@ -5,6 +5,7 @@ import multiprocessing
 import pickle
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -41,11 +42,9 @@ def ivim(protocol, D, f, Dstar):
 
 
 def random_walk(protocol, D, alpha, beta=1.0):
-    from pymittagleffler import mittag_leffler
-
     b, times = protocol["b"], protocol["diffusion_time"]
     x = (b * D) ** beta * (times / np.median(np.unique(times[b > 0]))) ** (alpha - beta)
-    return mittag_leffler(-x.astype(complex), float(alpha), 1.0).real
+    return 2 * (np.exp(_NODES) * _SLOPES * _NODES ** (alpha - 1) / (_NODES**alpha + x[:, None])).imag.sum(1)
 
 
 def models(protocol):
@@ -123,6 +122,7 @@ def with_dipy(protocol, signal):
     from dipy.core.gradients import gradient_table
     from dipy.reconst.ivim import IvimModel
 
+    warnings.simplefilter("ignore")
     table = gradient_table(protocol["b"], bvecs=np.resize([1.0, 0, 0], (len(signal), 3)), b0_threshold=0)
     return [np.mean((IvimModel(table, fit_method="trr").fit(signal).predict(table) - signal) ** 2)]
 

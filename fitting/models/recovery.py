@@ -56,7 +56,9 @@ class RecoveryModel(SignalModel):
         values, some = coordinates.decode(points.T), np.linspace(0, len(times) - 1, _MOST_TIMES).round().astype(int)
         rate, alpha, rho = 1 / values.get("T1", values.get("T1prime")), values.get("alpha", 1.0), values.get("rho", 0.0)
         curves = inverted_recovery(rate, alpha, rho, 1 - values["inversion"], times[np.unique(some), None], pairs=3)
-        counts, group, sizes = np.unique((curves < 0).sum(0), return_inverse=True, return_counts=True)
+        # A tempered curve may also fall towards 0 from above, which looks like the part before a null.
+        kinds = np.where(curves[-1] < curves[0], -1, (curves < 0).sum(0))
+        counts, group, sizes = np.unique(kinds, return_inverse=True, return_counts=True)
 
         members = min(4 ** (dimensions + 1), 512)
         groups = np.array([np.resize(points[group == one], (members, dimensions)) for one in range(len(counts))])

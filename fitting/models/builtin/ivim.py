@@ -1,16 +1,24 @@
 """Intravoxel incoherent motion."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ...common.parameter import Parameter
-from ..coordinates import OrderedCoordinates
+from ..coordinates import Candidates, Coordinates, OrderedCoordinates
 from ..diffusion import DIFFUSIVITY
 from ..formula import model
 
 
 class _SlowerTissue(OrderedCoordinates):
     smaller, larger = "D", "Dstar"
+
+
+def _starts(coordinates: Coordinates, lower: np.ndarray, upper: np.ndarray, b: np.ndarray) -> Candidates:
+    """One for each of a few D*. Without low b-values, the error is flat in D* but for a dip near its lower bound."""
+    D, f, Dstar = (np.linspace(low, high, count) for low, high, count in zip(lower, upper, (64, 24, 4), strict=True))
+    groups = np.stack(np.meshgrid(Dstar, D, f, indexing="ij"), axis=-1)[..., [1, 2, 0]].reshape(len(Dstar), -1, 3)
+    return Candidates(groups, always=1, best=2)
 
 
 @model(
@@ -20,6 +28,7 @@ class _SlowerTissue(OrderedCoordinates):
     along="b",
     contains={"adc": {"f": 0, "Dstar": 0.02}},
     coordinates=_SlowerTissue,
+    starts=_starts,
     equation="f exp(−b D*) + (1 − f) exp(−bD)",
     reference="Le Bihan et al., 1988",
     colour="#cc3311",
