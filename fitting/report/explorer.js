@@ -139,8 +139,10 @@ function drawCurves(signal, phase, models) {
     element("rect", svg, "", { x: left, y: top, width: right - left, height: bottom - top, fill: "none", stroke: "#555" });
     element("text", svg, label, { x: -(top + bottom) / 2, y: 11, transform: "rotate(-90)", "text-anchor": "middle" });
   }
+  const endsHigh = signal.at(-1) > (Math.min(...signal) + Math.max(...signal)) / 2;
+  const legendTop = endsHigh ? 240 - 14 * models.length : 20;
   models.forEach(({ name, colour }, row) => {
-    element("text", svg, name, { x: right - 8, y: 20 + 14 * row, fill: colour, "text-anchor": "end", "font-weight": "bold" });
+    element("text", svg, name, { x: right - 8, y: legendTop + 14 * row, fill: colour, "text-anchor": "end", "font-weight": "bold" });
   });
   x.ticks.forEach((tick) => element("text", svg, tick, { x: x.at(tick), y: end + 15, "text-anchor": "middle" }));
   element("text", svg, data.axis_label, { x: (left + right) / 2, y: end + 34, "text-anchor": "middle" });

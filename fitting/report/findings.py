@@ -21,7 +21,7 @@ _PRECISE, _PRECISE_IN_RANGE = 0.2, 0.1
 
 
 class Findings(NamedTuple):
-    """The sentences that answer each question. `main_models` are the best supported one and the largest."""
+    """The sentences that answer each question. `main_models` are those whose maps come first."""
 
     fit: list[str]
     support: list[str]
@@ -48,7 +48,9 @@ def findings(result: FitResult, regions: Regions | None, things: str, summary: d
     support += [_about_the_regions(regions)] if regions and len(ranked) > 1 else []
 
     largest = max(ranked, key=lambda label: result[label].kind.dimensions())
-    main = list(dict.fromkeys([ranked[0], largest]))
+    # The fractional recoveries have no T1, which is the map that a reader looks for first.
+    leading = next((label for label in ranked if result.headline in result[label].quantities), ranked[0])
+    main = list(dict.fromkeys([leading, ranked[0], largest]))
     trust = [_what_is_known(label, result[label], things) for label in main]
     return Findings(_how_it_went(result, things), support, trust + _about_the_prior(result[largest], things), main)
 

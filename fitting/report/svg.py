@@ -56,9 +56,11 @@ def chart(title: str, x_label: str, panes: Sequence[Pane], legend_at_left: bool 
         for s in pane.series:
             parts.append(_line(np.interp(s.x, x_range, (_LEFT, right)), np.interp(s.y, y_range, (bottom, top)), s))
         legend = [(s.label, s.colour) for s in pane.series if s.label] + [(b.label, b.colour) for b in bands if b.label]
+        ends_high = not legend_at_left and any(s.y[-1] > np.mean(y_range) for s in pane.series[:1] if len(s.y))
+        first_row = bottom + 6 - 14 * len(legend) if ends_high else top + 16
         for row, (label, colour) in enumerate(legend):
             x, anchor = (_LEFT + 8, "start") if legend_at_left else (right - 8, "end")
-            parts.append(_text(x, top + 16 + 14 * row, label, anchor, f'fill="{colour}" font-weight="bold"'))
+            parts.append(_text(x, first_row + 14 * row, label, anchor, f'fill="{colour}" font-weight="bold"'))
         parts.append(
             f'<rect x="{_LEFT}" y="{top}" width="{right - _LEFT}" height="{pane.height}" fill="none" stroke="#555"/>'
         )

@@ -32,6 +32,8 @@ _MANY_AT_A_BOUND, _MANY_NEAR_THE_FLOOR = 0.2, 0.1
 _NEAR_THE_FLOOR = 2.0
 # A floor is reported if it is so many times what the noise explains.
 _HIDDEN, _FEWEST_FOR_A_FLOOR = 1.75, 100
+# In s/mm². By this b-value, a D* of 0.01 has left a seventh of the blood's signal.
+_LAST_B_OF_PERFUSION = 200
 
 
 def give_advice(run: Run) -> Run:
@@ -51,7 +53,7 @@ def give_advice(run: Run) -> Run:
         listed = ", ".join(f"{counted(count, thing)} for {label}" for label, count in too_few.items() if count)
         found.append(f"too few unclipped samples were left for a fit in {listed}")
     if run.shells and not (plan.rises or plan.is_signed):
-        found += _about_the_shells(run)
+        found += _about_the_shells(run) + _about_perfusion(plan)
     elif plan.decays:
         found += _about_the_shape(result, run.data.signals, kind_of_echoes(run))
     found += _about_the_bounds(plan, result, thing)
@@ -150,6 +152,16 @@ def _about_the_shells(run: Run) -> list[str]:
             "fractional model does; add --noise rician, or leave that shell out with --max-b"
         ]
     return []
+
+
+def _about_perfusion(plan: Plan) -> list[str]:
+    b = plan.protocol["b"]
+    if "ivim" not in plan.reported or np.any((b > b.min()) & (b <= _LAST_B_OF_PERFUSION)):
+        return []
+    return [
+        f"ivim needs b-values between 0 and {_LAST_B_OF_PERFUSION} to see the blood; without them, its f and Dstar "
+        "describe any bend of the curve, and not perfusion"
+    ]
 
 
 def _hidden_floor(run: Run, sigma: float | None) -> float | None:

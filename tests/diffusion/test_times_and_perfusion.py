@@ -128,3 +128,12 @@ def test_the_posterior_of_ivim_steadies_the_pseudo_diffusivity():
         assert np.mean((fit.posterior[name].low < values) & (values < fit.posterior[name].high)) > 0.92
     errors = [np.std(np.log(found / truth["Dstar"])) for found in (fit.posterior["Dstar"].median, fit.params["Dstar"])]
     assert errors[0] < 0.6 * errors[1]
+
+
+@pytest.mark.parametrize("has_low_b", [True, False])
+def test_ivim_warns_if_the_blood_cannot_be_seen(has_low_b, tmp_path, command):
+    b = IVIM_B if has_low_b else 5 * np.linspace(0, 700, len(IVIM_B))
+    signal = 0.1 * np.exp(-0.02 * b) + 0.9 * np.exp(-1e-3 * b)
+    np.savetxt(tmp_path / "curve.csv", np.c_[b, signal], delimiter=",", header="b,signal")
+    printed = command("fit", tmp_path / "curve.csv", "--models", "ivim", "--out", tmp_path / "out")
+    assert ("and not perfusion" in printed) != has_low_b
