@@ -20,6 +20,8 @@ from .coordinates import DeclaredCoordinates, grid_starts
 DIFFUSIVITY = Parameter(1e-5, 1e-2, "mm^2/s", log=True)
 ALPHA = Parameter(0.2, 1.0, symbol="α", domain=(0.05, 1.0), positive=True)
 BETA = Parameter(0.2, 1.0, symbol="β", domain=(0.05, 2.0), positive=True)
+# In seconds. A longer diffusion time was probably given in milliseconds.
+_LONGEST_TIME = 3.0
 
 
 def random_walk(b: Array, D: Array, alpha: Array, beta: Array | float, times: Any = None, t0: Any = None) -> Array:
@@ -39,8 +41,10 @@ def _log_ratios(times: Any, t0: float) -> Array:
 
 def _median_time(protocol: Protocol, constants: Mapping[str, Any]) -> dict[str, Any]:
     """t₀ is the median of the distinct times, so that it does not depend on how the volumes are grouped."""
-    if (t0 := constants.get("t0")) is not None and not t0 > 0:
-        raise InputError(f"t0 is a diffusion time in seconds, and must be positive; got {t0:g}")
+    if (t0 := constants.get("t0")) is not None and not 0 < t0 <= _LONGEST_TIME:
+        raise InputError(
+            f"t0 is a diffusion time in seconds, and must be positive and at most {_LONGEST_TIME:g}; got {t0:g}"
+        )
     if constants.get("t0", 0) is not None or "diffusion_time" not in protocol.varying:
         return {}
     times = np.unique(protocol["diffusion_time"][protocol["b"] > 0])

@@ -8,19 +8,17 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from ..common.messages import InputError, joined
-from ..data.protocol import T1_COLUMNS, Protocol, column
+from ..data.protocol import Protocol
 from ..likelihoods import ComplexGaussian, Gaussian, Likelihood
-from ..models import BUILT_IN, ModelClass, find_model
+from ..models import BUILT_IN, ModelClass
 from ..models.base import CurveShape
-from ..models.builtin import CODES, FIRST_USERS_CODE
 from ..models.columns import led_for, named_columns
 from ..models.vetting import vetted
 from . import paper
-from .bounds import Bounds, free_parameters, samples_needed, settled
+from .bounds import Bounds, free_parameters, settled
 from .choices import Choices, Range
 from .maps import BEST_MODEL, MISFIT, NOISE, OFFSET_LIMIT, Map, known_map, model_codes, model_maps, posterior_maps
-
-_MOST_MODELS = 64
+from .selection import able_to_describe, chosen_models, with_enough_samples
 
 
 class Task(NamedTuple):
@@ -166,12 +164,12 @@ class Plan:
     @classmethod
     def checked(cls, protocol: Protocol, choices: Choices, known: Sequence[str] = (), train: Any = None) -> "Plan":
         """`known` names the known maps. `train` are all the echo times of the scan, if only some are fitted."""
-        models = _chosen_models(choices.models, protocol)
+        models = chosen_models(choices.models, protocol)
         protocol = led_for(models, protocol)
         _require_choices_for(protocol, choices)
         if not choices.use_phase and any(model.uses_phase for model in models):
             raise InputError("a model in its form with_phase fits complex signals; give use_phase=True too")
-        models, notes = _able_to_describe(models, protocol) if choices.models is None else (models, [])
+        models, notes = able_to_describe(models, protocol) if choices.models is None else (models, [])
         models = [model.with_phase() if choices.use_phase else model for model in models]
         train = protocol.positions if train is None else train
         models, ranges = settled(models, choices.bounds or {}, choices.fix or {}, protocol, train)
@@ -190,7 +188,7 @@ class Plan:
                 continue
             ranges[offset] = (0.0, 0.0)
             notes.append(f"{offset} is fixed at 0, because {reason}")
-        models = _with_enough_samples(models, ranges, count, samples, notes if choices.models is None else None)
+        models = with_enough_samples(models, ranges, count, samples, notes if choices.models is None else None)
         if choices.attribute and paper.MODEL.name not in (model.name for model in models):
             raise InputError(f"attributing the gain needs the {paper.MODEL.name} model, and enough echoes for it")
 
@@ -244,6 +242,8 @@ def _about_the_inputs(
         for name in (name for name in model.known_maps if name not in (*known, *fix) and not model.limits_from_known):
             notes.append(f"{name} was taken as {model.constants[name]:g} in {model.name}, since no map of it was given")
         columns = named_columns(model, protocol)
+        for name in (name for name in columns if name in fix):
+            raise InputError(f"{name} is both fixed and a column of the protocol; to change it, give another protocol")
         used = columns if model.arguments[0] in columns else [protocol.names[0], *columns]
         used += ["te"] * is_scaled_by_echo_time(models, protocol)
         if unused := [name for name in protocol.varying if name not in used]:
@@ -271,63 +271,6 @@ def _require_choices_for(protocol: Protocol, choices: Choices) -> None:
     these = "these are diffusion data" if is_diffusion else f"here {' and '.join(protocol.varying)} varies"
     for choice in (choice for choice, is_made in about_echoes.items() if is_made):
         raise InputError(f"{choice} belongs to relaxation fits, and {these}")
-
-
-def _chosen_models(given: Any, protocol: Protocol) -> list[ModelClass]:
-    """In the order of their codes."""
-    built_in = [name for name, model in BUILT_IN.items() if model.along in protocol.varying]
-    if given is None:
-        given, leading = protocol.leading.default_models, protocol.names[0]
-        # A T1 model allows for the repetition time, and for nothing else.
-        others = [name for name in protocol.varying if name not in (leading, "tr") and leading in T1_COLUMNS]
-        if not given or others:
-            quantities = joined([f"{column(name).quantity}s" for name in (leading, *others)])
-            raise InputError(f"no built-in model describes {quantities} that vary; give your own among the models")
-    if isinstance(given, str) or callable(given):
-        given = [given]
-    if not 1 <= len(given) <= _MOST_MODELS:
-        raise InputError(f"choose 1 to {_MOST_MODELS} models, from {', '.join([*built_in, 'your own'])}")
-
-    # Programs written for an earlier release may use a later model's name for one of their own.
-    reserved = {name.lower() for name in built_in if CODES[name] < FIRST_USERS_CODE} | set(paper.ATTRIBUTIONS)
-    models: dict[str, ModelClass] = {}
-    for choice in {id(choice) if callable(choice) else str(choice): choice for choice in given}.values():
-        model = find_model(choice)
-        if model.has_user_code and model.name.lower() in reserved:
-            raise InputError(f"the model {model.name} has the name of a built-in one; rename its function")
-        if models.setdefault(model.name, model) is not model:
-            raise InputError(f"two of the models are called {model.name}; rename one")
-    led_for(list(models.values()), protocol)  # models of two contrasts would share their codes
-    return [models[name] for name in model_codes(models)]
-
-
-def _able_to_describe(models: list[ModelClass], protocol: Protocol) -> tuple[list[ModelClass], list[str]]:
-    """The default models that suit this protocol, and a note on any others. The first must."""
-    kept, skipped = models[:1], collections.defaultdict(list)
-    for model in models[1:]:
-        try:
-            model.for_protocol(protocol)
-            kept.append(model)
-        except InputError as error:
-            skipped[str(error)].append(model.name)
-    return kept, [f"skipped {joined(names)}: {reason}" for reason, names in skipped.items()]
-
-
-def _with_enough_samples(
-    models: list[ModelClass], ranges: Mapping[str, Range], count: int, samples: str, notes: list[str] | None
-) -> list[ModelClass]:
-    """Models that lack samples are skipped with a note, or refused if there is nowhere to note it."""
-    kept = []
-    for model in models:
-        free, needed = free_parameters(model, ranges), samples_needed(model, ranges)
-        reason = f"it has {free} free parameters and needs at least {needed} {samples}, but there are {count}"
-        if count >= needed:
-            kept.append(model)
-        elif notes is None or model is models[0]:
-            raise InputError(f"{model.name} cannot be fitted: {reason}; fix some parameters or choose a smaller model")
-        else:
-            notes.append(f"{model.name} was skipped: {reason}")
-    return kept
 
 
 def _tasks(

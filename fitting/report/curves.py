@@ -75,7 +75,7 @@ def curves_figure(result: FitResult, examples: Sequence[tuple[Any, str, np.ndarr
             axes.set_ylabel(pane.label)
             axes.grid(axis="y", color="0.9")
         top.set_title(title[:48], fontsize=10, parse_math=False)
-        top.legend(fontsize=8, frameon=False, loc="upper right")
+        top.legend(fontsize=8, frameon=False, loc="upper right" if result.protocol.is_decay else "best")
         bottom.set_xlabel(result.protocol.abscissa()[1])
     return figure
 

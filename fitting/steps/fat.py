@@ -128,7 +128,7 @@ def find_fat(run: Run) -> Run:
     """Where fat explains the signal, or nothing does, no precession is reported."""
     plan, maps, is_asked = run.plan, run.maps, fits_fat(run.plan)
     strength = field_strength(run.choices, run.settings)
-    if not is_asked and not (run.choices.use_phase and (run.data.source or strength)):
+    if not is_asked and not (run.choices.use_phase and "te" in plan.protocol.varying and (run.data.source or strength)):
         return run
     if not is_asked and not (plan.protocol.is_echo_train and plan.protocol.is_new.sum() >= _FEWEST_ECHOES):
         return run.noting(f"fat was not looked for: that needs a train of {_FEWEST_ECHOES} echoes")

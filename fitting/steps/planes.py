@@ -37,7 +37,7 @@ _SINGULAR = 0.25
 
 def remove_planes(run: Run) -> Run:
     """The planes are found together with the curves of a sample of voxels, which the workers fit."""
-    if run.places is None or not run.choices.phase_planes:
+    if run.places is None or not run.choices.phase_planes or "te" not in run.plan.protocol.varying:
         return run
     protocol, times = run.plan.protocol, run.plan.protocol.in_order.positions
     has_echoes = protocol.is_echo_train and 3 <= len(times) <= MOST_ECHOES

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..common.messages import InputError, describe, log
+from ..common.messages import InputError, describe, joined, log
 from ..data.protocol import COLUMNS, T1_COLUMNS
 from ..io.bids.collections import (
     KINDS,
@@ -106,6 +106,9 @@ def _suited(found: dict[str, list[Collection]], options: FitOptions) -> tuple[di
     Models that do not say what they are for are taken to be for the first kind, and a scan of a later kind that nobody
     asked for does not make the run fail.
     """
+    kinds = {COLUMNS[model.along].contrast for model in options.choices.models or () if model.along}
+    if len(kinds) > 1:
+        raise InputError(f"these models are for {joined(sorted(kinds))}; fit each kind of scan in a run of its own")
     present = {collection.along for collections in found.values() for collection in collections}
     first, *later = (name for name in ("te", "b", *T1_COLUMNS) if name in present)
     along = options.wanted.along or ("te" if options.wanted.times else first if options.choices.models else None)

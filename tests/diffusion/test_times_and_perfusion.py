@@ -137,3 +137,9 @@ def test_ivim_warns_if_the_blood_cannot_be_seen(has_low_b, tmp_path, command):
     np.savetxt(tmp_path / "curve.csv", np.c_[b, signal], delimiter=",", header="b,signal")
     printed = command("fit", tmp_path / "curve.csv", "--models", "ivim", "--out", tmp_path / "out")
     assert ("and not perfusion" in printed) != has_low_b
+
+
+def test_a_reference_time_in_milliseconds_is_refused():
+    protocol = {"b": [0, 1000, 2000, 1000, 2000], "diffusion_time": [0.02, 0.02, 0.02, 0.08, 0.08]}
+    with pytest.raises(fitting.InputError, match="t0 is a diffusion time in seconds"):
+        fitting.fit([1, 0.5, 0.3, 0.55, 0.35], protocol=protocol, models=["ctrw"], fix={"t0": 50})

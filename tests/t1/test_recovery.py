@@ -101,6 +101,15 @@ def test_signed_data_are_recognised(sign, caplog):
     assert "have kept their sign" in caplog.text and ("upside down" in caplog.text) == (sign < 0)
 
 
+def test_options_that_contradict_signed_data():
+    signals = recoveries(T1, K)
+    for options in ({"sigma": 0.01}, {"noise_floor": 0.01}, {"sigma": 0.01, "fix": {"polarity": 1}}):
+        with pytest.raises(InputError, match="signed data have normal noise"):
+            fitting.fit(signals, protocol=PROTOCOL, models=["ir"], **options)
+    with pytest.warns(FitWarning, match="polarity=0 fits them with a curve that is never negative"):
+        fitting.fit(signals, protocol=PROTOCOL, models=["ir"], fix={"polarity": 0})
+
+
 def test_a_little_noise_below_zero_does_not_make_magnitudes_signed():
     signals = abs(recoveries(T1, K)) + np.random.default_rng(0).normal(0, 0.03, (len(T1), len(TI)))
     assert signals.min() < 0
@@ -171,3 +180,14 @@ def test_vfa_says_what_it_lacks():
         fitting.fit(signals, protocol={"flip": FLIPS["flip"]})
     with pytest.raises(InputError, match="B1 map is not above 0"):
         fitting.fit(signals, protocol=FLIPS, known={"B1": np.zeros(30)})
+
+
+def test_vfa_doubts_settings_that_would_scale_t1():
+    a0, t1, _ = spoiled_tissues(30)
+    signals = spoiled_signals(a0, t1, np.ones(30))
+    with pytest.raises(InputError, match="tr is both fixed and a column"):
+        fitting.fit(signals, protocol=FLIPS, fix={"tr": 0.03})
+    with pytest.raises(InputError, match="tr must be in seconds"):
+        fitting.fit(signals, protocol={"flip": FLIPS["flip"]}, fix={"tr": 15})
+    with pytest.warns(FitWarning, match="B1 is typically 0.60, which is far from 1"):
+        fitting.fit(signals, protocol=FLIPS, known={"B1": np.full(30, 60.0)})

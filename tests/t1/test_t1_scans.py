@@ -128,6 +128,7 @@ def test_bids_takes_the_b1_map_that_is_intended_for_the_scan(tmp_path, command):
     save(raw / "sub-01/fmap/sub-01_acq-a_TB1map.nii", 0 * B1 + 50)
     save(raw / "sub-01/fmap/sub-01_acq-b_TB1map.nii", 100 * B1)
     line = "bids", raw, tmp_path / "out", "participant", "--no-report"
+    assert "fit each kind of scan in a run of its own" in command(*line, "--models", "ir,vfa", status=2)
     assert "say which with IntendedFor" in command(*line, status=2)
     save(raw / "sub-01/fmap/sub-01_acq-b_TB1map.nii", 100 * B1, {"IntendedFor": "anat/sub-01_flip-1_VFA.nii"})
     assert "B1 is in percent" in command(*line)

@@ -118,7 +118,7 @@ def read_protocol(path: Path) -> Protocol:
             columns[name] = _in_usual_unit(values, name, table.about(i)[: 1 + bool(table.units)], table)
     protocol = checked_protocol(columns, path)
     for doubt in protocol.doubts():
-        raise InputError(f"{path}: {doubt}, unless its heading gives another unit, as in te (ms)")
+        raise InputError(f"{path}: {doubt}, unless its heading gives another unit, such as (ms)")
     return protocol
 
 

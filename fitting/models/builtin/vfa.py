@@ -20,6 +20,8 @@ _NEEDS_TR = "vfa needs the repetition time: give the protocol a column tr, or fi
 def _checked(protocol: Protocol, constants: Mapping[str, Any]) -> dict[str, Any]:
     if not (protocol["tr"].min() if "tr" in protocol else constants["tr"] or 0) > 0:
         raise InputError(_NEEDS_TR)
+    if "tr" not in protocol and (doubts := Protocol.of({"flip": protocol["flip"], "tr": constants["tr"]}).doubts()):
+        raise InputError(doubts[0])
     return {"B1": constants["B1"] / b1_unit(constants["B1"])}
 
 
