@@ -69,8 +69,8 @@ def test_files_are_ordered_by_their_inversion_times(tmp_path):
 @pytest.mark.parametrize(
     ("each", "message"),
     [
-        (lambda n: {"EchoTime": 0.01 + 0.01 * n}, "mix contrasts, since both their inversion times and their echo"),
-        (lambda n: {"FlipAngle": 30 + 5 * n}, "mix contrasts, since both their inversion times and their flip"),
+        (lambda n: {"EchoTime": 0.01 + 0.01 * n}, "mix contrasts, since both their echo times and their inversion"),
+        (lambda n: {"FlipAngle": 30 + 5 * n}, "mix contrasts, since both their flip angles and their inversion"),
         (lambda n: {"InversionTime": TI[n // 2]}, "two images have the same inversion time"),
         (lambda n: {} if n < 5 else {"InversionTime": None, "FlipAngle": n}, "2 scans for T1; choose one"),
         (lambda n: {"InversionTime": None, "FlipAngle": 5 + n, "RepetitionTime": 0.01 + n}, "repetition times differ"),

@@ -114,7 +114,7 @@ def _require_one_contrast(series: Series) -> None:
     settings["flip angles"] = [stated(image, "flip") for image in series.images if series.column is TI]
     for quantity in (quantity for quantity, values in settings.items() if _differ(values)):
         raise InputError(
-            f"the images mix contrasts, since both their {series.column.quantity}s and their {quantity} differ; choose "
+            f"the images mix contrasts, since both their {quantity} and their {series.column.quantity}s differ; choose "
             f"from --series {series.name} those in which only one does, or give --protocol and a model of your own"
         )
 
