@@ -19,6 +19,7 @@ from .steps.regions import check_labels, fit_regions
 from .steps.rivals import try_rivals
 from .steps.run import Run, Step
 from .steps.shells import average_shells, group_shells
+from .steps.spectrum import fit_spectrum, plan_spectrum
 from .steps.t1 import find_polarity, scale_b1
 from .steps.volumes import check_volumes
 from .steps.voxels import choose_voxels, join_phase, make_plan, read_signals
@@ -28,6 +29,7 @@ PREPARATION: tuple[Step, ...] = (
     check_volumes,
     group_shells,
     make_plan,
+    plan_spectrum,
     set_field_strength,
     find_polarity,
     check_field_map,
@@ -49,6 +51,7 @@ FITTING: tuple[Step, ...] = (
     return_the_bend,
     settle_swaps,
     fit_least_squares,
+    fit_spectrum,
     estimate_noise,
     sample_posterior,
     allow_for_the_planes,

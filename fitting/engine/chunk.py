@@ -28,7 +28,7 @@ from ..runtime.shapes import Batch, in_blocks, pad_positions, pad_samples
 from .multistart import MultiStart, Optimum, count_samples
 from .objective import Voxels
 from .prediction import decay_times
-from .uncertainty import information_criteria, parameters, uncertainty
+from .uncertainty import best_by_aicc, information_criteria, parameters, uncertainty
 
 # A larger model must beat a nested one by more than the optimiser's tolerance to count as different.
 _TIE = 1e-6
@@ -36,7 +36,18 @@ _TIE = 1e-6
 
 def record_type(maps: list[Map], floats: DTypeLike = np.float64) -> np.dtype:
     """One voxel's results. Each field is named as its map is."""
-    return np.dtype([(output.name, output.dtype or floats) for output in maps])
+    return np.dtype([(output.name, output.dtype or floats, output.shape) for output in maps])
+
+
+def empty_records(maps: list[Map], status: np.ndarray) -> np.ndarray:
+    """Those of voxels that have no fit yet."""
+    records = np.zeros(len(status), record_type(maps))
+    for output in maps:
+        if output.measure == "status":
+            records[output.name] = status
+        elif output.dtype is None:
+            records[output.name] = np.nan
+    return records
 
 
 class Chunk(NamedTuple):
@@ -74,7 +85,7 @@ class ChunkFitter:
     def __call__(self, chunk: Chunk) -> np.ndarray:
         """One `record_type` for each voxel."""
         signals, known, status = self.prepared(chunk)
-        records = self._empty_records(status)
+        records = empty_records(self.plan.maps, status)
         usable = np.flatnonzero(status == Status.CONVERGED)
         with self.settings():
             for start in range(0, len(usable), self.batch.voxels):
@@ -136,11 +147,7 @@ class ChunkFitter:
             measures = self._blank_if_too_clipped(task, signals, measures)
             maps |= {f"{label}_{name}": values for name, values in measures.items()}
 
-        codes = model_codes(self.plan.models)
-        scores = np.stack([maps[f"{label}_aicc"] for label in codes])
-        # An infinite score is still better than none.
-        best = np.array(list(codes.values()))[np.nan_to_num(scores, nan=np.inf, posinf=1e300).argmin(0)]
-        return maps | {"best_model": np.where(np.isnan(scores).all(0), 0, best)}
+        return maps | {"best_model": best_by_aicc(maps, model_codes(self.plan.models))}
 
     def fit_all(self, signals: Curves, scale: Scale, known: Known, up_to: str | None = None) -> dict[str, Fitted]:
         """From the simplest model up, since each starts from those that it contains."""
@@ -224,15 +231,6 @@ class ChunkFitter:
                 )
         samples = np.count_nonzero(~np.isnan(signals), axis=0) * self.plan.likelihood.values_per_sample
         return {label: {"loo_mse": total / samples} for label, total in totals.items()}
-
-    def _empty_records(self, status: np.ndarray) -> np.ndarray:
-        records = np.zeros(len(status), record_type(self.plan.maps))
-        for output in self.plan.maps:
-            if output.measure == "status":
-                records[output.name] = status
-            elif output.dtype is None:
-                records[output.name] = np.nan
-        return records
 
     def _has_one_start(self, task: Task) -> bool:
         return self.plan.choices.procedure == "paper" and task.model.name == paper.MODEL.name

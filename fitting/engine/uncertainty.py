@@ -23,7 +23,7 @@ _CONFOUNDED = 1e9
 _LEAST_DERIVATIVE = 1e-6
 
 
-def information_criteria(mse: Lanes, peak: Lanes, samples: Lanes, free: int) -> tuple[Lanes, Lanes]:
+def information_criteria(mse: Lanes, peak: Lanes, samples: Lanes, free: Lanes | int) -> tuple[Lanes, Lanes]:
     """AICc = n log(MSE) + 2k + 2k(k + 1)/(n − k − 1) (Hurvich and Tsai, 1989), and BIC = n log(MSE) + k log n.
 
     The noise variance counts among the k parameters, so AICc is infinite unless n > free + 2.
@@ -32,6 +32,16 @@ def information_criteria(mse: Lanes, peak: Lanes, samples: Lanes, free: int) -> 
     misfit = samples * np.log(np.maximum(mse, (_RESOLUTION * peak) ** 2))
     correction = np.where(samples > k + 1, 2 * k * (k + 1) / (samples - k - 1), np.inf)
     return misfit + 2 * k + correction, misfit + k * np.log(samples)
+
+
+def best_by_aicc(maps: Mapping[str, np.ndarray], codes: Mapping[str, int]) -> np.ndarray:
+    """In each voxel, the code of the model with the lowest AICc, or 0 if none has a fit."""
+    scores = np.stack([maps[f"{label}_aicc"] for label in codes])
+    # An infinite score is still better than none.
+    best = np.array(list(codes.values()))[
+        np.nan_to_num(scores, nan=np.inf, posinf=np.finfo(scores.dtype).max).argmin(0)
+    ]
+    return np.where(np.isnan(scores).all(0), 0, best).astype(np.uint8)
 
 
 def range_information(variance: Lanes, width: Lanes) -> Lanes:

@@ -85,7 +85,7 @@ def _warm_up(fitter: ChunkFitter, position: int) -> None:
 
 def _is_quick(plan: Plan) -> bool:
     """Whether loading programs, and Python, are known to be much of the work."""
-    return set(plan.labels) <= set(DEFAULT_MODELS) and not plan.choices.posterior and not plan.choices.is_slow
+    return set(plan.all_models) <= set(DEFAULT_MODELS) and not plan.choices.posterior and not plan.choices.is_slow
 
 
 @contextlib.contextmanager
@@ -95,7 +95,7 @@ def thread_pool(plan: Plan, resources: Resources, voxels: int, warm_up: bool = T
     devices, threads = resources.devices(), resources.threads()
     # Without the store, each runtime would compile everything for itself.
     if store.folder() and isinstance(resources.device, str) and resources.platform() == "cpu":
-        devices = separate_devices(threads, len(plan.tasks), plan.choices.is_slow) or devices
+        devices = separate_devices(threads, len(plan.tasks) + bool(plan.spectrum), plan.choices.is_slow) or devices
         if _is_quick(plan):
             further_runtimes = voxels * len(plan.protocol) // _SAMPLES_WORTH_A_RUNTIME
             devices = devices[: 1 + further_runtimes]

@@ -172,7 +172,7 @@ class SignalModel(eqx.Module):
         for name, value in constants.items():
             require_choice(f"constant of {cls.name}", name, cls.constants)
             # A count stays an integer, though the command line reads every number as a float.
-            is_count = isinstance(cls.constants[name], int) and float(value).is_integer()
+            is_count = isinstance(cls.constants[name], int) and value is not None and float(value).is_integer()
             changed[name] = int(value) if is_count else np.asarray(value).item()
         return cls if changed == cls.constants else variant(cls, tuple(changed.items()), cls.fingerprint)
 

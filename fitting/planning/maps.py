@@ -9,18 +9,21 @@ import numpy as np
 from ..data.protocol import Protocol
 from ..models import ModelClass
 from ..models.builtin import CODES, FIRST_USERS_CODE
+from .bounds import Bounds
 from .paper import ATTRIBUTIONS
 
 _MEASURES = {"mse": "arbitrary^2", "aicc": "1", "bic": "1"}
 
 
 class Map(NamedTuple):
-    """`label` is the model that it belongs to, if any. `dtype` is None for floats, whose width the caller chooses."""
+    """`label` is the model that it belongs to, if any. `dtype` is None for floats, whose width the caller chooses.
+    `shape` is that of one voxel's values."""
 
     label: str | None
     measure: str
     unit: str = "1"
     dtype: Any = None
+    shape: tuple[int, ...] = ()
 
     @property
     def name(self) -> str:
@@ -65,6 +68,13 @@ def model_maps(label: str, model: ModelClass, protocol: Protocol, cross_validate
         maps.append(Map(label, "loo_mse", _MEASURES["mse"]))
     maps.append(Map(label, "status", dtype=np.uint8))
     return maps + [Map(label, flags, dtype=bit_mask_type(model)) for flags in ("at_bound", "unidentified")]
+
+
+def spectrum_maps(bounds: Bounds, cross_validate: bool) -> list[Map]:
+    """Those of any model, with the amplitudes and Tikhonov's weight."""
+    label, model = bounds.model.name, bounds.model
+    amplitudes = Map(label, "amplitudes", "arbitrary", shape=(int(model.constants["T2_count"] or 0),))
+    return [*model_maps(label, model, bounds.protocol, cross_validate), amplitudes, Map(label, "weight")]
 
 
 def posterior_maps(models: Mapping[str, ModelClass], protocol: Protocol, cross_validate: bool) -> list[Map]:

@@ -12,12 +12,24 @@ from ..data.protocol import Protocol
 from ..likelihoods import ComplexGaussian, Gaussian, Likelihood
 from ..models import BUILT_IN, ModelClass
 from ..models.base import CurveShape
+from ..models.builtin.spectrum import Spectrum
 from ..models.columns import led_for, named_columns
 from ..models.vetting import vetted
 from . import paper
 from .bounds import Bounds, free_parameters, settled
 from .choices import Choices, Range
-from .maps import BEST_MODEL, MISFIT, NOISE, OFFSET_LIMIT, Map, known_map, model_codes, model_maps, posterior_maps
+from .maps import (
+    BEST_MODEL,
+    MISFIT,
+    NOISE,
+    OFFSET_LIMIT,
+    Map,
+    known_map,
+    model_codes,
+    model_maps,
+    posterior_maps,
+    spectrum_maps,
+)
 from .selection import able_to_describe, chosen_models, with_enough_samples
 
 
@@ -53,6 +65,8 @@ class Plan:
     ceilings: tuple[float, ...] | None = None
     # Whether every model is multiplied by a known loss of signal: to a field gradient, or to a longer echo time.
     has_loss: bool = False
+    # The spectrum is no task, since it has an estimator of its own. If it is the only model, there are no tasks.
+    spectrum: Bounds | None = None
 
     @functools.cached_property
     def weighted_likelihood(self) -> Likelihood:
@@ -62,6 +76,8 @@ class Plan:
     @property
     def limited_offsets(self) -> list[str]:
         """The offsets whose upper bound is left to the data. The rule for that is made for decays."""
+        if not self.tasks:
+            return []
         bounds = self.tasks[0].bounds
         offsets = bounds.model.linear_part.offsets if self.protocol.is_decay else ()
         return [name for name in offsets if bounds.ranges.get(name, (None, None))[1] is None]
@@ -95,12 +111,22 @@ class Plan:
         return {label: task.model for label, task in self.reported.items()}
 
     @property
+    def all_bounds(self) -> dict[str, Bounds]:
+        """Those of each model that is reported, with the spectrum's last."""
+        spectrum = {Spectrum.name: self.spectrum} if self.spectrum else {}
+        return {label: task.bounds for label, task in self.reported.items()} | spectrum
+
+    @property
+    def all_models(self) -> dict[str, ModelClass]:
+        return {label: bounds.model for label, bounds in self.all_bounds.items()}
+
+    @property
     def limits(self) -> dict[str, dict[str, Range]]:
         """Both ends of each reported model's parameters. For A0 and C, None is the default."""
         return {
             label: bounds.limits
             | {name: bounds.ranges.get(name, (None, None)) for name in bounds.model.linear_part.declared}
-            for label, (_, bounds, _) in self.reported.items()
+            for label, bounds in self.all_bounds.items()
         }
 
     @property
@@ -120,6 +146,7 @@ class Plan:
     def all_maps(self) -> list[Map]:
         """What the whole run gives."""
         maps = [*self.maps, *map(known_map, self.known)]
+        maps += spectrum_maps(self.spectrum, self.choices.cross_validate) if self.spectrum else []
         if not self.choices.posterior:
             return [*maps, NOISE, MISFIT] if self.choices.use_phase else maps
         probabilities = [Map(label, "probability") for label in model_codes(self.models)]
@@ -174,12 +201,13 @@ class Plan:
         train = protocol.positions if train is None else train
         models, ranges = settled(models, choices.bounds or {}, choices.fix or {}, protocol, train)
         notes += _about_the_inputs(models, protocol, known, choices.fix or {})
+        models, spectrum = _set_apart(models, ranges, protocol, choices)
 
         likelihood = choices.noise
         if not isinstance(likelihood, Likelihood):  # a Rician one comes later, when the noise level is known
             likelihood = ComplexGaussian() if choices.use_phase else Gaussian()
         count, samples = protocol.is_new.sum() - choices.cross_validate, protocol.leading.samples
-        for offset in (name for name in models[0].linear_part.offsets if name not in ranges):
+        for offset in (name for model in models[:1] for name in model.linear_part.offsets if name not in ranges):
             if choices.noise == "rician":
                 reason = f"the Rician model describes the noise floor; bound {offset} to free it"
             elif any(model.dimensions() == 1 and count <= free_parameters(model, ranges) for model in models):
@@ -200,8 +228,25 @@ class Plan:
             labels.append(model.name)
         tasks = _tasks(shapes, ranges, protocol.in_order, choices.attribute)
         plan = cls(protocol, tasks, tuple(labels), choices, tuple(notes), likelihood, tuple(sorted(known)))
+        plan = dataclasses.replace(plan, spectrum=spectrum)
         require_distinct_names(plan.all_maps, [output.name for output in plan.all_maps])
         return plan
+
+
+def _set_apart(
+    models: list[ModelClass], ranges: Mapping[str, Range], protocol: Protocol, choices: Choices
+) -> tuple[list[ModelClass], Bounds | None]:
+    """The other models, and the bounds of the spectrum if it is among them."""
+    others = [model for model in models if not issubclass(model, Spectrum)]
+    for model in (model for model in models if model not in others):
+        if not protocol.is_echo_train:
+            raise InputError(f"spectrum needs a train of echoes, but here {' and '.join(protocol.varying)} vary")
+        if choices.posterior and not others:
+            raise InputError(
+                "spectrum has no posterior, and gives mwf_sd instead; add another model, or leave that out"
+            )
+        return others, Bounds(model, {name: ranges[name] for name in ranges.keys() & {"angle"}}, protocol.in_order)
+    return others, None
 
 
 def require_distinct_names(maps: Sequence[Map], names: Sequence[str]) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..common.arrays import moduli
 from ..results import FitResult
+from .spectra import TIME_LABEL, grid_of, spectrum_chart, spectrum_pane
 from .style import new_figure, stroke
 from .svg import Band, Pane, Series, chart
 
@@ -52,32 +53,39 @@ def curves_chart(result: FitResult, index: Any, title: str, signal: np.ndarray, 
         data, colour = curves.series[0], stroke(result, label).colour
         curves = curves._replace(band=Band(data.x, bands[label], colour, f"95% band of {label}"))
         residuals = residuals._replace(band=Band(data.x, data.y - bands[label], colour))
-    return chart(title[:48], result.protocol.abscissa()[1], [curves, residuals, *phase])
+    decays = chart(title[:48], result.protocol.abscissa()[1], [curves, residuals, *phase])
+    return f'<figure class="chart">{decays}{spectrum_chart(result, index)}</figure>'
 
 
 def curves_figure(result: FitResult, examples: Sequence[tuple[Any, str, np.ndarray]]) -> Any:
     """The same in Matplotlib: a panel for each (index into the result, title, signal), three to a row."""
     columns, rows = min(len(examples), 3), -(-len(examples) // 3)
-    figure = new_figure(4.4 * columns, (5.8 if result.uses_phase else 4.4) * rows)
+    has_spectrum = len(grid_of(result)) > 0
+    figure = new_figure(4.4 * columns, (6.4 if has_spectrum else 5.8 if result.uses_phase else 4.4) * rows)
     for cell, (index, title, signal) in zip(
         figure.subfigures(rows, columns, squeeze=False).flat, examples, strict=False
     ):
         panes, thin = _panes(result, index, signal), 0.5 if len(signal) > 300 else 1
+        if has_spectrum:
+            cell, below = cell.subfigures(2, 1, height_ratios=[4.4, 2])
+            _draw(below.subplots(subplot_kw={"xscale": "log", "xlabel": TIME_LABEL}), spectrum_pane(result, index), 1)
         top, *_, bottom = every = cell.subplots(
             len(panes), 1, sharex=True, height_ratios=[pane.height for pane in panes]
         )
         for axes, pane in zip(every, panes, strict=True):
-            for s in pane.series:
-                style = (
-                    {"ls": "", "marker": "o", "ms": 3.5 * thin} if s.dots else {"dashes": s.dashes, "lw": 1.5 * thin}
-                )
-                axes.plot(s.x, s.y, color=s.colour, label=s.label, **style)
-            axes.set_ylabel(pane.label)
-            axes.grid(axis="y", color="0.9")
+            _draw(axes, pane, thin)
         top.set_title(title[:48], fontsize=10, parse_math=False)
         top.legend(fontsize=8, frameon=False, loc="upper right" if result.protocol.is_decay else "best")
         bottom.set_xlabel(result.protocol.abscissa()[1])
     return figure
+
+
+def _draw(axes: Any, pane: Pane, thin: float) -> None:
+    for s in pane.series:
+        style = {"ls": "", "marker": "o", "ms": 3.5 * thin} if s.dots else {"dashes": s.dashes, "lw": 1.5 * thin}
+        axes.plot(s.x, s.y, color=s.colour, label=s.label, **style)
+    axes.set_ylabel(pane.label)
+    axes.grid(axis="y", color="0.9")
 
 
 def error_ratio_chart(result: FitResult) -> str:

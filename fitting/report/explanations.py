@@ -11,6 +11,12 @@ _SUPPORTED = 0.05
 def about_other_explanations(summary: dict[str, Any], things: str) -> list[str]:
     """From a summary alone. `things` are "voxels" or "curves"."""
     sentences = _about_the_rivals(summary["verdict"], things) if "verdict" in summary else []
+    if against := summary.get("verdict", {}).get("spectrum"):
+        ratios = joined([f"{ratio:.2f} for {label}" for label, ratio in against["error_ratio"].items()])
+        sentences.append(
+            f"At echoes that were left out, the median error over that of a T2 spectrum is {ratios}. The spectrum "
+            f"predicts them clearly better in {against['wins']:.0%} of a sample of {against['sample']}."
+        )
     if phase := summary.get("phase"):
         sentences += _about_the_precession(phase) + _about_the_planes(phase, summary["definitions"])
         if (phase["fat_share"] or 0) >= 0.005:
@@ -40,9 +46,10 @@ def _about_the_rivals(verdict: dict[str, Any], things: str) -> list[str]:
         if left >= _SUPPORTED
         else "do not support a fractional model"
     )
+    spectrum = ", without losing to a T2 spectrum," if verdict.get("spectrum") else ""
     sentences = [
         f"The data {claim}. It {wins}, and in a sample of {verdict['sample']} of those it also fits at the noise "
-        f"level and beats {joined(verdict['rivals'])} in {verdict['surviving']:.0%}."
+        f"level and beats {joined(verdict['rivals'])}{spectrum} in {verdict['surviving']:.0%}."
     ]
     if lost := [f"{name} in {share:.0%}" for name, share in verdict["lost_to"].items() if share >= 0.005]:
         sentences.append(f"A rival does as well or better: {joined(lost)}.")

@@ -28,7 +28,7 @@ function fromThreeDigits(code) {
 }
 
 async function unpack(index) {
-  const [inside, numbers, bends, residuals, phases] = await Promise.all(data.slices[index].arrays.map(integers));
+  const [inside, numbers, bends, residuals, phases, shares] = await Promise.all(data.slices[index].arrays.map(integers));
   let count = 0;
   const voxelAt = inside.map((isInside) => (isInside ? count++ : -1));
   const starts = new Map(data.columns.map((name, position) => [name, position * count]));
@@ -47,8 +47,9 @@ async function unpack(index) {
     });
     const signal = fitted.at(-1).map((level, sample) => level + residuals[sample * count + voxel] * step);
     // The data's phase comes first, and then each model's.
-    const phaseOf = (row) => phases && data.positions.map((_, sample) => phases[(row * data.positions.length + sample) * count + voxel] * data.phase_step);
-    return { fitted, signal, phaseOf };
+    const phaseOf = (row) => phases.length > 0 && data.positions.map((_, sample) => phases[(row * data.positions.length + sample) * count + voxel] * data.phase_step);
+    const spectrumOf = (row) => data.spectra.grid.map((_, time, grid) => shares[(row * grid.length + time) * count + voxel] * data.spectra.step);
+    return { fitted, signal, phaseOf, spectrumOf };
   }
   return { voxelAt, stored, value, curves };
 }
@@ -112,40 +113,61 @@ function scale(values, start, end) {
   return { ticks, at: (value) => start + ((end - start) * (value - low)) / (high - low) };
 }
 
+const [LEFT, RIGHT] = [62, 392];
+
+function newChart(end, ticks, label) {
+  const svg = element("svg", document.getElementById("curves"), "", { width: 400, height: end + 40, viewBox: `0 0 400 ${end + 40}`, "font-size": 11, role: "img" });
+  ticks.forEach(([x, text]) => element("text", svg, text, { x, y: end + 15, "text-anchor": "middle" }));
+  element("text", svg, label, { x: (LEFT + RIGHT) / 2, y: end + 34, "text-anchor": "middle" });
+  return svg;
+}
+
+// There is a line for each of the models. `xs` are in pixels.
+function drawPane(svg, xs, models, { label, top, bottom, dots, lines }) {
+  const y = scale([...dots, ...lines.flat(), ...(dots.length ? [] : [0])], bottom, top);
+  for (const tick of y.ticks) {
+    element("path", svg, "", { d: `M${LEFT} ${y.at(tick)}H${RIGHT}`, stroke: "#e6e6e6" });
+    element("text", svg, tick, { x: LEFT - 5, y: y.at(tick) + 4, "text-anchor": "end" });
+  }
+  dots.forEach((value, i) => {
+    const dot = element("circle", svg, "", { cx: xs[i], cy: y.at(value), r: 2.5, fill: "#444" });
+    element("title", dot, Number(value.toPrecision(6)));
+  });
+  lines.forEach((line, model) => {
+    const points = line.map((value, i) => `${xs[i]},${y.at(value)}`).join(" ");
+    element("polyline", svg, "", { points, fill: "none", stroke: models[model].colour, "stroke-width": 1.6 });
+  });
+  element("rect", svg, "", { x: LEFT, y: top, width: RIGHT - LEFT, height: bottom - top, fill: "none", stroke: "#555" });
+  element("text", svg, label, { x: -(top + bottom) / 2, y: 11, transform: "rotate(-90)", "text-anchor": "middle" });
+}
+
+function drawLegend(svg, models, top) {
+  models.forEach(({ name, colour }, row) => {
+    element("text", svg, name, { x: RIGHT - 8, y: top + 14 * row, fill: colour, "text-anchor": "end", "font-weight": "bold" });
+  });
+}
+
 function drawCurves(signal, phase, models) {
   const end = phase ? 500 : 350;
-  const svg = element("svg", emptied("curves"), "", { width: 400, height: end + 40, viewBox: `0 0 400 ${end + 40}`, "font-size": 11, role: "img" });
-  const [left, right] = [62, 392];
-  const x = scale(data.positions, left, right);
+  const x = scale(data.positions, LEFT, RIGHT);
+  emptied("curves");
+  const svg = newChart(end, x.ticks.map((tick) => [x.at(tick), tick]), data.axis_label);
   const panes = [
     { label: phase ? "magnitude" : "signal", top: 4, bottom: 235, dots: signal, lines: models.map((model) => model.curve) },
     { label: "residual", top: 245, bottom: 350, dots: [], lines: models.map((model) => model.curve.map((v, i) => signal[i] - v)) },
   ];
   if (phase) panes.push({ label: "phase − line (rad)", top: 360, bottom: end, dots: phase, lines: models.map((model) => model.phase) });
-  for (const { label, top, bottom, dots, lines } of panes) {
-    const y = scale([...dots, ...lines.flat(), ...(dots.length ? [] : [0])], bottom, top);
-    for (const tick of y.ticks) {
-      element("path", svg, "", { d: `M${left} ${y.at(tick)}H${right}`, stroke: "#e6e6e6" });
-      element("text", svg, tick, { x: left - 5, y: y.at(tick) + 4, "text-anchor": "end" });
-    }
-    dots.forEach((value, i) => {
-      const dot = element("circle", svg, "", { cx: x.at(data.positions[i]), cy: y.at(value), r: 2.5, fill: "#444" });
-      element("title", dot, Number(value.toPrecision(6)));
-    });
-    lines.forEach((line, model) => {
-      const points = line.map((value, i) => `${x.at(data.positions[i])},${y.at(value)}`).join(" ");
-      element("polyline", svg, "", { points, fill: "none", stroke: models[model].colour, "stroke-width": 1.6 });
-    });
-    element("rect", svg, "", { x: left, y: top, width: right - left, height: bottom - top, fill: "none", stroke: "#555" });
-    element("text", svg, label, { x: -(top + bottom) / 2, y: 11, transform: "rotate(-90)", "text-anchor": "middle" });
-  }
+  panes.forEach((pane) => drawPane(svg, data.positions.map(x.at), models, pane));
   const endsHigh = signal.at(-1) > (Math.min(...signal) + Math.max(...signal)) / 2;
-  const legendTop = endsHigh ? 240 - 14 * models.length : 20;
-  models.forEach(({ name, colour }, row) => {
-    element("text", svg, name, { x: right - 8, y: legendTop + 14 * row, fill: colour, "text-anchor": "end", "font-weight": "bold" });
-  });
-  x.ticks.forEach((tick) => element("text", svg, tick, { x: x.at(tick), y: end + 15, "text-anchor": "middle" }));
-  element("text", svg, data.axis_label, { x: (left + right) / 2, y: end + 34, "text-anchor": "middle" });
+  drawLegend(svg, models, endsHigh ? 240 - 14 * models.length : 20);
+}
+
+function drawSpectra(models) {
+  const { grid, ticks, labels } = data.spectra;
+  const x = scale(grid, LEFT, RIGHT);
+  const svg = newChart(140, ticks.map(([place, text]) => [x.at(place), text]), labels[0]);
+  drawPane(svg, grid.map(x.at), models, { label: labels[1], top: 4, bottom: 140, dots: [], lines: models.map((model) => model.shares) });
+  drawLegend(svg, models, 20);
 }
 
 function fillTable(slice, voxel) {
@@ -186,9 +208,10 @@ function showVoxel(layer, slice) {
   const meaning = layer.legend.find(([code]) => code === value)?.[2] ?? shown(value);
   const position = ["i", "j", "k"].map((axis) => slice.stored(axis, voxel)).join(", ");
   emptied("voxel").append(`voxel (${position}); ${layer.title}: ${meaning}`);
-  const { signal, fitted, phaseOf } = slice.curves(voxel);
+  const { signal, fitted, phaseOf, spectrumOf } = slice.curves(voxel);
   const models = data.models.map((model, i) => ({ ...model, curve: fitted[i], phase: phaseOf(i + 1) }));
   drawCurves(signal, phaseOf(0), models.filter(({ name }) => !Number.isNaN(slice.value(`${name}_mse`, voxel))));
+  if (data.spectra) drawSpectra(data.spectra.models.map((name, row) => ({ ...models.find((model) => model.name === name), shares: spectrumOf(row) })));
   fillTable(slice, voxel);
 }
 

@@ -18,7 +18,9 @@ from ..planning.maps import known_map
 from ..results import FitResult, ModelFit
 from .curves import bend
 from .layers import FADING, Layer, Layers, palette, shown_factor, title
+from .spectra import SHARE_LABEL, TIME_LABEL, grid_of, spectra
 from .style import stroke
+from .svg import log_ticks
 from .view import View
 
 # More would fit on the page, but would slow every run.
@@ -27,6 +29,8 @@ _FEWEST_SLICES = 3
 _MOST_SAMPLES = 128
 # In radians.
 _PHASE_STEP = 0.005
+# In percent.
+_SHARE_STEP = 0.1
 _LEAST_DECADE = -50
 _THIRD_DIGITS = 10.0 ** np.arange(_LEAST_DECADE - 2, 307)
 _NOT_A_NUMBER, _INFINITE = 1, 2
@@ -73,12 +77,24 @@ def explorer_data(
         "positions": positions[samples].tolist(),
         "axis_label": axis_label,
         "models": [{"name": label, "colour": stroke(result, label).colour, "rows": tables[label]} for label in result],
+        "spectra": _describe_spectra(result),
         "groups": [{"title": heading, "layers": list(map(_describe, group))} for heading, group in groups.items()],
         "palettes": {name: palette(name).tolist() for name in ("batlow", "navia")},
         "phase_step": _PHASE_STEP,
         "fading": FADING,
         "least_decade": _LEAST_DECADE,
     }
+
+
+def _describe_spectra(result: FitResult) -> dict[str, Any] | None:
+    if not len(grid := np.log10(grid_of(result))):
+        return None
+    axes = {
+        "grid": grid.tolist(),
+        "ticks": log_ticks(grid[0] - 1e-9, grid[-1] + 1e-9),
+        "labels": (TIME_LABEL, SHARE_LABEL),
+    }
+    return axes | {"models": list(spectra(result, 0)), "step": _SHARE_STEP}
 
 
 def _groups(layers: Layers) -> dict[str, list[Layer]]:
@@ -149,12 +165,10 @@ def _pack_slice(
     series = np.array([signals[voxels], *(fit.predict(index=voxels) for fit in result.values())])[..., samples]
     magnitudes = np.nan_to_num(moduli(series).swapaxes(1, 2).astype(float), posinf=0, neginf=0)
     data, curves = magnitudes[0], magnitudes[1:]
-    phases: list[np.ndarray] = []
+    phases = np.empty((0, 0, 0))
     if result.uses_phase:
-        phases.append(
-            np.nan_to_num(bend(result, voxels, result.protocol.echo_times[samples], series)).swapaxes(1, 2)
-            / _PHASE_STEP
-        )
+        phases = np.nan_to_num(bend(result, voxels, result.protocol.echo_times[samples], series)) / _PHASE_STEP
+    shares = np.nan_to_num([values.T for values in spectra(result, voxels).values()]) / _SHARE_STEP
     residual = np.sqrt(((curves - data) ** 2).mean(1)).min(0)
     largest = np.maximum(abs(data).max(0), abs(curves).max((0, 1)))
     step = 10 ** np.floor(np.log10(np.maximum((residual / 4).clip(largest / 1e6, largest / 300), 1e-40)))
@@ -165,10 +179,8 @@ def _pack_slice(
         *(_three_digits(values[voxels], exact=name in ("i", "j", "k")) for name, values in columns.items()),
         _three_digits(step),
     ]
-    return [
-        _packed(array)
-        for array in (plane >= 0, np.array(numbers), bends, data - curves[-1], *(phase.round() for phase in phases))
-    ]
+    arrays = plane >= 0, np.array(numbers), bends, data - curves[-1], phases.swapaxes(1, 2).round(), shares.round()
+    return list(map(_packed, arrays))
 
 
 def _three_digits(values: np.ndarray, exact: bool = False) -> np.ndarray:

@@ -8,6 +8,7 @@ from ..common.messages import joined
 from ..common.status import Status, is_fitted
 from ..results import FitResult, ModelFit
 from ..results.comparison import Regions
+from ..results.fits import SpectrumFit
 from .explanations import about_other_explanations
 from .layers import title
 from .style import pretty_unit, shown_unit
@@ -50,7 +51,8 @@ def findings(result: FitResult, regions: Regions | None, things: str, summary: d
     largest = max(ranked, key=lambda label: result[label].kind.dimensions())
     # The fractional recoveries have no T1, which is the map that a reader looks for first.
     leading = next((label for label in ranked if result.headline in result[label].quantities), ranked[0])
-    main = list(dict.fromkeys([leading, ranked[0], largest]))
+    spectrum = [label for label, fit in result.items() if isinstance(fit, SpectrumFit)]
+    main = list(dict.fromkeys([leading, ranked[0], largest, *spectrum]))
     trust = [_what_is_known(label, result[label], things) for label in main]
     return Findings(_how_it_went(result, things), support, trust + _about_the_prior(result[largest], things), main)
 
@@ -85,8 +87,9 @@ def _about_the_prior(fit: ModelFit, things: str) -> list[str]:
 def _winners(result: FitResult) -> tuple[np.ndarray, str]:
     if next(iter(result.values())).probability is None:
         return result.best_model, "By AICc"
-    probabilities = np.nan_to_num([result[label].probability for label in result.codes])
-    return np.array(list(result.codes.values()))[probabilities.argmax(0)], "By posterior probability"
+    codes = {label: code for label, code in result.codes.items() if result[label].probability is not None}
+    probabilities = np.nan_to_num([result[label].probability for label in codes])
+    return np.array(list(codes.values()))[probabilities.argmax(0)], "By posterior probability"
 
 
 def _groups(result: FitResult, fitted: np.ndarray, regions: Regions | None, things: str) -> dict[str, np.ndarray]:

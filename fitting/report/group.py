@@ -70,11 +70,9 @@ def _section(protocol: str, members: list[Member], colours: Mapping[str, str]) -
     for member, row in rows:
         shares[row["label"], row["model"]].append(row)
         for heading, factor, figures in _parameters(member, row):
-            if figures[statistic] is not None:
+            if (value := figures.get(statistic, figures["median"])) is not None:
                 width = (figures["q75"] or 0) - (figures["q25"] or 0) if statistic == "median" else 0
-                values[row["model"], heading][row["label"]].append(
-                    _Value(member, factor * figures[statistic], factor * width)
-                )
+                values[row["model"], heading][row["label"]].append(_Value(member, factor * value, factor * width))
 
     models: dict[str, Any] = collections.defaultdict(lambda: {"charts": [], "cells": {}})
     outliers = []

@@ -31,6 +31,8 @@ _MEASURES = {
     "status": "how the fit of {} ended: 1 converged, 2 reached the step limit, and 3 to 7 have no fit",
     "at_bound": "a bit mask of the parameters of {} that are fixed or at a bound",
     "unidentified": "a bit mask of the parameters of {} that the data do not determine",
+    "amplitudes": "the amplitude of each T2 of {}, along axis 4; the summary gives the grid's ends and its count",
+    "weight": "the weight of Tikhonov's penalty in {}",
     "curve": "the fitted curves of {}, with the samples along axis 4",
     "log_evidence": "the logarithm of the evidence for {}",
     "probability": "the posterior probability of {} among the fitted models",

@@ -10,8 +10,10 @@ from ..data.protocol import Protocol, column
 from ..kernels import RealContour, Solver
 from ..likelihoods import stored_likelihood
 from ..models import BUILT_IN
+from ..models.builtin.spectrum import Spectrum
 from ..planning import paper
 from ..planning.bounds import is_fixed
+from ..spectrum.search import RISE
 from .style import pretty_unit
 
 _SOLVERS = {
@@ -46,10 +48,13 @@ def methods_paragraph(summary: dict[str, Any]) -> str:
     models = {
         label: definition for label, definition in summary["definitions"].items() if label not in paper.ATTRIBUTIONS
     }
+    is_compared = len(models) > 1
+    spectrum = models.pop(Spectrum.name) if models.get(Spectrum.name, {}).get("built_in") else None
     by_the_paper = options["procedure"] == "paper" and paper.MODEL.name in models
 
     phase = summary.get("phase")
     form = "A0 exp(iφ + 2πi f t) · decay, in the complex plane" if phase else "A0 · decay + C"
+    form = form if models else "a spectrum"
     sentences = [
         f"Signals at {len(protocol)} {settings} were fitted one at a "
         f"time as {form}, using jaxtemper {__version__} (JAX {versions['jax']}, optax {versions['optax']}, "
@@ -69,11 +74,11 @@ def methods_paragraph(summary: dict[str, Any]) -> str:
     for label, definition in models.items():
         limits = {} if by_the_paper and label == paper.MODEL.name else options["limits"][label]
         sentences.append(_describe_model(definition, limits, options["known"]))
-    linear = options["limits"][next(iter(models))]
+    linear = options["limits"].get(next(iter(models), None), {})
     ranges = [_describe_range(name, "1", linear[name]) for name in _DEFAULT_ENDS if name in linear]
     # The curve of vfa is faint, so its amplitude has more room.
     room = "10,000 × peak" if any(one["built_in"] and one["name"] == "vfa" for one in models.values()) else "10 × peak"
-    sentences.append(f"All had {' and '.join(ranges).replace('10 × peak', room)}.")
+    sentences += [f"All had {' and '.join(ranges).replace('10 × peak', room)}."] if models else []
     if phase and phase["planes"]:
         sentences.append(
             "An offset and linear ramps of the phase were first estimated for each echo, jointly with the curves of a "
@@ -98,10 +103,13 @@ def methods_paragraph(summary: dict[str, Any]) -> str:
     built_in = [BUILT_IN[name] for name, definition in models.items() if definition["built_in"]]
     if any(issubclass(model.solvers["contour"], Solver | RealContour) for model in built_in):
         sentences.append(f"The Mittag-Leffler function was evaluated by {_SOLVERS[options['solver']]}.")
-    sentences.append(
-        f"The squared error was minimised by {_OPTIMIZERS[options['optimizer']]}, from the best points of a "
-        "dictionary of curves and from the optimum of any simpler model that a model contains."
-    )
+    if models:
+        sentences.append(
+            f"The squared error was minimised by {_OPTIMIZERS[options['optimizer']]}, from the best points of a "
+            "dictionary of curves and from the optimum of any simpler model that a model contains."
+        )
+    if spectrum:
+        sentences += _describe_spectrum(spectrum, options)
     if by_the_paper:
         sentences.append(paper.PROCEDURE_TEXT)
     sentences += filter(None, [stored_likelihood(options).describe()])
@@ -109,8 +117,9 @@ def methods_paragraph(summary: dict[str, Any]) -> str:
         sentences.append(f"The fits left out the first {counted(options['skip_echoes'], 'echo', 'echoes')} acquired.")
     if options.get("echoes"):
         sentences.append(f"Only echoes {options['echoes']} were used.")
-    if len(models) > 1:
-        sentences.append("Models were compared by AICc, counting the noise variance as a parameter.")
+    if is_compared:
+        effective = ", and for the spectrum the trace of its hat matrix" if spectrum else ""
+        sentences.append(f"Models were compared by AICc, counting the noise variance as a parameter{effective}.")
     if options["cross_validate"]:
         sentences.append(f"Prediction error was measured by refitting without each {sample} in turn.")
     if options["attribute"]:
@@ -122,6 +131,11 @@ def methods_paragraph(summary: dict[str, Any]) -> str:
         sentences.append(
             f"In {verdict['sample']} of the signals for which a fractional model was the most probable, its evidence "
             f"was compared with that of {joined(verdict['rivals'])}."
+        )
+    if against := verdict.get("spectrum"):
+        sentences.append(
+            f"In {against['sample']} signals, the fractional models were compared with a T2 spectrum by their error at "
+            f"echoes that were left out, in {against['folds']} folds."
         )
     if summary.get("regions"):
         sentences.append("Each region's mean curve was fitted in the same way as a voxel.")
@@ -155,6 +169,23 @@ def _describe_model(definition: dict[str, Any], limits: dict[str, Any], known: S
     if not definition["equation"]:
         return f"{text} had {', '.join(details)}."
     return f"{text} was {definition['equation']}" + (f", with {', '.join(details)}." if details else ".")
+
+
+def _describe_spectrum(definition: dict[str, Any], options: dict[str, Any]) -> list[str]:
+    given, angles = definition["constants"], options["limits"][Spectrum.name]["angle"]
+    shortest, longest, cutoff = (f"{1e3 * given[name]:.4g}" for name in ("T2_min", "T2_max", "cutoff"))
+    angle = "the angle from a given map" if "angle" in options["known"] else _describe_range("the angle", "deg", angles)
+    decays = f"decays by the extended phase graph, with T1 = {given['T1']:g} s and {angle}"
+    weight = (
+        f"the weight that raised χ² by {RISE:.0%}" if given["weight"] is None else f"a weight of {given['weight']:g}"
+    )
+    return [
+        f"The T2 spectrum ({definition['reference']}) was a non-negative sum of "
+        f"{decays if given['count'] else 'exponentials'}, at {given['T2_count']} logarithmically spaced times from "
+        f"{shortest} to {longest} ms.",
+        f"It had Tikhonov's penalty on the amplitudes, with {weight}.",
+        f"The myelin water fraction was the share of the amplitudes up to {cutoff} ms.",
+    ]
 
 
 def _describe_range(name: str, unit: str, ends: tuple[float | None, float | None]) -> str:

@@ -38,8 +38,10 @@ class Pane(NamedTuple):
     band: Band | None = None
 
 
-def chart(title: str, x_label: str, panes: Sequence[Pane], legend_at_left: bool = False) -> str:
-    """Panes stacked over one x axis. All text is escaped."""
+def chart(title: str, x_label: str, panes: Sequence[Pane], legend_at_left: bool = False, is_log: bool = False) -> str:
+    """Panes stacked over one x axis, which may be logarithmic. All text is escaped."""
+    if is_log:
+        panes = [pane._replace(series=[s._replace(x=np.log10(s.x)) for s in pane.series]) for pane in panes]
     x_range, top, parts = _span([s.x for pane in panes for s in pane.series]), _TOP, []
     middle, right = (_LEFT + WIDTH - _RIGHT) / 2, WIDTH - _RIGHT
     for pane in panes:
@@ -66,9 +68,8 @@ def chart(title: str, x_label: str, panes: Sequence[Pane], legend_at_left: bool 
         )
         parts.append(_text(-(top + bottom) / 2, 11, pane.label, "middle", 'transform="rotate(-90)"'))
         top = bottom + _GAP
-    parts += [
-        _text(np.interp(tick, x_range, (_LEFT, right)), top + 8, f"{tick:g}") for tick in _ticks(*x_range, most=7)
-    ]
+    for tick, value in log_ticks(*x_range) if is_log else [(tick, tick) for tick in _ticks(*x_range, most=7)]:
+        parts.append(_text(np.interp(tick, x_range, (_LEFT, right)), top + 8, f"{value:g}"))
     parts += [_text(middle, top + 26, x_label), _text(middle, 15, title, "middle", 'font-size="12.5"')]
     return _picture(top - _GAP + _BOTTOM, parts)
 
@@ -89,6 +90,13 @@ def _ticks(low: float, high: float, most: int) -> np.ndarray:
     power = 10 ** math.floor(math.log10((high - low) / most))
     step = next(power * factor for factor in (1, 2, 5, 10, 20) if (high - low) / (power * factor) <= most)
     return step * np.arange(math.ceil(low / step), math.floor(high / step) + 1)
+
+
+def log_ticks(low: float, high: float) -> list[tuple[float, float]]:
+    """Each one's logarithm and value, between these logarithms."""
+    decades = range(math.floor(low), math.ceil(high) + 1)
+    values = [factor * 10.0**decade for decade in decades for factor in ((1, 3) if high - low < 3.5 else (1,))]
+    return [(math.log10(value), float(f"{value:g}")) for value in values if low <= math.log10(value) <= high]
 
 
 def _line(x: np.ndarray, y: np.ndarray, series: Series) -> str:

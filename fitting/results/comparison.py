@@ -74,10 +74,9 @@ def comparison_rows(figures: dict[str, dict[str, Any]]) -> list[list[str]]:
         if row_figures["median_loo_mse"] is not None:
             row["left-out MSE"] = f"{row_figures['median_loo_mse']:.4g}"
         row["best by AICc"] = "-" if row_figures["aicc_share"] is None else f"{row_figures['aicc_share']:.1%}"
-        if "posterior" in row_figures:
-            row["mean probability"] = (
-                "-" if row_figures["mean_probability"] is None else f"{row_figures['mean_probability']:.1%}"
-            )
+        if any("posterior" in one for one in figures.values()):
+            probability = row_figures.get("mean_probability")
+            row["mean probability"] = "-" if probability is None else f"{probability:.1%}"
         row |= _rate_of_decay(row_figures, next(iter(figures.values())))
         row["shape"] = _shape(row_figures["parameters"])
         row["converged"] = f"{converged / max(fitted, 1):.1%}"

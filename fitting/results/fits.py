@@ -6,16 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..common.messages import InputError
 from ..common.status import is_fitted
 from ..data.protocol import Protocol
 from ..engine.prediction import predict
 from ..likelihoods import Gaussian, Likelihood, Rician
 from ..models import MODELS, ModelClass, SignalModel
+from ..models.builtin.spectrum import NO_FORMULA, Spectrum
 from ..models.columns import led_for
 from ..planning import paper
 from ..planning.choices import Range
 from ..planning.maps import known_map, loss_map, model_codes
 from ..planning.plan import Plan
+from ..spectrum.basis import basis_of
 
 
 class StoredCurves(NamedTuple):
@@ -119,12 +122,39 @@ class ModelFit:
                 curves = self.stored_curves.read(index)[..., matches.argmax(1)]
                 return np.where(is_fitted(self.status[index])[..., None], curves, np.nan)
         likelihood = self.likelihood or _from_sigma(self.sigma, self.channels)
-        model = self.model(index)
-        signals = predict(model, wanted, were_fitted=wanted is fitted)
+        signals = self._signals(wanted, wanted is fitted, index)
         if self.loss is not None:
-            offset = np.asarray(model.field_values()["C"])[..., None] if "C" in self.params else 0
+            offset = np.asarray(self.params["C"][index], float)[..., None] if "C" in self.params else 0
             signals = offset + (signals - offset) * _interpolated(self.loss[index], fitted, wanted)
         return likelihood.expected(signals)
+
+    def _signals(self, protocol: Protocol, were_fitted: bool, index: Any) -> np.ndarray:
+        return predict(self.model(index), protocol, were_fitted)
+
+
+@dataclass(frozen=True)
+class SpectrumFit(ModelFit):
+    """The fit of "spectrum". `amplitudes` has a last axis with an entry for each T2 of `grid`, and `weight` is
+    Tikhonov's."""
+
+    amplitudes: Any = None
+    weight: Any = None
+
+    @property
+    def grid(self) -> np.ndarray:
+        """In seconds."""
+        return self.kind.grid()  # type: ignore[attr-defined]
+
+    def model(self, index: Any = ...) -> SignalModel:
+        """A spectrum has no formula, so this is an error."""
+        raise InputError(NO_FORMULA)
+
+    def _signals(self, protocol: Protocol, were_fitted: bool, index: Any) -> np.ndarray:
+        amplitudes, angle, te = self.amplitudes[index], self.params["angle"][index], protocol.positions
+        kind = self.kind.for_echoes(te) if self.kind.constants["count"] else self.kind
+        rows, cosine = amplitudes.reshape(-1, len(self.grid)).T, np.cos(np.radians(np.ravel(angle), dtype=float))
+        curves = basis_of(kind, tuple(te)).curves(rows, cosine).T.reshape(*np.shape(angle), len(te))
+        return np.where(is_fitted(self.status[index])[..., None], curves, np.nan)
 
 
 def _interpolated(loss: np.ndarray, fitted: Protocol, wanted: Protocol) -> np.ndarray:
@@ -189,7 +219,7 @@ class FitResult(Mapping[str, ModelFit]):
     @classmethod
     def of_plan(cls, maps: Mapping[str, np.ndarray], plan: Plan, priors: dict[str, Any] | None = None) -> "FitResult":
         how: dict[str, Any] = {"likelihood": plan.likelihood, "limits": plan.limits}
-        return cls(maps, (), models=plan.models, priors=priors, axis=plan.protocol, **how)
+        return cls(maps, (), models=plan.all_models, priors=priors, axis=plan.protocol, **how)
 
     @property
     def b(self) -> np.ndarray | None:
@@ -248,7 +278,9 @@ def _model_fit(maps: Mapping[str, np.ndarray], label: str, kind: ModelClass, **o
     def flags(measure: str) -> dict[str, np.ndarray]:
         return {name: (maps[f"{label}_{measure}"] & (1 << bit)) > 0 for bit, name in enumerate(names)}
 
-    return ModelFit(
+    if issubclass(kind, Spectrum):
+        others |= {measure: maps[f"{label}_{measure}"] for measure in ("amplitudes", "weight")}
+    return (SpectrumFit if issubclass(kind, Spectrum) else ModelFit)(
         kind,
         params={name: maps[f"{label}_{name}"] for name in names},
         sd={name: maps[f"{label}_{name}_sd"] for name in names},

@@ -11,6 +11,7 @@ from ..models import BUILT_IN, ModelClass
 from ..noise.magnitude import noise_floor
 from ..planning.maps import FAT_SWAP
 from ..planning.plan import Plan
+from ..planning.spectrum import CLOSEST_SPIN_ECHOES
 from ..results import FitResult
 from .fat import WATER_FAT
 from .run import Run
@@ -22,8 +23,6 @@ _FAULTS = {
     Status.FAILED: "gave no finite fit",
 }
 _STIMULATED_ECHO_MODEL = "epg"
-# A spin echo needs time for its refocusing pulse, so closer echoes than this are gradient echoes.
-_LEAST_SPIN_ECHO_SPACING = 0.003
 _LEAST_SPIN_ECHO_FLIP = 60
 _LEAST_RIPPLE = 0.02
 _MANY_UNIDENTIFIED, _MANY_MISFITS, _MANY_UNRESOLVED, _MANY_SWAPS = 0.2, 0.1, 0.01, 0.02
@@ -73,7 +72,7 @@ def give_advice(run: Run) -> Run:
 def kind_of_echoes(run: Run) -> str | None:
     """That which the headers state. Otherwise a low flip angle, or an image's close echoes, mean gradient echoes."""
     spacing = np.median(np.diff(np.sort(run.plan.protocol.positions)))
-    are_close = len(run.data.signals) >= 10 and spacing < _LEAST_SPIN_ECHO_SPACING
+    are_close = len(run.data.signals) >= 10 and spacing < CLOSEST_SPIN_ECHOES
     is_low = 0 < (run.settings.flip_angle or 0) < _LEAST_SPIN_ECHO_FLIP
     return run.settings.sequence or ("gradient echo" if are_close or is_low else None)
 
@@ -108,9 +107,9 @@ def _about_the_posterior(result: FitResult, thing: str) -> list[str]:
 def _about_the_bounds(plan: Plan, result: FitResult, thing: str) -> list[str]:
     """A bound at which a model becomes the one that it extends is an answer, and not a fault."""
     found = []
-    for label, (_, bounds, _) in plan.reported.items():
+    for label, bounds in plan.all_bounds.items():
         fit, fitted = result[label], is_fitted(result[label].status)
-        as_nested = _as_simpler_models(fit.kind)
+        as_nested = _as_simpler_models(fit.kind) | {"angle": 180}
         for name, (low, high) in bounds.limits.items() if fitted.any() else ():
             values, at_bound = fit.params[name][fitted], fit.at_bound[name][fitted]
             unit = "" if fit.unit(name) == "1" else f" {fit.unit(name)}"
@@ -198,7 +197,7 @@ def _about_the_shape(result: FitResult, signals: np.ndarray, sequence: str | Non
             "that, or choose in-phase echoes with --echoes, or --echoes odd if the readout is bipolar"
         )
         return [] if WATER_FAT in result else [beats]
-    if (starts_low or ripples) and _STIMULATED_ECHO_MODEL not in result:
+    if (starts_low or ripples) and not any("angle" in fit.params for fit in result.values()):
         sign = "the first echo is lower than the second" if starts_low else "odd and even echoes differ"
         return [
             f"{sign}, as stimulated echoes make it in a spin-echo train; add {_STIMULATED_ECHO_MODEL} to --models, "

@@ -11,13 +11,15 @@ from .run import Run
 
 def fit_least_squares(run: Run) -> Run:
     """The voxels are cut into chunks, and a worker's `ChunkFitter` fits each."""
+    run = run.with_maps({known_map(name).name: one.astype(run.floats) for name, one in run.data.known.items()})
+    run = run if run.data.loss is None else run.with_maps({loss_map(run.plan.protocol).name: run.data.loss})
+    if not run.plan.tasks:
+        return run
     voxels, record = run.voxels(), record_type(run.plan.maps, run.floats)
     size = run.resources.chunk_size or _chunk_size(run)
     checkpoint = Checkpoint(run.resume_folder, run.plan, voxels, size, record) if run.resume_folder else None
     with run.workers() as workers:
-        maps = workers.in_chunks(_fit, [voxels], record, size, checkpoint)
-    maps |= {} if run.data.loss is None else {loss_map(run.plan.protocol).name: run.data.loss}
-    return run.with_maps(maps | {known_map(name).name: one.astype(run.floats) for name, one in run.data.known.items()})
+        return run.with_maps(workers.in_chunks(_fit, [voxels], record, size, checkpoint))
 
 
 def _fit(fitter: ChunkFitter, chunk: Chunk) -> np.ndarray:

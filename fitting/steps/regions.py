@@ -18,6 +18,7 @@ from .noise import estimate_noise
 from .planes import allow_for_the_planes
 from .posterior import sample_posterior
 from .run import Run
+from .spectrum import fit_spectrum
 
 _VOXELS_AT_ONCE, _MOST_REGIONS = 2**15, 10_000
 
@@ -62,7 +63,7 @@ def fit_regions(run: Run) -> Run:
         fitted = sample_posterior(estimate_noise(fit_least_squares(fitted)))
         if normal is not plan:
             fitted = fit_least_squares(fitted.replace(plan=plan).with_data(signals=curves))
-    fitted = allow_for_the_planes(fitted.replace(doubts=run.doubts))
+    fitted = allow_for_the_planes(fit_spectrum(fitted).replace(doubts=run.doubts))
     return run.replace(regions=Regions(members, data.label_names, curves, fitted.result()))
 
 

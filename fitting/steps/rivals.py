@@ -7,21 +7,27 @@ from typing import Any
 import numpy as np
 
 from ..common.messages import InputError, log
+from ..common.status import is_fitted
 from ..models import BUILT_IN, ModelClass
+from ..models.builtin.spectrum import Spectrum
 from ..models.coordinates import evenly_chosen
+from ..planning.bounds import Bounds
 from ..planning.maps import MISFIT, model_codes
 from ..planning.plan import Plan
+from ..spectrum.chunk import FOLDS, compared_at_left_out_echoes
 from .advice import kind_of_echoes
 from .fat import WATER_FAT, field_strength, fits_fat
 from .least_squares import fit_least_squares
 from .posterior import sample_posterior
 from .run import Run
+from .spectrum import settled_spectrum
 
 FRACTIONAL = ("fractional", "tempered", "precessing", "stretched", "qdi", "ctrw", "subdiffusion", "stretched_adc")
 _RIVALS = {"gradient echo": ("sinc", "gaussian", WATER_FAT), "spin echo": ("epg", "biexp"), "diffusion": ("powder",)}
 _SAMPLE_SIZE = 256
 # A rival is beaten at these odds, since a tie would go either way by chance.
-_ODDS = 3
+_ODDS, _ODDS_OF_THE_SPECTRUM = 3, 20
+_FEWEST_TO_LEAVE_OUT = 12
 
 
 def try_rivals(run: Run) -> Run:
@@ -31,7 +37,10 @@ def try_rivals(run: Run) -> Run:
     if not (run.data.source and claims and (names := _names(run))):
         return run
     verdict: dict[str, Any] = {"fractional": claims, "rivals": names, "was_tried": plan.choices.posterior}
+    spectrum = _spectrum(run)
     if not plan.choices.posterior:
+        if spectrum and plan.spectrum:
+            verdict["spectrum"] = _against(run, spectrum, claims, np.arange(len(run.data.signals)))[0]
         return run.replace(verdict=verdict)
 
     probabilities = np.array([run.maps[f"{label}_probability"] for label in codes])
@@ -49,10 +58,40 @@ def try_rivals(run: Run) -> Run:
             for label in claims
         ]
         best = np.nan_to_num([np.fmax.reduce(ours)[sample] - np.log(_ODDS), *theirs], nan=-np.inf).argmax(0)
-        # Where no model fits, the winner is only the least wrong.
-        verdict["surviving"] = np.mean((best == 0) & (run.maps[MISFIT.name][sample] == 0))
         verdict["lost_to"] = {model.name: np.mean(best == place) for place, model in enumerate(rivals, 1)}
+        # Where no model fits, the winner is only the least wrong.
+        survives = (best == 0) & (run.maps[MISFIT.name][sample] == 0)
+        if spectrum:
+            verdict["spectrum"], is_beaten = _against(run, spectrum, claims, sample)
+            survives &= ~np.isin(sample, is_beaten)
+        verdict["surviving"] = survives.mean()
     return run.replace(verdict=verdict)
+
+
+def _spectrum(run: Run) -> Bounds | None:
+    """The run's own, or else the usual one, if these may be spin echoes and there are enough to leave some out."""
+    plan = run.plan
+    if "epg" not in _names(run) or plan.choices.use_phase or plan.protocol.is_new.sum() < _FEWEST_TO_LEAVE_OUT:
+        return None
+    return plan.spectrum or settled_spectrum(run, _plan(run, [BUILT_IN["mono"], Spectrum]).all_bounds[Spectrum.name])[0]
+
+
+def _against(run: Run, spectrum: Bounds, claims: list[str], voxels: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:
+    """How the fractional models fare against the spectrum in a sample of the `voxels`, and those in which it wins.
+
+    A regularised fit has no evidence, so all are judged by their error at left-out echoes. A fractional decay is itself
+    a spectrum, so here a tie goes to the fractional model.
+    """
+    fitted = np.all([is_fitted(run.maps[f"{label}_status"][voxels]) for label in claims], axis=0)
+    if not len(sample := evenly_chosen(voxels[fitted], _SAMPLE_SIZE)):
+        return {}, sample
+    with run.workers(warm_up=False) as workers:
+        errors = workers.joined(compared_at_left_out_echoes, [run.voxels().rows(sample)], spectrum, claims)
+    ratios = {label: errors[label] / errors[Spectrum.name] for label in claims}
+    log_odds = (len(run.plan.protocol) - 2) / 2 * np.log(np.fmin.reduce(list(ratios.values())))
+    wins = log_odds > np.log(_ODDS_OF_THE_SPECTRUM)
+    account = {"sample": len(sample), "folds": FOLDS, "wins": wins.mean()}
+    return account | {"error_ratio": {label: np.nanmedian(ratio) for label, ratio in ratios.items()}}, sample[wins]
 
 
 def _names(run: Run) -> list[str]:

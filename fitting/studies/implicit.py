@@ -25,6 +25,7 @@ from ..engine.objective import Joint, Voxels
 from ..linear import Coefficients, Scale
 from ..linear.offset_limit import offset_limit
 from ..models import ModelClass, SignalModel, find_model
+from ..models.builtin.spectrum import NO_FORMULA
 from ..models.columns import Samples
 from ..planning.choices import Choices, Range
 from ..planning.plan import Plan
@@ -88,6 +89,8 @@ def _outside_any_trace(work: Callable[[], Any]) -> Any:
 
 @functools.lru_cache(maxsize=16)
 def _program(plan: Plan) -> Callable[[Array, Values], SignalModel]:
+    if plan.spectrum:
+        raise InputError(NO_FORMULA)
     bounds, solver = plan.tasks[-1].bounds, plan.choices.solver
     samples, te = Samples.of(bounds.model, bounds.protocol), bounds.protocol.positions
     multistart = _outside_any_trace(lambda: MultiStart(plan, bounds, Batch.sized_for("cpu", len(te))))

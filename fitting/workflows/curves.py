@@ -32,7 +32,7 @@ def fit_curves(path: Path, out: Path, options: FitOptions, overlays: Overlays) -
     def announce(run: Run) -> None:
         folder.protect([path, *options.files])
         folder.require_free(["parameters.csv", *["curves.png", "report.html"] * options.report])
-        folder.require_free(["prior.json"] * options.choices.posterior)
+        folder.require_free(["prior.json"] * options.choices.posterior + ["spectrum.csv"] * bool(run.plan.spectrum))
         protocol, kind = run.plan.protocol, "times" if "te" in run.plan.protocol.varying else "settings"
         positions = f"{'b-values' if run.shells else kind} in {curves.time_heading!r}"
         log.info(f"Input:  {path.name}, with {counted(len(names), 'curve')} and the {positions}")
@@ -43,9 +43,11 @@ def fit_curves(path: Path, out: Path, options: FitOptions, overlays: Overlays) -
         source = {"table": str(path.absolute()), "curves": names, "timing": how}
         summary = summarise(run, result, options, source, seconds)
         write_table(folder.staging / "parameters.csv", _rows(result, names))
+        if run.plan.spectrum:
+            write_table(folder.staging / "spectrum.csv", _spectrum_rows(result["spectrum"], names))
         if result.priors:
             write_json(folder.staging / "prior.json", result.priors)
-        shown = np.flatnonzero(is_fitted(result[run.plan.labels[0]].status))[:_MOST_PLOTTED]
+        shown = np.flatnonzero(is_fitted(next(iter(result.values())).status))[:_MOST_PLOTTED]
         if len(shown):
             curves_figure(result, [(i, names[i], signals[i]) for i in shown]).savefig(folder.staging / "curves.png")
         if options.report:
@@ -74,6 +76,14 @@ def _rows(result: FitResult, names: list[str]) -> list[dict[str, Any]]:
                 row |= _posterior_columns(result, fit, i)
             rows.append(row)
     return rows
+
+
+def _spectrum_rows(fit: Any, names: list[str]) -> list[dict[str, Any]]:
+    return [
+        {"curve": name, "T2": time, "amplitude": amplitude}
+        for name, amplitudes in zip(names, fit.amplitudes, strict=True)
+        for time, amplitude in zip(fit.grid, amplitudes, strict=True)
+    ]
 
 
 def _posterior_columns(result: FitResult, fit: ModelFit, i: int) -> dict[str, Any]:

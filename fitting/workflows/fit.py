@@ -57,7 +57,7 @@ def fitted(
         if not any((screen(block, run.plan.is_signed) == Status.CONVERGED).any() for block in blocks):
             raise InputError("there is nothing to fit: every signal is constant, not finite, or never positive")
         held.enter_context(folder.open())
-        log.info(f"Fitting {', '.join(run.plan.labels)} on {run.resources.scheduler or run.resources.platform()}")
+        log.info(f"Fitting {', '.join(run.plan.all_models)} on {run.resources.scheduler or run.resources.platform()}")
         started = time.perf_counter()
         return run
 
@@ -81,7 +81,7 @@ def summarise(
     plan, wanted, likelihood = run.plan, options.wanted, run.plan.likelihood
     versions = {name: metadata.version(name) for name in ("jax", "optax", "equinox", "numpy")}
     decided = {
-        "models": plan.labels,
+        "models": list(plan.all_models),
         "likelihood": likelihood.record(),
         "noise": "gaussian" if likelihood.is_unbiased else likelihood.name,
         "sigma": likelihood.sigma,
@@ -97,7 +97,7 @@ def summarise(
         "versions": versions | {"python": platform.python_version()},
         "input": source | {"voxels": len(run.data.signals)} | plan.protocol.record(),
         "options": vars(plan.choices) | decided,
-        "definitions": {label: record(model, plan.protocol) for label, model in plan.models.items()},
+        "definitions": {label: record(model, plan.protocol) for label, model in plan.all_models.items()},
         "best_model_codes": {code: label for label, code in result.codes.items()},
         "models": compare(result),
         "notes": list(run.notes),

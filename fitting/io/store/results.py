@@ -14,7 +14,6 @@ from ...likelihoods import stored_likelihood
 from ...models import ModelClass, find_model
 from ...models.lookup import from_record
 from ...models.vetting import identified
-from ...planning.maps import loss_map
 from ...results import FitResult, ModelFit
 from ...results.fits import StoredCurves
 from ..tables.text import read_json
@@ -55,7 +54,7 @@ def load(folder: str | Path, models: Sequence[str | ModelClass] = ()) -> FitResu
     summary = read_summary(Path(folder))
     maps = {name: _read_volumes(path) for name, path in summary["maps"].items()}
     protocol, options = Protocol.from_record(summary["input"]), summary["options"]
-    maps = {name: volumes if name == loss_map(protocol).name else volumes[..., 0] for name, volumes in maps.items()}
+    maps = {name: volumes if volumes.shape[-1] > 1 else volumes[..., 0] for name, volumes in maps.items()}
     kinds = {label: from_record(stored) for label, stored in summary.get("definitions", {}).items()}
     curves = {label: _stored_curves(path, protocol.positions) for label, path in summary["curves"].items()}
     shared: dict[str, Any] = {"priors": read_json(summary["prior"]) if summary["prior"] else None, "axis": protocol}

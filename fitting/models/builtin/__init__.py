@@ -19,6 +19,7 @@ from .powder import powder
 from .precessing import Precessing
 from .qdi import qdi
 from .sinc import sinc
+from .spectrum import Spectrum
 from .stretched import stretched
 from .stretched_adc import stretched_adc
 from .subdiffusion import subdiffusion
@@ -45,11 +46,13 @@ _FOR_T1: dict[int, Any] = dict(
     enumerate((InversionRecovery, FractionalInversionRecovery, TemperedInversionRecovery, vfa), 101)
 )
 CODES = {model.name: code for family in (_FOR_ECHOES, _FOR_DIFFUSION, _FOR_T1) for code, model in family.items()}
+CODES[Spectrum.name] = 103
 FIRST_USERS_CODE = 9
 
 MODELS: dict[str, ModelClass] = _RelaxationModels((model.name, model) for model in _FOR_ECHOES.values())
 DIFFUSION_MODELS: dict[str, ModelClass] = {model.name: model for model in _FOR_DIFFUSION.values()}
 BUILT_IN: dict[str, ModelClass] = {**MODELS, **DIFFUSION_MODELS, **{model.name: model for model in _FOR_T1.values()}}
+BUILT_IN[Spectrum.name] = Spectrum
 DEFAULT_MODELS = TE.default_models
 
 __all__ = ["BUILT_IN", "DEFAULT_MODELS", "DIFFUSION_MODELS", "MODELS", "Fractional", "Mono", "Tempered"]

@@ -19,7 +19,7 @@ _MOST_ECHOES = 512
 _SLACK = 0.05
 
 
-def _train(te: np.ndarray, constants: Mapping[str, Any]) -> dict[str, Any]:
+def echo_train(te: np.ndarray, constants: Mapping[str, Any]) -> dict[str, Any]:
     """The spacing, the time of the train's first echo, and the number of echoes up to the last of `te`."""
     times, spacing, first = np.unique(te), constants["spacing"], constants["first"]
     for name in ("T1", "spacing", "first"):
@@ -42,8 +42,8 @@ def _train(te: np.ndarray, constants: Mapping[str, Any]) -> dict[str, Any]:
     return {"spacing": spacing, "first": first, "count": count}
 
 
-def _echoes(T2: Array, T1: float, angle: Array, spacing: float, count: int) -> Float[Array, " count"]:
-    """Each echo's amplitude, over what the first would be with perfect refocusing.
+def echoes(T2: Array, T1: float, angle: Array, spacing: float, count: int) -> Float[Array, " count"]:
+    """Each echo's amplitude, over what the first would be with perfect refocusing. Late ones may be negative.
 
     Under the CPMG condition the states are real, and only the odd orders matter. An order above half the train cannot
     be refocused in time.
@@ -65,14 +65,14 @@ def _echoes(T2: Array, T1: float, angle: Array, spacing: float, count: int) -> F
         return (dephasing, rephasing, longitudinal_decay * stored), echo
 
     empty = jnp.zeros(count // 2 + 1, jnp.result_type(cos, transverse_decay))
-    return abs(lax.scan(pulse_and_wait, (empty.at[0].set(1), empty, empty), length=count)[1])
+    return lax.scan(pulse_and_wait, (empty.at[0].set(1), empty, empty), length=count)[1]
 
 
 @model(
     T2=relaxation_time(),
     angle=Parameter(50.0, 180.0, "deg", domain=(1.0, 180.0)),
     contains={"mono": {"angle": 180}},
-    constants_from_echoes=_train,
+    constants_from_echoes=echo_train,
     decay_time_is="T2",
     along="te",
     equation="a CPMG train by the extended phase graph",
@@ -85,6 +85,6 @@ def epg(
     if count is None:
         raise InputError("epg must know its echo train, so its times cannot be traced or designed")
     echo_times = first + spacing * jnp.arange(count, dtype=t.dtype)
-    amplitudes = jnp.exp(-first / T2) * _echoes(T2, T1, angle, spacing, count)
+    amplitudes = jnp.exp(-first / T2) * abs(echoes(T2, T1, angle, spacing, count))
     # Between echoes there is no signal to model, so a curve is drawn by interpolating what the exponential misses.
     return jnp.exp(-t / T2) + jnp.interp(t, echo_times, amplitudes - jnp.exp(-echo_times / T2))
