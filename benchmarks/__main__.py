@@ -26,6 +26,7 @@ from . import (
     scale,
     scans,
     solver,
+    spectrum,
     wait,
 )
 
@@ -91,6 +92,10 @@ BENCHMARKS = {
     "t1-speed": recovery.speed,
     "t1-scale": recovery.scale,
     "t1-brain": recovery.brain,
+    "spectrum-accuracy": spectrum.accuracy,
+    "spectrum-simulated": spectrum.simulated,
+    "spectrum-left-out": spectrum.left_out,
+    "spectrum-speed": spectrum.speed,
     "known-maps": known_maps.known_maps,
     "scans": scans.scans,
     "simulations": scans.simulations,

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..common.arrays import Curves, Lanes
+from ..common.arrays import Curves, Lanes, where_lanes
 from ..runtime.compiled import compiled
 from ..runtime.fusion import fusion_barrier, total, total_of_product
 from .basis import Basis
@@ -64,7 +64,7 @@ class _Reduced:
     """The problem in the directions of V."""
 
     def __init__(self, basis: Basis, problem: Problem) -> None:
-        self.V, self.weight = basis.directions, problem.weight
+        self.V, self.weight = basis.directions, problem.weight[None, None]
         self.C, self.slope = (matrix * problem.factors[:, None] for matrix in basis.at(problem.cosine))
         gram = jnp.einsum("eil,ejl->ijl", self.C, self.C)
         self.inverse_gram = _inverse(gram + RIDGE * jnp.eye(len(gram))[..., None])
@@ -103,7 +103,7 @@ def improve(basis: Basis, problem: Problem, dual: Vectors) -> tuple[Array, ...]:
         # The step is exact unless it changes which amplitudes are positive.
         is_solved = total(abs(jnp.maximum(x + change, 0) - is_free * (x + change))) <= 1e-9 * total(is_free * x)
         length = jnp.where(is_solved, 1, _line_search(x, change, -total(gradient * step)))
-        u, inverse = jnp.where(was_solved, u, u + length * step), jnp.where(was_solved, old_inverse, inverse)
+        u, inverse = where_lanes(was_solved, (u, old_inverse), (u + length[None] * step, inverse))
         return u, inverse, was_solved | is_solved, count + 1
 
     start = dual, reduced.inverse_gram, jnp.zeros(dual.shape[1], bool), 0
@@ -126,14 +126,14 @@ def linearised(
     For noise of variance 1, it gives the variance of each figure that has one of these `gradients`; how much each
     falls with the cosine; the information on the cosine; and the effective number of the positive amplitudes.
     """
-    reduced, gradients = _Reduced(basis, problem), gradients * is_free
+    reduced, gradients = _Reduced(basis, problem), gradients * is_free[None]
     inverse = _inverse(reduced.hessian(is_free))
     variances = [total(g**2) - total((reduced.V.T @ g) * _times(inverse, reduced.V.T @ g)) for g in gradients]
     _, imitation, information = reduced.turned(x, inverse, is_free)
     # The trace of the hat matrix.
     shrinkage = (_inverse(reduced.hessian((x > 0).astype(x.dtype))) * reduced.inverse_gram).sum((0, 1))
     count = len(inverse) - problem.weight * shrinkage
-    return jnp.stack(variances) / problem.weight, (gradients * imitation).sum(1), information, count
+    return jnp.stack(variances) / problem.weight[None], (gradients * imitation[None]).sum(1), information, count
 
 
 def _line_search(x: Amplitudes, change: Amplitudes, curvature: Lanes) -> Lanes:
@@ -142,10 +142,11 @@ def _line_search(x: Amplitudes, change: Amplitudes, curvature: Lanes) -> Lanes:
     corners = fusion_barrier(jnp.where(x * change < 0, -x / change, 0))
     is_free = (x > 0).astype(x.dtype)
     slope, intercept = curvature - total(is_free * change**2), -curvature - total(is_free * change * x)
-    at_corners = intercept + corners * slope + _times(jnp.maximum(x + corners[:, None] * change, 0), change)
+    at_each = jnp.maximum(x[None] + corners[:, None] * change[None], 0)
+    at_corners = intercept[None] + corners * slope[None] + _times(at_each, change)
     # Those that are positive just after the last corner at which the objective still falls.
     last = jnp.where(at_corners < 0, corners, 0).max(0)
-    moving = jnp.where((corners > 0) & (corners <= last), 1 - is_free, is_free) * change
+    moving = jnp.where((corners > 0) & (corners <= last[None]), 1 - is_free, is_free) * change
     return -(intercept + total(moving * x)) / (slope + total(moving * change))
 
 

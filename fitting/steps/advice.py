@@ -191,13 +191,15 @@ def _about_the_shape(result: FitResult, signals: np.ndarray, sequence: str | Non
     starts_low = typical[1] > 1.01 * typical[0] and len(te) < 1000
     if typical[-1] > typical[: min(2, len(te) - 1)].max() and not ripples:
         return ["the signal is higher at the last echo than at the first; check the order of the echo times"]
-    if sequence != "spin echo" and (ripples or (starts_low and sequence)):
+    has_angle = any("angle" in fit.params for fit in result.values())
+    if (sequence or not has_angle) and sequence != "spin echo" and (ripples or (starts_low and sequence)):
         beats = (
             f"the signal beats, as fat and water do in a gradient echo; add {WATER_FAT} to --models, which describes "
             "that, or choose in-phase echoes with --echoes, or --echoes odd if the readout is bipolar"
         )
+        beats += "" if sequence else f"; if these are spin echoes, add {_STIMULATED_ECHO_MODEL} instead"
         return [] if WATER_FAT in result else [beats]
-    if (starts_low or ripples) and not any("angle" in fit.params for fit in result.values()):
+    if (starts_low or ripples) and not has_angle:
         sign = "the first echo is lower than the second" if starts_low else "odd and even echoes differ"
         return [
             f"{sign}, as stimulated echoes make it in a spin-echo train; add {_STIMULATED_ECHO_MODEL} to --models, "
