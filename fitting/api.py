@@ -50,7 +50,8 @@ def fit(
         te: echo times, in seconds.
         models: names from `MODELS` or `DIFFUSION_MODELS`, models made with `model`, or "FILE.py:NAME". By default,
             those of "mono", "fractional" and "tempered" that have enough echoes, or of "adc", "qdi" and "ctrw".
-            Inversion times get "ir", "fractional_ir" and "tempered_ir", and flip angles get "vfa".
+            Inversion times get "ir", "fractional_ir" and "tempered_ir", and flip angles get "vfa". "spectrum" adds
+            the T2 spectrum of spin echoes, whose fit also has `amplitudes`, `grid` and `weight`.
         b: in place of `te`, each volume's b-value in s/mm². The volumes of each shell are averaged.
         protocol: in place of `te`, named columns such as `{"flip": [3, 20], "tr": 0.015}`, or a file of them.
         known: maps that a model takes and does not fit, such as `{"B1": b1}`. Each has the shape of the voxels, or is

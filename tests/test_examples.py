@@ -36,7 +36,19 @@ def test_docstrings():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
-    ["diffusion", "fitting", "models", "phase", "posterior", "protocols", "sensitivity", "solver", "t1", "training"],
+    [
+        "diffusion",
+        "fitting",
+        "models",
+        "phase",
+        "posterior",
+        "protocols",
+        "sensitivity",
+        "solver",
+        "spectrum",
+        "t1",
+        "training",
+    ],
 )
 def test_the_manuals_examples(page, command, tmp_path, monkeypatch, capsys):
     """The tutorial, the README's loop and the pages' later examples have tests against their truths."""

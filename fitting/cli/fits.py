@@ -83,7 +83,9 @@ class _FitFlags:
     bounds: Annotated[list[str] | None, Option(metavar="NAME=LO:HI", help="Bound a parameter; times in seconds.")] = (
         None
     )
-    fix: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Fix a parameter; times in seconds.")] = None
+    fix: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="Fix a parameter, or set a constant; times in seconds.")
+    ] = None
     noise: Annotated[
         Literal["gaussian", "rician"] | None,
         Option(help="rician models the noise floor.  [default: gaussian, but rician for a diffusion posterior]"),
