@@ -77,6 +77,8 @@ def fit(
         cross_validate: add `loo_mse`, the error in predicting each sample from the others. It costs one fit a sample.
         posterior: add each model's posterior and probability, and the `noise` and `misfit` maps.
         prior: "image" learns one from these voxels. "flat" is uniform within the bounds, in the logarithm for times.
+        neighbours: average each voxel of an image with those near it whose curves match its own within the noise. An
+            array is taken for an image of shape (x, y, samples) or (x, y, z, samples), whose voxels are cubes.
         use_phase: fit complex `signals` as A0 e^(iφ) e^(2πi f t) · decay, with no C. Every model gains the parameters
             "frequency" (f, in Hz) and "phase" (φ, in radians), and ω gains a sign.
         phase_planes: with `use_phase`, take `signals` for an image of up to three axes, and take out the phase that the

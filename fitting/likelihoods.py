@@ -150,6 +150,8 @@ class Rician(Likelihood):
         return magnitude.expected_magnitude(signal, sigma[None], self.channels)
 
     def without_bias(self, data: Curves, sigma: Lanes) -> Curves:
+        if self.is_averaged:  # a mean lies so near the floor that the rough form would leave much of it
+            return sigma[None] * magnitude.signal_with_mean(data / sigma[None], 1.0, self.channels)
         return magnitude.without_floor(data, sigma[None], self.channels)
 
     def signal_with_mean(self, data: np.ndarray) -> np.ndarray:

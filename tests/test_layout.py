@@ -7,7 +7,7 @@ import fitting
 import jaxtemper
 
 PARTS = "common runtime noise data likelihoods dictionary linear kernels optimizers models"
-FLOW = "planning engine phase field posterior results execution steps pipeline io api"
+FLOW = "planning engine phase field neighbours posterior spectrum results execution steps pipeline io api"
 USERS = "simulation studies report paper workflows cli"
 ORDER = f"{PARTS} {FLOW} {USERS}".split()
 

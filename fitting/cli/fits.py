@@ -104,6 +104,9 @@ class _FitFlags:
     ] = "auto"
     posterior: Annotated[bool, Option("--posterior", help="Add medians, intervals and model probabilities.")] = False
     prior: Annotated[Literal["image", "flat"], Option(help="Learned from the scan, or uniform.")] = "image"
+    neighbours: Annotated[
+        bool, Option("--neighbours", help="Average each voxel with the like voxels round it, for steadier maps.")
+    ] = False
     attribute: Annotated[bool, Option("--attribute", help="Also fit with rho = 0 and with omega = 0.")] = False
     cross_validate: Annotated[bool, Option("--cross-validate", help="Add the leave-one-out error.")] = False
     report: Annotated[bool, Option(help="Write report.html.")] = True

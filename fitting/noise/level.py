@@ -38,9 +38,15 @@ class Variances(NamedTuple):
         return float(np.median(known) * self.degrees_of_freedom / special.chdtri(self.degrees_of_freedom, 0.5))
 
 
-def outside_the_decays(signals: Float[np.ndarray, "voxels echoes"], usable: Bool[np.ndarray, " voxels"]) -> Variances:
+def outside_the_decays(
+    signals: Float[np.ndarray, "voxels echoes"], usable: Bool[np.ndarray, " voxels"], times: np.ndarray | None = None
+) -> Variances:
     """Along the weakest principal components. Each half of the voxels is measured by the other half's components,
-    because a voxel's own noise would have a say in which are weakest."""
+    because a voxel's own noise would have a say in which are weakest.
+
+    If complex signals have had their fitted frequencies taken out, give their `times`. That took out the noise along
+    one direction too, which must then not pass for the weakest.
+    """
     values, echoes = np.full(len(signals), np.nan, np.float32), signals.shape[1]
     voxels = np.flatnonzero(usable)
     if not 3 <= echoes <= _MOST_ECHOES or len(voxels) < _VOXELS_FOR_EACH_ECHO * echoes:
@@ -49,7 +55,11 @@ def outside_the_decays(signals: Float[np.ndarray, "voxels echoes"], usable: Bool
     halves, spectra = (voxels[::2], voxels[1::2]), []
     for half in halves:
         sample = signals[half[:: 1 + len(half) // _MOST_VOXELS]].astype(wide)
-        spectra.append(np.linalg.eigh(sample.conj().T @ sample / len(sample)))
+        moments = sample.conj().T @ sample / len(sample)
+        if times is not None:
+            turning = times / times.max() * np.linalg.eigh(moments)[1][:, -1]
+            moments = moments + np.trace(moments).real * np.outer(turning, turning.conj())
+        spectra.append(np.linalg.eigh(moments))
 
     # Real noise is not quite white, so the very weakest components alone would understate it.
     count = max(1, echoes - max(_FEWEST_FOR_DECAYS, echoes // 4))

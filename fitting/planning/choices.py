@@ -42,6 +42,7 @@ class Choices:
     cross_validate: bool = False
     posterior: bool = field(default=False, compare=False)
     prior: str = field(default="image", compare=False)
+    neighbours: bool = False
     use_phase: bool = field(default=False, compare=False)
     phase_planes: bool = field(default=False, compare=False)
     field_gradient: bool = field(default=True, compare=False)

@@ -38,8 +38,9 @@ FIELD_SPREAD, FIELD_LOSS = Map(None, "field_spread", "Hz"), Map(None, "field_los
 TE_SCALE = Map(None, "te_scale")
 DROPOUT = Map(None, "dropout", dtype=np.uint8)
 FAT, FAT_SWAP = Map(None, "fat", dtype=np.uint8), Map(None, "fat_swap", dtype=np.uint8)
+NEIGHBOURS = Map(None, "neighbours", dtype=np.uint8)
 # Whether a run gives these depends on its data.
-OCCASIONAL = (CLIPPED, FIELD_SPREAD, FIELD_LOSS, TE_SCALE, DROPOUT, FAT, FAT_SWAP)
+OCCASIONAL = (CLIPPED, FIELD_SPREAD, FIELD_LOSS, TE_SCALE, DROPOUT, FAT, FAT_SWAP, NEIGHBOURS)
 STATISTICS = ("median", "low", "high", "information")
 
 

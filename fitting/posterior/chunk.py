@@ -39,7 +39,7 @@ _ROUGH = Effort(draws=32, attempts=((2**11, 128),), target_ess=20, least_ess=20,
 # With few entries, all the voxels of a tissue would draw from the same ones, and the prior would learn those.
 _TRAINING = Effort(draws=256, attempts=((2**14, 256),), target_ess=50, least_ess=25, particles=0)
 # Raised when the sampler changes, so that one run never mixes the chunks of two.
-SAMPLER_VERSION = 3
+SAMPLER_VERSION = 4
 _DRAWS_AT_ONCE = 2**17
 # In peaks: an open end would leave the evidence undefined.
 _WIDEST = 100.0
@@ -48,7 +48,7 @@ OFFSET_SCALE = 0.3
 # In peaks: a scale at which the prior of C is uniform.
 _UNIFORM_SCALE = 1e6
 # The normal law that guides the draws under another likelihood is made wider than the noise, to cover the true one.
-_GUIDE_WIDENING = 1.2
+_GUIDE_WIDENING, _MOST_WEAKENING = 1.2, 8
 
 
 class Settings(NamedTuple):
@@ -135,13 +135,21 @@ class _Batch(NamedTuple):
             return sampler(Observed(voxels, scale, shift=shift), effort)
 
         # A rough pass finds the signal, and the guide is then the normal law with the true law's slope there.
-        data, sigma = voxels.signal, voxels.sigma
+        data, sigma, repeats = voxels.signal, voxels.sigma, None
+        if self.fitter.plan.choices.neighbours and likelihood.sigma:
+            sigma = likelihood.sigma / self.scale.peak
+            repeats = (sigma / voxels.sigma) ** 2
         rough = Observed(dataclasses.replace(voxels, signal=likelihood.without_bias(data, sigma)), scale, shift=shift)
-        level = sampler.signals(sampler(rough, _ROUGH), voxels.known).mean(1)
-        above, below = (likelihood.log_density(data, level + step * sigma, sigma) for step in (0.01, -0.01))
-        guide = level + sigma * (above - below) / 0.02 / likelihood.root_weights**2 + 0 * data
-        guided = dataclasses.replace(voxels, signal=guide, sigma=_GUIDE_WIDENING * sigma)
-        return sampler(Observed(guided, scale, data, sigma, shift), effort)
+        drawn = sampler.signals(sampler(rough, _ROUGH), voxels.known)
+        level, observed = drawn.mean(1), Observed(voxels, scale, data, sigma, shift, repeats)
+        above, below = (observed.log_density(likelihood, level + step * sigma) for step in (0.01, -0.01))
+        guide = level + voxels.sigma**2 / sigma * (above - below) / 0.02 / likelihood.root_weights**2 + 0 * data
+        # Near the floor the mean hardly follows the signal, so the data say less than their noise suggests.
+        spread = likelihood.root_weights**2 * drawn.var(1) + 1e-30
+        weakening = spread.sum(0) / np.sum(spread * likelihood.mean(level, sigma)[1] ** 2, axis=0)
+        widening = _GUIDE_WIDENING * np.nan_to_num(weakening, nan=1).clip(1, _MOST_WEAKENING)
+        guided = dataclasses.replace(voxels, signal=guide, sigma=widening * voxels.sigma)
+        return sampler(dataclasses.replace(observed, voxels=guided), effort)
 
     def _shift(self, label: str) -> Curves:
         """How rounding the known maps changes the least-squares curve. Unless the proposal allows for that, it misses
@@ -155,7 +163,10 @@ class _Batch(NamedTuple):
     def expected(self, label: str, effort: Effort) -> Float[np.ndarray, "samples draws voxels"]:
         """The data that each draw expects, in the input's unit."""
         signals = self.sampler(label).signals(self.draw(label, effort), self._voxels(label).known)
-        return self.fitter.plan.likelihood.mean(signals * self.scale.peak, self.noise[label])[0]
+        likelihood, noise = self.fitter.plan.likelihood, self.noise[label]
+        if self.fitter.plan.choices.neighbours and likelihood.sigma:
+            noise = np.full_like(noise, likelihood.sigma)
+        return likelihood.mean(signals * self.scale.peak, noise)[0]
 
     def sampler(self, label: str) -> Sampler:
         settings = self.settings

@@ -157,7 +157,8 @@ def _variances(
     if plan.protocol.weights:  # this gives every sample the noise of one measurement
         signals = signals * np.sqrt(plan.protocol.counts, dtype=signals.dtype)
     # Whatever is not noise can only raise an estimate, but the one that needs no model is preferred.
-    residual, unmodelled = min(residuals, key=level.Variances.typical), level.outside_the_decays(signals, whole)
+    times = plan.protocol.echo_times if plan.choices.use_phase and "te" in plan.protocol.varying else None
+    residual, unmodelled = min(residuals, key=level.Variances.typical), level.outside_the_decays(signals, whole, times)
     return (residual, "residuals") if unmodelled.typical() > 1.1 * residual.typical() else (unmodelled, "components")
 
 

@@ -1,5 +1,6 @@
 """Importance sampling for a batch of voxels: the work on the host that joins `proposal` to `weights`."""
 
+import dataclasses
 import functools
 import threading
 from typing import NamedTuple
@@ -75,7 +76,7 @@ class ImportanceSampler:
         times = objective.decay.kernel.times
         voxels = observed.voxels.padded(len(times))
         data = None if observed.data is None else pad_samples(observed.data, len(times))
-        padded = self.likelihood.padded(len(times)), Observed(voxels, observed.offset_scale, data, observed.sigma)
+        padded = self.likelihood.padded(len(times)), dataclasses.replace(observed, voxels=voxels, data=data, shift=None)
         return objective, *with_precision(padded, times.dtype)
 
     def _one_call(self, dictionary: PriorDictionary, root_weights: Curves, observed: Observed, draws: int) -> Weighted:

@@ -29,6 +29,8 @@ class Observed(Module):
     The prior density of an offset C goes as 1/(C − its lower limit + `offset_scale`)², between its limits.
 
     `shift` is how a voxel's signal would change if its known maps had their rounded values, as a dictionary's do.
+
+    If the data are means over voxels, `sigma` is that of one voxel, and they count as so many `repeats`.
     """
 
     voxels: Voxels
@@ -36,6 +38,13 @@ class Observed(Module):
     data: Curves | None = None
     sigma: Lanes | None = None
     shift: Curves | None = None
+    repeats: Lanes | None = None
+
+    def log_density(self, likelihood: Likelihood, signal: Curves) -> Curves:
+        """The true one. A mean over voxels keeps their floor, but is normal about it."""
+        if self.repeats is None:
+            return likelihood.log_density(self.data, signal, self.sigma)
+        return self.repeats[None] * Likelihood.log_density(likelihood, self.data, signal, self.sigma)
 
 
 class Weighed(Module):
@@ -80,7 +89,7 @@ def weighed(
     error = fusion_barrier(-2 * total(objective.likelihood.log_density(guide.signal, signal, jnp.ones_like(precision))))
     correction = jnp.zeros_like(error)
     if observed.data is not None:
-        correction = total(likelihood.log_density(observed.data, signal, observed.sigma)) + precision * error / 2
+        correction = total(observed.log_density(likelihood, signal)) + precision * error / 2
     return Weighed(coefficients, log_weight - precision * error / 2, error, correction)
 
 

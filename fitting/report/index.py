@@ -18,6 +18,7 @@ _MEASURES = {
     "fat": "1 where fat explains the signal",
     "known_dominant": "1 where water_fat was held to mostly fat, −1 where to mostly water, and otherwise 0",
     "fat_swap": "1 where a swap of water and fat in water_fat cannot be ruled out",
+    "neighbours": "how many voxels each one drew on, with itself",
     "signals": "the signals that were fitted, with the samples along axis 4",
     "best_model": "the code of the model with the lowest AICc",
     "offset_limit": "the upper limit on the offset C",

@@ -23,7 +23,7 @@ _FAULTS = {
     Status.FAILED: "gave no finite fit",
 }
 _STIMULATED_ECHO_MODEL = "epg"
-_LEAST_SPIN_ECHO_FLIP = 60
+_LEAST_SPIN_ECHO_FLIP, _USUAL_SPIN_ECHO_SPACING = 60, 0.006
 _LEAST_RIPPLE = 0.02
 _MANY_UNIDENTIFIED, _MANY_MISFITS, _MANY_UNRESOLVED, _MANY_SWAPS = 0.2, 0.1, 0.01, 0.02
 _MANY_AT_A_BOUND, _MANY_NEAR_THE_FLOOR = 0.2, 0.1
@@ -197,7 +197,8 @@ def _about_the_shape(result: FitResult, signals: np.ndarray, sequence: str | Non
             f"the signal beats, as fat and water do in a gradient echo; add {WATER_FAT} to --models, which describes "
             "that, or choose in-phase echoes with --echoes, or --echoes odd if the readout is bipolar"
         )
-        beats += "" if sequence else f"; if these are spin echoes, add {_STIMULATED_ECHO_MODEL} instead"
+        if not sequence and np.median(np.diff(te)) >= _USUAL_SPIN_ECHO_SPACING:
+            beats += f"; if these are spin echoes, add {_STIMULATED_ECHO_MODEL} instead"
         return [] if WATER_FAT in result else [beats]
     if (starts_low or ripples) and not has_angle:
         sign = "the first echo is lower than the second" if starts_low else "odd and even echoes differ"

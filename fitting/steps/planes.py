@@ -37,7 +37,8 @@ _SINGULAR = 0.25
 
 def remove_planes(run: Run) -> Run:
     """The planes are found together with the curves of a sample of voxels, which the workers fit."""
-    if run.places is None or not run.choices.phase_planes or "te" not in run.plan.protocol.varying:
+    is_asked = run.choices.use_phase and run.choices.phase_planes
+    if run.places is None or not is_asked or "te" not in run.plan.protocol.varying:
         return run
     protocol, times = run.plan.protocol, run.plan.protocol.in_order.positions
     has_echoes = protocol.is_echo_train and 3 <= len(times) <= MOST_ECHOES
@@ -162,7 +163,7 @@ def _about_the_field(run: Run, planes: Planes, strength: np.ndarray, centre: flo
 def check_phase(run: Run) -> Run:
     """Warn of an image whose phase has been spoilt."""
     signals, places = run.data.signals, run.places
-    if places is None or not run.data.grid or len(bright := bright_voxels(signals)) < FEWEST_VOXELS:
+    if not (run.choices.use_phase and run.data.grid) or len(bright := bright_voxels(signals)) < FEWEST_VOXELS:
         return run
     sample = signals[bright]
     if (sample.real.sum(0) / abs(sample).sum(0) > _FILTERED)[: max(2, len(sample.T) // 2)].all():

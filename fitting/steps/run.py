@@ -5,7 +5,7 @@ import dataclasses
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,20 @@ from ..results.comparison import Regions
 from ..runtime.compiled import watching
 
 
+class Borrowing(NamedTuple):
+    """What is left over when the voxels have been pooled with their neighbours.
+
+    Attributes:
+        alone: The data before that, with their noise level, if regions need them.
+        doubts: By parameter, the deviation of what each voxel kept of its own.
+        account: For the summary.
+    """
+
+    alone: Data | None
+    doubts: Mapping[str, np.ndarray]
+    account: dict[str, Any]
+
+
 @dataclass(frozen=True, eq=False)
 class Run:
     """The first five fields are given, and the steps fill in the others.
@@ -39,10 +53,11 @@ class Run:
         shells: Which volumes are averaged, in a diffusion fit.
         plan: The models, their bounds and the likelihood.
         image: The data of a whole image, before any mask.
-        places: Each voxel's indices in the image, if the phase is fitted.
+        places: Each voxel's indices in the image, if the phase or the neighbours need them.
         maps: By name, with an entry for each voxel.
         planes: The scanner's phase, if that was taken out.
         doubts: How far an error of the planes could move the frequency, and each map that is named.
+        borrowing: What remains of pooling, if the neighbours were used.
         noise: The noise levels, if the posterior or the phase needs them.
         sampling: The posterior's settings, with its learned priors.
         priors: Their record for the summary.
@@ -68,6 +83,7 @@ class Run:
     maps: Mapping[str, np.ndarray] = field(default_factory=dict)
     planes: Planes | None = None
     doubts: Mapping[str, float] = field(default_factory=dict)
+    borrowing: Borrowing | None = None
     noise: Any = None
     sampling: Any = None
     priors: dict[str, Any] | None = None

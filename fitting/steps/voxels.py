@@ -34,12 +34,16 @@ def choose_voxels(run: Run) -> Run:
         mask = _mask(run) if data.mask is None else data.mask
         phase = None if data.phase is None else masked(data.phase, mask)
         run = run.with_data(signals=masked(data.signals, mask), phase=phase, mask=mask)
-        run = run.replace(places=np.argwhere(mask.T)[:, ::-1].astype(np.int32)) if choices.use_phase else run
+        if choices.use_phase or choices.neighbours:
+            run = run.replace(places=np.argwhere(mask.T)[:, ::-1].astype(np.int32))
         return _as_rows(run, functools.partial(gather, mask=mask))
 
-    if choices.phase_planes and not data.source:
-        if not (choices.use_phase and 1 <= len(shape) <= 3):
-            raise InputError("phase_planes needs use_phase, and signals that are an image: (x, y, z, echoes) or fewer")
+    if choices.neighbours and (data.source or not 2 <= len(shape) <= 3):
+        these = "a table's curves have none" if data.source else f"these signals have the shape {data.signals.shape}"
+        raise InputError(f"neighbours need an image, of shape (x, y, samples) or (x, y, z, samples), but {these}")
+    if choices.phase_planes and not data.source and not (choices.use_phase and 1 <= len(shape) <= 3):
+        raise InputError("phase_planes needs use_phase, and signals that are an image: (x, y, z, echoes) or fewer")
+    if choices.neighbours or (choices.phase_planes and not data.source):
         run = run.replace(places=np.argwhere(np.ones((*shape, 1, 1)[:3], bool)))
     signals = data.signals if choices.use_phase else moduli(data.signals)
     return _as_rows(run.with_data(signals=signals.reshape(-1, len(data.protocol))), np.ravel)

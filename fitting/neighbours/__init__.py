@@ -1,0 +1,1 @@
+"""Averaging each voxel's curve with the like curves around it."""
