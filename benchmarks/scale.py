@@ -19,6 +19,10 @@ def posterior_scale():
     _measure([(12, ("--posterior",), (2_000, 1_300_000))])
 
 
+def neighbours_scale():
+    _measure([(12, ("--posterior", "--neighbours"), (2_000, 1_300_000))])
+
+
 def _measure(cases):
     for echoes, options, sizes in cases:
         te = np.linspace(0.06 / echoes, 0.06, echoes)

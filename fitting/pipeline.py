@@ -11,7 +11,7 @@ from .steps.echo_times import scale_by_echo_time
 from .steps.fat import find_fat, find_fat_sign, set_field_strength, settle_swaps
 from .steps.field_gradient import check_field_map, find_field_loss
 from .steps.least_squares import fit_least_squares
-from .steps.neighbours import pool_neighbours
+from .steps.neighbours import allow_for_the_neighbours, pool_neighbours
 from .steps.noise import choose_likelihood, estimate_noise, find_clipping
 from .steps.phase import check_precession
 from .steps.planes import allow_for_the_planes, check_phase, remove_planes, return_the_bend
@@ -56,6 +56,7 @@ FITTING: tuple[Step, ...] = (
     fit_spectrum,
     estimate_noise,
     sample_posterior,
+    allow_for_the_neighbours,
     allow_for_the_planes,
     find_fat,
     check_precession,

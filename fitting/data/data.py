@@ -37,12 +37,14 @@ class Noise(NamedTuple):
         repeats: What repeated volumes show.
         negative_share: The share of the last shell's values that are below 0.
         has_floor: Whether the shells are of magnitudes, and not of real values.
+        source: How the level was estimated, if that was done before the fit.
     """
 
     level: np.ndarray | None = None
     repeats: Repeats | None = None
     negative_share: float = 0.0
     has_floor: bool = False
+    source: str | None = None
 
 
 class Settings(NamedTuple):

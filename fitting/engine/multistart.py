@@ -89,6 +89,8 @@ class MultiStart:
         self.final = (Projected if is_unbiased else Joint).of(bounds, solver.final(scaled, radians), self.likelihood)
         # Finishing with the screening's own program saves up to a fifth of a fit, and a program to compile.
         self.rough_suffices_above = solver.rough_suffices_above if self.likelihood.is_unbiased else math.inf
+        # Pooled curves have little noise, but are no more exact than others. This saves them half the time of a fit.
+        self.rough_suffices_above /= 4 if plan.choices.neighbours else 1
 
         self._candidates = None
         if use_dictionary:

@@ -1,5 +1,7 @@
 """Which curves agree within their noise, whatever their amplitudes."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
@@ -16,6 +18,13 @@ FALSE_ALARMS = 0.01
 # A faint curve agrees with anything, and has another noise floor, so amplitudes may differ only by this factor.
 _MOST_BRIGHTER = 1.5
 _SAMPLE, _VOXELS_AT_ONCE = 20_000, 2**16
+
+
+class Likeness(NamedTuple):
+    """`spread` is the variance of the like shapes beyond that of their noise, as a multiple of the noise's."""
+
+    is_alike: Bool[np.ndarray, "voxels window"]
+    spread: Float[np.ndarray, " voxels"]
 
 
 class Shapes:
@@ -38,16 +47,21 @@ class Shapes:
             self.lengths[block] = np.linalg.norm(rows, axis=1)
             self.features[:, block] = (rows @ self.directions).T / self.lengths[block]
 
-    def distances(self, voxels: np.ndarray, others: Int[np.ndarray, "voxels window"]) -> np.ndarray:
-        """The squared distance between shapes, over the variance that a noise level of 1 would give each direction."""
-        squares = sum((feature[others] - feature[voxels, None]) ** 2 for feature in self.features)
-        return squares / (self.lengths[others] ** -2 + self.lengths[voxels, None] ** -2)
+    def differences(self, voxels: np.ndarray, others: Int[np.ndarray, "voxels window"]) -> list[np.ndarray]:
+        """Along each component, over the deviation that a noise level of 1 would give them."""
+        deviation = np.sqrt(self.lengths[others] ** -2 + self.lengths[voxels, None] ** -2)
+        return [(feature[others] - feature[voxels, None]) / deviation for feature in self.features]
 
-    def are_alike(self, voxels: np.ndarray, others: np.ndarray, sigma: np.ndarray) -> Bool[np.ndarray, "voxels window"]:
+    def compared(self, voxels: np.ndarray, others: np.ndarray, sigma: np.ndarray) -> Likeness:
         """Each of the `voxels` is like itself."""
-        agrees = self.distances(voxels, others) <= special.chdtri(self.count, FALSE_ALARMS) * sigma[:, None] ** 2
-        ratios = self.lengths[others] / self.lengths[voxels, None]
-        return agrees & (others >= 0) & (ratios < _MOST_BRIGHTER) & (ratios > 1 / _MOST_BRIGHTER)
+        differences, ratios = self.differences(voxels, others), self.lengths[others] / self.lengths[voxels, None]
+        squares = sum(one**2 for one in differences)
+        is_alike = squares <= special.chdtri(self.count, FALSE_ALARMS) * sigma[:, None] ** 2
+        is_alike &= (others >= 0) & (ratios < _MOST_BRIGHTER) & (ratios > 1 / _MOST_BRIGHTER)
+        count, counted = is_alike.sum(1), is_alike.astype(np.float32)
+        about_the_mean = (counted * squares).sum(1) - sum((counted * one).sum(1) ** 2 for one in differences) / count
+        # A difference was divided by the deviation of two voxels, and the spread is of one.
+        return Likeness(is_alike, (2 * about_the_mean / (count - 1).clip(1) / sigma**2 - self.count).clip(0))
 
     def smoothed(self, curves: Rows) -> Rows:
         """Without what lies along the weaker components."""
@@ -58,5 +72,6 @@ class Shapes:
         values, voxels = np.full(len(usable), np.nan, np.float32), np.flatnonzero(usable)
         for block in np.array_split(voxels, 1 + len(voxels) // _VOXELS_AT_ONCE) if len(window.steps) > 1 else ():
             others = window.round(block)[:, 1:2]
-            values[block] = np.where(others >= 0, self.distances(block, others) / self.count, np.nan)[:, 0]
+            squares = sum(one**2 for one in self.differences(block, others))
+            values[block] = np.where(others >= 0, squares / self.count, np.nan)[:, 0]
         return Variances(values, self.count)

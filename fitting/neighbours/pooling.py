@@ -12,6 +12,9 @@ from .matching import Rows, Shapes
 from .window import Window
 
 _VOXELS_AT_ONCE = 2048
+# The more the like voxels differ, the more their choice follows the voxel's own noise. At this spread, the pooled shape
+# has about half the variance of the voxel's own, in simulated tissues with trends, edges and texture.
+_HALF_SPREAD = 8.0
 
 
 class Floor(NamedTuple):
@@ -22,12 +25,16 @@ class Floor(NamedTuple):
 
 
 class Pooled(NamedTuple):
-    """`counts` are the voxels that each drew on, with itself. `noise` is what is left of the noise level."""
+    """`counts` are the voxels that each drew on, with itself. `noise` is what is left of the noise level.
+
+    `texture` is how far a voxel's true shape may lie from the pooled one, as a share of its own noise level.
+    """
 
     curves: Rows
     loss: Rows | None
     counts: np.ndarray
     noise: Float[np.ndarray, " voxels"]
+    texture: Float[np.ndarray, " voxels"]
 
 
 def pooled(
@@ -42,11 +49,12 @@ def pooled(
 ) -> Pooled:
     """Of real curves. The `loss` that multiplies a voxel's model is averaged as its curve is."""
     curves = np.ascontiguousarray(curves)
-    found = Pooled(curves.copy(), None if loss is None else loss.copy(), np.ones(len(curves), np.uint8), sigma.copy())
+    counts, texture = np.ones(len(curves), np.uint8), np.zeros(len(curves), np.float32)
+    found = Pooled(curves.copy(), None if loss is None else loss.copy(), counts, sigma.copy(), texture)
 
     def pool(voxels: np.ndarray) -> None:
         others = window.round(voxels)
-        is_alike = shapes.are_alike(voxels, others, sigma[voxels])
+        is_alike, spread = shapes.compared(voxels, others, sigma[voxels])
         weights, ends = window.weights(is_alike), np.append(0, is_alike.sum(1).cumsum())
         average = sparse.csr_array((weights[is_alike], others[is_alike], ends), shape=(len(voxels), len(curves)))
         mean = average @ curves
@@ -55,6 +63,7 @@ def pooled(
         found.curves[voxels] = gain * mean if floor is None else _scaled(mean, gain, sigma[voxels, None], shapes, floor)
         found.counts[voxels] = is_alike.sum(1)
         found.noise[voxels] *= np.minimum(gain[:, 0] * np.linalg.norm(weights, axis=1), 1)
+        found.texture[voxels] = np.sqrt(spread / (spread + _HALF_SPREAD))
         if found.loss is not None:
             found.loss[voxels] = average @ loss
 

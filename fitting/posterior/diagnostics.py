@@ -36,6 +36,9 @@ _SOURCES = {
     "components": "estimated from the signals' weakest principal components",
     "residuals": "estimated from the least-squares residuals",
     "repeats": "estimated from the differences between repeated volumes at b = 0",
+    "differences": "estimated from the differences between adjacent voxels",
+    "background": "estimated from the background",
+    "lowered": "lowered as far as averaging with the neighbours had lowered the noise",
     "smoothed": f"smoothed in space by a Gaussian of {SMOOTHING:g} voxels",
     "pooled": "pooled over all curves",
 }
@@ -69,16 +72,17 @@ def noise_of(
     signals: np.ndarray,
     maps: Mapping[str, np.ndarray],
     given: Any,
+    source: str | None,
     geometry: Any,
     repeats: Repeats | None,
 ) -> Noise:
-    """From the data and their least-squares `maps`. `given` is the level if the user gave it. For an image,
-    `geometry` is its mask and voxel sizes."""
+    """From the data and their least-squares `maps`. `given` is the level if that is known already, and `source` is
+    where it came from, unless from the user. For an image, `geometry` is its mask and voxel sizes."""
     samples, errors = _errors(plan, signals, maps)
     lowest_error = np.fmin.reduce(errors)
     fitted = np.isfinite(lowest_error)
     if given is not None:
-        sigma, degrees_of_freedom, source = np.full(len(signals), given, float), np.inf, "given"
+        sigma, degrees_of_freedom, source = np.full(len(signals), given, float), np.inf, source or "given"
     elif not fitted.any():
         sigma, degrees_of_freedom, source = np.full(len(signals), np.nan), np.inf, "unknown"
     else:
@@ -95,7 +99,7 @@ def noise_of(
     misfit = lowest_error > worst * sigma**2
     common = np.where(misfit, np.sqrt(lowest_error / spare), np.where(fitted, sigma, np.nan))
     # A level that the user gave holds for every model, unless none fits, or this one is hopeless.
-    is_raised = errors > worst * sigma**2 * (1 if given is None else _HOPELESS)
+    is_raised = errors > worst * sigma**2 * (_HOPELESS if source == "given" else 1)
     used = np.where(is_raised, np.sqrt(errors / spare), common)
     shift = _evidence_shift(plan, samples, errors, common, used, degrees_of_freedom)
     by_all = np.all([is_fitted(maps[f"{label}_status"]) for label in plan.labels], axis=0)

@@ -54,6 +54,11 @@ def findings(result: FitResult, regions: Regions | None, things: str, summary: d
     spectrum = [label for label, fit in result.items() if isinstance(fit, SpectrumFit)]
     main = list(dict.fromkeys([leading, ranked[0], largest, *spectrum]))
     trust = [_what_is_known(label, result[label], things) for label in main]
+    if borrowed := summary.get("neighbours"):
+        trust.append(
+            f"Each voxel was averaged with like neighbours, {borrowed['median_count']:.0f} at the median, so the maps "
+            "describe neighbourhoods, and their smoothness is no evidence."
+        )
     return Findings(_how_it_went(result, things), support, trust + _about_the_prior(result[largest], things), main)
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
-from ..planning.maps import DROPOUT, FAT, FAT_SWAP, FIELD_SPREAD, known_map
+from ..planning.maps import DROPOUT, FAT, FAT_SWAP, FIELD_SPREAD, NEIGHBOURS, known_map
 from ..results import FitResult, ModelFit
 from .style import shown_unit, stroke, symbol, with_unit
 from .view import View
@@ -113,11 +113,13 @@ def layers_of(result: FitResult, tissue: np.ndarray) -> Layers:
 
 
 def _confounds(result: FitResult, tissue: np.ndarray) -> list[Layer]:
-    """Those of the field gradient and of fat. A mark that no voxel has gets no picture."""
+    """Those of the field gradient, the neighbours and fat. A mark that no voxel has gets no picture."""
     layers = []
     if (spread := result.maps.get(FIELD_SPREAD.name)) is not None:
         most = _limits(abs(spread[tissue]))[1]
         layers.append(Layer(FIELD_SPREAD.name, "field across the slice (Hz)", spread, limits=(-most, most)))
+    if (counts := result.maps.get(NEIGHBOURS.name)) is not None:
+        layers.append(Layer(NEIGHBOURS.name, "voxels drawn on", counts, limits=(0, int(counts.max()))))
     for name, (heading, meaning) in _MARKS.items():
         if np.any(result.maps.get(name, 0)):
             layers.append(

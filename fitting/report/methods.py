@@ -95,6 +95,13 @@ def methods_paragraph(summary: dict[str, Any]) -> str:
         sentences.append(
             "In voxels that a six-peak fat spectrum (Hamilton et al., 2011) explained, no precession was reported."
         )
+    if borrowed := summary.get("neighbours"):
+        sentences.append(
+            f"Before the fit, each voxel's curve was averaged, by local linear regression, with those of the nearest "
+            f"{borrowed['window']} voxels whose shapes agreed with it within the noise (a median of "
+            f"{borrowed['median_count']:.0f}); it kept its own amplitude. Neighbouring estimates are therefore not "
+            "independent."
+        )
     if options["offset_rule"]:
         sentences.append(f"{options['offset_rule']}.")
     if options["ceilings"]:
@@ -138,7 +145,8 @@ def methods_paragraph(summary: dict[str, Any]) -> str:
             f"echoes that were left out, in {against['folds']} folds."
         )
     if summary.get("regions"):
-        sentences.append("Each region's mean curve was fitted in the same way as a voxel.")
+        before = ", from before that averaging," if borrowed else ""
+        sentences.append(f"Each region's mean curve{before} was fitted in the same way as a voxel.")
     return " ".join(sentences)
 
 

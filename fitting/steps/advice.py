@@ -130,7 +130,7 @@ def _as_simpler_models(model: ModelClass) -> dict[str, float | str]:
 
 
 def _about_the_shells(run: Run) -> list[str]:
-    signals, thing, (_, repeats, _, has_floor) = run.data.signals, run.thing, run.data.noise
+    signals, thing, (_, repeats, _, has_floor, _) = run.data.signals, run.thing, run.data.noise
     order = run.plan.protocol.order
     if run.checked.has_outliers:  # they would be taken for noise, or for its floor
         return []

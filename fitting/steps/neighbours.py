@@ -14,12 +14,16 @@ from ..noise.clipping import clipped_counts
 from ..noise.estimates import find_air
 from ..planning.maps import NEIGHBOURS
 from .least_squares import fit_least_squares
+from .posterior import with_interval
 from .run import Borrowing, Run
 from .voxels import previews
 
 # With fewer samples, the weakest principal components hold more than noise.
 _FEWEST_FOR_COMPONENTS = 6
 _VOXELS_AT_ONCE = 2**16
+# Like neighbours are not quite equal, so the pooled noise level is raised by this factor. On simulated brains with
+# smooth variation, that took the coverage of the 1/e time from 89% to 96%, and left the errors as they were.
+ALLOWANCE = 2**0.5
 
 
 def pool_neighbours(run: Run) -> Run:
@@ -31,7 +35,8 @@ def pool_neighbours(run: Run) -> Run:
     from ..neighbours.window import Window
 
     data, plan = run.data, run.plan
-    usable, turns, doubts = _usable(run), None, {}
+    usable, turns = _usable(run), None
+    doubts: dict[str, np.ndarray] = {}
     curves, scales = data.signals, np.sqrt(plan.protocol.counts)
     if plan.choices.use_phase:
         turns, doubts = _own_phases(run)
@@ -54,18 +59,48 @@ def pool_neighbours(run: Run) -> Run:
     signals[~usable] = data.signals[~usable]
     if data.loss is not None:
         loss = found.loss * np.exp(1j * np.angle(data.loss)) if np.iscomplexobj(data.loss) else found.loss
-    level = np.minimum(found.noise * _correlation(run, curves, found, sigma, usable), sigma)
+    level = np.minimum(found.noise * ALLOWANCE * _correlation(run, curves, found, sigma, usable), sigma)
 
-    doubts["A0"] = sigma / shapes.lengths * (found.counts > 1)
+    doubts["A0"] = sigma / shapes.lengths
+    doubts = {name: values * (found.counts > 1) for name, values in doubts.items()}
     alone = dataclasses.replace(data, noise=data.noise._replace(level=sigma)) if data.labels is not None else None
     account = {"median_count": np.median(found.counts), "window": len(window.steps), "noise": source}
     account |= {"median_noise_before": np.median(sigma), "median_noise_after": np.median(level)}
-    run = run.replace(borrowing=Borrowing(alone, doubts, account)).with_maps({NEIGHBOURS.name: found.counts})
-    run = run.with_data(signals=signals, loss=loss, noise=data.noise._replace(level=level))
+    run = run.replace(borrowing=Borrowing(alone, doubts, found.texture * sigma, account)).with_maps(
+        {NEIGHBOURS.name: found.counts}
+    )
+    run = run.with_data(signals=signals, loss=loss, noise=data.noise._replace(level=level, source=f"{source}, lowered"))
     return run.noting(
         f"each voxel drew on a median of {account['median_count']:.0f} like voxels, which lowered the noise from "
         f"{account['median_noise_before']:.3g} to {account['median_noise_after']:.3g}"
     )
+
+
+def allow_for_the_neighbours(run: Run) -> Run:
+    """Each voxel has kept its own amplitude, phase and frequency, with their noise. And in a tissue with texture, its
+    times and diffusivities differ from its neighbours' by more than the pooled noise says."""
+    if not run.borrowing:
+        return run
+    result, maps, has_pooled = run.result(), {}, run.maps[NEIGHBOURS.name] > 1
+    # The first model's first parameter says how far a departure of the curve moves a time.
+    first = next(iter(result.values()))
+    name = next((name for name, parameter in first.kind.declared.items() if parameter.log), None)
+    with np.errstate(all="ignore"):
+        of_times = first.sd[name] / first.params[name] / np.sqrt(first.mse) * run.borrowing.texture if name else 0.0
+    of_times = np.nan_to_num(of_times).clip(max=1)
+    for label, fit in result.items():
+        for name, values in fit.quantities.items():
+            is_time = name == "decay_time" or fit.kind.declaration(name).log
+            doubt = run.borrowing.doubts.get(name, is_time * of_times) * (abs(values) if name == "A0" else 1)
+            if name in fit.sd:
+                spread = np.where(has_pooled, ALLOWANCE, 1) * fit.sd[name]
+                maps[f"{label}_{name}_sd"] = np.hypot(spread, doubt * (values if is_time else 1))
+            if fit.posterior and np.any(doubt):
+                median, low, high, _ = fit.posterior[name]
+                to, back = (np.log, np.exp) if is_time else (np.asarray, np.asarray)
+                below, above = (np.hypot(to(end) - to(median), 1.96 * doubt) * (low < high) for end in (low, high))
+                maps |= with_interval(run, label, name, back(to(median) - below), back(to(median) + above))
+    return run.with_maps({name: values.astype(run.floats) for name, values in maps.items()})
 
 
 def _usable(run: Run) -> np.ndarray:
@@ -107,7 +142,7 @@ def _noise(
     data = run.data
     given = run.plan.likelihood.sigma or run.choices.sigma if data.noise.level is None else data.noise.level
     if given is not None:
-        return np.full(len(curves), given, run.floats), "given"
+        return np.full(len(curves), given, run.floats), data.noise.source or "given"
     if repeats := data.noise.repeats:
         variances, source = Variances(repeats.variances, repeats.degrees_of_freedom), "repeats"
     else:

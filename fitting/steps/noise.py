@@ -20,6 +20,11 @@ _FLOOR_IGNORED = (
     "the noise level cannot be estimated before the fit, so the posterior ignores the noise floor, which favours the "
     "fractional models; give it with --noise rician --sigma (sigma in Python)"
 )
+_SOURCES = {
+    "background": "the background",
+    "repeats": "the repeated unweighted volumes",
+    "components": "the tissue, since there is no air",
+}
 _DISAGREEMENT = 1.25
 # With fewer, the differences between tissues would pass for noise.
 _FEWEST_SHELLS = 6
@@ -31,7 +36,7 @@ def choose_likelihood(run: Run) -> Run:
     The posterior of diffusion magnitudes is Rician unasked. With no C to absorb the floor, that would otherwise be sure
     evidence for a fractional model.
     """
-    choices, (_, repeats, negative_share, has_floor) = run.choices, run.data.noise
+    choices, (_, repeats, negative_share, has_floor, _) = run.choices, run.data.noise
     if choices.noise_floor:
         channels = choices.channels or 1
         return _rician(run, choices.noise_floor / noise_floor(channels), channels)
@@ -47,11 +52,11 @@ def choose_likelihood(run: Run) -> Run:
         )
         return run.noting(real) if may_be_rician and negative_share else run
     air = find_air(*previews(run)[::2]) if run.data.grid else None
-    sigma, source = choices.sigma, "the background"
+    sigma, source = choices.sigma, "background"
     if sigma is None and repeats:
-        sigma, source = repeats.sigma(), "the repeated unweighted volumes"
+        sigma, source = repeats.sigma(), "repeats"
     elif sigma is None and air is None and choices.posterior:
-        sigma, source = _from_tissue(run), "the tissue, since there is no air"
+        sigma, source = _from_tissue(run), "components"
     if unasked and sigma is None and air is None:
         return run.warning(_FLOOR_IGNORED)
     sigma, channels = sigma_and_channels(air, sigma, choices.channels)
@@ -60,7 +65,7 @@ def choose_likelihood(run: Run) -> Run:
     if unasked:
         notes += ["the fit is Rician, since the noise floor would mislead the posterior; --noise gaussian ignores it"]
     if choices.sigma is None:
-        notes.append(f"the noise level was estimated from {source}: sigma = {sigma:.4g}")
+        notes.append(f"the noise level was estimated from {_SOURCES[source]}: sigma = {sigma:.4g}")
     if choices.sigma is None and air and sigma > _DISAGREEMENT * (in_air := air.level / (2 * channels) ** 0.5):
         notes.append(
             f"the background suggests a lower sigma, {in_air:.4g}; motion and pulsation raise the first estimate, "
@@ -70,6 +75,8 @@ def choose_likelihood(run: Run) -> Run:
         notes.append(f"the background looks like the root sum of squares of {channels} channels")
     elif choices.channels is None and (choices.sigma is not None or (air is None and run.shells)):
         notes.append("the noise is taken to be of one channel; for a root sum of squares, give --channels")
+    if choices.sigma is None:
+        run = run.with_data(noise=run.data.noise._replace(source=source))
     return _rician(run, sigma, channels).noting(*notes)
 
 
@@ -118,6 +125,6 @@ def estimate_noise(run: Run) -> Run:
 
     given = plan.likelihood.sigma or plan.choices.sigma if data.noise.level is None else data.noise.level
     geometry = data.grid and (data.mask, np.linalg.norm(data.grid.affine[:3, :3], axis=0))
-    noise = noise_of(plan, data.signals, run.maps, given, geometry, data.noise.repeats)
+    noise = noise_of(plan, data.signals, run.maps, given, data.noise.source, geometry, data.noise.repeats)
     maps = {NOISE.name: noise.level.astype(run.floats), MISFIT.name: noise.misfit.astype(np.uint8)}
     return run.replace(noise=noise).with_maps(maps)

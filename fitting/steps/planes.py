@@ -19,6 +19,7 @@ from ..phase.planes import (
     straight_planes,
 )
 from .fat import WATER_FAT, fits_fat
+from .posterior import with_interval
 from .run import Run
 
 _NO_PLANES = (
@@ -110,11 +111,7 @@ def allow_for_the_planes(run: Run) -> Run:
             if f"{key}_median" in run.maps:
                 to, back = (np.log, np.exp) if parameter.log else (np.asarray, np.asarray)
                 low, high = (to(run.maps[f"{key}_{end}"]) for end in ("low", "high"))
-                ends = back([low - doubt, high + doubt])
-                maps[f"{key}_low"], maps[f"{key}_high"] = ends = ends.clip(*bounds.limits.get(name, parameter.domain))
-                widening = np.diff(to(ends), axis=0)[0] / np.where(high > low, high - low, np.inf)
-                information = run.maps[f"{key}_information"]
-                maps[f"{key}_information"] = (1 - (1 - information) * np.maximum(widening, 1)).clip(0)
+                maps |= with_interval(run, label, name, back(low - doubt), back(high + doubt))
     return run.with_maps({name: values.astype(run.floats) for name, values in maps.items()})
 
 

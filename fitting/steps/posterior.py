@@ -60,6 +60,21 @@ def _settings(run: Run, workers: ChunkRunner, voxels: Chunk) -> Any:
     return settings
 
 
+def with_interval(run: Run, label: str, name: str, low: np.ndarray, high: np.ndarray) -> dict[str, np.ndarray]:
+    """The maps of a quantity whose interval has been widened to these ends. Its information falls to match."""
+    key, bounds = f"{label}_{name}", run.plan.reported[label].bounds
+    is_log = name == "decay_time" or bounds.model.declaration(name).log
+    if name != "decay_time":
+        low, high = np.clip([low, high], *bounds.limits.get(name, bounds.model.declaration(name).domain))
+    before, after = (
+        np.log(upper / lower) if is_log else upper - lower
+        for lower, upper in ((run.maps[f"{key}_low"], run.maps[f"{key}_high"]), (low, high))
+    )
+    widening = np.maximum(after / np.where(before > 0, before, np.inf), 1)
+    information = (1 - (1 - run.maps[f"{key}_information"]) * widening).clip(0)
+    return {f"{key}_low": low, f"{key}_high": high, f"{key}_information": information}
+
+
 def credible_bands(run: Run, voxels: Sequence[int]) -> dict[int, dict[str, np.ndarray]]:
     """For a plot of these voxels: each model's 95% band, if the run has a posterior."""
     if not run.sampling or not voxels:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -38,10 +39,14 @@ def check_labels(run: Run) -> Run:
 
 
 def fit_regions(run: Run) -> Run:
-    """A region's known maps are the means of its voxels' too, and so is its loss to a field gradient."""
-    data, plan = run.data, run.plan
-    if data.labels is None or not (members := members_of(data.labels)):
+    """A region's known maps are the means of its voxels' too, and so is its loss to a field gradient.
+
+    Voxels that were pooled with their neighbours are not independent, so the mean is of the curves as they were before.
+    """
+    if run.data.labels is None or not (members := members_of(run.data.labels)):
         return run
+    data = run.borrowing.alone if run.borrowing and run.borrowing.alone else run.data
+    plan = dataclasses.replace(run.plan, choices=dataclasses.replace(run.plan.choices, neighbours=False))
     averaged = [_worth_averaging(run, voxels) for voxels in members.values()]
     first_fit = next(iter(run.result().values()))
     curves = np.array([_mean_curve(plan, data.signals, voxels, first_fit) for voxels in averaged])
@@ -54,7 +59,7 @@ def fit_regions(run: Run) -> Run:
         fitted = estimate_noise(fit_least_squares(run.aside(plan, curves, known=known, loss=loss)))
     else:
         # A mean of magnitudes keeps their floor, but its noise is smaller, and normal.
-        noise = run.maps["noise"]
+        noise: Any = data.noise.level if run.borrowing else run.maps["noise"]
         levels = np.array([np.linalg.norm(noise[voxels]) / len(voxels) if len(voxels) else 1.0 for voxels in averaged])
         normal = plan if plan.likelihood.is_unbiased else dataclasses.replace(plan, likelihood=Gaussian())
         clipped = is_clipped(curves, plan.ceilings) if plan.ceilings else False

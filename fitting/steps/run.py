@@ -30,12 +30,14 @@ class Borrowing(NamedTuple):
 
     Attributes:
         alone: The data before that, with their noise level, if regions need them.
-        doubts: By parameter, the deviation of what each voxel kept of its own.
+        doubts: By parameter, the deviation of what each voxel kept of its own. That of A0 is relative.
+        texture: How far its true curve is likely to lie from the pooled one, in the signals' unit.
         account: For the summary.
     """
 
     alone: Data | None
     doubts: Mapping[str, np.ndarray]
+    texture: np.ndarray
     account: dict[str, Any]
 
 

@@ -106,6 +106,7 @@ def summarise(
     }
     summary |= {"phase": run.phase} if run.phase else {}
     summary |= {"field_gradient": run.field_gradient} if run.field_gradient else {}
+    summary |= {"neighbours": run.borrowing.account} if run.borrowing else {}
     summary |= {"verdict": run.verdict} if run.verdict else {}
     if result.priors and result.noise is not None and result.misfit is not None:
         noise = {"median_noise": np.median(result.noise), "misfit_share": result.misfit.mean()}

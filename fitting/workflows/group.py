@@ -129,6 +129,7 @@ def _differences(members: list[Member]) -> list[str]:
             for name in protocol
         }
         traits |= {"field strength": source.get("field_strength"), "use of the phase": options.get("use_phase", False)}
+        traits["use of the neighbours"] = options.get("neighbours", False)
         traits["known maps"] = options.get("known") or []
         traits |= {f"option {name}": options.get(name) for name in _METHOD}
         first, first_traits = firsts.setdefault(member.protocol, (member, traits))

@@ -102,11 +102,12 @@ def _rows_of_each_sample(run: Run, scan: Scan) -> list[list[Row]]:
 
 
 def _keeps_signals(run: Run, scan: Scan) -> bool:
-    """Whether they are stored with the maps: if the files are temporary, if runs were scaled, or if no one file
-    holds a whole shell."""
+    """Whether they are stored with the maps: if the files are temporary, if runs were scaled or voxels pooled, or if
+    no one file holds a whole shell."""
     return (
         bool(scan.origin)
         or run.checked.is_scaled
+        or run.choices.neighbours
         or any(len({row.main.image for row in rows}) > 1 for rows in _rows_of_each_sample(run, scan))
     )
 
