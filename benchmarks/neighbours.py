@@ -43,17 +43,17 @@ def _scores(folder, use_phase, neighbours):
 
 def brains():
     print("each row is of", ", ".join(_NAMES))
-    for use_phase in (False, True):
-        ratios, coverages = [], []
-        for seed in os.environ.get("SEEDS", "0,1,2,3,4,5,6,7,8,9").split(","):
-            alone, pooled = (_scores(complex_brain(seed), use_phase, neighbours) for neighbours in (False, True))
-            ratios.append(pooled[0] / alone[0])
-            coverages.append(pooled[1])
-            print(f"seed {seed}: ratio {ratios[-1].round(2)}, coverage {pooled[1].round(3)}")
+    scores = []
+    for seed in os.environ.get("SEEDS", "0,1,2,3,4,5,6,7,8,9").split(","):
+        cases = (False, False), (False, True), (True, True)
+        alone, pooled, with_phase = (_scores(complex_brain(seed), *case) for case in cases)
+        scores.append([pooled[0] / alone[0], pooled[1], with_phase[1]])
         print(
-            f"phase {use_phase}: median ratio {np.median(ratios, 0).round(2)}",
-            f"least coverage {np.min(coverages, 0).round(3)}",
+            "seed {}: RMS error over the voxelwise {}; coverage {}, with the phase {}".format(
+                seed, *np.round(scores[-1], 3)
+            )
         )
+    print(f"median ratio {np.median(scores, 0)[0].round(2)}; least coverage {np.min(scores, 0)[1:].round(3).tolist()}")
 
 
 def _exponentials(T2, snr, rng, use_phase=False):
@@ -73,7 +73,7 @@ def _smooth(shape, rng, width=6):
 
 def lesions():
     rng, inside = (
-        np.random.default_rng(int(os.environ.get("SEED", 0))),
+        np.random.default_rng(0),
         np.all(np.indices((96, 96)) % 12 // 3 == 2, axis=0),
     )
     for snr in (100, 50, 30):
@@ -87,7 +87,7 @@ def lesions():
 
 def exponential():
     """Four tissues in bands and patches, with smooth variation, and then with texture from voxel to voxel too."""
-    rng, shape = np.random.default_rng(int(os.environ.get("SEED", 0))), (72, 72)
+    rng, shape = np.random.default_rng(0), (72, 72)
     tissues = np.array([0.015, 0.028, 0.032, 0.06])[np.digitize(_smooth(shape, rng, 4), [-0.7, 0, 0.7])]
     for snr, texture, use_phase in [(snr, 0, False) for snr in (20, 50, 100, 300)] + [
         (100, 0.02, False),

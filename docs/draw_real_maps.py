@@ -46,5 +46,19 @@ def myelin() -> None:
     draw("myelin", [(brain.mask, maps)])
 
 
+def neighbours() -> None:
+    rat, rows = read("rat_brain_gre"), []
+    for is_pooled in (False, True):
+        result, how = fitting.fit(rat, posterior=True, neighbours=is_pooled), "pooled" if is_pooled else "alone"
+        maps = {
+            f"T2* (ms), {how}": (1e3 * result["mono"].posterior["T2"].median, 15, 40),
+            f"α of fractional, {how}": (result["fractional"].posterior["alpha"].median, 0.88, 1),
+            f"α of tempered, {how}": (result["tempered"].posterior["alpha"].median, 0.55, 1),
+        }
+        rows.append((rat.mask, maps))
+    draw("neighbours", rows, height=2.4)
+
+
 if __name__ == "__main__":
     myelin()
+    neighbours()

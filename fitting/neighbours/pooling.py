@@ -18,9 +18,13 @@ _HALF_SPREAD = 8.0
 
 
 class Floor(NamedTuple):
-    """That of magnitudes from so many `channels`. It `is_kept` for a likelihood that models it, and otherwise goes."""
+    """That of magnitudes from so many `channels`. It `is_kept` for a likelihood that models it, and otherwise goes.
+
+    `sigma` sets its height, if each voxel's own noise level does not.
+    """
 
     channels: int
+    sigma: float | None
     is_kept: bool
 
 
@@ -79,7 +83,7 @@ def _scaled(mean: Rows, gain: np.ndarray, sigma: np.ndarray, shapes: Shapes, flo
 
     The floor's share is read off a smoothed curve. Inverting each sample's own mean would amplify its noise.
     """
-    smooth = shapes.smoothed(mean)
+    smooth, sigma = shapes.smoothed(mean), np.minimum(sigma, floor.sigma or np.inf)
     signal = sigma * signal_with_mean(smooth / sigma, 1.0, floor.channels)
     # Where the smooth curve dips under the floor, the signal is 0.
     with_floor = np.maximum(smooth, sigma * noise_floor(floor.channels))

@@ -11,7 +11,7 @@ import numpy as np
 from ..common.messages import InputError
 from ..common.status import is_fitted, screen
 from ..noise.clipping import clipped_counts
-from ..noise.estimates import find_air
+from ..noise.estimates import Air, find_air, sigma_and_channels
 from ..planning.maps import NEIGHBOURS
 from .least_squares import fit_least_squares
 from .posterior import with_interval
@@ -149,6 +149,8 @@ def _noise(
         variances, source = _along_weak_components(run, curves, usable), "components"
     if np.isinf(variances.typical()):
         variances, source = differences(window, usable), "differences"
+        if (air := _air(run)) and (in_air := sigma_and_channels(air, None, None)[0]) ** 2 < variances.typical():
+            return np.full(len(curves), in_air, run.floats), "background"
     if np.isinf(variances.typical()):
         raise InputError("no voxel has a neighbour to borrow from; leave out --neighbours, or give a fuller mask")
     if data.grid:
@@ -162,12 +164,17 @@ def _floor(run: Run) -> Any:
 
     likelihood, signals = run.plan.likelihood, run.data.signals
     if not likelihood.is_unbiased:
-        return Floor(getattr(likelihood, "channels", 1), is_kept=True)
+        return Floor(getattr(likelihood, "channels", 1), likelihood.sigma, is_kept=True)
     has_floor = run.data.noise.has_floor if run.shells else not (run.choices.use_phase or np.mean(signals < 0) > 1e-3)
     if not has_floor or run.plan.is_signed:
         return None
-    air = find_air(*previews(run)[::2]) if run.data.grid else None
-    return Floor(air.channels if air else 1, is_kept=False)
+    # Fluid pulses between repeated volumes, which raises their scatter but not the floor.
+    air, repeats = _air(run), run.data.noise.repeats
+    return Floor(air.channels if air else 1, repeats.sigma() if repeats else None, is_kept=False)
+
+
+def _air(run: Run) -> Air | None:
+    return find_air(*previews(run)[::2]) if run.data.grid and not run.plan.is_signed else None
 
 
 def _correlation(run: Run, curves: np.ndarray, found: Any, sigma: np.ndarray, usable: np.ndarray) -> float:

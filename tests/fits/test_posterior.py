@@ -208,3 +208,33 @@ def test_options_that_need_a_posterior_say_so():
     ):
         with pytest.raises(fitting.InputError, match=message):
             fitting.fit(decays(1)[0], TE, **options)
+
+
+@pytest.mark.parametrize("echoes", [3, 4])
+def test_the_noise_of_a_few_complex_echoes_of_one_tissue(echoes):
+    rng, te = np.random.default_rng(0), TE[:echoes]
+    frequency, noise = rng.normal(0, 20, (1000, 1)), rng.normal(0, 10, (2, 1000, echoes))
+    signals = 1000 * np.exp((2j * np.pi * frequency - 1 / 0.03) * te) + noise[0] + 1j * noise[1]
+    result = fitting.fit(signals, te, ["mono"], use_phase=True)
+    assert np.median(result.noise) == pytest.approx(10, rel=0.06) and result.misfit.mean() < 0.01
+
+
+def test_the_means_of_faint_shells_agree_with_the_rician_density_of_each_volume():
+    from scipy.special import i0e
+
+    rng, sigma = np.random.default_rng(0), 0.25
+    b = np.repeat([0.0, 750, 1500, 2250, 3000, 3750, 4500, 5200, 6000], [6, 3, 6, 9, 12, 15, 18, 21, 24])
+    noise = rng.normal(0, sigma, (2, 300, len(b)))
+    signals = np.hypot(np.exp(-b * 8e-4) + noise[0], noise[1])
+    found = fitting.fit(signals, b=b, models=["adc"], sigma=sigma, posterior=True)["adc"].posterior["D"]
+    assert np.mean((found.low < 8e-4) & (found.high > 8e-4)) > 0.93
+
+    flat = fitting.fit(signals[:20], b=b, models=["adc"], sigma=sigma, posterior=True, prior="flat")["adc"]
+    D = np.geomspace(1e-5, 1e-2, 200)
+    curves, ends = np.linspace(0.3, 2, 40)[:, None, None] * np.exp(-D[:, None] * b), []
+    for signal in signals[:20]:
+        log_density = np.sum(np.log(i0e(signal * curves / sigma**2)) - (signal - curves) ** 2 / 2 / sigma**2, axis=-1)
+        shares = np.exp(log_density - log_density.max()).sum(0).cumsum()
+        ends.append(np.interp([0.025, 0.975], shares / shares[-1], D))
+    widths = np.log(flat.posterior["D"].high / flat.posterior["D"].low) / np.diff(np.log(ends))[:, 0]
+    assert 0.85 < np.median(widths) < 1.25
