@@ -125,13 +125,13 @@ def repeatability():
 
 def cost():
     brain = complex_brain(0)
-    scans = {name: scan_arguments(name) for name in ("rat_brain_gre", "human_brain_se")}
+    scans = {"rat_brain_gre": scan_arguments("rat_brain_gre")}
     scans["simulated"] = "fit", brain / "mag.nii.gz", "--mask", brain / "mask.nii.gz"
     scans["with its phase"] = (*scans["simulated"], "--phase", brain / "phase.nii.gz")
     for name, arguments in scans.items():
         for flags in ((), ("--posterior",)):
             with tempfile.TemporaryDirectory() as out:
                 lines = [(*arguments, *flags, *more, "--out", out, "--overwrite") for more in ((), ("--neighbours",))]
-                _, *rounds = [[command(*line, cache=_CACHE).seconds for line in lines] for _ in range(3)]
+                rounds = [[command(*line, cache=_CACHE).seconds for line in lines] for _ in range(2)]
             alone, pooled = np.min(rounds, axis=0)
             print(name, *flags, f"{pooled:.1f} s against {alone:.1f}: {pooled / alone:.2f}x")

@@ -7,6 +7,7 @@ not apply returns the run as it is.
 from collections.abc import Iterable
 
 from .steps.advice import give_advice
+from .steps.derived import derive_maps
 from .steps.echo_times import scale_by_echo_time
 from .steps.fat import find_fat, find_fat_sign, set_field_strength, settle_swaps
 from .steps.field_gradient import check_field_map, find_field_loss
@@ -59,6 +60,7 @@ FITTING: tuple[Step, ...] = (
     allow_for_the_neighbours,
     allow_for_the_planes,
     find_fat,
+    derive_maps,
     check_precession,
     try_rivals,
     fit_regions,

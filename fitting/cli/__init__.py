@@ -15,10 +15,11 @@ import typer
 
 from ..common.messages import REPORTED, describe, log
 from . import fits, studies
+from .help import InSections
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
-app.command("fit")(fits.Fit)
-app.command("bids", context_settings={"allow_extra_args": True})(fits.Bids)
+app.command("fit", cls=InSections)(fits.Fit)
+app.command("bids", cls=InSections, context_settings={"allow_extra_args": True})(fits.Bids)
 for command in (fits.plot, studies.simulate, studies.sensitivity, studies.design, studies.reproduce):
     app.command()(command)
 

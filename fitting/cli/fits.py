@@ -109,6 +109,9 @@ class _FitFlags:
     ] = False
     attribute: Annotated[bool, Option("--attribute", help="Also fit with rho = 0 and with omega = 0.")] = False
     cross_validate: Annotated[bool, Option("--cross-validate", help="Add the leave-one-out error.")] = False
+    maps: Annotated[
+        Literal["all", "main"], Option(help="main writes only the maps that one opens, and packs the rest in one file.")
+    ] = "all"
     report: Annotated[bool, Option(help="Write report.html.")] = True
     device: Annotated[Literal["auto", "cpu", "gpu"], Option(help="auto takes a GPU if there is one.")] = "auto"
     workers: Annotated[int | None, Option(metavar="N", help="Local cores to use.  [default: all allowed]")] = None
@@ -152,7 +155,7 @@ class _FitFlags:
         files = [Path(given) for given in (self.te, self.bval, self.protocol) if given and os.path.isfile(given)]  # noqa: PTH113
         choices, resources = filled_from(Choices, vars(self) | parsed), filled_from(Resources, vars(self))
         wanted = wanted.with_samples(self.te, self.bval, self.protocol)
-        return FitOptions(wanted, choices, resources, files, self.report, self.overwrite)
+        return FitOptions(wanted, choices, resources, files, self.report, self.overwrite, self.maps)
 
 
 @dataclass

@@ -9,6 +9,7 @@ import numpy as np
 from ..data.protocol import Protocol
 from ..models import ModelClass
 from ..models.builtin import CODES, FIRST_USERS_CODE
+from ..models.builtin.spectrum import Spectrum
 from .bounds import Bounds
 from .paper import ATTRIBUTIONS
 
@@ -31,6 +32,8 @@ class Map(NamedTuple):
 
 
 BEST_MODEL = Map(None, "best_model", dtype=np.uint8)
+MOST_PROBABLE = Map(None, "most_probable", dtype=np.uint8)
+R2 = Map("mono", "R2", "1/s")
 OFFSET_LIMIT = Map(None, "offset_limit", "arbitrary")
 NOISE, MISFIT = Map(None, "noise", "arbitrary"), Map(None, "misfit", dtype=np.uint8)
 CLIPPED = Map(None, "clipped", dtype=np.uint8)
@@ -40,7 +43,7 @@ DROPOUT = Map(None, "dropout", dtype=np.uint8)
 FAT, FAT_SWAP = Map(None, "fat", dtype=np.uint8), Map(None, "fat_swap", dtype=np.uint8)
 NEIGHBOURS = Map(None, "neighbours", dtype=np.uint8)
 # Whether a run gives these depends on its data.
-OCCASIONAL = (CLIPPED, FIELD_SPREAD, FIELD_LOSS, TE_SCALE, DROPOUT, FAT, FAT_SWAP, NEIGHBOURS)
+OCCASIONAL = (CLIPPED, FIELD_SPREAD, FIELD_LOSS, TE_SCALE, DROPOUT, FAT, FAT_SWAP, NEIGHBOURS, MOST_PROBABLE, R2)
 STATISTICS = ("median", "low", "high", "information")
 
 
@@ -90,6 +93,22 @@ def posterior_maps(models: Mapping[str, ModelClass], protocol: Protocol, cross_v
         if cross_validate:
             maps.append(Map(label, "posterior_loo_mse", _MEASURES["mse"]))
     return maps
+
+
+def main_maps(models: Mapping[str, ModelClass], has_posterior: bool) -> set[str]:
+    """The names of those that a user opens: each model's parameters and 1/e time, the first one's amplitude and
+    frequency, the winner, and the marks of where to doubt."""
+    names = {one.name for one in (R2, MISFIT, CLIPPED, FIELD_SPREAD, DROPOUT, FAT, FAT_SWAP, NEIGHBOURS)}
+    names |= {(MOST_PROBABLE if has_posterior else BEST_MODEL).name} if len(models) > 1 else set()
+    for place, (label, model) in enumerate(models.items()):
+        other_forms = {parameter.instead_of for parameter in model.declared.values()}
+        measures = [name for name in model.declared if name not in other_forms]
+        measures += ["decay_time"] * (not model.decay_time_is) + ["A0", "frequency"] * (place == 0)
+        if issubclass(model, Spectrum):
+            names |= {f"{label}_{measure}" for measure in (*measures, "mwf_sd", "amplitudes")}
+        else:
+            names |= {f"{label}_{measure}{'_median' * has_posterior}" for measure in measures}
+    return names
 
 
 def bit_mask_type(model: ModelClass) -> Any:

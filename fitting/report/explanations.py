@@ -2,58 +2,68 @@
 
 from typing import Any
 
-from ..common.messages import joined
+from ..common.messages import joined, percent
 
 # A fractional model is supported if it wins, and then beats the rivals, in this share of all the voxels.
 _SUPPORTED = 0.05
+_WORTH_NAMING = 0.005
 
 
 def about_other_explanations(summary: dict[str, Any], things: str) -> list[str]:
     """From a summary alone. `things` are "voxels" or "curves"."""
-    sentences = _about_the_rivals(summary["verdict"], things) if "verdict" in summary else []
-    if against := summary.get("verdict", {}).get("spectrum"):
-        ratios = joined([f"{ratio:.2f} for {label}" for label, ratio in against["error_ratio"].items()])
-        sentences.append(
-            f"At echoes that were left out, the median error over that of a T2 spectrum is {ratios}. The spectrum "
-            f"predicts them clearly better in {against['wins']:.0%} of a sample of {against['sample']}."
-        )
+    sentences = [_about_the_rivals(summary["verdict"], things)] if "verdict" in summary else []
     if phase := summary.get("phase"):
         sentences += _about_the_precession(phase) + _about_the_planes(phase, summary["definitions"])
-        if (phase["fat_share"] or 0) >= 0.005:
+        if (phase["fat_share"] or 0) >= _WORTH_NAMING:
+            marked = ", which the map fat marks" * (things == "voxels")
             sentences.append(
-                f"Fat explains the signal in {phase['fat_share']:.0%} of the {things}, which the map fat marks. They "
-                "are not counted as precession."
+                f"Fat explains the signal in {percent(phase['fat_share'])} of the {things}{marked}. They are not "
+                "counted as precession."
             )
     return sentences
 
 
-def _about_the_rivals(verdict: dict[str, Any], things: str) -> list[str]:
+def _about_the_rivals(verdict: dict[str, Any], things: str) -> str:
     if not verdict["was_tried"]:
-        return [
+        return (
             f"The ordinary explanations ({', '.join(verdict['rivals'])}) were not tried, so a better fit does not yet "
             "show that the data support a fractional model; --posterior tries them."
-        ]
-    skipped = [f"The rival {name} was not tried, since {reason}." for name, reason in verdict["skipped"].items()]
+        )
     if not verdict["share"]:
-        return [f"The data do not support a fractional model: it wins in none of the {things}."]
-    wins = f"wins in {verdict['share']:.0%} of the {things}"
+        return f"The data do not support a fractional model: it wins in none of the {things}."
+    wins = f"wins in {percent(verdict['share'])} of the {things}"
     if verdict["surviving"] is None:
-        return [f"A fractional model {wins}, but no ordinary explanation could be tried against it.", *skipped]
-
-    left = verdict["share"] * verdict["surviving"]
+        return f"A fractional model {wins}, but no ordinary explanation could be tried against it."
     claim = (
-        f"support a fractional model in about {left:.0%} of the {things}"
-        if left >= _SUPPORTED
+        f"support a fractional model in about {percent(verdict['supported'])} of the {things}"
+        if verdict["supported"] >= _SUPPORTED
         else "do not support a fractional model"
     )
-    spectrum = ", without losing to a T2 spectrum," if verdict.get("spectrum") else ""
-    sentences = [
-        f"The data {claim}. It {wins}, and in a sample of {verdict['sample']} of those it also fits at the noise "
-        f"level and beats {joined(verdict['rivals'])}{spectrum} in {verdict['surviving']:.0%}."
-    ]
-    if lost := [f"{name} in {share:.0%}" for name, share in verdict["lost_to"].items() if share >= 0.005]:
-        sentences.append(f"A rival does as well or better: {joined(lost)}.")
-    return sentences + skipped
+    return (
+        f"The data {claim}. It {wins}, and in {percent(verdict['surviving'])} of a sample of those it also fits at the "
+        "noise level and withstands the ordinary explanations."
+    )
+
+
+def details_of_the_verdict(summary: dict[str, Any]) -> list[str]:
+    """How each rival fared."""
+    verdict, sentences = summary.get("verdict", {}), []
+    if verdict.get("sample"):
+        lost = [f"{name} in {percent(share)}" for name, share in verdict["lost_to"].items() if share >= _WORTH_NAMING]
+        sentences.append(
+            f"The rivals {joined(verdict['rivals'])} were tried in {verdict['sample']} of the signals that a "
+            f"fractional model wins."
+        )
+        sentences += [f"A rival does as well or better: {joined(lost)}."] if lost else []
+    if verdict.get("share"):
+        sentences += [f"The rival {name} was not tried, since {why}." for name, why in verdict["skipped"].items()]
+    if against := verdict.get("spectrum"):
+        ratios = joined([f"{ratio:.2f} for {label}" for label, ratio in against["error_ratio"].items()])
+        sentences.append(
+            f"At echoes that were left out, the median error over that of a T2 spectrum is {ratios}. The spectrum "
+            f"predicts them clearly better in {percent(against['wins'])} of a sample of {against['sample']}."
+        )
+    return sentences
 
 
 def _about_the_precession(phase: dict[str, Any]) -> list[str]:
@@ -68,9 +78,7 @@ def _about_the_precession(phase: dict[str, Any]) -> list[str]:
     suggestion = (
         f"the precession that the magnitudes suggest (a median ω of {found['omega_from_magnitudes']:.0f} rad/s^α)"
     )
-    gain = (
-        f"with it, the MSE is {1 - found['complex_over_straight']:.0%} lower than with a phase that only grows steadily"
-    )
+    gain = f"with it, the MSE is {found['complex_over_straight']:.2f} of that with a phase that only grows steadily"
     if found["is_supported"] and found["is_suggested"]:
         return [f"The phase supports {suggestion}: {gain}."]
     if found["is_supported"]:
@@ -79,7 +87,7 @@ def _about_the_precession(phase: dict[str, Any]) -> list[str]:
         return ["Neither the magnitudes nor the phase suggest precession."]
     ratio = found["predicted_over_straight"]
     reason = (
-        f"That ω fits {ratio:.2f} times worse than a phase that only grows steadily."
+        f"That ω has {ratio:.2f} times the MSE of a phase that only grows steadily."
         if ratio >= 1.01
         else "No ω fits clearly better than a phase that only grows steadily."
     )

@@ -114,6 +114,7 @@ function scale(values, start, end) {
 }
 
 const [LEFT, RIGHT] = [62, 392];
+const pen = ({ colour, dashes }) => ({ stroke: colour, "stroke-width": 1.6, "stroke-dasharray": dashes.join(" ") });
 
 function newChart(end, ticks, label) {
   const svg = element("svg", document.getElementById("curves"), "", { width: 400, height: end + 40, viewBox: `0 0 400 ${end + 40}`, "font-size": 11, role: "img" });
@@ -135,15 +136,16 @@ function drawPane(svg, xs, models, { label, top, bottom, dots, lines }) {
   });
   lines.forEach((line, model) => {
     const points = line.map((value, i) => `${xs[i]},${y.at(value)}`).join(" ");
-    element("polyline", svg, "", { points, fill: "none", stroke: models[model].colour, "stroke-width": 1.6 });
+    element("polyline", svg, "", { points, fill: "none", ...pen(models[model]) });
   });
   element("rect", svg, "", { x: LEFT, y: top, width: RIGHT - LEFT, height: bottom - top, fill: "none", stroke: "#555" });
   element("text", svg, label, { x: -(top + bottom) / 2, y: 11, transform: "rotate(-90)", "text-anchor": "middle" });
 }
 
 function drawLegend(svg, models, top) {
-  models.forEach(({ name, colour }, row) => {
-    element("text", svg, name, { x: RIGHT - 8, y: top + 14 * row, fill: colour, "text-anchor": "end", "font-weight": "bold" });
+  models.forEach((model, row) => {
+    element("path", svg, "", { d: `M${RIGHT - 38} ${top + 14 * row - 4}h30`, ...pen(model) });
+    element("text", svg, model.name, { x: RIGHT - 42, y: top + 14 * row, "text-anchor": "end" });
   });
 }
 

@@ -17,7 +17,7 @@ from ..common.arrays import moduli
 from ..planning.maps import known_map
 from ..results import FitResult, ModelFit
 from .curves import bend
-from .layers import FADING, Layer, Layers, palette, shown_factor, title
+from .layers import FADING, Layer, Layers, palette, shown_factor, titles_of
 from .spectra import SHARE_LABEL, TIME_LABEL, grid_of, spectra
 from .style import stroke
 from .svg import log_ticks
@@ -37,10 +37,10 @@ _NOT_A_NUMBER, _INFINITE = 1, 2
 
 
 def explorer_data(
-    view: View, result: FitResult, signals: np.ndarray, layers: Layers, room: Callable[[], int]
+    view: View, result: FitResult, signals: np.ndarray, layers: Layers, summary: dict[str, Any], room: Callable[[], int]
 ) -> dict[str, Any]:
     """Plain data that take at most about `room()` bytes. That is first asked once the fullest choice is packed."""
-    columns, tables = _columns(result)
+    columns, tables = _columns(result, summary)
     columns |= dict(zip("ijk", view.positions(np.arange(len(signals))), strict=True))
     groups = _groups(layers)
     columns |= {
@@ -76,7 +76,7 @@ def explorer_data(
         "columns": [*columns, "step"],
         "positions": positions[samples].tolist(),
         "axis_label": axis_label,
-        "models": [{"name": label, "colour": stroke(result, label).colour, "rows": tables[label]} for label in result],
+        "models": [{"name": label, **stroke(result, label)._asdict(), "rows": tables[label]} for label in result],
         "spectra": _describe_spectra(result),
         "groups": [{"title": heading, "layers": list(map(_describe, group))} for heading, group in groups.items()],
         "palettes": {name: palette(name).tolist() for name in ("batlow", "navia")},
@@ -98,12 +98,13 @@ def _describe_spectra(result: FitResult) -> dict[str, Any] | None:
 
 
 def _groups(layers: Layers) -> dict[str, list[Layer]]:
+    """The explorer opens on the first, which is the best-determined map of the simplest model."""
     groups = {}
-    for label, medians in reversed(layers.posterior.items()):
+    for label, medians in layers.posterior.items():
         groups[f"{label}, posterior"] = [*medians, *(layer.information for layer in medians if layer.information)]
     groups |= {f"{label}, least squares": maps for label, maps in layers.least_squares.items()}
     groups |= {"known maps": layers.known} if layers.known else {}
-    return groups | {"comparison": layers.probabilities + layers.comparison}
+    return groups | {"comparison": layers.headline + layers.probabilities + layers.comparison}
 
 
 def _describe(layer: Layer) -> dict[str, Any]:
@@ -121,7 +122,7 @@ class _Scaled:
         return self.values[index].astype(float) * self.factor
 
 
-def _columns(result: FitResult) -> tuple[dict[str, Any], dict[str, list[tuple[str, str]]]]:
+def _columns(result: FitResult, summary: dict[str, Any]) -> tuple[dict[str, Any], dict[str, list[tuple[str, str]]]]:
     """Every number in a voxel's table, by its map's name, and each model's rows as (map, title)."""
     columns: dict[str, Any] = {}
     tables = {}
@@ -129,7 +130,7 @@ def _columns(result: FitResult) -> tuple[dict[str, Any], dict[str, list[tuple[st
         tables[label] = [(f"{label}_mse", "MSE")]
         columns[f"{label}_mse"] = fit.mse
         for name in fit.params if fit.kind.decay_time_is else fit.quantities:
-            tables[label].append((f"{label}_{name}", title(fit, name)))
+            tables[label].append((f"{label}_{name}", titles_of(summary, label, fit)[name]))
             columns |= {f"{label}_{name}{ending}": values for ending, values in _figures(fit, name).items()}
         for name, values in fit.known.items():
             tables[label].append((known_map(name).name, f"{name} (known)"))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..results.comparison import is_determined
 from .style import render, shown_unit, with_unit, write_page
 from .svg import Dot, strip_chart
 
@@ -41,12 +42,14 @@ class _Value(NamedTuple):
     member: Member
     value: float
     width: float
+    is_determined: bool
 
 
 def write_group_page(
     path: Path, dataset: str, members: Sequence[Member], missing: Mapping[str, str], warnings: Sequence[str]
-) -> None:
-    """`missing` gives the reason for each subject or collection that is not among the `members`."""
+) -> dict[str, list[dict[str, Any]]]:
+    """`missing` gives the reason for each subject or collection that is not among the `members`. It returns the
+    outliers, for the summary."""
     protocols = collections.defaultdict(list)
     for member in members:
         protocols[member.protocol].append(member)
@@ -55,6 +58,11 @@ def write_group_page(
     sections = [_section(name, group, colours) for name, group in protocols.items()]
     values = {"members": members, "missing": missing, "warnings": warnings, "sections": sections, "cut": _OUTLYING}
     write_page(path, render("group.html.j2", title=dataset, colours=colours, **values))
+    return {
+        member.name: [dict(zip(("region", "parameter", "value", "median"), row, strict=True)) for row in rows]
+        for section in sections
+        for member, rows in section["outliers"]
+    }
 
 
 def _section(protocol: str, members: list[Member], colours: Mapping[str, str]) -> dict[str, Any]:
@@ -69,18 +77,28 @@ def _section(protocol: str, members: list[Member], colours: Mapping[str, str]) -
     shares = collections.defaultdict(list)
     for member, row in rows:
         shares[row["label"], row["model"]].append(row)
-        for heading, factor, figures in _parameters(member, row):
+        for name, heading, factor, figures in _parameters(member, row):
             if (value := figures.get(statistic, figures["median"])) is not None:
                 width = (figures["q75"] or 0) - (figures["q25"] or 0) if statistic == "median" else 0
-                values[row["model"], heading][row["label"]].append(_Value(member, factor * value, factor * width))
+                values[row["model"], heading][row["label"]].append(
+                    _Value(
+                        member,
+                        factor * value,
+                        factor * width,
+                        is_determined(member.summary["models"][row["model"]], name),
+                    )
+                )
 
     models: dict[str, Any] = collections.defaultdict(lambda: {"charts": [], "cells": {}})
-    outliers = []
+    outliers = collections.defaultdict(list)
     for (model, heading), by_region in values.items():
         points = []
         for position, label in enumerate(regions):
             region_rows = by_region[label]
-            numbers, stand_out = [entry.value for entry in region_rows], _outlying(region_rows)
+            numbers = [entry.value for entry in region_rows]
+            # Where the prior or a bound decides, subjects differ by chance, and by far more than their spread shows.
+            is_known = 2 * sum(entry.is_determined for entry in region_rows) > len(region_rows)
+            stand_out = _outlying(region_rows) if is_known else [False] * len(numbers)
             cells = models[model]["cells"].setdefault(heading, {})
             for group in {entry.member.group for entry in region_rows}:
                 of_group = [entry.value for entry in region_rows if entry.member.group == group]
@@ -90,8 +108,8 @@ def _section(protocol: str, members: list[Member], colours: Mapping[str, str]) -
                     colour = colours.get(entry.member.group or "", _GREY if colours else _COLOURS[0])
                     points.append(Dot(position, entry.value, entry.member.name, colour, is_outlier))
                 if is_outlier:
-                    outliers.append(
-                        (entry.member, regions[label], f"{model} {heading}", entry.value, np.median(numbers))
+                    outliers[entry.member.name].append(
+                        (regions[label], f"{model} {heading}", entry.value, np.median(numbers))
                     )
         models[model]["charts"].append(strip_chart(heading, list(regions.values())[:_MOST_CHARTED_REGIONS], points))
     return {
@@ -102,18 +120,18 @@ def _section(protocol: str, members: list[Member], colours: Mapping[str, str]) -
         "groups": sorted({member.group for member in members}, key=lambda group: (group is None, group)),
         "models": models,
         "shares": {key: _shares(values) for key, values in shares.items()},
-        "outliers": outliers,
+        "outliers": [(member, outliers[member.name]) for member in members if member.name in outliers],
     }
 
 
-def _parameters(member: Member, row: dict[str, Any]) -> list[tuple[str, float, dict[str, Any]]]:
-    """The heading, the factor to its unit, and the figures. Intensities cannot be compared between subjects."""
+def _parameters(member: Member, row: dict[str, Any]) -> list[tuple[str, str, float, dict[str, Any]]]:
+    """The name, heading, factor to its unit, and figures. Intensities cannot be compared between subjects."""
     definition, found = member.summary["definitions"][row["model"]], []
     for name, figures in row["parameters"].items():
         if name in definition["parameters"] or (name == "decay_time" and not definition["decay_time_is"]):
             symbol = "1/e time" if name == "decay_time" else definition["parameters"][name]["symbol"] or name
             factor, unit = shown_unit(figures["unit"])
-            found.append((with_unit(symbol, unit), factor, figures))
+            found.append((name, with_unit(symbol, unit), factor, figures))
     return found
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from ..planning.maps import Map
+from ..planning.maps import BEST_MODEL, FAT, MOST_PROBABLE, Map
 from ..results import FitResult
 from .style import pretty_unit
 
@@ -21,6 +21,8 @@ _MEASURES = {
     "neighbours": "how many voxels each one drew on, with itself",
     "signals": "the signals that were fitted, with the samples along axis 4",
     "best_model": "the code of the model with the lowest AICc",
+    "most_probable": "the code of the model with the highest posterior probability",
+    "R2": "the relaxation rate 1/T2 of {}, by least squares; for gradient echoes it is R2*",
     "offset_limit": "the upper limit on the offset C",
     "noise": "the standard deviation of the noise",
     "misfit": "1 where no model fits at the noise level",
@@ -49,7 +51,12 @@ _STATISTICS = {
     "_information": "how far the data decide {}, from 0 to 1",
     "_prior_dependence": "how far {} follows the prior, from 0 to 1",
 }
+WITHOUT_PRECESSION = "except that models with precession do not compete where the map fat or misfit is 1"
 OTHER_FILES = {
+    (
+        "other_maps",
+        ".npz",
+    ): "the maps that have no file of their own, for the voxels of the mask; fitting.load reads it",
     ("report", ".html"): "the report, which a browser opens without a network",
     ("summary", ".json"): "the input, the options, the versions and the medians of every map",
     ("regions", ".csv"): "each region's parameters, in the units of their maps",
@@ -81,5 +88,8 @@ def _description(result: FitResult, output: Map) -> str:
                 return text.format(f"{'the 1/e time' if name == 'decay_time' else name} in {output.label}")
     if not fit and output.measure.startswith("known_") and output.measure not in _MEASURES:
         return f"the known map {output.measure.removeprefix('known_')}"
+    text = _MEASURES[output.measure].format(output.label)
+    if output == BEST_MODEL and result.uses_phase and FAT.name in result.maps:
+        text += f", {WITHOUT_PRECESSION}"
     codes = ", ".join(f"{code} is {label}" for label, code in result.codes.items())
-    return _MEASURES[output.measure].format(output.label) + (f": {codes}" if output.measure == "best_model" else "")
+    return f"{text}: {codes}" if output in (BEST_MODEL, MOST_PROBABLE) else text

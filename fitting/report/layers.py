@@ -10,8 +10,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
-from ..planning.maps import DROPOUT, FAT, FAT_SWAP, FIELD_SPREAD, NEIGHBOURS, known_map
+from ..planning.maps import (
+    BEST_MODEL,
+    CLIPPED,
+    DROPOUT,
+    FAT,
+    FAT_SWAP,
+    FIELD_SPREAD,
+    MISFIT,
+    MOST_PROBABLE,
+    NEIGHBOURS,
+    known_map,
+)
 from ..results import FitResult, ModelFit
+from ..results.comparison import certainty
 from .style import shown_unit, stroke, symbol, with_unit
 from .view import View
 
@@ -20,10 +32,15 @@ FADING = {"hidden": 0.05, "whole": 0.3, "faintest": 0.15}
 
 _MOST_PIXELS = 256
 _MARKS = {
-    DROPOUT.name: ("dropout", "too little signal is left"),
-    FAT.name: ("fat", "fat explains the signal"),
-    FAT_SWAP.name: ("swap of water and fat", "not ruled out"),
+    MISFIT.name: "no model fits",
+    FAT.name: "fat explains the signal",
+    FAT_SWAP.name: "may be swapped",
+    DROPOUT.name: "little signal is left",
+    CLIPPED.name: "samples were left out",
 }
+_WINNERS = {MOST_PROBABLE.name: "the model", BEST_MODEL.name: "by AICc"}
+# The ratio of a map's quartiles.
+_SPANS_DECADES = 3
 
 
 class Layer(NamedTuple):
@@ -66,8 +83,10 @@ class Layer(NamedTuple):
 
 
 class Layers(NamedTuple):
-    """`least_squares` and `posterior` are by model."""
+    """`least_squares` and `posterior` are by model, with the best-determined first. `headline` are the maps that the
+    first screen speaks of."""
 
+    headline: list[Layer]
     comparison: list[Layer]
     probabilities: list[Layer]
     least_squares: dict[str, list[Layer]]
@@ -75,87 +94,80 @@ class Layers(NamedTuple):
     known: list[Layer]
 
 
-def layers_of(result: FitResult, tissue: np.ndarray) -> Layers:
+def layers_of(result: FitResult, tissue: np.ndarray, summary: dict[str, Any]) -> Layers:
     """The colour ranges suit the voxels `tissue`."""
-    first = next(iter(result.values()))
+    first, is_compared = next(iter(result.values())), len(result) > 1
     errors = 0, _limits(first.mse[tissue])[1]
     # The models' 1/e times share one range, so that they can be compared by eye.
     shared = {} if first.decay_time is None else {"decay_time": _limits(1e3 * first.decay_time[tissue])}
-    legend = tuple((code, stroke(result, label).colour, label) for label, code in result.codes.items())
-    comparison = [Layer("best_model", "best model by AICc", result.best_model, legend=legend)]
-    probabilities, posterior = [], {}
-    least_squares: dict[str, list[Layer]] = {}
+    winners = [_winners(result, name) for name in _WINNERS if name in result.maps and is_compared]
+    headline, comparison = winners[:1], winners[1:]
+    probabilities, least_squares = [], {}
+    posterior: dict[str, list[Layer]] = {}
     for label, fit in result.items():
         comparison.append(Layer(f"{label}_mse", f"{label} MSE (a.u.²)", fit.mse, limits=errors))
-        least_squares[label] = []
-        for name, values in fit.quantities.items():
-            is_constant = name in fit.kind.linear_part.offsets and not np.any(np.nan_to_num(values))
-            if not is_constant and (name != "decay_time" or not fit.kind.decay_time_is):
-                layer = _parameter(f"{label}_{name}", fit, name, values, tissue)
-                least_squares[label].append(layer._replace(limits=shared.get(name, layer.limits)))
-        if fit.posterior:
-            posterior[label] = _posterior_layers(label, fit, tissue, shared)
-        if fit.probability is not None and len(result.codes) > 1:
+        figures, titles = summary["models"][label], titles_of(summary, label, fit)
+        names = [name for name in fit.quantities if name != "decay_time" or not fit.kind.decay_time_is]
+        names.sort(key=lambda name: (name in fit.kind.linear_part.declared, name != "mwf", -certainty(figures, name)))
+        least_squares[label] = [
+            _parameter(f"{label}_{name}", titles[name], fit, name, fit.quantities[name], tissue, shared)
+            for name in names
+            if name not in fit.kind.linear_part.offsets or np.any(np.nan_to_num(fit.params[name]))
+        ]
+        for name in (name for name in names if fit.posterior and name not in fit.kind.linear_part.declared):
+            key, (median, *_, known) = f"{label}_{name}", fit.posterior[name]  # type: ignore[index]
+            information = Layer(f"{key}_information", f"information on {titles[name].partition(' (')[0]}", known)
+            layer = _parameter(f"{key}_median", titles[name], fit, name, median, tissue, shared)
+            posterior[label] = [*posterior.get(label, ()), layer._replace(information=information)]
+        if fit.probability is not None and is_compared:
             probabilities.append(Layer(f"{label}_probability", f"probability of {label}", fit.probability))
 
     if result.noise is not None and result.misfit is not None:
-        probabilities.append(
+        comparison.append(
             Layer("noise", "noise (a.u.)", result.noise, limits=(0, 1.2 * _limits(result.noise[tissue])[1]))
         )
-        legend = ((0, "#8c8c8c", "some model fits"), (1, "#d55e00", "none does"))
-        probabilities.append(Layer("misfit", "fit at the noise level", result.misfit, legend=legend))
-    comparison += _confounds(result, tissue)
+    headline += _confounds(result, tissue)
     maps = {name: values for fit in result.values() for name, values in fit.known.items()}
-    known = [
+    known_maps = [
         Layer(known_map(name).name, name, one, limits=_limits(one[tissue], trim=False)) for name, one in maps.items()
     ]
-    return Layers(comparison, probabilities, least_squares, posterior, known)
+    return Layers(headline, comparison, probabilities, least_squares, posterior, known_maps)
+
+
+def _winners(result: FitResult, name: str) -> Layer:
+    competing = [label for label in result.codes if name == "best_model" or result[label].probability is not None]
+    legend = tuple((result.codes[label], stroke(result, label).colour, label) for label in competing)
+    return Layer(name, f"{name}: {_WINNERS[name]}", result.maps[name], legend=legend)
 
 
 def _confounds(result: FitResult, tissue: np.ndarray) -> list[Layer]:
-    """Those of the field gradient, the neighbours and fat. A mark that no voxel has gets no picture."""
-    layers = []
+    """Each is titled with its file's name, by which the warnings call it. A mark that no voxel has gets no picture."""
+    layers = [
+        Layer(name, f"{name}: {meaning}", result.maps[name], legend=((0, "#8c8c8c", "no"), (1, "#d55e00", "yes")))
+        for name, meaning in _MARKS.items()
+        if np.any(result.maps.get(name, 0))
+    ]
     if (spread := result.maps.get(FIELD_SPREAD.name)) is not None:
         most = _limits(abs(spread[tissue]))[1]
-        layers.append(Layer(FIELD_SPREAD.name, "field across the slice (Hz)", spread, limits=(-most, most)))
+        layers.append(Layer(FIELD_SPREAD.name, "field_spread across the slice (Hz)", spread, limits=(-most, most)))
     if (counts := result.maps.get(NEIGHBOURS.name)) is not None:
-        layers.append(Layer(NEIGHBOURS.name, "voxels drawn on", counts, limits=(0, int(counts.max()))))
-    for name, (heading, meaning) in _MARKS.items():
-        if np.any(result.maps.get(name, 0)):
-            layers.append(
-                Layer(name, heading, result.maps[name], legend=((0, "#8c8c8c", "no"), (1, "#d55e00", meaning)))
-            )
+        layers.append(Layer(NEIGHBOURS.name, "neighbours: the voxels drawn on", counts, limits=(0, int(counts.max()))))
     return layers
 
 
-def _posterior_layers(
-    label: str, fit: ModelFit, tissue: np.ndarray, shared: dict[str, tuple[float, float]]
-) -> list[Layer]:
-    layers = []
-    for name, posterior in (fit.posterior or {}).items():
-        if name not in fit.kind.linear_part.declared and (name != "decay_time" or not fit.kind.decay_time_is):
-            layer = _parameter(f"{label}_{name}_median", fit, name, posterior.median, tissue)
-            information = Layer(
-                f"{label}_{name}_information", f"information on {title(fit, name, unit=False)}", posterior.information
-            )
-            layers.append(layer._replace(information=information, limits=shared.get(name, layer.limits)))
-    return layers
-
-
-def _parameter(map_name: str, fit: ModelFit, name: str, values: np.ndarray, tissue: np.ndarray) -> Layer:
+def _parameter(
+    key: str, heading: str, fit: ModelFit, name: str, values: np.ndarray, tissue: np.ndarray, shared: dict[str, Any]
+) -> Layer:
     """Times and diffusivities have a colour map of their own."""
-    layer = Layer(map_name, title(fit, name), values, shown_factor(fit, name))
-    if layer.factor != 1:
-        layer = layer._replace(palette="navia")
+    layer = Layer(key, heading, values, shown_factor(fit, name))
+    layer = layer._replace(palette="navia") if layer.factor != 1 else layer
     if name == "decay_time":
-        return layer
+        return layer._replace(limits=shared[name])
     parameter, sample = fit.kind.declaration(name), values[tissue] * layer.factor
-    # A time that is not the 1/e time spans decades wherever the other parameters carry the decay.
-    if parameter.log and name != fit.kind.decay_time_is:
-        return layer._replace(title=f"{layer.title}, log scale", log=True, limits=_limits(np.log10(sample), trim=False))
-    return layer._replace(
-        limits=_limits(sample, trim=bool(np.isinf(parameter.domain[1]) and np.nanmin(sample, initial=0) >= 0))
-    )
+    # A time spans decades wherever the other parameters carry the decay.
+    if parameter.log and np.isfinite(sample).any() and np.divide(*np.nanpercentile(sample, [75, 25])) > _SPANS_DECADES:
+        return layer._replace(title=f"{heading}, log scale", log=True, limits=_limits(np.log10(sample), trim=False))
+    return layer._replace(limits=_limits(sample, trim=bool(np.nanmin(sample, initial=0) >= 0)))
 
 
 def shown_factor(fit: ModelFit, name: str) -> float:
@@ -163,20 +175,21 @@ def shown_factor(fit: ModelFit, name: str) -> float:
     return shown_unit(fit.unit(name))[0]
 
 
-def title(fit: ModelFit, name: str, unit: bool = True) -> str:
-    """Such as "τ (ms)"."""
-    text = "1/e time" if name == "decay_time" else symbol(fit.kind, name)
-    if not unit:
-        return text
-    return with_unit(text, shown_unit(fit.unit(name))[1])
+def titles_of(summary: dict[str, Any], label: str, fit: ModelFit) -> dict[str, str]:
+    """Of each of a model's quantities, such as "τ (ms)". The summary knows where T2 is T2*."""
+    symbols = {name: one["symbol"] for name, one in summary["definitions"][label]["parameters"].items()}
+    symbols = {name: symbols.get(name) or symbol(fit.kind, name) for name in fit.params} | {"decay_time": "1/e time"}
+    return {name: with_unit(symbols[name], shown_unit(fit.unit(name))[1]) for name in fit.quantities}
 
 
 def _limits(values: np.ndarray, trim: bool = True) -> tuple[float, float]:
-    """Wide enough for nearly all values. `trim` cuts a long upper tail, which would leave the rest one colour."""
+    """Wide enough for nearly all values. `trim` cuts long tails, which would leave the rest one colour."""
     if not np.isfinite(values).any():
         return 0.0, 1.0
-    low, q25, q75, q90, high = np.percentile(values[np.isfinite(values)], [1, 25, 75, 90, 99])
-    return float(low), float(min(high, max(q90, q75 + 3 * (q75 - q25))) if trim and q90 > low else high)
+    low, q15, q25, q75, q85, high = np.percentile(values[np.isfinite(values)], [1, 15, 25, 75, 85, 99])
+    if not trim or q85 == q15:
+        return float(low), float(high)
+    return float(max(low, min(q15, q25 - 2 * (q75 - q25)))), float(min(high, max(q85, q75 + 2 * (q75 - q25))))
 
 
 @functools.cache

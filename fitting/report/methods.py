@@ -54,7 +54,12 @@ def methods_paragraph(summary: dict[str, Any]) -> str:
 
     phase = summary.get("phase")
     form = "A0 exp(iφ + 2πi f t) · decay, in the complex plane" if phase else "A0 · decay + C"
-    form = form if models else "a spectrum"
+    if (
+        not phase
+        and is_fixed(ends := options["limits"].get(next(iter(models), None), {}).get("C", (0, 0)))
+        and not ends[0]
+    ):
+        form = "A0 times each model's curve"
     sentences = [
         f"Signals at {len(protocol)} {settings} were fitted one at a "
         f"time as {form}, using jaxtemper {__version__} (JAX {versions['jax']}, optax {versions['optax']}, "

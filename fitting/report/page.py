@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..common.status import is_fitted
+from ..planning.maps import FAT
 from ..results import FitResult
 from ..results.comparison import Regions, comparison_rows
 from .curves import Bands, curves_chart, error_ratio_chart
 from .explorer import explorer_data
 from .findings import findings
-from .index import Entry
-from .layers import Layers, Panel, layers_of, panel, shown_factor, title
+from .index import WITHOUT_PRECESSION, Entry
+from .layers import Layers, Panel, layers_of, panel, shown_factor, titles_of
 from .methods import methods_paragraph
 from .style import render, write_page
 from .view import View
@@ -28,7 +29,7 @@ _MOST_REGION_CHARTS, _MOST_REGION_ROWS = 9, 1000
 
 class Contents(NamedTuple):
     """`bands` are those of the example voxels. A volume has a `view`, and a table has the `names` of its columns.
-    `files` is the index of the output folder."""
+    `files` is the index of the output folder, and `group_page` is the path from there to the group's report."""
 
     result: FitResult
     signals: np.ndarray
@@ -37,6 +38,7 @@ class Contents(NamedTuple):
     regions: Regions | None = None
     names: Sequence[str] = ()
     files: Sequence[Entry] = ()
+    group_page: str | None = None
 
 
 def choose_examples(result: FitResult, candidates: np.ndarray) -> dict[int, str]:
@@ -56,7 +58,7 @@ def write_report(path: Path, summary: dict[str, Any], contents: Contents) -> Non
         write_page(path, render(_TEMPLATE, **_text_and_charts(summary, contents)))
         return
 
-    layers = layers_of(result, view.main_tissue)
+    layers = layers_of(result, view.main_tissue, summary)
 
     def without_explorer() -> tuple[dict[str, Any], int]:
         """The template's values, and the bytes that they leave."""
@@ -67,7 +69,7 @@ def write_report(path: Path, summary: dict[str, Any], contents: Contents) -> Non
     # Drawing is mostly Python and packing mostly not, so they can share two cores.
     with ThreadPoolExecutor(1) as drawer:
         drawn = drawer.submit(without_explorer)
-        explorer = explorer_data(view, result, contents.signals, layers, room=lambda: drawn.result()[1])
+        explorer = explorer_data(view, result, contents.signals, layers, summary, room=lambda: drawn.result()[1])
     write_page(path, render(_TEMPLATE, **drawn.result()[0] | {"explorer": explorer}))
 
 
@@ -79,10 +81,10 @@ def _text_and_charts(summary: dict[str, Any], contents: Contents) -> dict[str, A
         "title": _title(summary["input"], result.protocol.leading.key),
         "things": things,
         "protocol": result.protocol,
-        "headline": _headline(result),
-        "findings": findings(result, contents.regions, things, summary),
+        "headline": _headline(result, summary),
+        "findings": findings(summary, things),
         "parameters": {
-            label: {name: (title(fit, name), shown_factor(fit, name)) for name in fit.params}
+            label: {name: (titles_of(summary, label, fit)[name], shown_factor(fit, name)) for name in fit.params}
             for label, fit in result.items()
         },
         "comparison": comparison_rows(summary["models"]),
@@ -91,21 +93,23 @@ def _text_and_charts(summary: dict[str, Any], contents: Contents) -> dict[str, A
         "regions": summary.get("regions", [])[:_MOST_REGION_ROWS],
         "region_charts": _region_charts(contents.regions) if contents.regions else [],
         "methods": methods_paragraph(summary),
+        "exception": WITHOUT_PRECESSION if result.uses_phase and FAT.name in result.maps else None,
+        "group_page": contents.group_page,
         "view": contents.view,
         "files": contents.files,
         "explorer": None,
     }
 
 
-def _headline(result: FitResult) -> dict[str, Any]:
+def _headline(result: FitResult, summary: dict[str, Any]) -> dict[str, Any]:
     """The quantity by which the table of regions compares the models."""
-    name = result.headline
-    fit = next((fit for fit in result.values() if name in fit.quantities), None)
-    return {"name": name, "title": title(fit, name) if fit else name, "factor": shown_factor(fit, name) if fit else 1}
+    name, (label, fit) = result.headline, next(iter(result.items()))
+    return {"name": name, "title": titles_of(summary, label, fit)[name], "factor": shown_factor(fit, name)}
 
 
 def _panels(view: View, layers: Layers) -> dict[str, Panel]:
-    groups = layers.comparison, layers.probabilities, *layers.least_squares.values(), *layers.posterior.values()
+    groups = [layers.headline, layers.comparison, layers.probabilities]
+    groups += [*layers.least_squares.values(), *layers.posterior.values()]
     thinning = int(np.ceil(np.sqrt(sum(map(len, groups)) / _MOST_FULL_PICTURES)))
     return {layer.name: panel(view, layer, thinning) for group in groups for layer in group}
 

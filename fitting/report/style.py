@@ -15,21 +15,24 @@ from ..runtime import store
 # For models that name no colour. Like the built-in ones, these come from the palettes of Okabe and Ito and of Paul
 # Tol, which readers with any common colour blindness can tell apart.
 _PALETTE = ("#56b4e9", "#882255", "#999933", "#332288", "#cc3311", "#ee3377", "#000000", "#44aa99", "#aa4499")
+_DASHES = ((), (6, 4), (1.5, 3.5), (9, 4, 1.5, 4), (12, 5), (9, 4, 1.5, 4, 1.5, 4), (3, 7), (16, 4, 5, 4))
 _FIRST_CODE_WITHOUT_COLOUR = 4
 _SHOWN_UNITS = {"s": (1e3, "ms"), "mm^2/s": (1e3, "10⁻³ mm^2/s")}
 
 
 class Stroke(NamedTuple):
     colour: str
-    dashes: tuple[int, ...]
+    dashes: tuple[float, ...]
 
 
 def stroke(result: FitResult, label: str) -> Stroke:
-    """How a model is drawn. It follows the model's code, and so is the same in every figure."""
+    """How a model is drawn. Its colour follows its code, and so is the same in every report. Its dashes follow its
+    place among those that were fitted, so that no two need colour to be told apart."""
     if label in ATTRIBUTIONS:
         return Stroke(ATTRIBUTIONS[label].colour, (1, 3))
     kind, place = result[label].kind, result.codes[label] - _FIRST_CODE_WITHOUT_COLOUR
-    return Stroke(kind.colour or _PALETTE[place % len(_PALETTE)], kind.dashes)
+    dashes = kind.dashes or _DASHES[list(result.codes).index(label) % len(_DASHES)]
+    return Stroke(kind.colour or _PALETTE[place % len(_PALETTE)], dashes)
 
 
 def symbol(kind: ModelClass, name: str) -> str:

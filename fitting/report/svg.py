@@ -20,7 +20,7 @@ class Series(NamedTuple):
     y: np.ndarray
     colour: str
     label: str = ""
-    dashes: tuple[int, ...] = ()
+    dashes: tuple[float, ...] = ()
     dots: bool = False
 
 
@@ -57,12 +57,13 @@ def chart(title: str, x_label: str, panes: Sequence[Pane], legend_at_left: bool 
             parts.append(_area(np.interp(b.x, x_range, (_LEFT, right)), np.interp(b.ends, y_range, (bottom, top)), b))
         for s in pane.series:
             parts.append(_line(np.interp(s.x, x_range, (_LEFT, right)), np.interp(s.y, y_range, (bottom, top)), s))
-        legend = [(s.label, s.colour) for s in pane.series if s.label] + [(b.label, b.colour) for b in bands if b.label]
+        legend: list[Series | Band] = [*(s for s in pane.series if s.label), *(b for b in bands if b.label)]
         ends_high = not legend_at_left and any(s.y[-1] > np.mean(y_range) for s in pane.series[:1] if len(s.y))
         first_row = bottom + 6 - 14 * len(legend) if ends_high else top + 16
-        for row, (label, colour) in enumerate(legend):
-            x, anchor = (_LEFT + 8, "start") if legend_at_left else (right - 8, "end")
-            parts.append(_text(x, first_row + 14 * row, label, anchor, f'fill="{colour}" font-weight="bold"'))
+        for row, entry in enumerate(legend):
+            parts += _legend_entry(
+                entry, _LEFT + 8 if legend_at_left else right - 38, first_row + 14 * row, legend_at_left
+            )
         parts.append(
             f'<rect x="{_LEFT}" y="{top}" width="{right - _LEFT}" height="{pane.height}" fill="none" stroke="#555"/>'
         )
@@ -72,6 +73,15 @@ def chart(title: str, x_label: str, panes: Sequence[Pane], legend_at_left: bool 
         parts.append(_text(np.interp(tick, x_range, (_LEFT, right)), top + 8, f"{value:g}"))
     parts += [_text(middle, top + 26, x_label), _text(middle, 15, title, "middle", 'font-size="12.5"')]
     return _picture(top - _GAP + _BOTTOM, parts)
+
+
+def _legend_entry(entry: Series | Band, x: float, y: float, is_left: bool) -> list[str]:
+    """A piece of its line or band from `x` on, with its label on the inner side."""
+    ends, level = np.array([x, x + 30]), np.full(2, y - 4.0)
+    sample = (
+        _line(ends, level, entry) if isinstance(entry, Series) else _area(ends, level + np.array([[-4], [4]]), entry)
+    )
+    return [sample, _text(x + 34 if is_left else x - 4, y, entry.label, "start" if is_left else "end")]
 
 
 def _picture(height: int, parts: Sequence[str]) -> str:

@@ -6,7 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..common.status import Status, is_fitted
+from ..planning.maps import MOST_PROBABLE
 from .fits import FitResult, ModelFit
+
+# A posterior's median information, for a parameter to count as known, and as partly known.
+KNOWN, PARTLY_KNOWN = 0.6, 0.23
+# For least squares: a standard deviation over the value, and over the range of a parameter such as α.
+_PRECISE, _PRECISE_IN_RANGE = 0.2, 0.1
 
 
 def compare(result: FitResult, where: Any = ...) -> dict[str, dict[str, Any]]:
@@ -35,6 +41,7 @@ def _figures(label: str, result: FitResult, where: Any, baseline: np.ndarray) ->
         "median_loo_mse": None if fit.loo_mse is None else spread(fit.loo_mse[where])["median"],
         "aicc_share": share(result.best_model[where] == result.codes[label]) if label in result.codes else None,
         **({} if fit.decay_time is None else {"decay_time": spread(fit.decay_time[where])}),
+        "has_residual": any(np.isfinite(sd[where]).any() for sd in fit.sd.values()),
         "status": {code.name.lower(): int(counts[code]) for code in Status if counts[code]},
         "parameters": {
             name: {
@@ -42,6 +49,7 @@ def _figures(label: str, result: FitResult, where: Any, baseline: np.ndarray) ->
                 "unit": fit.kind.declaration(name).unit,
                 "at_bound_share": share(fit.at_bound[name][where]),
                 "unidentified_share": share(fit.unidentified[name][where]),
+                "precise_share": share(_is_precise(fit, name, where)),
             }
             for name, values in fit.params.items()
         },
@@ -55,7 +63,32 @@ def _figures(label: str, result: FitResult, where: Any, baseline: np.ndarray) ->
             figures["posterior"][name]["prior_dependence"] = spread(dependence[where])["median"]
         figures["unresolved_share"] = share(fit.unresolved[where])
         figures["mean_probability"] = None if fit.probability is None else share(fit.probability[where])
+        if fit.probability is not None and MOST_PROBABLE.name in result.maps:
+            figures["most_probable_share"] = share(result.maps[MOST_PROBABLE.name][where] == result.codes[label])
     return figures
+
+
+def _is_precise(fit: ModelFit, name: str, where: Any) -> np.ndarray:
+    """An α of 0.9 ± 0.15 is within a fifth of its value, and yet says almost nothing, so its range counts too."""
+    is_declared = fit.protocol and name in fit.kind.declared
+    low, high = fit.kind.declared[name].default_bounds(fit.protocol.t_max) if is_declared else (0, np.inf)  # type: ignore[union-attr]
+    return fit.sd[name][where] < np.minimum(_PRECISE * abs(fit.params[name][where]), _PRECISE_IN_RANGE * (high - low))
+
+
+def certainty(figures: Mapping[str, Any], name: str) -> float:
+    """From one model's figures: how far the data determine a quantity, from 0 to 1. It is 1 for the 1/e time by least
+    squares, which is the steadiest of all. Releases before 0.4 did not record it for the parameters."""
+    if name in figures.get("posterior", ()):
+        return figures["posterior"][name]["information"] or 0.0
+    if name == "decay_time":
+        return 1.0
+    parameters = figures["parameters"]
+    return parameters[name].get("precise_share", float(len(parameters) <= 3)) or 0.0
+
+
+def is_determined(figures: Mapping[str, Any], name: str) -> bool:
+    """Whether the data, and not the prior or a bound, decide it in most voxels."""
+    return certainty(figures, name) >= KNOWN if "posterior" in figures else certainty(figures, name) > 0.5
 
 
 def _quartiles(values: np.ndarray) -> list[float]:
@@ -75,12 +108,13 @@ def comparison_rows(figures: dict[str, dict[str, Any]]) -> list[list[str]]:
             row["left-out MSE"] = f"{row_figures['median_loo_mse']:.4g}"
         row["best by AICc"] = "-" if row_figures["aicc_share"] is None else f"{row_figures['aicc_share']:.1%}"
         if any("posterior" in one for one in figures.values()):
-            probability = row_figures.get("mean_probability")
-            row["mean probability"] = "-" if probability is None else f"{probability:.1%}"
+            share = row_figures.get("most_probable_share")
+            row["most probable"] = "-" if share is None else f"{share:.1%}"
         row |= _rate_of_decay(row_figures, next(iter(figures.values())))
         row["shape"] = _shape(row_figures["parameters"])
         row["converged"] = f"{converged / max(fitted, 1):.1%}"
-        rows.append(row)
+        is_comparison = ("MSE /", "best by", "most probable")
+        rows.append({key: cell for key, cell in row.items() if len(figures) > 1 or not key.startswith(is_comparison)})
     return [list(rows[0]), *(list(row.values()) for row in rows)]
 
 

@@ -65,7 +65,9 @@ def give_advice(run: Run) -> Run:
         found.append(f"{need}; a model with fewer is never chosen as the best")
     if (swaps := np.mean(run.maps.get(FAT_SWAP.name, 0))) > _MANY_SWAPS:
         cure = "" if plan.choices.use_phase else "; the phase would settle most"
-        found.append(f"a swap of water and fat cannot be ruled out in {swaps:.0%} of the {thing}s (see fat_swap){cure}")
+        found.append(
+            f"a swap of water and fat cannot be ruled out in {swaps:.0%} of the {thing}s (see the map fat_swap){cure}"
+        )
     return run.warning(*found, *_about_the_posterior(result, thing))
 
 
@@ -75,6 +77,14 @@ def kind_of_echoes(run: Run) -> str | None:
     are_close = len(run.data.signals) >= 10 and spacing < CLOSEST_SPIN_ECHOES
     is_low = 0 < (run.settings.flip_angle or 0) < _LEAST_SPIN_ECHO_FLIP
     return run.settings.sequence or ("gradient echo" if are_close or is_low else None)
+
+
+def are_gradient_echoes(run: Run) -> bool:
+    """For naming T2*. Where nothing states the kind, an image's echoes are also judged by the usual spacings."""
+    if not run.plan.protocol.is_echo_train:
+        return False
+    are_close = run.data.grid and np.median(np.diff(np.unique(run.plan.protocol.positions))) < _USUAL_SPIN_ECHO_SPACING
+    return kind == "gradient echo" if (kind := kind_of_echoes(run)) else bool(are_close)
 
 
 def posterior_suggestion(summary: dict[str, Any], thing: str) -> str | None:
@@ -95,7 +105,8 @@ def posterior_suggestion(summary: dict[str, Any], thing: str) -> str | None:
 def _about_the_posterior(result: FitResult, thing: str) -> list[str]:
     found = []
     if result.misfit is not None and result.misfit.mean() > _MANY_MISFITS:
-        found.append(f"no model fits {result.misfit.mean():.0%} of the {thing}s at the noise level (see misfit)")
+        marked = ", and the map misfit marks them" if thing == "voxel" else ""
+        found.append(f"no model fits {result.misfit.mean():.0%} of the {thing}s at the noise level{marked}")
         if result.priors:
             found[-1] += "; their intervals were widened, and their probabilities only say which model is least wrong"
     for label, fit in result.items():
@@ -116,6 +127,10 @@ def _about_the_bounds(plan: Plan, result: FitResult, thing: str) -> list[str]:
             is_low = abs(values - low) < abs(values - high)
             for side, end, is_there in (("lower", low, is_low), ("upper", high, ~is_low)):
                 is_natural = end == as_nested.get(name) or (plan.protocol.is_echo_train and end in (0, 1))
+                # Where other parameters can carry the whole decay, a τ without end is such an answer too.
+                is_natural |= (
+                    side == "upper" and name == "tau" and not fit.kind.has_user_code and len(bounds.limits) > 2
+                )
                 if low < high and not is_natural and (share := np.mean(at_bound & is_there)) > _MANY_AT_A_BOUND:
                     found.append(
                         f"{name} of {label} sits on its {side} bound, {end:.4g}{unit}, in {share:.0%} of the "

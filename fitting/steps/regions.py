@@ -14,6 +14,7 @@ from ..noise.clipping import clipped_counts, is_clipped
 from ..planning.plan import Plan
 from ..results import ModelFit
 from ..results.comparison import Regions, members_of
+from .derived import derive_maps
 from .least_squares import fit_least_squares
 from .noise import estimate_noise
 from .planes import allow_for_the_planes
@@ -68,7 +69,7 @@ def fit_regions(run: Run) -> Run:
         fitted = sample_posterior(estimate_noise(fit_least_squares(fitted)))
         if normal is not plan:
             fitted = fit_least_squares(fitted.replace(plan=plan).with_data(signals=curves))
-    fitted = allow_for_the_planes(fit_spectrum(fitted).replace(doubts=run.doubts))
+    fitted = derive_maps(allow_for_the_planes(fit_spectrum(fitted).replace(doubts=run.doubts)))
     return run.replace(regions=Regions(members, data.label_names, curves, fitted.result()))
 
 

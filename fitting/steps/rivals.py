@@ -12,7 +12,7 @@ from ..models import BUILT_IN, ModelClass
 from ..models.builtin.spectrum import Spectrum
 from ..models.coordinates import evenly_chosen
 from ..planning.bounds import Bounds
-from ..planning.maps import MISFIT, model_codes
+from ..planning.maps import MISFIT, MOST_PROBABLE, model_codes
 from ..planning.plan import Plan
 from ..spectrum.chunk import FOLDS, compared_at_left_out_echoes
 from .advice import kind_of_echoes
@@ -32,7 +32,7 @@ _FEWEST_TO_LEAVE_OUT = 12
 
 def try_rivals(run: Run) -> Run:
     """The summary's verdict. Bare arrays have no summary."""
-    plan, codes = run.plan, list(model_codes(run.plan.models))
+    plan, codes = run.plan, model_codes(run.plan.models)
     claims = [label for label in codes if label in FRACTIONAL and not plan.models[label].has_user_code]
     if not (run.data.source and claims and (names := _names(run))):
         return run
@@ -43,9 +43,10 @@ def try_rivals(run: Run) -> Run:
             verdict["spectrum"] = _against(run, spectrum, claims, np.arange(len(run.data.signals)))[0]
         return run.replace(verdict=verdict)
 
-    probabilities = np.array([run.maps[f"{label}_probability"] for label in codes])
-    has_fit = np.isfinite(probabilities).any(0)
-    wins = has_fit & np.isin(np.array(codes)[np.nan_to_num(probabilities).argmax(0)], claims)
+    has_fit, wins = (
+        run.maps[MOST_PROBABLE.name] > 0,
+        np.isin(run.maps[MOST_PROBABLE.name], [codes[one] for one in claims]),
+    )
     rivals, skipped = _rivals(run, names)
     sample = evenly_chosen(np.flatnonzero(wins), _SAMPLE_SIZE if rivals else 0)
     verdict |= {"rivals": [model.name for model in rivals], "skipped": skipped}
@@ -64,7 +65,7 @@ def try_rivals(run: Run) -> Run:
         if spectrum:
             verdict["spectrum"], is_beaten = _against(run, spectrum, claims, sample)
             survives &= ~np.isin(sample, is_beaten)
-        verdict["surviving"] = survives.mean()
+        verdict |= {"surviving": survives.mean(), "supported": verdict["share"] * survives.mean()}
     return run.replace(verdict=verdict)
 
 

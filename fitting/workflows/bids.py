@@ -32,6 +32,7 @@ from ..io.scan.t1_series import as_scan, in_order
 from ..io.store.folder import AlreadyFinished, OutputFolder
 from ..io.tables.text import read_json
 from .fit import FitOptions
+from .group import PAGE as GROUP_PAGE
 from .volume import Layout, fit_scan
 
 
@@ -148,7 +149,11 @@ def _fit_collection(collection: Collection, out: Path, others: OtherDatasets, op
             "field_strength": images[0].settings.field_strength,
         }
         source["collection"] = collection.name
-        fit_scan(scan, folder, options, Layout(collection.file_name, collection.sidecar, source | digests), overlays)
+        to_the_group = "../" * len(collection.folder.parts) + GROUP_PAGE
+        layout = Layout(
+            collection.file_name, collection.sidecar, source | digests, collection.is_standard, to_the_group
+        )
+        fit_scan(scan, folder, options, layout, overlays)
     except AlreadyFinished:
         _require_same_request(
             collection._replace(files=[image.path for image in images]), read_json(summary), digests, options, out

@@ -21,10 +21,11 @@ from ..linear import offset_limit
 from ..models.lookup import record
 from ..pipeline import FITTING, PREPARATION, through
 from ..planning.choices import Choices
-from ..report.explanations import about_other_explanations
+from ..report.explanations import about_other_explanations, details_of_the_verdict
 from ..results import FitResult
 from ..results.comparison import compare, comparison_rows
-from ..steps.advice import posterior_suggestion
+from ..results.findings import findings_of
+from ..steps.advice import are_gradient_echoes, posterior_suggestion
 from ..steps.run import Run
 
 
@@ -37,6 +38,7 @@ class FitOptions(NamedTuple):
     files: list[Path]
     report: bool
     overwrite: bool
+    maps: str = "all"
 
 
 @contextlib.contextmanager
@@ -93,17 +95,22 @@ def summarise(
         "offset_rule": offset_limit.RULE if plan.limits_offset else None,
         "ceilings": plan.ceilings,
     }
-    summary = {
+    summary: dict[str, Any] = {
         "versions": versions | {"python": platform.python_version()},
         "input": source | {"voxels": len(run.data.signals)} | plan.protocol.record(),
         "options": vars(plan.choices) | decided,
         "definitions": {label: record(model, plan.protocol) for label, model in plan.all_models.items()},
         "best_model_codes": {code: label for label, code in result.codes.items()},
         "models": compare(result),
+        "findings": findings_of(result, run.regions),
         "notes": list(run.notes),
         "warnings": list(run.warnings),
         "fit_seconds": seconds,
     }
+    if are_gradient_echoes(run):
+        for definition in summary["definitions"].values():
+            if definition["built_in"] and (T2 := definition["parameters"].get("T2")):
+                T2["symbol"] = f"{T2['symbol'] or 'T2'}*"
     summary |= {"phase": run.phase} if run.phase else {}
     summary |= {"field_gradient": run.field_gradient} if run.field_gradient else {}
     summary |= {"neighbours": run.borrowing.account} if run.borrowing else {}
@@ -116,7 +123,7 @@ def summarise(
 
 def conclude(summary: dict[str, Any], thing: str, folder: OutputFolder) -> None:
     log.info(f"\n{format_table(comparison_rows(summary['models']))}\n")
-    for sentence in about_other_explanations(summary, f"{thing}s"):
+    for sentence in [*about_other_explanations(summary, f"{thing}s"), *details_of_the_verdict(summary)]:
         log.info(sentence)
     for warning in summary["warnings"]:
         log.info(f"Warning: {warning}")

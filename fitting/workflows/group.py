@@ -16,7 +16,7 @@ from ..io.tables.text import read_text, write_table
 from ..planning.maps import Map
 from ..report.group import Member, write_group_page
 
-_TABLE, _PAGE, _MANIFEST = "group_regions.tsv", "group_report.html", "group_summary.json"
+_TABLE, PAGE, _MANIFEST = "group_regions.tsv", "group_report.html", "group_summary.json"
 # Options in which subjects must agree for their values to be compared.
 _METHOD = ("models", "noise", "procedure", "bounds", "fix", "posterior", "prior")
 _GROUP_COLUMNS = ("group", "diagnosis", "dx", "condition", "treatment", "genotype", "cohort")
@@ -56,14 +56,15 @@ def summarise_group(root: Path, out: Path, chosen: Sequence[str], overwrite: boo
     folder = OutputFolder(out, _MANIFEST, overwrite or (out / _MANIFEST).exists())
     with folder.open():
         write_table(folder.staging / _TABLE, _joined([row for member in members for row in _rows(member)], columns))
-        write_group_page(folder.staging / _PAGE, root.resolve().name, members, missing, warnings)
-        folder.publish({"collections": [member.name for member in members], "missing": missing, "warnings": warnings})
+        outliers = write_group_page(folder.staging / PAGE, root.resolve().name, members, missing, warnings)
+        gathered = {"collections": [member.name for member in members], "missing": missing, "warnings": warnings}
+        folder.publish(gathered | {"outliers": outliers})
     for name, reason in missing.items():
         log.info(f"Missing: {name}: {reason}")
     for warning in warnings:
         log.info(f"Warning: {warning}")
     count = counted(len({member.subject for member in members}), "subject")
-    log.info(f"Gathered {counted(len(members), 'collection')} of {count} into {out / _TABLE} and {out / _PAGE}")
+    log.info(f"Gathered {counted(len(members), 'collection')} of {count} into {out / _TABLE} and {out / PAGE}")
 
 
 def _member(collection: Collection, out: Path) -> Member:

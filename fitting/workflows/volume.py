@@ -16,7 +16,7 @@ from ..io.scan.scan import Row, Scan, Volumes, about_unreadable
 from ..io.store.folder import OutputFolder, flush
 from ..io.store.results import SUMMARY
 from ..io.tables.text import write_json, write_table
-from ..planning.maps import CLIPPED, OCCASIONAL, Map
+from ..planning.maps import CLIPPED, OCCASIONAL, Map, main_maps
 from ..planning.plan import Plan, require_distinct_names
 from ..report import Contents, View, choose_examples, methods_paragraph, write_report
 from ..report.index import OTHER_FILES, Entry, index_of
@@ -26,19 +26,22 @@ from ..steps.posterior import credible_bands
 from ..steps.run import Run
 from .fit import FitOptions, conclude, fitted, summarise
 
-_INDEX = "output_index"
+_INDEX, _OTHER_MAPS = "output_index", ("other_maps", ".npz")
 _MASK, _SIGNALS = Map(None, "mask"), Map(None, "signals", "arbitrary")
 
 
 class Layout(NamedTuple):
     """How outputs are named, and what a map's sidecar says, given the methods paragraph and its model's reference.
 
-    `source` is added to the summary's account of the input.
+    `source` is added to the summary's account of the input. A map that `is_standard` always gets a file of its own.
+    `group_page` is the path from the folder to the group's report.
     """
 
     file_name: Callable[[Map, str], str] = lambda output, extension: output.name + extension
     sidecar: Callable[[Map, str, str], dict[str, Any]] | None = None
     source: dict[str, Any] | None = None
+    is_standard: Callable[[Map], bool] = lambda output: False
+    group_page: str | None = None
 
     def image(self, output: Map) -> str:
         return self.file_name(output, ".nii.gz")
@@ -81,6 +84,9 @@ def fit_scan(acquired: Scan, folder: OutputFolder, options: FitOptions, layout: 
         images |= {
             output: run.maps[output.name] for output in (*OCCASIONAL, *run.plan.all_maps) if output.name in run.maps
         }
+        if options.maps == "main":
+            images = _set_aside(images, run, layout, folder.staging / layout.other(*_OTHER_MAPS))
+            summary["other_maps"] = layout.other(*_OTHER_MAPS)
         summary["maps"] = {output.name: layout.image(output) for output in images}
         summary["curves"] = {output.label: layout.image(output) for output in _curve_maps(run.plan)}
         images |= {
@@ -91,9 +97,20 @@ def fit_scan(acquired: Scan, folder: OutputFolder, options: FitOptions, layout: 
         view = View(run.data.mask, grid.affine, grid.is_placed, signals) if options.report else None
         bands = credible_bands(run, list(choose_examples(result, view.main_tissue))) if view and run.sampling else None
         release_freed_memory()
-        _write(folder.staging, layout, run, images, Contents(result, signals, bands, view, run.regions), summary)
+        contents = Contents(result, signals, bands, view, run.regions, group_page=layout.group_page)
+        _write(folder.staging, layout, run, images, contents, summary)
         folder.publish(summary)
     conclude(summary, "voxel", folder)
+
+
+def _set_aside(images: dict[Map, np.ndarray], run: Run, layout: Layout, archive: Path) -> dict[Map, np.ndarray]:
+    """The main ones. The others go into one archive, so that the results still load whole."""
+    names = {_MASK.name, *main_maps(run.plan.all_models, run.choices.posterior)}
+    main = {output: values for output, values in images.items() if output.name in names or layout.is_standard(output)}
+    others: dict[str, Any] = {output.name: values for output, values in images.items() if output not in main}
+    np.savez(archive, **others)
+    flush(archive)
+    return main
 
 
 def _rows_of_each_sample(run: Run, scan: Scan) -> list[list[Row]]:
@@ -154,7 +171,9 @@ def _reserve(
     # An earlier run's mask may be used again, since it is written back as it is.
     if overlays.mask and not (folder.holds(overlays.mask) and overlays.mask.name == layout.image(_MASK)):
         folder.protect([overlays.mask])
-    folder.require_free([*names, layout.other(_INDEX, ".csv")])
+    folder.require_free(
+        [*names, layout.other(_INDEX, ".csv"), *[layout.other(*_OTHER_MAPS)] * (options.maps == "main")]
+    )
 
 
 def _write(
@@ -199,6 +218,7 @@ def _index(layout: Layout, images: Iterable[Map], contents: Contents, summary: d
     is_written = {
         "report": contents.view,
         "summary": True,
+        "other_maps": "other_maps" in summary,
         "regions": "regions" in summary,
         "prior": contents.result.priors,
         "phase_planes": summary.get("phase", {}).get("planes"),

@@ -9,8 +9,10 @@ from support import TE, decays, save, volume
 
 import fitting
 from fitting.cli import main
+from fitting.models.lookup import record
 from fitting.report import View, choose_examples, explorer
 from fitting.report.layers import layers_of
+from fitting.results.comparison import compare
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 HOSTILE = "</script><script>window.hacked=1</script><img src=x onerror=window.hacked=1>"
@@ -122,20 +124,24 @@ def head():
     mask, is_scalp = (radius < 1) | (z == -1), ((radius > 0.72) & (radius < 0.8)).T
     noise = np.where(is_scalp, 0.2, 0.01)[mask.T][:, None] * np.random.default_rng(0).normal(size=(mask.sum(), len(TE)))
     signals = abs((radius < 0.8).T[mask.T][:, None] * np.exp(-TE / 0.03) + noise)
-    return View(mask, np.eye(4), True, signals), signals, fitting.fit(signals, TE, ["mono"]), radius
+    result = fitting.fit(signals, TE, ["mono"])
+    summary = {"models": compare(result), "definitions": {"mono": record(fitting.Mono, result.protocol)}}
+    return View(mask, np.eye(4), True, signals), signals, result, radius, summary
 
 
 def test_the_slice_ranges_and_examples_come_from_the_brain(head):
-    view, _, result, radius = head
+    view, _, result, radius, summary = head
     assert view.caption(view.central) == "axial, k = 10"
-    assert layers_of(result, view.main_tissue).comparison[1].limits[1] < 3 * 0.01**2
+    assert layers_of(result, view.main_tissue, summary).comparison[0].limits[1] < 3 * 0.01**2
     assert all(radius[view.positions(voxel)] < 0.72 for voxel in choose_examples(result, view.main_tissue))
 
 
 @pytest.mark.parametrize(("room", "stride"), [(300_000, 1), (40_000, 3)])
 def test_a_large_volume_is_thinned_evenly_to_fit(head, room, stride):
-    view, signals, result, _ = head
-    data = explorer.explorer_data(view, result, signals, layers_of(result, view.main_tissue), lambda: room)
+    view, signals, result, _, summary = head
+    data = explorer.explorer_data(
+        view, result, signals, layers_of(result, view.main_tissue, summary), summary, lambda: room
+    )
     positions = [int(own["caption"].split()[-1]) for own in data["slices"]]
     assert (len(set(np.diff(positions))), positions[data["central"]], data["stride"]) == (1, 10, stride)
     assert 3 <= len(positions) < data["all_slices"]

@@ -94,6 +94,6 @@ def test_a_fractional_model_is_supported_only_if_it_beats_the_rivals(curve, side
     ],
 )
 def test_the_verdict_on_both_sides_of_its_threshold(share, surviving, claim):
-    verdict = {"was_tried": True, "rivals": ["sinc"], "skipped": {}, "lost_to": {}, "sample": 9}
+    verdict = {"was_tried": True, "supported": share * (surviving or 0)}
     (sentence,) = about_other_explanations({"verdict": verdict | {"share": share, "surviving": surviving}}, "voxels")
     assert claim in sentence

@@ -124,12 +124,15 @@ class Collection(NamedTuple):
         earlier = out / self.folder / f"{joined(self.entities)}_from-{self.suffix}_summary.json"
         return earlier if earlier.exists() else earlier.with_name(self.file_name(Map(None, "summary"), ".json"))
 
-    def file_name(self, output: Map, extension: str) -> str:
+    def is_standard(self, output: Map) -> bool:
         """The 1/e time is the standard map: it is in seconds for every model, and is T2 itself for an exponential.
         A scan for T1 has the T1 of `ir` or `vfa` instead."""
-        description = f"_desc-{output.label.replace('_', '')}" if output.label else ""
         is_t1 = MAP_SUFFIXES.get(self.suffix) == "T1map"
-        if output.measure == ("T1" if is_t1 else "decay_time") and output.label not in (None, *ATTRIBUTIONS):
+        return output.measure == ("T1" if is_t1 else "decay_time") and output.label not in (None, *ATTRIBUTIONS)
+
+    def file_name(self, output: Map, extension: str) -> str:
+        description = f"_desc-{output.label.replace('_', '')}" if output.label else ""
+        if self.is_standard(output):
             return f"{self.prefix}{description}_{MAP_SUFFIXES[self.suffix]}{extension}"
         return f"{self.prefix}_from-{self.suffix}{description}_{output.measure.replace('_', '')}{extension}"
 

@@ -1,6 +1,7 @@
 """Reading back what `jaxtemper fit` wrote."""
 
 import functools
+import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 
 from ...common.messages import InputError
 from ...common.status import is_fitted
+from ...data.data import scatter
 from ...data.protocol import Protocol
 from ...likelihoods import stored_likelihood
 from ...models import ModelClass, find_model
@@ -38,7 +40,8 @@ def read_summary(location: Path) -> dict[str, Any]:
         raise InputError(f"{path} does not describe the fit of a volume")
     for files in ("maps", "curves"):
         summary[files] = {name: path.parent / file for name, file in summary.get(files, {}).items()}
-    summary["prior"] = summary.get("prior") and path.parent / summary["prior"]
+    for file in ("prior", "other_maps"):
+        summary[file] = summary.get(file) and path.parent / summary[file]
     return summary
 
 
@@ -55,6 +58,8 @@ def load(folder: str | Path, models: Sequence[str | ModelClass] = ()) -> FitResu
     maps = {name: _read_volumes(path) for name, path in summary["maps"].items()}
     protocol, options = Protocol.from_record(summary["input"]), summary["options"]
     maps = {name: volumes if volumes.shape[-1] > 1 else volumes[..., 0] for name, volumes in maps.items()}
+    if summary["other_maps"]:
+        maps |= _read_archive(summary["other_maps"], maps["mask"] > 0)
     kinds = {label: from_record(stored) for label, stored in summary.get("definitions", {}).items()}
     curves = {label: _stored_curves(path, protocol.positions) for label, path in summary["curves"].items()}
     shared: dict[str, Any] = {"priors": read_json(summary["prior"]) if summary["prior"] else None, "axis": protocol}
@@ -81,6 +86,14 @@ def _read_volumes(path: Path) -> np.ndarray:
     image = Image(path)
     volumes = image.read(range(image.volumes), dtype=np.complex64 if image.is_complex else np.float32)
     return np.stack(list(volumes), axis=-1).astype(image.header.get_data_dtype())
+
+
+def _read_archive(path: Path, mask: np.ndarray) -> dict[str, np.ndarray]:
+    try:
+        with np.load(path) as archive:
+            return {name: scatter(values, mask) for name, values in archive.items()}
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(f"cannot read {path}, which holds the maps that have no file of their own: {error}") from None
 
 
 def _stored_curves(path: Path, te: np.ndarray) -> StoredCurves:

@@ -62,7 +62,6 @@ class Fractional(BlochModel):
     equation: ClassVar[str] = "E_α(−t^α/T2′)"
     reference: ClassVar[str] = "Magin et al., 2009"
     colour: ClassVar[str | None] = "#e69f00"
-    dashes: ClassVar[tuple[int, ...]] = (5, 4)
 
     A0: Any
     T2prime: Any

@@ -27,7 +27,6 @@ class FractionalInversionRecovery(FractionalRecovery):
     equation: ClassVar[str] = "|1 − k E_α(−TI^α/T1′)|"
     reference: ClassVar[str] = "Magin et al., 2009"
     colour: ClassVar[str | None] = "#e69f00"
-    dashes: ClassVar[tuple[int, ...]] = (5, 4)
 
     A0: Any
     T1prime: Any

@@ -13,7 +13,6 @@ from ..formula import model
     equation="E_α(−(bD)^α)",
     reference="Barrick et al., 2020",
     colour="#e69f00",
-    dashes=(5, 4),
     **random_walk_hooks(beta_is="alpha"),
 )
 def qdi(b: Array, D: Array, alpha: Array) -> Array:
