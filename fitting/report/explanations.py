@@ -51,7 +51,7 @@ def details_of_the_verdict(summary: dict[str, Any]) -> list[str]:
     if verdict.get("sample"):
         lost = [f"{name} in {percent(share)}" for name, share in verdict["lost_to"].items() if share >= _WORTH_NAMING]
         sentences.append(
-            f"The rivals {joined(verdict['rivals'])} were tried in {verdict['sample']} of the signals that a "
+            f"Rivals ({', '.join(verdict['rivals'])}) were tried in {verdict['sample']} of the signals that a "
             f"fractional model wins."
         )
         sentences += [f"A rival does as well or better: {joined(lost)}."] if lost else []

@@ -79,7 +79,8 @@ def _who_wins(found: dict[str, Any], things: str) -> list[str]:
     parts[0] += f" of the {things}"
     if "decisive_share" not in found:
         return [f"By AICc, the best of the fitted models is {joined(parts)}."]
-    return [f"The most probable model is {joined(parts)}. Its lead is decisive in {percent(found['decisive_share'])}."]
+    decisive = f"over {found['decisive_above']:g} in {percent(found['decisive_share'])}"
+    return [f"The most probable model is {joined(parts)}. The winner's probability is {decisive}."]
 
 
 def _where_it_wins(summary: Summary, things: str) -> list[str]:

@@ -186,10 +186,10 @@ def _limits(values: np.ndarray, trim: bool = True) -> tuple[float, float]:
     """Wide enough for nearly all values. `trim` cuts long tails, which would leave the rest one colour."""
     if not np.isfinite(values).any():
         return 0.0, 1.0
-    low, q15, q25, q75, q85, high = np.percentile(values[np.isfinite(values)], [1, 15, 25, 75, 85, 99])
-    if not trim or q85 == q15:
+    low, q10, q25, q75, q90, high = np.percentile(values[np.isfinite(values)], [1, 10, 25, 75, 90, 99])
+    if not trim or q90 == q10:
         return float(low), float(high)
-    return float(max(low, min(q15, q25 - 2 * (q75 - q25)))), float(min(high, max(q85, q75 + 2 * (q75 - q25))))
+    return float(max(low, min(q10, q25 - 2 * (q75 - q25)))), float(min(high, max(q90, q75 + 3 * (q75 - q25))))
 
 
 @functools.cache

@@ -10,7 +10,7 @@ from .comparison import Regions
 from .fits import FitResult, ModelFit
 
 _WORTH_PLACING, _FEWEST_IN_A_GROUP = 0.05, 20
-DECISIVE = 0.95
+_DECISIVE = 0.95
 
 
 def findings_of(result: FitResult, regions: Regions | None) -> dict[str, Any]:
@@ -31,7 +31,7 @@ def findings_of(result: FitResult, regions: Regions | None) -> dict[str, Any]:
     found["shares"] = dict(sorted(shares.items(), key=lambda item: -item[1]))
     if name == MOST_PROBABLE.name:
         highest = np.fmax.reduce([result.maps[f"{label}_probability"] for label in codes])
-        found["decisive_share"] = np.mean(highest[fitted] > DECISIVE)
+        found |= {"decisive_above": _DECISIVE, "decisive_share": np.mean(highest[fitted] > _DECISIVE)}
     for label in [label for label, share in found["shares"].items() if share >= _WORTH_PLACING][1:2]:
         found["runner_up"] = _where(label, winners == codes[label], _groups(result, fitted, regions))
     if regions:

@@ -3,9 +3,10 @@
 import csv
 import shutil
 
+import nibabel
 import numpy as np
 import pytest
-from support import TE, decays, save, volume
+from support import TE, TE_LIST, decays, read_json, save, volume
 
 import fitting
 from fitting.cli import main
@@ -106,6 +107,70 @@ def test_the_first_screen_answers_three_questions_and_nothing_overflows(fitted, 
     page.locator("#files").wait_for(timeout=2000)
     page.evaluate("document.querySelectorAll('details').forEach(part => part.open = true)")
     assert page.evaluate("document.documentElement.scrollWidth") <= width
+
+
+@pytest.fixture(scope="module")
+def group(tmp_path_factory):
+    """Seven simulated subjects, of whom the fourth decays faster."""
+    study = tmp_path_factory.mktemp("group") / "study"
+    made = "--subjects", 7, "--shape", "32,36,2", "--snr", 100, "--te", TE_LIST
+    assert main(list(map(str, ["simulate", "--phantom", "brain", *made, "--out", study]))) == 0
+    for path in study.glob("sub-04/anat/*.nii.gz"):
+        image, time = nibabel.load(path), read_json(str(path).replace(".nii.gz", ".json"))["EchoTime"]
+        save(path, np.float32(image.get_fdata() * np.exp(-12 * time)), affine=image.affine)
+    labels, out = study / "derivatives/labels", study / "derivatives/fit"
+    options = "--labels", labels, "--masks", labels, "--posterior", "--maps", "main"
+    for level in (["participant", *options], ["group"]):
+        assert main(list(map(str, ["bids", study, out, *level]))) == 0
+    return out
+
+
+@pytest.mark.slow
+def test_only_the_altered_subject_stands_out_and_each_links_to_the_group(group, browser):
+    page, outliers = browser.new_page(), read_json(group / "group_summary.json")["outliers"]
+    assert list(outliers) == ["sub-04_MEGRE"]
+    page.goto((group / "sub-01/anat/sub-01_from-MEGRE_report.html").as_uri())
+    page.get_by_role("link", name="The group's report").click()
+    shown = page.locator("#outliers td:nth-child(4)").all_inner_texts()
+    assert shown == [f"{row['value']:.4g}" for row in outliers["sub-04_MEGRE"]]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["group_report.html", "sub-01/anat/sub-01_from-MEGRE_report.html"])
+def test_a_page_prints_whole_and_a_narrow_table_says_that_it_scrolls(group, browser, name):
+    page = browser.new_page(viewport={"width": 390, "height": 800})
+    page.goto((group / name).as_uri())
+    page.evaluate("dispatchEvent(new Event('beforeprint'))")
+    page.locator("table.wide").first.wait_for(timeout=5000)
+    is_marked = "tables => tables.every(t => t.scrollWidth <= t.clientWidth + 1 || t.className.includes('wide'))"
+    assert page.eval_on_selector_all("table", is_marked)
+    assert "Scroll" in page.evaluate("getComputedStyle(document.querySelector('table.wide'), '::before').content")
+
+    # The width of A4 within its margins.
+    page.set_viewport_size({"width": 700, "height": 1000})
+    page.emulate_media(media="print")
+    assert page.locator("details:not([open])").count() == 0
+    assert page.eval_on_selector_all("table", "tables => tables.every(t => t.getBoundingClientRect().right <= 701)")
+    styles = page.eval_on_selector_all(".bar, i, tr", "parts => parts.map(p => getComputedStyle(p).printColorAdjust)")
+    assert set(styles) == {"exact"}
+    assert set(
+        page.eval_on_selector_all("figure, svg", "parts => parts.map(p => getComputedStyle(p).breakInside)")
+    ) == {"avoid"}
+
+
+def test_the_explorer_opens_on_the_best_determined_map_and_curves_differ_in_their_dashes(fitted, browser):
+    page = browser.new_page()
+    page.goto((fitted / "out/report.html").as_uri())
+    page.locator("#curves polyline").first.wait_for()
+    assert page.locator("#map").input_value() == "mono_T2_median"
+    assert (
+        len(
+            set(
+                page.eval_on_selector_all("#curves polyline", "all => all.map(l => l.getAttribute('stroke-dasharray'))")
+            )
+        )
+        == 3
+    )
 
 
 def test_the_index_lists_every_file_with_its_unit(fitted):
