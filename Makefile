@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 DEMO_FIT := $(BIN)/jaxtemper fit out/simulated/phantom.nii.gz --mask out/simulated/mask.nii.gz \
-	--labels out/simulated/labels.nii.gz --posterior --overwrite
+	--labels out/simulated/labels.nii.gz --posterior --maps main --overwrite
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
 .PHONY: demo test test-slow test-all test-oldest lint docs benchmark

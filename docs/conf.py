@@ -39,6 +39,12 @@ def _escape_bars(app: Any, kind: str, name: str, thing: Any, options: Any, lines
     lines[:] = [line if line.lstrip().startswith((">>>", "...")) else line.replace("|", r"\|") for line in lines]
 
 
+def _skip_aliases(app: Any, kind: str, name: str, thing: Any, skip: bool, options: Any) -> bool | None:
+    """A named tuple's fields have only the docstring that Python gives them."""
+    return True if str(getattr(thing, "__doc__", "")).startswith("Alias for field number") else None
+
+
 def setup(app: Any) -> None:
     app.add_html_math_renderer("mathml", (_write_mathml, None), (_write_mathml, None))
     app.connect("autodoc-process-docstring", _escape_bars)
+    app.connect("autodoc-skip-member", _skip_aliases)

@@ -180,6 +180,7 @@ function fillTable(slice, voxel) {
   const parent = emptied("numbers");
   for (const model of data.models) {
     const table = element("table", parent);
+    sizes.observe(table);
     const headings = element("tr", table);
     const probability = slice.value(`${model.name}_probability`, voxel);
     const odds = probability === undefined ? "" : `, probability ${probability.toFixed(2)}`;

@@ -186,10 +186,9 @@ def _limits(values: np.ndarray, trim: bool = True) -> tuple[float, float]:
     """Wide enough for nearly all values. `trim` cuts long tails, which would leave the rest one colour."""
     if not np.isfinite(values).any():
         return 0.0, 1.0
-    low, q10, q25, q75, q90, high = np.percentile(values[np.isfinite(values)], [1, 10, 25, 75, 90, 99])
-    if not trim or q90 == q10:
-        return float(low), float(high)
-    return float(max(low, min(q10, q25 - 2 * (q75 - q25)))), float(min(high, max(q90, q75 + 3 * (q75 - q25))))
+    low, q25, q75, high = np.percentile(values[np.isfinite(values)], [1, 25, 75, 99])
+    reach = 3 * (q75 - q25) if trim and q75 > q25 else np.inf
+    return float(max(low, q25 - reach)), float(min(high, q75 + reach))
 
 
 @functools.cache

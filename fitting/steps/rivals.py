@@ -15,7 +15,7 @@ from ..planning.bounds import Bounds
 from ..planning.maps import MISFIT, MOST_PROBABLE, model_codes
 from ..planning.plan import Plan
 from ..spectrum.chunk import FOLDS, compared_at_left_out_echoes
-from .advice import kind_of_echoes
+from .advice import are_gradient_echoes, kind_of_echoes
 from .fat import WATER_FAT, field_strength, fits_fat
 from .least_squares import fit_least_squares
 from .posterior import sample_posterior
@@ -73,6 +73,8 @@ def _spectrum(run: Run) -> Bounds | None:
     """The run's own, or else the usual one, if these may be spin echoes and there are enough to leave some out."""
     plan = run.plan
     if "epg" not in _names(run) or plan.choices.use_phase or plan.protocol.is_new.sum() < _FEWEST_TO_LEAVE_OUT:
+        return None
+    if are_gradient_echoes(run) and not plan.spectrum:
         return None
     return plan.spectrum or settled_spectrum(run, _plan(run, [BUILT_IN["mono"], Spectrum]).all_bounds[Spectrum.name])[0]
 

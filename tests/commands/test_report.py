@@ -68,7 +68,7 @@ def test_a_clicked_voxel_shows_the_numbers_in_the_maps(fitted, browser):
     page.locator("#picture").click(position={"x": box["width"] * 1.5 / 8, "y": box["height"] * 2.5 / 9})
     voxel = (6, 6, 4)
     t2 = 1e3 * volume(fitted / "out/mono_T2.nii.gz")[voxel]
-    expect(page.locator("#voxel")).to_have_text(f"voxel {voxel}; T2 (ms): {t2:.3g}")
+    expect(page.locator("#voxel")).to_have_text(f"voxel {voxel}; T2* (ms): {t2:.3g}")
 
     cells = page.eval_on_selector_all("[data-map]", "cells => cells.map(cell => [cell.dataset.map, cell.textContent])")
     assert len(cells) > 60
@@ -143,7 +143,7 @@ def test_a_page_prints_whole_and_a_narrow_table_says_that_it_scrolls(group, brow
     page.evaluate("dispatchEvent(new Event('beforeprint'))")
     page.locator("table.wide").first.wait_for(timeout=5000)
     is_marked = "tables => tables.every(t => t.scrollWidth <= t.clientWidth + 1 || t.className.includes('wide'))"
-    assert page.eval_on_selector_all("table", is_marked)
+    page.wait_for_function(f"({is_marked})([...document.querySelectorAll('table')])", timeout=5000)
     assert "Scroll" in page.evaluate("getComputedStyle(document.querySelector('table.wide'), '::before').content")
 
     # The width of A4 within its margins.

@@ -39,7 +39,7 @@ class Spectrum(SignalModel):
     along: ClassVar[str] = "te"
     equation: ClassVar[str] = "a non-negative sum of decays over a logarithmic grid of T2"
     reference: ClassVar[str] = "Whittall and MacKay, 1989; Prasloski et al., 2012"
-    colour: ClassVar[str] = "#000000"
+    colour: ClassVar[str] = "#b04fd0"
 
     @classmethod
     def parameters(cls) -> tuple[str, ...]:
