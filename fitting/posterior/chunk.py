@@ -17,7 +17,7 @@ from ..engine.objective import Voxels
 from ..linear import Scale
 from ..models.coordinates import Parameters
 from ..planning.bounds import Bounds
-from .priors import Priors
+from .priors import Learning, Priors
 from .sampler import Draws, Effort, Sampler
 from .space import Space
 from .summaries import summaries
@@ -122,7 +122,8 @@ class _Batch(NamedTuple):
     def summaries(self, label: str, effort: Effort) -> Parameters:
         """One model's maps, without its name."""
         sampler, limits = self.sampler(label), self._voxels(label).linear_limits
-        return summaries(sampler, self.draw(label, effort), self.scale, limits, self.settings.prior == "image")
+        doubt = Learning.of(self.fitter.plan.choices).doubt if self.settings.prior == "image" else 0
+        return summaries(sampler, self.draw(label, effort), self.scale, limits, doubt)
 
     def draw(self, label: str, effort: Effort) -> Draws:
         """For signals with a peak of 1."""

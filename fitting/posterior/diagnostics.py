@@ -17,7 +17,7 @@ from ..noise.level import SMOOTHING
 from ..planning.maps import model_codes
 from ..planning.plan import Plan
 from .chunk import OFFSET_SCALE, Settings
-from .priors import COMPONENTS, LEAST_VARIANCE, MOST_TRAINING_VOXELS, RARE_VARIANCE, START_SHIFT, WIDE_SHARE
+from .priors import COMPONENTS, LEAST_VARIANCE, MOST_TRAINING_VOXELS, RARE_VARIANCE, START_SHIFT, WIDE_SHARE, Learning
 from .sampler import log_likelihood
 from .space import FLAT_SHARE
 
@@ -248,7 +248,7 @@ def methods(plan: Plan, prior: str, noise_source: str, false_alarms: float) -> s
 
 
 def _learned(plan: Plan) -> str:
-    declared = []
+    declared, (steps, doubt) = [], Learning.of(plan.choices)
     for _, bounds, _ in plan.reported.values():
         for name in bounds.limits:
             parameter = bounds.model.declared[name]
@@ -264,10 +264,11 @@ def _learned(plan: Plan) -> str:
         f"the uniform prior. A mixture of up to {COMPONENTS} normal laws "
         f"was then fitted to the pooled posteriors of up to {MOST_TRAINING_VOXELS:,} evenly chosen voxels, "
         f"under starts that lay {START_SHIFT:g} deviations to either side of that along every axis, which "
-        "is one step of expectation–maximisation from each. A second step followed, from that mixture. "
+        "is one step of expectation–maximisation from each. Further steps followed from that mixture, to "
+        f"{steps} in all. "
         f"A component of n voxels kept at least {LEAST_VARIANCE:g} + "
         f"{RARE_VARIANCE:g}/n of the start's variance in every direction, and at least "
         f"{WIDE_SHARE:.0%} of the starting prior was kept. To allow for doubt about the prior, each interval "
-        "was widened by the factor √(1 + d²), where d is the sensitivity of the posterior mean to the prior's centre "
-        "(Giordano et al., 2018)."
+        f"was widened by the factor √(1 + {f'{doubt:g} ' * (doubt != 1)}d²), where d is the sensitivity of the "
+        "posterior mean to the prior's centre (Giordano et al., 2018)."
     )

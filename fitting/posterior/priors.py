@@ -1,4 +1,4 @@
-"""Priors, which are mixtures of normal laws, and learning one by two steps of expectation–maximisation (EM).
+"""Priors, which are mixtures of normal laws, and learning one by a few steps of expectation–maximisation (EM).
 
 In each step, the new prior is the mean of some voxels' posteriors, smoothed into a mixture of normal laws. Several
 explanations often fit equally well, and one start would favour whichever lies nearest to it. So the first step pools
@@ -18,9 +18,9 @@ from jaxtyping import Float, Int
 from scipy.special import ndtri
 
 from ..models.coordinates import evenly_chosen, evenly_spread
+from ..planning.choices import Choices
 from .resampling import resample, sign_patterns
 
-STEPS = 2
 MOST_TRAINING_VOXELS = 1024
 COMPONENTS = 31
 # Each start lies this many deviations from the centre along every axis. Together they have the start's variance.
@@ -91,6 +91,19 @@ class Mixture:
 def portions(shares: Float[np.ndarray, " components"], count: int) -> Int[np.ndarray, " components"]:
     """Whole numbers in these proportions, which add up to `count`."""
     return np.diff(np.append(0, np.cumsum(shares) / shares.sum() * count).round().astype(int))
+
+
+class Learning(NamedTuple):
+    """How many `steps` are taken. An interval is then widened by √(1 + `doubt` · d²), for a prior dependence d."""
+
+    steps: int
+    doubt: float
+
+    @classmethod
+    def of(cls, choices: Choices) -> "Learning":
+        """Pooled magnitudes are precise enough to choose between explanations, given more steps. On 12 simulated
+        brains, two more lowered the error of α by a fifth, and needed wider intervals."""
+        return cls(4, 2.5) if choices.neighbours and not choices.use_phase else cls(2, 1.0)
 
 
 class Priors(NamedTuple):

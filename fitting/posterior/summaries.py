@@ -25,11 +25,9 @@ _DRAWS_FOR_DEPENDENCE = 128
 _NARROW = 0.1
 
 
-def summaries(
-    sampler: Sampler, draws: Draws, scale: Scale, linear_limits: LinearLimits, doubts_prior: bool
-) -> Parameters:
+def summaries(sampler: Sampler, draws: Draws, scale: Scale, linear_limits: LinearLimits, doubt: float) -> Parameters:
     """One model's maps, without its name. The `draws` and the `linear_limits` are for signals with a peak of 1.
-    If it `doubts_prior`, the intervals allow for an error in the prior's centre."""
+    With a `doubt` above 0, the intervals allow for an error in the prior's centre."""
     bounds = sampler.bounds
     unwrapped = sampler.linear_part.unwrapped(draws.coefficients)
     values = with_precision(bounds.coordinates, draws.x.dtype).decode(draws.x) | draws.coefficients | unwrapped
@@ -46,8 +44,8 @@ def summaries(
     measures |= {f"{name}_prior_dependence": dependences[name] for name in bounds.model.declared}
     for name, drawn in values.items():
         ends = _interval(drawn.T) * units.get(name, 1)
-        if doubts_prior:
-            ends = _widened(ends, np.sqrt(1 + dependences[name] ** 2), _is_log(bounds, name))
+        if doubt:
+            ends = _widened(ends, np.sqrt(1 + doubt * dependences[name] ** 2), _is_log(bounds, name))
         low, median, high = ends.clip(*limits[name]) if name in limits and name not in unwrapped else ends
         narrowing = np.nan_to_num(_width(bounds, name, low, high) / widths[name], nan=1.0)
         information = (1 - narrowing).clip(0, 1) * (1 - dependences[name] * np.minimum(narrowing / _NARROW, 1) ** 2)

@@ -43,7 +43,7 @@ def sample_posterior(run: Run) -> Run:
 def _settings(run: Run, workers: ChunkRunner, voxels: Chunk) -> Any:
     """With each model's prior, learned if that was asked for."""
     from ..posterior import chunk
-    from ..posterior.priors import STEPS, learn, training_voxels
+    from ..posterior.priors import Learning, learn, training_voxels
 
     name = run.plan.choices.prior
     wide = {label: chunk.starting_priors(task.bounds, name) for label, task in run.plan.reported.items()}
@@ -53,7 +53,7 @@ def _settings(run: Run, workers: ChunkRunner, voxels: Chunk) -> Any:
         return settings
 
     log.info(f"Learning the prior from {len(training):,} voxels")
-    for _ in range(STEPS):
+    for _ in range(Learning.of(run.plan.choices).steps):
         draws = workers.joined(chunk.training_draws, [voxels.rows(training), run.noise.used[training]], settings)
         learned = {label: learn(draws[label], priors) for label, priors in settings.priors.items()}
         settings = settings._replace(priors=learned)

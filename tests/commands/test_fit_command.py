@@ -59,7 +59,7 @@ def test_the_report_is_self_contained_and_escaped(phantom):
     assert "<img src=x>" not in page
     assert "&lt;img src=x&gt;&amp;é" in page
     assert all(source.startswith(("data:image/png", "#")) for source in re.findall(r'(?:src|href)="([^"]*)"', page))
-    assert all(text in page for text in ("T2 (ms)", "ρ (1/s)", "Levenberg", "best model by AICc", "Regions"))
+    assert all(text in page for text in ("T2* (ms)", "ρ (1/s)", "Levenberg", "best_model: by AICc", "Regions"))
 
 
 def test_slices_are_shown_with_right_on_the_right_and_anterior_up():

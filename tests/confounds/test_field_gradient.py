@@ -66,7 +66,7 @@ def test_the_command_takes_the_gap_from_the_headers_and_stores_the_loss(command,
     assert abs(abs(fit.predict(index=voxel)) - abs(image[voxel])).max() < 20
     assert abs(fit.predict([0.0], voxel)[0]) == pytest.approx(fit.params["A0"][voxel])
     assert abs(fit.model(voxel)(TE)[-1]) > 3 * abs(fit.predict(index=voxel)[-1])
-    assert "field across the slice" in (out / "report.html").read_text(encoding="utf-8")
+    assert "field_spread across the slice" in (out / "report.html").read_text(encoding="utf-8")
     command("plot", out, "--voxel", "23,5,1", "--out", tmp_path / "voxel.svg")
 
 
