@@ -94,13 +94,13 @@ def allow_for_the_neighbours(run: Run) -> Run:
             doubt = run.borrowing.doubts.get(name, is_time * of_times) * (abs(values) if name == "A0" else 1)
             if name in fit.sd:
                 spread = np.where(has_pooled, ALLOWANCE, 1) * fit.sd[name]
-                maps[f"{label}_{name}_sd"] = np.hypot(spread, doubt * (values if is_time else 1))
+                maps[f"{label}_{name}_sd"] = np.hypot(spread, doubt * (values if is_time else 1)).astype(run.floats)
             if fit.posterior and np.any(doubt):
                 median, low, high, _ = fit.posterior[name]
                 to, back = (np.log, np.exp) if is_time else (np.asarray, np.asarray)
                 below, above = (np.hypot(to(end) - to(median), 1.96 * doubt) * (low < high) for end in (low, high))
                 maps |= with_interval(run, label, name, back(to(median) - below), back(to(median) + above))
-    return run.with_maps({name: values.astype(run.floats) for name, values in maps.items()})
+    return run.with_maps(maps)
 
 
 def _usable(run: Run) -> np.ndarray:

@@ -72,7 +72,8 @@ def with_interval(run: Run, label: str, name: str, low: np.ndarray, high: np.nda
     )
     widening = np.maximum(after / np.where(before > 0, before, np.inf), 1)
     information = (1 - (1 - run.maps[f"{key}_information"]) * widening).clip(0)
-    return {f"{key}_low": low, f"{key}_high": high, f"{key}_information": information}
+    maps = {f"{key}_low": low, f"{key}_high": high, f"{key}_information": information}
+    return {name: values.astype(run.floats) for name, values in maps.items()}
 
 
 def credible_bands(run: Run, voxels: Sequence[int]) -> dict[int, dict[str, np.ndarray]]:
