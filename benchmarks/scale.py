@@ -20,7 +20,7 @@ def posterior_scale():
 
 
 def neighbours_scale():
-    _measure([(12, ("--posterior", "--neighbours"), (1_300_000,))])
+    _measure([(12, ("--posterior", "--neighbours"), (2_000, 1_300_000))])
 
 
 def _measure(cases):

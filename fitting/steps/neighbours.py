@@ -13,6 +13,7 @@ from ..common.status import is_fitted, screen
 from ..noise.clipping import clipped_counts
 from ..noise.estimates import Air, find_air, sigma_and_channels
 from ..planning.maps import NEIGHBOURS
+from ..runtime.memory import release_freed_memory
 from .least_squares import fit_least_squares
 from .posterior import with_interval
 from .run import Borrowing, Run
@@ -81,6 +82,7 @@ def allow_for_the_neighbours(run: Run) -> Run:
     times and diffusivities differ from its neighbours' by more than the pooled noise says."""
     if not run.borrowing:
         return run
+    release_freed_memory()  # the widened maps are held beside the old ones, at the peak of a large run
     result, maps, has_pooled = run.result(), {}, run.maps[NEIGHBOURS.name] > 1
     # The first model's first parameter says how far a departure of the curve moves a time.
     first = next(iter(result.values()))

@@ -14,6 +14,7 @@ from ..models.coordinates import evenly_chosen
 from ..planning.bounds import Bounds
 from ..planning.maps import MISFIT, MOST_PROBABLE, model_codes
 from ..planning.plan import Plan
+from ..runtime.memory import release_freed_memory
 from ..spectrum.chunk import FOLDS, compared_at_left_out_echoes
 from .advice import are_gradient_echoes, kind_of_echoes
 from .fat import WATER_FAT, field_strength, fits_fat
@@ -52,6 +53,7 @@ def try_rivals(run: Run) -> Run:
     verdict |= {"rivals": [model.name for model in rivals], "skipped": skipped}
     verdict |= {"share": wins.sum() / max(has_fit.sum(), 1), "sample": len(sample), "surviving": None, "lost_to": {}}
     if len(sample):
+        release_freed_memory()
         log.info(f"Trying {', '.join(verdict['rivals'])} where a fractional model wins")
         theirs = _evidence(run, rivals, sample)
         ours = [
