@@ -136,10 +136,8 @@ class _Batch(NamedTuple):
             return sampler(Observed(voxels, scale, shift=shift), effort)
 
         # A rough pass finds the signal, and the guide is then the normal law with the true law's slope there.
-        data, sigma, repeats = voxels.signal, voxels.sigma, None
-        if self.fitter.plan.choices.neighbours and likelihood.sigma:
-            sigma = likelihood.sigma / self.scale.peak
-            repeats = (sigma / voxels.sigma) ** 2
+        data, sigma = voxels.signal, self._noise_of_the_floor(label) / self.scale.peak
+        repeats = (sigma / voxels.sigma) ** 2 if self.fitter.plan.choices.neighbours else None
         rough = Observed(dataclasses.replace(voxels, signal=likelihood.without_bias(data, sigma)), scale, shift=shift)
         drawn = sampler.signals(sampler(rough, _ROUGH), voxels.known)
         level, observed = drawn.mean(1), Observed(voxels, scale, data, sigma, shift, repeats)
@@ -164,10 +162,14 @@ class _Batch(NamedTuple):
     def expected(self, label: str, effort: Effort) -> Float[np.ndarray, "samples draws voxels"]:
         """The data that each draw expects, in the input's unit."""
         signals = self.sampler(label).signals(self.draw(label, effort), self._voxels(label).known)
-        likelihood, noise = self.fitter.plan.likelihood, self.noise[label]
-        if self.fitter.plan.choices.neighbours and likelihood.sigma:
-            noise = np.full_like(noise, likelihood.sigma)
-        return likelihood.mean(signals * self.scale.peak, noise)[0]
+        return self.fitter.plan.likelihood.mean(signals * self.scale.peak, self._noise_of_the_floor(label))[0]
+
+    def _noise_of_the_floor(self, label: str) -> Lanes:
+        """In the input's unit. Pooled curves have less noise, but keep the floor of one voxel."""
+        plan, noise = self.fitter.plan, self.noise[label]
+        return (
+            np.full_like(noise, plan.likelihood.sigma) if plan.choices.neighbours and plan.likelihood.sigma else noise
+        )
 
     def sampler(self, label: str) -> Sampler:
         settings = self.settings
