@@ -16,6 +16,7 @@ from ..engine.chunk import ChunkFitter
 from ..models import DEFAULT_MODELS
 from ..planning.plan import Plan
 from ..runtime import store
+from ..runtime.compiled import allow_drafts
 from ..runtime.devices import separate_devices
 from .resources import Resources
 
@@ -24,6 +25,8 @@ Job = Callable[..., Any]
 
 # Fitting so many takes a pair of workers about twice as long as loading another copy of the programs.
 _SAMPLES_WORTH_A_RUNTIME = 500_000
+# Fewer are fitted sooner by programs that were not optimised. That halves the first wait for one voxel.
+_SAMPLES_WORTH_OPTIMISING = 4096
 
 _fitters_lock = threading.Lock()
 _halved: weakref.WeakKeyDictionary[ChunkFitter, ChunkFitter] = weakref.WeakKeyDictionary()
@@ -107,6 +110,7 @@ def thread_pool(plan: Plan, resources: Resources, voxels: int, warm_up: bool = T
 
     def take_a_device() -> None:
         worker.fitter = fitter_for(plan, next(turns))
+        allow_drafts(voxels * len(plan.protocol) < _SAMPLES_WORTH_OPTIMISING)
 
     def submit(job: Job, *arguments: Any) -> concurrent.futures.Future:
         return executor.submit(lambda: within_memory(job, worker.fitter, *arguments))

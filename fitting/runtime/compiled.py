@@ -6,6 +6,7 @@ import functools
 import hashlib
 import os
 import threading
+import time
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Generic, Literal, NamedTuple, ParamSpec, TypeVar
@@ -19,7 +20,7 @@ from .identity import machine, program_text, source_digest
 
 # XLA's options for a CPU change a program's speed, and are not a stable interface.
 # How hard the compiler works.
-Effort = Literal["fast", "default", "thorough"]
+Effort = Literal["draft", "fast", "default", "thorough"]
 
 _ALWAYS = {
     # Where the processor has such vectors, they make the searches a fifth faster.
@@ -34,6 +35,8 @@ _BY_EFFORT: dict[Effort, dict[str, Any]] = {
     "default": {"xla_backend_optimization_level": 1},
     # XLA's older code generator, where it still has one, saves a quarter of a first run. Its code is slower.
     "fast": {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False},
+    # This compiles in a quarter of the time, and runs ten times as long.
+    "draft": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
     # The stepper's scan runs 1.5 to 2 times as fast at the highest level.
     "thorough": {"xla_backend_optimization_level": 3},
 }
@@ -43,12 +46,23 @@ Result = TypeVar("Result")
 
 # A loaded program takes hundreds of the memory mappings of which Linux gives a process 65,530.
 _MOST_MAPPINGS = 45_000
+# A draft that has run for about as long as compiling would take is replaced.
+_MOST_DRAFT_SECONDS = 2.0
 
 # The most recently used come last.
 _loaded: collections.OrderedDict[Any, Compiled] = collections.OrderedDict()
 _loaded_lock = threading.Lock()
 _digest_lock = threading.Lock()
 _watchers: list[Callable[[str], None]] = []
+_this_thread = threading.local()
+
+
+def allow_drafts(is_allowed: bool) -> None:
+    """Whether this thread has so little work that a missing program should be compiled without optimising.
+
+    Such a draft rounds differently, which in float32 could send a search elsewhere. So only float64 is drafted.
+    """
+    _this_thread.allows_drafts = is_allowed
 
 
 def options_for(device: jax.Device, effort: Effort) -> dict[str, Any]:
@@ -86,6 +100,7 @@ class compiled(Generic[Arguments, Result]):
     def __init__(self, function: Callable[Arguments, Result], effort: Effort = "default") -> None:
         self.traceable, self.effort = function, effort
         self._locks: dict[Hashable, threading.Lock] = {}
+        self._draft_seconds: dict[Hashable, float] = collections.defaultdict(float)
 
     def __call__(self, *args: Arguments.args, **static: Arguments.kwargs) -> Result:
         leaves, structure = jax.tree.flatten(args)
@@ -106,16 +121,34 @@ class compiled(Generic[Arguments, Result]):
             with jax.default_matmul_precision("highest"):
                 return jax.jit(function, keep_unused=True).trace(*leaves)
 
-        # One thread compiles. Those on other devices then find its work in the store.
-        if (program := _recall((key, device))) is None:
-            with self._locks.setdefault(key, threading.Lock()):
-                is_users = _has_user_code(args, static)
-                options = options_for(device, "default" if is_users else self.effort)
-                job = _Job(self._title(args), trace, options, device)
-                call = None if is_users else _name_of_call(key, device)
-                program = _recall((key, device)) or _load_or_compile(call, job)
-                _remember((key, device), program)
-        return jax.tree.map(np.asarray, program(*leaves))
+        def program_for(key: Hashable, effort: Effort) -> Compiled:
+            # One thread compiles. Those on other devices then find its work in the store.
+            if (program := _recall((key, device))) is None:
+                with self._locks.setdefault(key, threading.Lock()):
+                    is_users = _has_user_code(args, static)
+                    options = options_for(device, "default" if is_users else effort)
+                    job = _Job(self._title(args), trace, options, device)
+                    call = None if is_users else _name_of_call(key, device)
+                    program = _recall((key, device)) or _load_or_compile(call, job)
+                    _remember((key, device), program)
+            return program
+
+        if not self._draft_suffices(key, device, leaves) or _has_user_code(args, static):
+            return jax.tree.map(np.asarray, program_for(key, self.effort)(*leaves))
+        draft, started = program_for((key, "draft"), "draft"), time.perf_counter()
+        results = jax.tree.map(np.asarray, draft(*leaves))
+        self._draft_seconds[key] += time.perf_counter() - started
+        return results
+
+    def _draft_suffices(self, key: Hashable, device: jax.Device, leaves: list[Any]) -> bool:
+        if not getattr(_this_thread, "allows_drafts", False) or self.effort == "thorough" or _recall((key, device)):
+            return False
+        return (
+            "xla_backend_optimization_level" in options_for(device, "draft")
+            and not any(getattr(leaf, "dtype", None) in (np.float32, np.complex64) for leaf in leaves)
+            and self._draft_seconds[key] < _MOST_DRAFT_SECONDS
+            and not store.read(_name_of_call(key, device))
+        )
 
     def _title(self, args: tuple[object, ...]) -> str:
         title, model = self.traceable.__name__.strip("_").replace("_", " "), getattr(args[0], "model", None)

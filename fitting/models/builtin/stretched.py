@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...common.parameter import Parameter, relaxation_time
+from ..coordinates import grid_starts
 from ..formula import model
 
 
@@ -13,8 +14,11 @@ from ..formula import model
     contains={"mono": {"beta": 1}},
     decay_time_is="T2",
     along="te",
+    starts=grid_starts,
+    many_minima=False,
     equation="exp(−(t/T2)^β)",
 )
 def stretched(t: Array, T2: Array, beta: Array) -> Array:
     """A smooth spread of relaxation times, which is wider the lower β is."""
-    return jnp.exp(-((t / T2) ** beta))
+    # XLA has no fast power, and the logarithm is not finite at t = 0.
+    return jnp.where(t == 0, 1, jnp.exp(-jnp.exp(beta * (jnp.log(jnp.where(t == 0, 1, t)) - jnp.log(T2)))))
