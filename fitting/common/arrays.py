@@ -39,12 +39,32 @@ def real_rows(curves: Curves) -> Curves:
 
 def from_parts(real: Curves, imaginary: Curves) -> Curves:
     """A complex array. XLA drops it again if only its parts are used, and that is the only use that is fast."""
-    return real + 1j * imaginary if isinstance(real, np.ndarray) else jax.lax.complex(real, imaginary)
+    if not isinstance(real, np.ndarray):
+        return jax.lax.complex(real, imaginary)
+    joined = np.empty_like(real, np.result_type(real, imaginary, np.complex64))
+    joined.real, joined.imag = real, imaginary
+    return joined
+
+
+def phasors(angles: np.ndarray) -> np.ndarray:
+    """e^(i · angles). In float32, NumPy's complex exponential takes ten times as long."""
+    return from_parts(np.cos(angles), np.sin(angles))
 
 
 def moduli(values: np.ndarray) -> np.ndarray:
     """Of complex values. Real ones keep their sign."""
     return abs(values) if np.iscomplexobj(values) else values
+
+
+def inverted(matrices: Float[np.ndarray, "size size lanes"]) -> Float[np.ndarray, "size size lanes"]:
+    """Positive definite ones, by Gauss–Jordan in place. LAPACK's overhead per matrix would dominate at this size."""
+    for k in range(len(matrices)):
+        pivot, column = 1 / matrices[k, k], matrices[:, k].copy()
+        column[k], matrices[:, k], matrices[k, k] = 0, 0, 1
+        matrices[k] *= pivot
+        for row, factor in zip(matrices, column, strict=True):
+            row -= factor * matrices[k]
+    return matrices
 
 
 def with_precision(tree: Tree, dtype: Any) -> Tree:

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..common.arrays import Lanes, real_rows
+from ..common.arrays import Lanes, inverted, real_rows
 from ..linear import LinearPart, Scale
 from ..models.coordinates import Parameters
 from ..planning.bounds import Bounds
@@ -74,13 +74,7 @@ def unit_covariance(
     matrix *= scale
     # The ridge keeps a confounded pair from spoiling the variances of the others.
     matrix[diagonal, diagonal] = 1 + 1e-12
-
-    for k in range(size):  # Gauss–Jordan in place; LAPACK's overhead per matrix would dominate at this size
-        pivot, column = 1 / matrix[k, k], matrix[:, k].copy()
-        column[k], matrix[:, k], matrix[k, k] = 0, 0, 1
-        matrix[k] *= pivot
-        matrix -= column[:, None] * matrix[k][None]
-    inflation = matrix[diagonal, diagonal]
+    inflation = inverted(matrix)[diagonal, diagonal]
     return matrix * scale, ~fixed & (idle | ~((inflation > 0) & (inflation < _CONFOUNDED)))
 
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,11 +17,12 @@ from .voxel_spread import VoxelSpread, true_differences
 
 Profile = SliceProfile | KSpaceFilter
 
+_WRAPS = (0, 1, -1)
 SLICES = (SliceProfile(), SliceProfile(0.5, 0.3))
 FILTERS = tuple(
     KSpaceFilter(taper, pedestal, 1.0, wraps)
     for taper, pedestal in ((0.0, 0.0), (0.5, 0.0), (1.0, 0.0), (1.0, 0.5))
-    for wraps in (0, 1, -1)
+    for wraps in _WRAPS
 )
 _RANGES = {"width": (0.0, 1.5), "edge": (0.0, 0.6), "taper": (0.0, 1.0), "pedestal": (0.0, 1.0), "extent": (0.4, 1.0)}
 # The deviations, in voxels, by which the differences may be smoothed. Anatomy adds to them what is no gradient.
@@ -29,7 +31,7 @@ _SMOOTHINGS = (0.0, 2.0, 4.0)
 FEWEST_ENCODED, _END = 8, 3
 # On a line of so many voxels, it matters little what lies beyond the ends.
 _LONG = 48
-_SAMPLE_SIZE, _MOST_ECHOES, _MOST_ROUNDS, _SAMPLES_AT_ONCE = 3000, 16, 6, 2**19
+_SAMPLE_SIZE, _MOST_ECHOES, _MOST_ROUNDS, _SAMPLES_AT_ONCE = 3000, 16, 6, 2**17
 # A gain in the log-likelihood of a typical voxel, below which the scan has not decided, and one that tissues which
 # happen to follow the gradient do not give.
 _DECISIVE, _CLEAR = 0.02, 0.2
@@ -57,6 +59,7 @@ class Axis:
         widths: Along each axis, 1 if differences may be smoothed along it, and otherwise 0.
         thickness: That of a voxel, over the distance to the next.
         decay: If the differences came from the image: the echo times in order, and a typical voxel's signal.
+        threads: These work on blocks of lines, or on profiles, side by side.
     """
 
     def __init__(
@@ -67,7 +70,9 @@ class Axis:
         widths: np.ndarray,
         thickness: float,
         decay: tuple[np.ndarray, np.ndarray] | None,
+        threads: Executor,
     ) -> None:
+        self.threads = threads
         is_used = (rows >= 0).any(-1)
         self.amplitude, self.rows, self.thickness = amplitude[is_used], rows[is_used], thickness
         self.decay, self.differences = (
@@ -94,10 +99,13 @@ class Axis:
         if isinstance(choice.profile, SliceProfile):
             return choice.profile.loss(np.nan_to_num(self.in_rows(self.spread(choice.smoothing))), times)
         loss = np.empty((self.rows.max() + 1, len(times)), np.complex64)
-        blocks = min(len(self.rows), 1 + self.rows.size * len(times) // _SAMPLES_AT_ONCE)
-        for lines in np.array_split(np.arange(len(self.rows)), blocks):
-            rows, spread = self.rows[lines], self._voxel_spread(lines, times, choice.smoothing, choice.profile, True)
-            loss[rows[rows >= 0]] = spread.loss(choice.profile)[rows >= 0]
+        blocks, k_filter = min(len(self.rows), 1 + self.rows.size * len(times) // _SAMPLES_AT_ONCE), choice.profile
+
+        def fill(lines: np.ndarray) -> None:
+            rows, spread = self.rows[lines], self._voxel_spread(lines, times, choice.smoothing, k_filter, True)
+            loss[rows[rows >= 0]] = spread.loss(k_filter)[rows >= 0]
+
+        list(self.threads.map(fill, np.array_split(np.arange(len(self.rows)), blocks)))
         return loss
 
     def choose(
@@ -133,21 +141,29 @@ class Axis:
         def cost(choice: Choice, is_careful: bool = True) -> float:
             return scatter.cost(losses(choice, is_careful)) + _doubt(choice.profile)
 
+        def least(choices: list[Choice], measure: Callable[[Choice], float] = cost) -> Choice:
+            costs = list(self.threads.map(measure, choices))
+            return choices[costs.index(min(costs))]
+
+        def smoothings(choice: Choice) -> list[Choice]:
+            return [choice._replace(smoothing=width) for width in _SMOOTHINGS]
+
         # Most axes show no loss, and a rough look tells that in a third of the time.
         without, rough = scatter.learn(before), functools.partial(cost, is_careful=False)
         are_long = rows.shape[1] >= _LONG
         first = [profile for profile in profiles if not (are_long and getattr(profile, "wraps", 1) < 1)]
-        best = min((Choice(profile, 0.0) for profile in first), key=rough)
-        best = min((best._replace(smoothing=width) for width in _SMOOTHINGS), key=rough)
+        best = least(smoothings(least([Choice(profile, 0.0) for profile in first], rough)), rough)
         if scatter.learn(losses(best, is_careful=False)) > without and not is_expected:
             return None
 
-        best = min((best._replace(profile=profile) for profile in profiles), key=cost)
+        best = least([best._replace(profile=profile) for profile in first])
+        if are_long and isinstance(best.profile, KSpaceFilter):
+            best = least([best._replace(profile=best.profile._replace(wraps=wraps)) for wraps in _WRAPS])
         if isinstance(best.profile, SliceProfile):  # a wrong profile can favour the wrong smoothing
-            best = min((_refined(best._replace(smoothing=width), cost) for width in _SMOOTHINGS), key=cost)
+            best = least([_refined(choice, cost) for choice in smoothings(best)])
         for _ in range(_MOST_ROUNDS):
             earlier = best.gain
-            best = _refined(min((best._replace(smoothing=width) for width in _SMOOTHINGS), key=cost), cost)
+            best = _refined(least(smoothings(best)), cost)
             best = best._replace(gain=without - scatter.learn(losses(best)))
             if best.gain < earlier + _DECISIVE:
                 break

@@ -6,13 +6,14 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 from scipy import ndimage
 
+from ..common.arrays import phasors
 from ..linear.complex_amplitude import bandwidth
 
 # Neighbours are compared only if the fainter has this share of the other's signal, so that neither is air.
 _LEAST_RATIO = 0.25
 # The weighted mean cosine of the residuals, below which a difference of phase is not a straight line in time.
 _COHERENT = 0.8
-_SAMPLES_AT_ONCE = 2**19
+_SAMPLES_AT_ONCE = 2**16
 
 
 class Differences(NamedTuple):
@@ -32,9 +33,8 @@ class Differences(NamedTuple):
     def of_signals(cls, image: Complex[np.ndarray, "a b voxels echoes"], times: np.ndarray) -> "Differences":
         """Whatever phase the neighbours share, from the tissue or the scanner, cancels in their product."""
         blocks = np.array_split(image, min(len(image), 1 + image.size // _SAMPLES_AT_ONCE))
-        found = (_line_of_phase(block[..., :-1, :], block[..., 1:, :], times.astype(np.float32)) for block in blocks)
-        frequency, phase, weight = map(np.concatenate, zip(*found, strict=True))
-        return cls(frequency, phase, weight * _are_alike(abs(image[..., 0])))
+        found = (_line_of_phase(block, times.astype(np.float32)) for block in blocks)
+        return cls(*map(np.concatenate, zip(*found, strict=True)))
 
     @classmethod
     def of_map(cls, hertz: np.ndarray, amplitude: np.ndarray, times: np.ndarray) -> "Differences":
@@ -102,20 +102,23 @@ def _are_alike(amplitude: Float[np.ndarray, "*lines voxels"]) -> Bool[np.ndarray
     return np.minimum(one, other) > _LEAST_RATIO * np.maximum(one, other)
 
 
-def _line_of_phase(one: np.ndarray, other: np.ndarray, times: np.ndarray) -> Differences:
+def _line_of_phase(image: Complex[np.ndarray, "a b voxels echoes"], times: np.ndarray) -> Differences:
     """The closest echoes give a first frequency, and Newton's method then finds the periodogram's peak."""
-    product, gaps = other * one.conj(), np.diff(times)
-    product *= abs(product) / (abs(one) ** 2 + abs(other) ** 2 + 1e-30)  # its size is now its phase's precision
+    image = np.ascontiguousarray(np.moveaxis(image, -1, 0))  # NumPy sums along a short last axis slowly
+    sizes, gaps, column = abs(image), np.diff(times), times[:, None, None, None]
+    both = sizes[..., 1:] * sizes[..., :-1]
+    balance = both / (sizes[..., 1:] ** 2 + sizes[..., :-1] ** 2 + 1e-30)
+    # The size of each product is the precision of its phase.
+    product, weights = image[..., 1:] * image[..., :-1].conj() * balance, both * balance
     is_close = (gaps > 0) & (gaps < 1.25 / bandwidth(times))
-    turn = (product[..., 1:] * product[..., :-1].conj())[..., is_close].sum(-1)
-    frequency, weights = np.angle(turn) / (2 * np.pi * gaps[is_close].mean()), abs(product)
-    total = weights.sum(-1) + 1e-30
-    centred = times - (weights @ times / total)[..., None]
-    precision = (weights * centred**2).sum(-1)
+    turn = sum(product[echo + 1] * product[echo].conj() for echo in np.flatnonzero(is_close))
+    frequency, total = np.angle(turn) / (2 * np.pi * gaps[is_close].mean()), weights.sum(0) + 1e-30
+    centred = column - np.tensordot(times, weights, 1) / total
+    precision = (weights * centred**2).sum(0)
     for _ in range(2):
-        angles = 2 * np.pi * frequency[..., None] * times
-        turned = product * (np.cos(angles) - 1j * np.sin(angles))
-        mean = turned.sum(-1)
-        slope = ((turned * centred).sum(-1) * mean.conj()).imag / (abs(mean) * precision + 1e-30)
+        turned = product * phasors(-2 * np.pi * column * frequency)
+        mean = turned.sum(0)
+        slope = ((turned * centred).sum(0) * mean.conj()).imag / (abs(mean) * precision + 1e-30)
         frequency = frequency + slope / (2 * np.pi)
-    return Differences(frequency, np.angle(mean), np.sqrt(precision) * (abs(mean) > _COHERENT * total))
+    weight = np.sqrt(precision) * (abs(mean) > _COHERENT * total) * _are_alike(sizes[0])
+    return Differences(frequency, np.angle(mean), weight)

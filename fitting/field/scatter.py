@@ -9,6 +9,8 @@ not exponential is not taken for a loss.
 import numpy as np
 from jaxtyping import Float
 
+from ..common.arrays import inverted
+
 _TERMS, _STEPS = 5, 10
 # A decay is followed until it falls to so many noise levels, or to this share of its peak.
 _NOISE_LEVELS, _FAINTEST = 4, 0.1
@@ -34,7 +36,7 @@ class Scatter:
         is_strong = magnitudes > np.maximum(_NOISE_LEVELS * noise, _FAINTEST * magnitudes.max(1, keepdims=True))
         self._weights = np.logical_and.accumulate(is_strong, axis=1) / ((noise / magnitudes) ** 2 + _LEAST_ERROR**2)
         self._counts = np.count_nonzero(self._weights, axis=1)
-        self._grams = np.einsum("ve,ea,eb->vab", self._weights, self._basis, self._basis, optimize=True)
+        self._grams = np.einsum("ve,ea,eb->abv", self._weights, self._basis, self._basis, optimize=True).copy()
 
     def learn(self, losses: Losses) -> float:
         """Fit the law of the coefficients by expectation–maximisation, and return the `cost` under it. That converges
@@ -44,10 +46,10 @@ class Scatter:
             self._prepare()
             departures, chi_square = self._departures(losses)
             self._trust = (_DEGREES_OF_FREEDOM + self._counts) / (_DEGREES_OF_FREEDOM + chi_square)
-            covariance = (self._trust * departures.T) @ departures / len(departures) + self._covariances.mean(0)
+            covariance = (self._trust * departures) @ departures.T / len(losses) + self._covariances.mean(2)
             self._precision = np.linalg.inv(covariance)
         self._prepare()
-        self._log_volume = -np.linalg.slogdet(self._covariances)[1].mean() - np.linalg.slogdet(self._precision)[1]
+        self._log_volume = -np.linalg.slogdet(self._covariances.T)[1].mean() - np.linalg.slogdet(self._precision)[1]
         return self.cost(losses)
 
     def cost(self, losses: Losses) -> float:
@@ -57,20 +59,24 @@ class Scatter:
         return float(misfit.mean() + self._log_volume) / 2
 
     def _prepare(self) -> None:
-        self._covariances = np.linalg.inv(self._grams + self._precision)
-        self._about_the_mean = self._precision @ np.einsum("v,vab->ab", self._trust, self._covariances @ self._grams)
+        self._covariances = inverted(self._grams + self._precision[..., None])
+        self._about_the_mean = self._precision @ np.tensordot(
+            self._covariances * self._trust, self._grams, ([1, 2], [0, 2])
+        )
 
     def _departures(self, losses: Losses) -> tuple[np.ndarray, np.ndarray]:
-        """Those of each voxel's coefficients from their mean, and its χ²."""
+        """Those of each voxel's coefficients from their mean, with voxels last, and its χ²."""
 
         def fitted(curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            products = (self._weights * curves) @ self._basis
-            return np.einsum("vab,vb->va", self._covariances, products), products
+            products = self._basis.T @ (self._weights * curves).T
+            return np.einsum("abv,bv->av", self._covariances, products), products
 
         curves = self._logarithms - np.log(abs(losses).clip(_FAINTEST))
-        mean = np.linalg.lstsq(self._about_the_mean, self._precision @ (self._trust @ fitted(curves)[0]))[0]
+        mean = np.linalg.lstsq(self._about_the_mean, self._precision @ (fitted(curves)[0] @ self._trust))[0]
         departures, products = fitted(curves := curves - self._basis @ mean)
-        return departures, ((self._weights * curves**2).sum(1) - (departures * products).sum(1)).clip(0)
+        return departures, (
+            np.einsum("ve,ve,ve->v", self._weights, curves, curves) - (departures * products).sum(0)
+        ).clip(0)
 
 
 def _noise_level(magnitudes: np.ndarray, times: np.ndarray) -> float:

@@ -4,10 +4,13 @@ The object is rebuilt on a finer grid, from the amplitudes and the field, and is
 loss includes what leaks in from the neighbours, and the ringing from distant edges.
 """
 
+import functools
+
 import numpy as np
 from jaxtyping import Complex, Float
 from scipy import fft, ndimage
 
+from ..common.arrays import phasors
 from .differences import Differences
 from .profiles import KSpaceFilter
 
@@ -39,10 +42,13 @@ class VoxelSpread:
 
         times = np.append(0, times).astype(np.float32)[:, None, None]
         angles = _at(phase, places + 1) + 2 * np.pi * times * _at(frequency, places + 1)
-        spectra = fft.fft(amplitude * (np.cos(angles) + 1j * np.sin(angles)))[..., self._orders]
+        spectra = fft.fft(amplitude * phasors(angles), overwrite_x=True).take(self._orders, axis=-1)
         self._spectra = spectra * np.exp(-2j * np.pi * self._orders / self._size * places[0]).astype(np.complex64)
-        angles = 2 * np.pi * times[1:] * np.float32(frequency[:, 1:-1][:, self._inside])
-        self._turned_back = np.cos(angles) - 1j * np.sin(angles)
+        self._times, self._frequency = times[1:], np.float32(frequency[:, 1:-1][:, self._inside])
+
+    @functools.cached_property
+    def _turned_back(self) -> Complex[np.ndarray, "echoes lines voxels"]:
+        return phasors(-2 * np.pi * self._times * self._frequency)
 
     def images(self, k_filter: KSpaceFilter) -> Complex[np.ndarray, "1+echoes lines voxels"]:
         """At t = 0, and then at the echoes. Nothing decays."""
@@ -54,7 +60,7 @@ class VoxelSpread:
 
     def loss(self, k_filter: KSpaceFilter) -> Complex[np.ndarray, "lines voxels echoes"]:
         images = self.images(k_filter)
-        return np.moveaxis(images[1:] * self._turned_back / np.where(images[0] == 0, 1, images[0]), 0, -1)
+        return np.moveaxis(images[1:] * self._turned_back * (1 / np.where(images[0] == 0, 1, images[0])), 0, -1)
 
     def _sharpened(
         self, amplitude: Lines, k_filter: KSpaceFilter, places: np.ndarray
@@ -75,12 +81,12 @@ def true_differences(
         measured = measured._replace(weight=np.pad(measured.weight[:, 1:-1], ((0, 0), (1, 1))))
     true = measured
     for _ in range(_CORRECTIONS):
-        images = np.moveaxis(VoxelSpread(amplitude, true, times, k_filter).images(k_filter)[1:], 0, -1) * decay
-        seen = Differences.of_signals(images[None] / (abs(images).max() or 1), times)
+        images = np.moveaxis(VoxelSpread(amplitude, true, times, k_filter).images(k_filter)[1:], 0, -1)
+        seen = Differences.of_signals(images[None] * np.float32(decay / (amplitude.max() * decay.max() or 1)), times)
         errors = (np.where(seen.weight[0] > 0, one - other[0], 0) for one, other in zip(measured, seen, strict=True))
         frequency = _with_neighbours(true.frequency + next(errors), measured.weight)
-        phasors = _with_neighbours(np.exp(1j * (true.phase + np.sin(next(errors)))), measured.weight)
-        true = true._replace(frequency=frequency, phase=np.angle(phasors))
+        turns = _with_neighbours(np.exp(1j * (true.phase + np.sin(next(errors)))), measured.weight)
+        true = true._replace(frequency=frequency, phase=np.angle(turns))
     return true
 
 

@@ -222,29 +222,37 @@ class ComplexAmplitude(LinearPart):
         return self.grid[0, 0] - half_step, self.grid[-1, 0] + half_step
 
     def _best_frequency(self, terms: Split, limits: LinearLimits) -> Lanes:
-        """For `terms` = w c̄ s. Newton's method works on log|m|, which is closer to a parabola than |m|² is."""
-        xp, (low, high) = namespace(terms.re), limits["frequency"]
-        terms, length = fusion_barrier(terms), self.transform.shape[1] // 2
+        """For `terms` = w c̄ s."""
+        if isinstance(terms.re, np.ndarray) and terms.re.dtype == np.float64:
+            # NumPy's sines are ten times as fast in float32, and one step then gives the remaining digits.
+            rough, rough_terms, rough_limits = with_precision((self, terms, limits), np.float32)
+            return self._newton_step(terms, rough._best_frequency(rough_terms, rough_limits).astype(float), limits)
+
+        xp, terms, length = namespace(terms.re), fusion_barrier(terms), self.transform.shape[1] // 2
         stack = xp.concatenate([terms.re[:length], terms.im[:length]])
-        spectrum = self.transform @ stack if xp is np else jnp.matmul(self.transform, stack, precision="highest")
+        spectrum = _product(self.transform, stack)
         power = fusion_barrier(spectrum[: len(self.grid)] ** 2 + spectrum[len(self.grid) :] ** 2)
         frequency = xp.where(power >= power.max(0)[None], self.grid, self.grid[0, 0]).max(0)
 
         # The peak narrows as more of a long train is taken in.
         lengths = [*(length * 4**n for n in range(math.ceil(math.log(len(self.times) / length, 4))))]
-        lengths += [len(self.times)] * (2 if terms.re.dtype == np.float32 else 3)
-        most = self.grid[1, 0] - self.grid[0, 0]
-        for length in lengths:
-            times = self.times[:length]
-            turned = fusion_barrier(terms[:length] * _turn(-_TURN * times * frequency[None]))
-            m, first, second = (_total(turned * times**n) for n in range(3))
-            inverse = m.conj() * (1 / (m.abs2() + _TINY))
-            first, second = first * inverse, second * inverse
-            step = first.im / (_TURN * (second - first * first).re.clip(_TINY))
-            frequency = frequency + clamp(step, -most, most)
-            frequency = frequency - self.period * xp.floor((frequency - low) / (self.period + (self.period == 0)))
-            frequency = fusion_barrier(clamp(frequency, low, high))
+        for length in lengths + [len(self.times)] * (2 if terms.re.dtype == np.float32 else 3):
+            frequency = self._newton_step(terms[:length], frequency, limits)
         return frequency
+
+    def _newton_step(self, terms: Split, frequency: Lanes, limits: LinearLimits) -> Lanes:
+        """On log|m|, which is closer to a parabola than |m|² is."""
+        xp, (low, high), times = namespace(terms.re), limits["frequency"], self.times[: len(terms.re)]
+        turned = fusion_barrier(terms * _turn(-_TURN * times * frequency[None]))
+        powers = xp.concatenate([times.T**n for n in range(3)])
+        moments = Split(_product(powers, turned.re), _product(powers, turned.im))
+        m, first, second = (moments[n] for n in range(3))
+        inverse = m.conj() * (1 / (m.abs2() + _TINY))
+        first, second = first * inverse, second * inverse
+        step, most = first.im / (_TURN * (second - first * first).re.clip(_TINY)), self.grid[1, 0] - self.grid[0, 0]
+        frequency = frequency + clamp(step, -most, most)
+        frequency = frequency - self.period * xp.floor((frequency - low) / (self.period + (self.period == 0)))
+        return fusion_barrier(clamp(frequency, low, high))
 
 
 def _whole_turns(draws: Float[np.ndarray, "draws voxels"], start: float, period: float) -> np.ndarray:
@@ -254,6 +262,11 @@ def _whole_turns(draws: Float[np.ndarray, "draws voxels"], start: float, period:
     mean = period / _TURN * np.arctan2(np.sin(some).sum(0), np.cos(some).sum(0))
     shifts = period * np.rint((draws - mean) / period)
     return shifts + period * np.floor((np.median(draws - shifts, axis=0) - float(start)) / period)
+
+
+def _product(matrix: Any, curves: Curves) -> Curves:
+    """A GPU's default precision would be too coarse."""
+    return matrix @ curves if isinstance(curves, np.ndarray) else jnp.matmul(matrix, curves, precision="highest")
 
 
 def _split(curves: Curves) -> Split:

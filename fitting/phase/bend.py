@@ -115,11 +115,11 @@ def _joint(straight: Planes, sample: Sample, label: str, times: Echoes, strength
     unbent = straight._replace(terms=straight.terms - np.column_stack([slow for slow, _ in trends]))
     plain = unbent._replace(terms=unbent.terms.copy())
     plain.terms[0, :, 0] = trends[0][1]
-    start = min((unbent, plain), key=lambda planes: sample.log_error(planes, label))
+    start, found = sample.best_of([unbent, plain], label)
 
     expected = np.where(abs(start.terms - plain.terms) > 2 * OUTLYING, start.terms, plain.terms)
     precisions = len(sample.signals) / _EFFECTIVE_VOXELS * strength / _deviation(start, times, strength) ** 2
-    return descend(start, sample, label, (expected, precisions))
+    return descend(start, found, sample, label, (expected, precisions))
 
 
 def _least_known(found: Linearised, sample: Sample, times: Echoes, strength: Echoes, deviation: float) -> Echoes:

@@ -28,6 +28,11 @@ class Linearised(NamedTuple):
     criterion: Lanes
     real_criterion: Lanes
 
+    @property
+    def log_error(self) -> float:
+        """The mean of log MSE, by which fits of the same voxels are compared."""
+        return float(np.nanmean(np.log(self.mse + 1e-300)))
+
 
 def linearised(fitter: ChunkFitter, chunk: Chunk, label: str) -> Linearised:
     """About the fit of the model `label`. The results have the echoes in order of time."""

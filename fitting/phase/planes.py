@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from ..common.arrays import Lanes
+from ..common.arrays import Lanes, phasors
 from ..common.status import is_fitted, screen
 from ..data.protocol import Protocol
 from ..models.coordinates import evenly_chosen
@@ -61,7 +61,7 @@ class Planes(NamedTuple):
     def removed_from(self, signals: Signals, places: Places) -> Signals:
         terms = self.terms[places[:, 2]] if self.is_by_slice else self.terms
         angles = np.einsum("vet,vt->ve", terms, self.design(places)).astype(signals.real.dtype)
-        return signals * (np.cos(angles) - 1j * np.sin(angles))
+        return signals * phasors(-angles)
 
     def on_grid(self, shape: tuple[int, ...], echo: int) -> Float[np.ndarray, "x y z"]:
         """One echo's phase in every voxel of the image."""
@@ -100,8 +100,9 @@ class Sample(NamedTuple):
     def fitted(self, planes: Planes, label: str) -> Linearised:
         return self.linearise(planes.removed_from(self.signals, self.places), label)
 
-    def log_error(self, planes: Planes, label: str) -> float:
-        return float(np.nanmean(np.log(self.fitted(planes, label).mse + 1e-300)))
+    def best_of(self, candidates: list[Planes], label: str) -> tuple[Planes, Linearised]:
+        """With its fit."""
+        return min(((planes, self.fitted(planes, label)) for planes in candidates), key=lambda one: one[1].log_error)
 
     def weights(self, found: Linearised) -> Lanes:
         """Geman and McClure's, so that voxels which the model cannot fit count for little. A typical one is 1/σ²."""
@@ -130,16 +131,16 @@ def curvature(found: Linearised, weights: Lanes, design: Float[np.ndarray, "voxe
 
 
 def descend(
-    planes: Planes, sample: Sample, label: str, prior: tuple[np.ndarray, np.ndarray] | None = None
+    planes: Planes, found: Linearised, sample: Sample, label: str, prior: tuple[np.ndarray, np.ndarray] | None = None
 ) -> tuple[Planes, Linearised]:
-    """To the planes with which the model `label` fits best, and that fit. A `prior` is the terms to which they are
-    drawn, and its precision at each echo."""
+    """From these planes and their fit to those with which the model `label` fits best. A `prior` is the terms to which
+    they are drawn, and its precision at each echo."""
     extent = np.append(1, np.ptp(sample.places, axis=0).clip(1) / 2)
     design, slices = planes.design(sample.places) / extent, sample.places[:, 2] * planes.is_by_slice
     centre, precisions = prior or (planes.terms, np.zeros(planes.terms.shape[1]))
     earlier: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-    for _ in range(_MOST_STEPS):
-        found = sample.fitted(planes, label)
+    for turn in range(_MOST_STEPS):
+        found = sample.fitted(planes, label) if turn else found
         weights, steps, decrease = sample.weights(found), np.zeros(planes.terms.shape), 0.0
         for number in np.unique(slices):
             inside = slices == number
@@ -170,13 +171,13 @@ def straight_planes(
     sample = sample_of(evenly_chosen(bright, SAMPLE_SIZE))
     centre = sample.places.mean(0).round()
     rough = Planes(rough_plane(signals, places, bright, centre, order, times)[None], centre)
-    starts = (rough._replace(terms=rough.terms * kept) for kept in (0, [0, 1, 1, 1], 1))
-    planes, found = descend(min(starts, key=lambda start: sample.log_error(start, label)), sample, label)
+    starts = [rough._replace(terms=rough.terms * kept) for kept in (0, [0, 1, 1, 1], 1)]
+    planes, found = descend(*sample.best_of(starts, label), sample, label)
 
     if np.ptp(sample.places[:, 2]):
         slices = [bright[places[bright, 2] == number] for number in range(places[:, 2].max() + 1)]
         by_slice = Planes(np.array([rough_plane(signals, places, one, centre, order, times) for one in slices]), centre)
-        if sample.log_error(by_slice, label) < sample.log_error(planes, label) - np.log(_GAIN_BY_SLICE):
+        if sample.fitted(by_slice, label).log_error < found.log_error - np.log(_GAIN_BY_SLICE):
             sample = sample_of(np.concatenate([evenly_chosen(one, _SAMPLE_IN_A_SLICE) for one in slices]))
-            planes, found = descend(by_slice, sample, label)
+            planes, found = descend(by_slice, sample.fitted(by_slice, label), sample, label)
     return planes, sample, found

@@ -14,6 +14,7 @@ from ..common.arrays import Curves, Tree, from_parts, namespace, real_rows
 from .module import Module
 
 _CPU_LANES = 256
+_ALIGNMENT = 64
 
 
 class Batch(NamedTuple):
@@ -121,7 +122,7 @@ class Table(Module, Generic[Tree]):
         if any(isinstance(array, jax.Array) for array in arrays):
             return cls(jnp.vstack(arrays).T.astype(dtype), structure, heights, is_complex)
         columns = np.vstack(arrays, dtype=dtype, casting="unsafe")
-        rows = np.zeros((capacity, len(columns)), dtype)
+        rows = _aligned_zeros(capacity, len(columns), np.dtype(dtype))
         rows[: columns.shape[1]] = columns.T
         return cls(rows, structure, heights, is_complex)
 
@@ -132,3 +133,10 @@ class Table(Module, Generic[Tree]):
         for place in np.flatnonzero(self.is_complex):
             shaped[place] = from_parts(*jnp.split(shaped[place], 2))
         return jax.tree.unflatten(self.structure, shaped)
+
+
+def _aligned_zeros(rows: int, columns: int, dtype: np.dtype) -> np.ndarray:
+    """XLA copies an array unless it begins on a cache line. For a sample of voxels that would be mostly padding."""
+    memory = np.zeros(rows * columns * dtype.itemsize + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    return memory[start : start - _ALIGNMENT].view(dtype).reshape(rows, columns)

@@ -4,18 +4,23 @@
 """
 
 import dataclasses
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
+from ..common.arrays import phasors
 from ..common.messages import InputError, counted
 from ..data.data import scatter, volumes_of
+from ..execution.resources import allowed_cores
 from ..phase.planes import FEWEST_VOXELS
 from ..planning.maps import DROPOUT, FIELD_SPREAD
 from .run import Run
 
 # A voxel is marked if the root mean square of its loss over the echoes is below this.
 _LEAST_LEFT = 0.5
+# Each holds a block of lines, and more would mostly wait for the interpreter.
+_MOST_THREADS = 4
 _STAND_IN = "so α and ω may absorb it; the model sinc stands in for it"
 
 
@@ -36,15 +41,21 @@ def _has_gradient_echoes(run: Run) -> bool:
 
 def find_field_loss(run: Run) -> Run:
     """From the field map, or else from the phase. Voxels outside the mask count as neighbours too."""
-    data, settings = run.data, run.settings
+    data = run.data
     has_field = data.field_map is not None or run.choices.use_phase
     if not (run.choices.field_gradient and has_field and data.grid and _has_gradient_echoes(run)):
         return run
     if len(data.signals) < FEWEST_VOXELS:
         return run.noting(f"the field gradient was not corrected: that needs {FEWEST_VOXELS} voxels in the mask")
+    with ThreadPoolExecutor(min(run.resources.workers or allowed_cores(), _MOST_THREADS)) as threads:
+        return _with_losses_along(_axes(run, threads), run)
+
+
+def _with_losses_along(axes: dict[int, Any], run: Run) -> Run:
     from ..field.axis import FEWEST_ENCODED, FILTERS, SLICES
 
-    axes, across, times = _axes(run), settings.slice_axis, run.plan.protocol["te"]
+    data, settings = run.data, run.settings
+    across, times = settings.slice_axis, run.plan.protocol["te"]
     kinds: dict[int, Any] = {number: FILTERS for number in axes if data.mask.shape[number] >= FEWEST_ENCODED}
     if across in axes and settings.encoding != "3D":
         kinds[across] = SLICES if settings.encoding else (*kinds.get(across, ()), *SLICES)
@@ -77,7 +88,7 @@ def find_field_loss(run: Run) -> Run:
     return _with_loss(run, _product(losses.values(), magnitudes.shape)) if losses else run
 
 
-def _axes(run: Run) -> dict[int, Any]:
+def _axes(run: Run, threads: Executor) -> dict[int, Any]:
     """An `Axis` for each that has more than one voxel."""
     from ..field.axis import Axis
     from ..field.differences import Differences
@@ -98,8 +109,7 @@ def _axes(run: Run) -> dict[int, Any]:
 
     typical = np.nanmedian(abs(data.signals[:: 1 + len(data.signals) // 4096]), axis=0)[protocol.order]
 
-    axes = {}
-    for number in np.flatnonzero(np.array(rows.shape) > 1).tolist():
+    def along(number: int) -> Axis:
         order = [*(other for other in range(3) if other != number), number]
         if image is None:
             differences = Differences.of_map(data.field_map.transpose(order), amplitude.transpose(order), times)
@@ -108,29 +118,32 @@ def _axes(run: Run) -> dict[int, Any]:
             if run.planes and run.planes.is_by_slice:
                 differences = differences.less_a_plane(order.index(2), is_tilted=number == 2)
         in_plane = np.not_equal(order, across)
-        axes[number] = Axis(
+        return Axis(
             amplitude.transpose(order),
             differences,
             rows.transpose(order),
             in_plane,
             thickness if number == across else 1.0,
             None if image is None else (times, typical),
+            threads,
         )
-    return axes
+
+    numbers = np.flatnonzero(np.array(rows.shape) > 1).tolist()
+    return dict(zip(numbers, threads.map(along, numbers), strict=True))
 
 
 def _whole_image(run: Run) -> np.ndarray:
     """Complex, with its echoes in order of time, and without the planes."""
     whole, order = run.image, run.plan.protocol.order
-    image, echoes = np.empty(whole.signals.shape, np.complex64), range(len(order))
+    image, echoes = np.empty((len(order), *whole.signals.shape[:-1]), np.complex64), range(len(order))
     volumes = zip(volumes_of(whole.signals, echoes), volumes_of(whole.phase, echoes), strict=True)
     for echo, (magnitude, phase) in enumerate(volumes):
         angles = np.float32(phase - run.planes.on_grid(phase.shape, echo) if run.planes else phase)
         with np.errstate(invalid="ignore"):
-            image[..., np.argsort(order)[echo]] = np.nan_to_num(
-                magnitude * (np.cos(angles) + 1j * np.sin(angles)), posinf=0, neginf=0
-            )
-    return image / np.float32(abs(image[..., 0]).max() or 1)
+            volume = magnitude * phasors(angles)
+        image[np.argsort(order)[echo]] = np.where(np.isfinite(volume), volume, 0)
+    image *= np.float32(1 / (abs(image[0]).max() or 1))
+    return np.moveaxis(image, 0, -1)
 
 
 def _product(losses: Any, shape: tuple[int, ...]) -> np.ndarray:

@@ -50,7 +50,7 @@ def remove_planes(run: Run) -> Run:
         # Fat's phase may turn either way. A scan of the other convention is the complex conjugate.
         signs = (1, -1) if fits_fat(run.plan) else (1,)
         tries = [(sign, *_straight_planes(run, workers, sign)) for sign in signs]
-    sign, planes, sample, found = min(tries, key=lambda one: np.nanmean(np.log(one[3].mse + 1e-300)))
+    sign, planes, sample, found = min(tries, key=lambda one: one[3].log_error)
 
     corrected, strength = planes.removed_from(sample.signals, sample.places), sample.strength(found)
     slices = sample.places[:, 2] * planes.is_by_slice

@@ -105,7 +105,9 @@ class Tempered(BlochModel):
         reach[..., 2] = spacing / 2 * (1 + groups[..., 0] + groups[..., 2])
         reach[slow] = order_spacing / 2 * (upper["alpha"] - groups[slow])
         best = min(len(omegas), 3 + len(omegas) // len(sides) // 10)
-        return Candidates(groups, always=len(smooth), best=best, reach=reach, share=_SCORED_SHARE)
+        found = Candidates(groups, always=len(smooth), best=best, reach=reach, share=_SCORED_SHARE)
+        # The phase ranks the groups so well that no start need be tried on trust. That halves the search.
+        return found._replace(always=0, best=best + 2, within=2.0) if len(sides) > 1 else found
 
 
 def _modulus_of_decay(kernel: Solver, coordinates: OrderCoordinates, x: tuple[Lanes, ...]) -> tuple[Curves, Jacobian]:
