@@ -23,7 +23,7 @@ _OPTIONS = "from fitting.runtime import compiled as options; "
 _POOLS = "from fitting.execution import pools; "
 
 _FOR_A_SMALL_SCAN = {
-    "preloading": "cli.fits.with_preloading = contextlib.nullcontext",
+    "preloading": "cli.fits.with_preloading = lambda kind: contextlib.nullcontext()",
     "rarer garbage collection": "gc.set_threshold(700)",
     "importing nibabel alone": "cli.fits.import_nibabel_alone = lambda: None",
     "remembering a call's program": "from fitting.runtime import compiled; compiled._name_of_call = lambda *_: None",

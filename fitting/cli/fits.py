@@ -4,6 +4,7 @@
 """
 
 import contextlib
+import functools
 import os
 import pkgutil
 from collections.abc import Iterator
@@ -126,7 +127,8 @@ class _FitFlags:
         if self.device == "cpu" or self.scheduler:
             leave_gpus_alone()
         on_default_workers = self.solver == "contour" and self.device != "gpu" and not (self.workers or self.scheduler)
-        preloading = with_preloading if on_default_workers else contextlib.nullcontext
+        kind = str((self.models, self.use_phase, self.posterior))
+        preloading = functools.partial(with_preloading, kind) if on_default_workers else contextlib.nullcontext
         with with_jax(beyond_the_engine=":" in (self.models or "")), preloading():
             import_nibabel_alone()
             yield

@@ -132,7 +132,7 @@ def import_nibabel_alone() -> None:
         del sys.modules["pydicom"]
 
 
-def with_preloading() -> contextlib.AbstractContextManager[None]:
+def with_preloading(kind: str) -> contextlib.AbstractContextManager[None]:
     """For a fit on the default workers: its programs start to load while the rest of the package is imported."""
     from ..execution.resources import allowed_cores
     from ..runtime import store
@@ -141,5 +141,5 @@ def with_preloading() -> contextlib.AbstractContextManager[None]:
 
     has_time_to_spare = "fitting.models" not in sys.modules and allowed_cores() > 1
     if has_time_to_spare and store.folder() and (devices := separate_devices(allowed_cores())):
-        return preloading(devices[0])
+        return preloading(devices[0], kind)
     return contextlib.nullcontext()

@@ -107,6 +107,12 @@ class ChunkRunner:
         parts = dict(self._as_finished(job, arrays, starts, _SAMPLE_CHUNK, *shared))
         return jax.tree.map(lambda *rows: np.concatenate(rows), *(parts[start] for start in starts))
 
+    def by_model(self, job: Job, labels: Sequence[str], *shared: Any) -> dict[str, Any]:
+        """What `job` gives for each label. The models run side by side, from the last, which is usually the slowest."""
+        running = {label: self.pool.submit(job, label, *shared) for label in reversed(labels)}
+        futures.wait(running.values())
+        return {label: self.pool.outcome(running[label]) for label in labels}
+
     def _as_finished(
         self, job: Job, arrays: Sequence[Any], starts: Sequence[int], size: int, *shared: Any
     ) -> Iterator[tuple[int, Any]]:

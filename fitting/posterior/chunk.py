@@ -16,8 +16,8 @@ from ..engine.chunk import Chunk, ChunkFitter, record_type
 from ..engine.objective import Voxels
 from ..linear import Scale
 from ..models.coordinates import Parameters
-from ..planning.bounds import Bounds
-from .priors import Learning, Priors
+from ..planning.plan import Plan
+from .priors import Learning, Priors, learn
 from .sampler import Draws, Effort, Sampler
 from .space import Space
 from .summaries import summaries
@@ -60,11 +60,14 @@ class Settings(NamedTuple):
     degrees_of_freedom: float
     is_final: bool = False
 
-
-def starting_priors(bounds: Bounds, prior: str) -> Priors:
-    """Before any learning."""
-    start = Space(bounds).flat_prior() if prior == "flat" else Space(bounds).wide_prior()
-    return Priors(start, start)
+    @classmethod
+    def of(cls, plan: Plan, degrees_of_freedom: float) -> "Settings":
+        """Before any learning."""
+        name, spaces = plan.choices.prior, {label: Space(task.bounds) for label, task in plan.reported.items()}
+        starts = {
+            label: space.flat_prior() if name == "flat" else space.wide_prior() for label, space in spaces.items()
+        }
+        return cls(name, {label: Priors(start, start) for label, start in starts.items()}, degrees_of_freedom)
 
 
 def posterior_records(fitter: ChunkFitter, chunk: Chunk, noise: np.ndarray, settings: Settings) -> np.ndarray:
@@ -84,16 +87,25 @@ def posterior_records(fitter: ChunkFitter, chunk: Chunk, noise: np.ndarray, sett
     return records
 
 
-def training_draws(fitter: ChunkFitter, chunk: Chunk, noise: np.ndarray, settings: Settings) -> Parameters:
-    """For each model, a few draws of z for each voxel that can be fitted, as (voxels, draws, axes)."""
-    draws: dict[str, list[np.ndarray]] = {label: [] for label in fitter.plan.labels}
-    effort = _ROUGH if any(priors.is_learned for priors in settings.priors.values()) else _TRAINING
-    for batch in _batches(fitter, chunk, noise, settings, effort):
-        for label, found in draws.items():
+def learned_priors(fitter: ChunkFitter, label: str, chunk: Chunk, noise: np.ndarray, settings: Settings) -> Priors:
+    """One model's, from these voxels."""
+    priors = settings.priors[label]
+    for _ in range(Learning.of(fitter.plan.choices).steps):
+        effort, draws = _ROUGH if priors.is_learned else _TRAINING, []
+        for batch in _batches(fitter, chunk, noise, settings._replace(priors={label: priors}), effort):
             x = batch.draw(label, effort).x.T
             z = batch.sampler(label).space.positions(x.reshape(-1, x.shape[2]).T.astype(float))
-            found.append(z.T.reshape(x.shape))
-    return {label: np.concatenate(found) for label, found in draws.items() if found}
+            draws.append(z.T.reshape(x.shape))
+        priors = learn(np.concatenate(draws), priors)
+    return priors
+
+
+def log_evidence(fitter: ChunkFitter, label: str, chunk: Chunk, noise: np.ndarray, settings: Settings) -> Lanes:
+    """One model's, without any of its other maps."""
+    evidence, effort = np.full(len(noise), np.nan), EFFORTS[settings.prior]
+    for batch in _batches(fitter, chunk, noise, settings, effort):
+        evidence[batch.rows] = batch.draw(label, effort).log_evidence
+    return evidence
 
 
 def credible_bands(fitter: ChunkFitter, chunk: Chunk, noise: np.ndarray, settings: Settings) -> Parameters:

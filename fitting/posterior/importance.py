@@ -24,7 +24,8 @@ from .weights import LANES, Observed, Proposed, Weighed, weigh
 
 # In peaks. Under this noise level, a solver's rough form is not accurate enough.
 LEAST_ROUGH_NOISE = 2e-3
-_MOST_VALUES, _DRAWS_IN_A_CALL, _MOST_DICTIONARIES = 2**21, 2**15, 96
+_MOST_VALUES, _MOST_DICTIONARIES = 2**21, 96
+_FEWEST_DRAWS, _DRAWS_IN_A_CALL = 128, 2**15
 # A voxel's signal picks one of so many sets of random numbers, so that their errors average out over a map.
 _SETS = 61
 
@@ -87,7 +88,7 @@ class ImportanceSampler:
             table[sets] for table in _random_numbers(draws, dimensions, len(self.linear_part.declared))
         )
         signals = self._signals(observed, root_weights, normals, for_offset)
-        index, x, *proposed, entries, to_start = propose(
+        index, x, offset, log_weight, ratios, entries, to_start = propose(
             dictionary.neighbourhoods, signals, count, has_offset=bool(self.linear_part.offsets)
         )
 
@@ -98,8 +99,10 @@ class ImportanceSampler:
             rows = np.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], -1, LANES)
             return np.moveaxis(rows, -2, 0).astype(dtype, order="C", copy=False)
 
-        voxels = np.arange(capacity, dtype=np.int32).repeat(draws).reshape(-1, LANES)[:, ::draws]
-        blocks = Proposed(voxels, *map(in_blocks, (x, *proposed, uniforms)))
+        # One program serves any number of draws, since it sees every voxel in runs of the fewest.
+        voxels = np.arange(capacity, dtype=np.int32).repeat(draws // _FEWEST_DRAWS).reshape(-1, LANES // _FEWEST_DRAWS)
+        padded = jax.tree.map(lambda lanes: pad_lanes(lanes, _DRAWS_IN_A_CALL // _FEWEST_DRAWS), padded)
+        blocks = Proposed(voxels, *map(in_blocks, (x, offset, log_weight + np.log(ratios), uniforms)))
         found = weigh(objective, likelihood, padded, blocks, -(-count * draws // LANES))
         *leaves, times = (leaf.reshape(capacity, draws)[:count] for leaf in found)
         if self.has_times:

@@ -62,7 +62,7 @@ class Neighbourhoods(Module):
     it freely, such as the frequency's. `table` is `entries` again, for fetching the chosen ones. `to_start` turns the
     weights into those of the starting prior."""
 
-    directions: Float[Any, "all_directions rows entries"]
+    directions: list[Float[Any, "rows entries"]]
     entries: Entries
     table: Table[Entries]
     to_start: Lanes
@@ -131,7 +131,7 @@ def prior_dictionary(
         steps=steps.reshape(-1, size),
     )
     to_start /= entries.weight @ to_start
-    found = Neighbourhoods(directions, entries, Table.of(entries, size, np.float32), to_start)
+    found = Neighbourhoods(list(directions), entries, Table.of(entries, size, np.float32), to_start)
     times = ratios = np.ones(size)
     if has_times and not space.model.decay_time_is:
         curves = decay.curves(x, block, known)[: len(positions)] if level.loss else curves

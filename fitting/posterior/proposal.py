@@ -9,13 +9,12 @@ product gives every voxel's component y_j along every entry's tangents. An entry
 drawn, and then δ.
 """
 
-import functools
+import itertools
 import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -62,8 +61,9 @@ def propose(neighbourhoods: Neighbourhoods, signals: Signals, count: int, *, has
     """Draws for the first `count` voxels.
 
     Returns:
-        Each draw's entry, coordinates and offset, and the logarithm of its prior density over the proposal's. Then, for
-        each voxel, the effective number of entries, and the evidence under the starting prior over that under the used.
+        For each draw: its entry, coordinates and offset; within the entry, the logarithm of its prior density over the
+        proposal's; and the entry's own such ratio, which XLA would multiply in slowly. Then, for each voxel, the
+        effective number of entries, and the evidence under the starting prior over that under the used.
     """
     at_once = min(_MOST_VOXELS, max(1, _MOST_SCORES // len(neighbourhoods.to_start)))
 
@@ -82,12 +82,12 @@ def propose(neighbourhoods: Neighbourhoods, signals: Signals, count: int, *, has
         chosen = jax.tree.map(
             lambda lanes: lanes.reshape(*lanes.shape[:-1], *index.shape), neighbourhoods.table[index.ravel()]
         )
-        score, *components = (jnp.take_along_axis(part, index, axis=1, mode="clip") for part in (scores, *components))
-        x, offset, log_weights = _draw(fusion_barrier(chosen), block, fusion_barrier(components), has_offset)
-        log_weights += jnp.log(chosen.weight * total[:, None] / score)
+        chosen, score, *components = fusion_barrier([chosen, *(_at(part, index) for part in (scores, *components))])
+        x, offset, log_weights = _draw(chosen, block, components, has_offset)
         to_start = jnp.matmul(scores, neighbourhoods.to_start, precision="highest") / total
+        ratios = chosen.weight * total[:, None] / score
         x, log_weights = fusion_barrier((x, log_weights))
-        return index, x.swapaxes(0, 1), offset, log_weights, total**2 / (scores**2).sum(1), to_start
+        return index, x.swapaxes(0, 1), offset, log_weights, ratios, total**2 / (scores**2).sum(1), to_start
 
     found = map_blocks(one_block, fetch, -(-count // at_once), len(signals.rows) // at_once)
     return tuple(field.reshape(len(signals.rows), *field.shape[2:]) for field in found)
@@ -180,7 +180,7 @@ def _draw(entry: Entries, signals: Signals, components: list[Array], has_offset:
         offset, log_weights = fusion_barrier((offset, -jnp.log(density)))
         components = [y - offset * product for y, product in zip(components, entry.offsets, strict=True)]
 
-    normals = signals.normals.swapaxes(0, 1)
+    normals = fusion_barrier(signals.normals.swapaxes(0, 1))
     amplitude, across = components[0][None], jnp.stack(components[1 : 1 + len(normals)])
     explained = (amplitude * entry.extents) ** 2
     unexplained = _WIDENING * (signals.variance[None] + jnp.maximum(amplitude**2 * entry.variances - explained, 0))
@@ -194,15 +194,27 @@ def _draw(entry: Entries, signals: Signals, components: list[Array], has_offset:
 def _systematic_choice(weights: Float[Array, "voxels entries"], draws: int) -> tuple[Int[Array, "voxels draws"], Array]:
     """Systematic resampling (Kitagawa, 1996) of each row, and its sum. A running sum over all the entries would cost
     more than scoring them, so a group is chosen first, and then an entry in it."""
-    groups = weights.reshape(len(weights), ENTRIES_IN_A_GROUP, -1)
-    running = jnp.asarray(np.tril(np.ones((ENTRIES_IN_A_GROUP,) * 2)), weights.dtype)
-    ends = jnp.cumsum(groups.sum(1), axis=1)
+    running = list(
+        itertools.accumulate(jnp.split(weights, ENTRIES_IN_A_GROUP, axis=1), lambda a, b: fusion_barrier(a + b))
+    )
+    ends, groups = jnp.cumsum(running[-1], axis=1), running[-1].shape[1]
     targets = ends[:, -1:] * (jnp.arange(draws, dtype=weights.dtype)[None] + 0.5) / draws
-    group = jax.vmap(functools.partial(jnp.searchsorted, method="scan"))(ends, targets).clip(0, ends.shape[1] - 1)
-    left_over = jnp.take_along_axis(ends, group, axis=1) - targets
-    chosen = jax.vmap(lambda voxel, rows: voxel[:, rows].T)(groups, group).reshape(-1, ENTRIES_IN_A_GROUP)
-    members = jnp.matmul(running, chosen.T, precision="highest").reshape(-1, *group.shape)
-    within = fusion_barrier(clamp(members[-1] - left_over, 1e-6 * members[-1], 0.999999 * members[-1]))
-    passed = [(end < within).astype(within.dtype) for end in members[:-1]]
-    member = fusion_barrier(functools.reduce(jnp.add, passed)).astype(jnp.int32)
-    return member * ends.shape[1] + group.astype(jnp.int32), ends[:, -1]
+    group = _first_to_reach(targets, ends, jnp.zeros(targets.shape, jnp.int32), stride=1)
+    whole = _at(running[-1], group)
+    within = fusion_barrier(clamp(whole - (_at(ends, group) - targets), 1e-6 * whole, 0.999999 * whole))
+    return _first_to_reach(within, jnp.concatenate(running, axis=1), group, stride=groups), ends[:, -1]
+
+
+def _first_to_reach(targets: Array, sums: Array, first: Int[Array, "voxels draws"], stride: int) -> Array:
+    """By bisection among the rising `sums` that lie `stride` apart from the `first` on. They number a power of 2."""
+
+    def halve(turn: Array, place: Array) -> Array:
+        step = jnp.int32(sums.shape[1]) >> jnp.int32(turn + 1)
+        return jnp.where(_at(sums, place + step - stride) < targets, place + step, place)
+
+    return lax.fori_loop(0, (sums.shape[1] // stride).bit_length() - 1, halve, first)
+
+
+def _at(values: Float[Array, "voxels entries"], index: Int[Array, "voxels draws"]) -> Float[Array, "voxels draws"]:
+    starts = values.shape[1] * jnp.arange(len(values), dtype=jnp.int32)[:, None]
+    return values.ravel().at[starts + index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..common.arrays import Curves, Lanes, Points, take, with_precision
+from ..common.arrays import Curves, Lanes, Points, assign, take, with_precision
 from ..data.known import Known, Values
 from ..engine.multistart import count_samples
 from ..engine.objective import Decay
@@ -89,7 +89,14 @@ class Sampler:
         groups = np.unique(keys.view(f"V{keys.shape[1]}")[:, 0], return_inverse=True)[1]
         for number, (_, voxels) in enumerate(observed.voxels.known.groups()):
             groups[voxels] += number * len(groups)
-        parts = []
+        draws: Any = None
+
+        def keep(voxels: np.ndarray, part: Draws) -> None:
+            """In place of those of any earlier attempt."""
+            nonlocal draws
+            draws = draws or jax.tree.map(lambda one: np.empty_like(one, shape=(*one.shape[:-1], len(groups))), part)
+            assign(draws, voxels, part)
+
         for group in np.unique(groups):
             pending = np.flatnonzero(groups == group)
             # There may be many patterns of gaps, so they get only the smallest dictionary.
@@ -100,15 +107,11 @@ class Sampler:
                     weights, log_evidence = self._weights(found, these)
                     ess = effort.least_ess if attempt == effort.attempts[-1] else effort.target_ess
                     done = self._suffices(found, weights, ess, effort.least_entries)
-                    good = jax.tree.map(lambda field, done=done: field[done], found)
-                    parts.append((pending[done], _resampled(good, weights[done], log_evidence[done], effort.draws)))
+                    keep(pending, _resampled(found, weights, log_evidence, effort.draws))
                     pending = pending[~done]
             if len(pending):
-                parts.append((pending, self._from_higher_noise(take(observed, pending), effort, attempts[-1])))
-        place = np.argsort(np.concatenate([voxels for voxels, _ in parts]))
-        return jax.tree.map(
-            lambda *fields: np.concatenate([f.T for f in fields])[place].T, *(draws for _, draws in parts)
-        )
+                keep(pending, self._from_higher_noise(take(observed, pending), effort, attempts[-1]))
+        return draws
 
     def signals(self, draws: Draws, known: Known) -> Float[np.ndarray, "samples draws voxels"]:
         """The noise-free signal of each draw."""
@@ -201,8 +204,9 @@ def _resampled(found: Weighted, weights: np.ndarray, log_evidence: Lanes, count:
     def chosen(values: Float[np.ndarray, "voxels draws"]) -> np.ndarray:
         return values.astype(np.float32, copy=False).ravel().take(kept)
 
-    x = np.stack([chosen(row) for row in found.x.swapaxes(0, 1)], axis=2).T
+    # Each voxel's draws of one quantity stay next to each other in memory, where they are summarised fastest.
+    x = np.stack([chosen(row) for row in found.x.swapaxes(0, 1)]).swapaxes(1, 2)
     others = found.weighed.coefficients, found.decay_time
     coefficients, times = jax.tree.map(lambda values: chosen(values).T, others)
     is_resolved = effective_size(weights) >= _LEAST_RESOLVED_ESS
-    return Draws(x, coefficients, times, log_evidence + np.log(found.to_start), is_resolved)
+    return Draws(x, coefficients, times, (log_evidence + np.log(found.to_start)).astype(float), is_resolved)

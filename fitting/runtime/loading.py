@@ -14,7 +14,7 @@ from . import store
 from .identity import machine
 
 # It bounds what a wrong guess wastes.
-_MOST_AHEAD = 16
+_MOST_AHEAD = 64
 
 # By device, while preloading: the programs that are being loaded early, and the names of those that have been used.
 _ahead: dict[jax.Device, dict[str, Future]] = {}
@@ -50,10 +50,10 @@ def load(name: str, device: jax.Device) -> Compiled | None:
 
 
 @contextlib.contextmanager
-def preloading(device: jax.Device) -> Iterator[None]:
-    """Meanwhile, another thread loads the programs that this device used last time. Most runs are like the last, and
-    while Python imports, it can use only one core. This saves 8% of a small scan's time."""
-    entry = f"last used on {machine(device)}"
+def preloading(device: jax.Device, kind: str) -> Iterator[None]:
+    """Meanwhile, another thread loads the programs that this device used in the last run of this `kind`. Most runs are
+    like the last, and while Python imports, it can use only one core. This saves 8% of a small scan's time."""
+    entry = f"last used for {kind} on {machine(device)}"
     names = (store.read(entry) or b"").decode().split()
     loader = ThreadPoolExecutor(1)
     _ahead[device], _used[device] = {name: loader.submit(_from_store, name, device) for name in names}, []

@@ -85,20 +85,23 @@ def in_blocks(program: Callable[..., Tree], size: int, *trees: Any) -> Tree:
 def map_blocks(work: Callable[[Tree], Any], fetch: Callable[[Any], Tree], count: Int[Any, ""], capacity: int) -> Any:
     """Inside a program: `work(fetch(n))` for the first `count` of `capacity` blocks, stacked.
 
-    Each block is fetched one turn early. Otherwise XLA would index into the whole input inside every loop over the
-    block, and then not vectorise those loops, which costs a factor of five.
+    Each block is fetched one turn early, and its results are stored one turn late. Otherwise XLA would index into the
+    whole arrays inside the loops over the block, and then not vectorise those loops, which costs a factor of five.
     """
 
-    def turn(number: Array, carry: tuple[Tree, Any]) -> tuple[Tree, Any]:
-        block, results = carry
-        results = jax.tree.map(
-            lambda old, new: lax.dynamic_update_index_in_dim(old, new, number, 0), results, work(block)
-        )
-        return fetch(jnp.minimum(number + 1, capacity - 1)), results
+    def stored(results: Any, found: Any, number: Array) -> Any:
+        return jax.tree.map(lambda old, new: lax.dynamic_update_index_in_dim(old, new, number, 0), results, found)
+
+    def turn(number: Array, carry: tuple[Tree, Any, Any]) -> tuple[Tree, Any, Any]:
+        block, found, results = carry
+        results = stored(results, found, jnp.maximum(number - 1, 0))
+        return fetch(jnp.minimum(number + 1, capacity - 1)), work(block), results
 
     first = fetch(0)
-    empty = jax.tree.map(lambda shape: jnp.zeros((capacity, *shape.shape), shape.dtype), jax.eval_shape(work, first))
-    return lax.fori_loop(0, count, turn, (first, empty))[1]
+    nothing = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), jax.eval_shape(work, first))
+    empty = jax.tree.map(lambda block: jnp.zeros((capacity, *block.shape), block.dtype), nothing)
+    _, last, results = lax.fori_loop(0, count, turn, (first, nothing, empty))
+    return stored(results, last, count - 1)
 
 
 class Table(Module, Generic[Tree]):

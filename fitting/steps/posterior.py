@@ -43,21 +43,16 @@ def sample_posterior(run: Run) -> Run:
 def _settings(run: Run, workers: ChunkRunner, voxels: Chunk) -> Any:
     """With each model's prior, learned if that was asked for."""
     from ..posterior import chunk
-    from ..posterior.priors import Learning, learn, training_voxels
+    from ..posterior.priors import training_voxels
 
-    name = run.plan.choices.prior
-    wide = {label: chunk.starting_priors(task.bounds, name) for label, task in run.plan.reported.items()}
-    settings = chunk.Settings(name, wide, run.noise.degrees_of_freedom)
-    training = run.by_level(training_voxels(run.noise.can_train & (run.maps.get(DROPOUT.name, 0) == 0)))
-    if name == "flat" or not len(training):
+    settings = chunk.Settings.of(run.plan, run.noise.degrees_of_freedom)
+    training = training_voxels(run.noise.can_train & (run.maps.get(DROPOUT.name, 0) == 0))
+    if settings.prior == "flat" or not len(training := run.by_level(training)):
         return settings
 
     log.info(f"Learning the prior from {len(training):,} voxels")
-    for _ in range(Learning.of(run.plan.choices).steps):
-        draws = workers.joined(chunk.training_draws, [voxels.rows(training), run.noise.used[training]], settings)
-        learned = {label: learn(draws[label], priors) for label, priors in settings.priors.items()}
-        settings = settings._replace(priors=learned)
-    return settings
+    sample = voxels.rows(training), run.noise.used[training]
+    return settings._replace(priors=workers.by_model(chunk.learned_priors, run.plan.labels, *sample, settings))
 
 
 def with_interval(run: Run, label: str, name: str, low: np.ndarray, high: np.ndarray) -> dict[str, np.ndarray]:

@@ -19,7 +19,6 @@ from ..spectrum.chunk import FOLDS, compared_at_left_out_echoes
 from .advice import are_gradient_echoes, kind_of_echoes
 from .fat import WATER_FAT, field_strength, fits_fat
 from .least_squares import fit_least_squares
-from .posterior import sample_posterior
 from .run import Run
 from .spectrum import settled_spectrum
 
@@ -150,10 +149,17 @@ def _rivals(run: Run, names: list[str]) -> tuple[list[ModelClass], dict[str, str
 
 def _evidence(run: Run, rivals: list[ModelClass], sample: np.ndarray) -> list[np.ndarray]:
     """Each one's, at the noise level at which the run's own models were compared."""
-    from ..posterior.diagnostics import noise_for_rivals  # SciPy is slow to import
+    from ..posterior.chunk import Settings, log_evidence  # SciPy is slow to import
+    from ..posterior.diagnostics import noise_for_rivals
 
     loss = None if run.data.loss is None else run.data.loss[sample]
     aside = fit_least_squares(run.aside(_plan(run, rivals), run.data.signals[sample], loss=loss))
     noise = noise_for_rivals(aside.plan, aside.data.signals, aside.maps, run.noise, sample)
-    maps = sample_posterior(aside.replace(noise=noise)).maps
-    return [maps[f"{model.name}_log_evidence"] for model in rivals]
+    with aside.workers() as workers:
+        settings = Settings.of(aside.plan, noise.degrees_of_freedom)
+        found = workers.by_model(log_evidence, aside.plan.labels, aside.voxels(), noise.used, settings)
+    shifts = dict(zip(aside.plan.labels, noise.evidence_shift.T, strict=True))
+    return [
+        np.where(is_fitted(aside.maps[f"{name}_status"]), found[name] + shifts[name], np.nan)
+        for name in (model.name for model in rivals)
+    ]

@@ -76,11 +76,11 @@ def test_preloading_loads_what_was_used_last_and_survives_its_damage(tmp_path, m
     device, x = jax.devices("cpu")[0], np.arange(3.0)
     # This number keeps the program new to JAX's cache. The second compile then comes out of it, and must not be stored.
     unique = float(time.time_ns())
-    with loading.preloading(device):
+    with loading.preloading(device, "a fit"):
         for _ in range(2):
             loading.save("double", jax.jit(lambda x: (2 * x).clip(max=unique)).lower(x).compile(), device)
 
-    with loading.preloading(device):
+    with loading.preloading(device, "a fit"):
         concurrent.futures.wait(loading._ahead[device].values())
         with monkeypatch.context() as without_a_store:
             without_a_store.setenv("JAXTEMPER_NO_CACHE", "1")
@@ -88,7 +88,7 @@ def test_preloading_loads_what_was_used_last_and_survives_its_damage(tmp_path, m
         assert loading.load("another", device) is None
 
     store.write("double", b"damaged")
-    with loading.preloading(device):
+    with loading.preloading(device, "a fit"):
         assert loading.load("double", device) is None
 
 
