@@ -5,7 +5,7 @@ from a larger dictionary. If the largest will not do, it goes to sequential Mont
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
