@@ -3,9 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 DEMO_FIT := $(BIN)/jaxtemper fit out/simulated/phantom.nii.gz --mask out/simulated/mask.nii.gz \
 	--labels out/simulated/labels.nii.gz --posterior --maps main --overwrite
-PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile --durations 15
 
-.PHONY: demo test test-slow test-all test-oldest lint docs benchmark
+.PHONY: demo test test-slow test-all test-oldest lint docs benchmark check-gpu
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxtemper simulate --phantom brain --snr 100 --use-phase --out out/simulated --overwrite
@@ -42,6 +42,12 @@ docs: $(VENV)/.has-docs
 
 benchmark: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks $(WHICH)
+
+# CUDA's libraries are large, so they are installed only where there is a GPU.
+check-gpu:
+	@nvidia-smi --list-gpus 2>/dev/null || { echo "This machine has no NVIDIA GPU that nvidia-smi can find, so there is nothing to check." >&2; exit 1; }
+	@$(MAKE) --no-print-directory $(VENV)/.has-cuda
+	$(BIN)/python -m benchmarks.device
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxtemper needs Python 3.11 or later; set PYTHON")'

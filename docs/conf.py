@@ -44,7 +44,14 @@ def _skip_aliases(app: Any, kind: str, name: str, thing: Any, skip: bool, option
     return True if str(getattr(thing, "__doc__", "")).startswith("Alias for field number") else None
 
 
+def _require_a_picture(app: Any, tree: nodes.document) -> None:
+    """This build is the notebooks' only test."""
+    if app.env.docname.startswith("notebooks/") and not any(tree.findall(nodes.image)):
+        raise ValueError(f"{app.env.docname} draws no picture")
+
+
 def setup(app: Any) -> None:
     app.add_html_math_renderer("mathml", (_write_mathml, None), (_write_mathml, None))
     app.connect("autodoc-process-docstring", _escape_bars)
     app.connect("autodoc-skip-member", _skip_aliases)
+    app.connect("doctree-read", _require_a_picture)

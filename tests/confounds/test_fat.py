@@ -21,6 +21,7 @@ def write(folder, image, **sidecar):
     return "fit", save(folder / "gre.nii", abs(image), {"EchoTime": TE.tolist(), **sidecar}), "--mask", mask
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_sign_is_found_and_neighbours_prevent_swaps(sign):
     scan, truth = water_and_fat(0, sign, 20, TE, TESLA, has_errors=True)
@@ -42,12 +43,14 @@ def test_without_neighbours_the_swaps_that_remain_are_marked():
     assert result.maps["fat_swap"].mean() < 0.4
 
 
+@pytest.mark.slow
 def test_magnitudes_give_the_fraction_too():
     image, truth = complex_image(snr=1000)
     fit = fitting.fit(abs(image), TE, "water_fat", field_strength=TESLA, fix={"C": 0})["water_fat"]
     assert np.median(abs(fit.params["fraction"] - truth)) < 0.002
 
 
+@pytest.mark.slow
 def test_the_true_frequency_comes_before_the_nominal_strength_and_the_flag_before_both(command, tmp_path):
     image, truth = complex_image()
     for name, sidecar, flags in (

@@ -33,6 +33,7 @@ def test_a_large_bipolar_offset_does_not_move_the_field_and_its_alias_is_named(s
     assert abs(np.median(errors)) < 0.3
 
 
+@pytest.mark.slow
 def test_a_field_outside_the_band_of_uneven_echoes_is_named_and_the_advice_works():
     with pytest.warns(fitting.FitWarning, match=r"near 3[67]\d Hz, outside the band.*--bounds frequency=1[12]\d:6"):
         frequency_errors(te=UNEVEN, centre=370)

@@ -45,6 +45,7 @@ def test_the_window_is_a_ball_in_space_and_its_weights_follow_a_trend():
     assert abs(weights @ slabs.steps[:, 1]) < 0.4 * slabs.steps[is_there[0], 1].mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [None, 60.0])
 def test_neither_the_floor_nor_a_mixture_looks_fractional(sigma):
     T2 = 0.012 * np.exp(np.linspace(0, 0.5, 28))[:, None] * np.where(np.arange(28) % 6 < 3, 1, 1.1)
@@ -60,6 +61,7 @@ def test_correlated_noise_is_not_taken_to_average_away():
     assert np.median(result.noise) > 5 and covered(result["mono"].posterior["T2"], 0.04) > 0.93
 
 
+@pytest.mark.slow
 def test_with_the_phase_each_voxel_keeps_its_frequency():
     rng = np.random.default_rng(0)
     frequency, noise = rng.normal(0, 30, (20, 20)), rng.normal(0, 20, (2, 20, 20, len(TE)))

@@ -190,6 +190,7 @@ def test_sensitivity_and_design_show_what_the_phase_buys():
     assert fitting.design_echoes(tissue, 8, 0.002, 0.08, 0.002, targets=["alpha"], use_phase=True).gain > 1.05
 
 
+@pytest.mark.slow
 def test_a_decay_that_underflows_is_no_perfect_fit():
     te = 0.0012 + 0.001 * np.arange(6)
     signals = np.exp(-te / 0.02 + 2j * np.pi * np.linspace(-300, 300, 500)[:, None] * te) + noise((500, 6), 0.02)

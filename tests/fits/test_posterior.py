@@ -219,6 +219,7 @@ def test_the_noise_of_a_few_complex_echoes_of_one_tissue(echoes):
     assert np.median(result.noise) == pytest.approx(10, rel=0.06) and result.misfit.mean() < 0.01
 
 
+@pytest.mark.slow
 def test_the_means_of_faint_shells_agree_with_the_rician_density_of_each_volume():
     from scipy.special import i0e
 

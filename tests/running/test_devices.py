@@ -8,9 +8,11 @@ import sys
 import jax
 import numpy as np
 import pytest
+from jaxlib import xla_client
 from support import TE, decays
 
 import fitting
+from benchmarks import device as gpu_check
 from fitting import Protocol
 from fitting.engine.chunk import Chunk, ChunkFitter
 from fitting.execution.resources import cpu_quota
@@ -161,3 +163,38 @@ assert main(["fit", r"{table}", *flags, "--out", r"{tmp_path / "out"}"]) == 0
 import jax
 assert jax.config.jax_platforms == "cpu"
 """)
+
+
+@pytest.mark.slow
+def test_every_route_of_the_gpu_check_passes_on_a_cpu_device_with_a_gpus_batches(monkeypatch, capsys):
+    """A runtime of its own stands in for the GPU. It gets more lanes than a CPU, but not the 65,536 of a real one."""
+    stand_in, create = xla_client.make_cpu_client().local_devices()[0], ChunkFitter.__init__
+
+    def with_more_lanes(self, plan, device, batch=None):
+        create(self, plan, device, Batch(512, 2048) if device is stand_in else batch)
+
+    monkeypatch.setattr(ChunkFitter, "__init__", with_more_lanes)
+    assert gpu_check.check(stand_in, shape=(48, 56, 1)) == []
+    assert capsys.readouterr().out.count("maps agree") == 8
+
+
+def test_the_gpu_check_notices_a_wrong_map_and_a_failure(monkeypatch, capsys):
+    signals, fit = decays(40)[0], fitting.fit
+
+    def on_a_faulty_device(signals, device, fault, **options):
+        return fit(signals if device == "cpu" else fault(signals), TE, ["mono"])
+
+    monkeypatch.setattr(fitting, "fit", on_a_faulty_device)
+    faults = {"rounding": np.float32, "order": np.flipud, "crash": lambda signals: 1 / 0}
+    passes = [
+        gpu_check.check_route(name, signals, {"fault": fault}, jax.devices()[0]) for name, fault in faults.items()
+    ]
+    assert passes == [True, False, False]
+    output, errors = capsys.readouterr()
+    assert re.search("TOO FEW VOXELS.*mono_T2", output) and "ZeroDivisionError" in errors
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="this machine has an accelerator")
+def test_the_gpu_check_is_an_error_without_a_gpu():
+    with pytest.raises(SystemExit, match="JAX finds no GPU"):
+        gpu_check.main()

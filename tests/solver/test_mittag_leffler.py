@@ -94,6 +94,7 @@ def test_outside_the_domain_is_an_error_or_nan(alpha, beta, name):
     assert np.isnan(GRADIENT(jnp.array([-1.0, alpha, beta]))).all()
 
 
+@pytest.mark.slow
 def test_the_limit_at_minus_infinity():
     assert mittag_leffler(-np.inf, np.array([0.5, 1.0, 1.5])).tolist() == [0, 0, 0]
     assert not np.any(GRADIENT(jnp.array([-np.inf, 0.5, 1.0])))

@@ -112,6 +112,7 @@ def test_the_noise_floor_is_not_taken_for_fluid():
     assert fluid[0] > 0.02 and fluid[1] < 0.005
 
 
+@pytest.mark.slow
 def test_it_competes_by_aicc_but_has_no_posterior(tissue):
     result = fitting.fit(tissue[0][:64], TE, ["spectrum", "mono"], posterior=True)
     assert np.mean(result.best_model == result.codes["spectrum"]) > 0.9

@@ -24,6 +24,7 @@ def exact(times, T1prime, alpha, rho, k):
         return np.array([float(mpmath.invertlaplace(transform, t)) for t in times])
 
 
+@pytest.mark.slow
 def test_tempered_ir_is_the_longitudinal_part_of_the_bloch_equation():
     table = reference("bloch").reshape(-1, 4)
     tissue = MODELS["tempered_ir"].given(polarity=1)(
