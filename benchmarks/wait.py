@@ -21,7 +21,8 @@ def _waits(checkout):
         yield "the rat scan, with an empty cache", command(*rat, **where)
         yield "then with --skip-echoes 1", command(*rat, "--skip-echoes", 1, **where)
         yield "the rat scan again", command(*rat, **where)
-        yield "fitting.fit of one voxel", python("-c", _ONE_VOXEL, **where)
+        where["cache"] = Path(temporary) / "another"
+        yield "fitting.fit of one voxel, with an empty cache", python("-c", _ONE_VOXEL, **where)
         yield "the same in a second interpreter", python("-c", _ONE_VOXEL, **where)
         yield "--help", command("--help", **where)
         yield "a missing file", command("fit", "missing.nii", "--out", out.with_name("other"), status=2, **where)

@@ -82,7 +82,8 @@ def propose(neighbourhoods: Neighbourhoods, signals: Signals, count: int, *, has
         chosen = jax.tree.map(
             lambda lanes: lanes.reshape(*lanes.shape[:-1], *index.shape), neighbourhoods.table[index.ravel()]
         )
-        chosen, score, *components = fusion_barrier([chosen, *(_at(part, index) for part in (scores, *components))])
+        chosen = fusion_barrier(chosen)
+        score, *components = fusion_barrier([_at(part, index) for part in (scores, *components)])
         x, offset, log_weights = _draw(chosen, block, components, has_offset)
         to_start = jnp.matmul(scores, neighbourhoods.to_start, precision="highest") / total
         ratios = chosen.weight * total[:, None] / score

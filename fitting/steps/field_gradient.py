@@ -138,7 +138,7 @@ def _whole_image(run: Run) -> np.ndarray:
     image, echoes = np.empty((len(order), *whole.signals.shape[:-1]), np.complex64), range(len(order))
     volumes = zip(volumes_of(whole.signals, echoes), volumes_of(whole.phase, echoes), strict=True)
     for echo, (magnitude, phase) in enumerate(volumes):
-        angles = np.float32(phase - run.planes.on_grid(phase.shape, echo) if run.planes else phase)
+        angles = np.asarray(phase - run.planes.on_grid(phase.shape, echo) if run.planes else phase, np.float32)
         with np.errstate(invalid="ignore"):
             volume = magnitude * phasors(angles)
         image[np.argsort(order)[echo]] = np.where(np.isfinite(volume), volume, 0)
