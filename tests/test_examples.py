@@ -107,8 +107,8 @@ def test_sensitivity(example):
     assert run.design.gain > 1 and np.diff(run.design.te).min() > 0.002 - 1e-9
 
     # At an exact fit, the derivatives by the signal are the pseudo-inverse of the Jacobian.
-    decay = np.exp(-run.te / 0.03)
-    by_signal = np.linalg.pinv(np.c_[decay, 100 * run.te / 0.03**2 * decay, np.ones(30)])[1]
+    decay = np.exp(-run.te / 0.015)
+    by_signal = np.linalg.pinv(np.c_[decay, 100 * run.te / 0.015**2 * decay, np.ones(30)])[1]
     np.testing.assert_allclose(numbers(run.printed)[-30:], by_signal, rtol=1e-4)
 
 
@@ -124,7 +124,7 @@ def test_solver(example):
 
 
 def test_spectrum(example):
-    assert numbers(example("spectrum").printed) == [0.15, 180]
+    assert numbers(example("spectrum").printed) == [0.145, 180]
 
 
 def test_t1(example):

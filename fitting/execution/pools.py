@@ -25,7 +25,7 @@ Job = Callable[..., Any]
 
 # Fitting so many takes a pair of workers about twice as long as loading another copy of the programs.
 _SAMPLES_WORTH_A_RUNTIME = 500_000
-# Fewer are fitted sooner by programs that were not optimised. That halves the first wait for one voxel.
+# Fewer are fitted sooner by programs that were not optimised. That saves a third of one voxel's first wait.
 _SAMPLES_WORTH_OPTIMISING = 4096
 
 _fitters_lock = threading.Lock()

@@ -71,6 +71,29 @@ def test_a_second_interpreter_compiles_nothing_unless_the_cache_is_off(tmp_path)
     assert "minimise for mono" in python("-c", script, JAXTEMPER_CACHE_DIR=str(tmp_path), JAXTEMPER_NO_CACHE="1")
 
 
+@pytest.mark.slow
+def test_a_few_voxels_get_drafts_which_give_the_optimised_programs_values(tmp_path):
+    script = (
+        "import fitting, numpy as np, sys; from fitting.runtime import compiled\n"
+        "levels, original, te = set(), compiled.compile_with, np.arange(1, 9) / 200\n"
+        "def noted(lowered, options):\n"
+        "    levels.add(options['xla_backend_optimization_level']); return original(lowered, options)\n"
+        "compiled.compile_with = noted\n"
+        "signals = np.tile(np.exp(-te / 0.02) + np.sin(999 * te) / 99, (int(sys.argv[1]), 1))\n"
+        "print(fitting.fit(signals, te, 'mono')['mono'].params['T2'][0], *levels)"
+    )
+
+    def run(voxels):
+        """T2, and the levels of optimisation at which anything was compiled."""
+        T2, *levels = python("-c", script, voxels, XLA_FLAGS="", JAXTEMPER_CACHE_DIR=str(tmp_path)).split()
+        return float(T2), set(map(int, levels))
+
+    drafted, levels = run(2)
+    assert 0 in levels
+    assert run(2000) == (pytest.approx(drafted, rel=1e-7), {1})
+    assert run(2) == (pytest.approx(drafted, rel=1e-7), set())
+
+
 def test_preloading_loads_what_was_used_last_and_survives_its_damage(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXTEMPER_CACHE_DIR", str(tmp_path))
     device, x = jax.devices("cpu")[0], np.arange(3.0)
