@@ -13,7 +13,8 @@ from fitting.simulation import simulate_brain, simulate_diffusion, simulate_t1
 
 from .common import first_and_median
 
-# The share of voxels in which each map must agree. Rounding may end a descent elsewhere in a flat valley.
+# The share of voxels in which each map must agree. Rounding may end a descent elsewhere in a flat valley, or change the
+# posterior's draws. With the signals changed in their seventh digit, the worst map on a CPU agrees in 97.9%.
 ENOUGH = 0.97
 
 
@@ -48,7 +49,7 @@ def agreement(reference, found):
             if name in fit.sd:  # a value on a bound, or one that the data leave open, has no deviation
                 pairs[name] = values, other.params[name], np.nan_to_num(fit.sd[name], nan=np.inf) / 2
             else:
-                pairs[name] = values, other.params[name], 0.01 * abs(values)
+                pairs[name] = values, other.params[name], 0.01 * abs(values) + 1e-4 * np.nanmax(abs(values))
         for name, (median, low, high, _) in (fit.posterior or {}).items():
             pairs[f"{name}_median"] = median, other.posterior[name].median, (high - low) / 4
         for name, (ours, theirs, allowed) in pairs.items():

@@ -178,6 +178,14 @@ def test_every_route_of_the_gpu_check_passes_on_a_cpu_device_with_a_gpus_batches
     assert capsys.readouterr().out.count("maps agree") == 8
 
 
+@pytest.mark.slow
+def test_the_gpu_check_forgives_the_rounding_of_a_fraction_near_zero():
+    *_, (_, signals, options) = gpu_check.routes((48, 56, 1))
+    rounded = signals * np.random.default_rng(0).normal(1, 3e-7, signals.shape)
+    shares = gpu_check.agreement(fitting.fit(signals, **options), fitting.fit(rounded, **options))
+    assert shares["spectrum_mwf"] > 0.99
+
+
 def test_the_gpu_check_notices_a_wrong_map_and_a_failure(monkeypatch, capsys):
     signals, fit = decays(40)[0], fitting.fit
 
