@@ -36,7 +36,7 @@ def routes(shape):
 
     protocol = fitting.Protocol.of({"ti": np.geomspace(0.05, 4, 12)})
     yield "T1", simulate_t1(shape, protocol, sigma=10.0, seed=0).signals[inside][::4], {"protocol": protocol}
-    yield "T2 spectrum", echoes[::12], {"te": te, "models": ["spectrum"]}
+    yield "T2 spectrum", echoes[::12], {"te": te, "models": ["spectrum"], "fix": {"cutoff": 0.025}}
 
 
 def agreement(reference, found):
@@ -46,10 +46,9 @@ def agreement(reference, found):
         other = found[label]
         pairs = {"mse": (fit.mse, other.mse, 0.01 * fit.mse)}
         for name, values in fit.params.items():
-            if name in fit.sd:  # a value on a bound, or one that the data leave open, has no deviation
-                pairs[name] = values, other.params[name], np.nan_to_num(fit.sd[name], nan=np.inf) / 2
-            else:
-                pairs[name] = values, other.params[name], 0.01 * abs(values) + 1e-4 * np.nanmax(abs(values))
+            # A value on a bound, or one that the data leave open, has no deviation.
+            allowed = np.nan_to_num(fit.sd[name], nan=np.inf) / 2 + 1e-5 * abs(values)
+            pairs[name] = values, other.params[name], allowed
         for name, (median, low, high, _) in (fit.posterior or {}).items():
             pairs[f"{name}_median"] = median, other.posterior[name].median, (high - low) / 4
         for name, (ours, theirs, allowed) in pairs.items():

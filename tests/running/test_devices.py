@@ -179,7 +179,7 @@ def test_every_route_of_the_gpu_check_passes_on_a_cpu_device_with_a_gpus_batches
 
 
 @pytest.mark.slow
-def test_the_gpu_check_forgives_the_rounding_of_a_fraction_near_zero():
+def test_the_gpu_check_forgives_rounding_where_a_fraction_has_no_spread():
     *_, (_, signals, options) = gpu_check.routes((48, 56, 1))
     rounded = signals * np.random.default_rng(0).normal(1, 3e-7, signals.shape)
     shares = gpu_check.agreement(fitting.fit(signals, **options), fitting.fit(rounded, **options))
