@@ -1,6 +1,7 @@
 """The figures in docs/phase.md. SEEDS chooses the simulated brains, as in SEEDS=10,11."""
 
 import contextlib
+import functools
 import json
 import os
 import subprocess
@@ -17,7 +18,7 @@ from fitting.io.tables.text import write_json
 from fitting.phase.planes import Planes
 from fitting.simulation import acquire
 
-from .common import ROOT, SHARED, command, complex_brain, scan_arguments
+from .common import ROOT, SHARED, command, complex_brain, has_release, released, scan_arguments
 
 _CACHE = ROOT / ".jaxtemper_cache"
 _NAMES = ("tau", "alpha", "rho", "omega")
@@ -135,15 +136,17 @@ def speed(rounds=3):
     image = _volume(folder / "mag.nii.gz") * np.exp(1j * _volume(folder / "phase.nii.gz"))
     mask, te = _volume(folder / "mask.nii.gz") > 0, np.loadtxt(folder / "te_ms.txt") / 1000
     with tempfile.TemporaryDirectory() as temporary:
-        arguments = _save(Path(temporary), image.repeat(7, 2), te, mask.repeat(7, 2))
-        arguments += ("--use-phase", "--out", Path(temporary) / "out", "--overwrite")
-        command(*arguments, cache=_CACHE)  # compiles
-        rates = [
-            (7 * mask.sum() / command(*arguments, cache=_CACHE).seconds, _scipy("one_start", image[mask][::60], te)[0])
-            for _ in range(rounds)
-        ]
-    ours, theirs = np.median(rates, axis=0)
-    print(f"{ours:,.0f} voxels/s against {theirs:.1f}: {np.median([a / b for a, b in rates]):.0f}x")
+        scan = (*_save(Path(temporary), image.repeat(7, 2), te, mask.repeat(7, 2)), "--use-phase", "--overwrite")
+        ours = functools.partial(command, *scan, "--out", Path(temporary) / "out", cache=_CACHE)
+        runs = {"as by default": ours, "without the field gradient": functools.partial(ours, "--no-field-gradient")}
+        if has_release():
+            where = {"cache": Path(temporary) / "cache", "checkout": released()}
+            runs["the last release"] = functools.partial(command, *scan, "--out", Path(temporary) / "old", **where)
+        # The first round compiles.
+        _, *times = ([run().seconds for run in runs.values()] for _ in range(1 + rounds))
+    peer = np.median([_scipy("one_start", image[mask][::60], te)[0] for _ in range(rounds)])
+    for name, rate in zip(runs, 7 * mask.sum() / np.median(times, axis=0), strict=True):
+        print(f"{name}: {rate:,.0f} voxels/s against {peer:.1f}: {rate / peer:.0f}x")
 
 
 def posterior_cost():

@@ -58,13 +58,14 @@ def read_stored_phase(scan: Scan, given: str | None, stated: str, vendor: str) -
     """Set the scan's scale, and its voxels without phase. What comes back says how the phase is stored.
 
     Args:
-        scan: With a phase image for each row.
+        scan: With a phase image for each row, and no scale yet.
         given: The user's unit.
         stated: The sidecar's unit.
         vendor: The scanner's maker, in lower case.
     """
     count, name = len(scan.rows), scan.rows[0].parts[Part.PHASE].image.path
-    stored = {row: _volume(scan, row) for row in sorted({0, count // 2, count - 2, count - 1})}
+    rows = sorted({0, count // 2, count - 2, count - 1})
+    stored = dict(zip(rows, scan.phases(rows), strict=True))
     samples = [appearance.sample(volume) for volume in stored.values()]
     if not np.ptp(np.concatenate(samples)):
         raise InputError(f"the phase in {name} is the same everywhere, so it holds nothing")
@@ -83,12 +84,6 @@ def read_stored_phase(scan: Scan, given: str | None, stated: str, vendor: str) -
     convention = UNITS[given] if given else _convention(scan, samples, np.concatenate(tissue), stated, vendor)
     scan.phase_scale = PhaseScale(convention.end - convention.start, convention.zero)
     return convention.name
-
-
-def _volume(scan: Scan, row: int) -> np.ndarray:
-    image, indices = scan.rows[row].parts[Part.PHASE]
-    (volume,) = image.read(indices[:1], verify=False)
-    return volume
 
 
 def _convention(scan: Scan, samples: list[np.ndarray], tissue: np.ndarray, stated: str, vendor: str) -> Convention:
